@@ -1,0 +1,1 @@
+"""Forward sensitivities, observation placement and inversion for dynamical models."""

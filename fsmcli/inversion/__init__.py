@@ -1,0 +1,1 @@
+"""The cost, its minimisation, and the uncertainty of the result."""

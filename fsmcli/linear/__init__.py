@@ -1,0 +1,1 @@
+"""Linear algebra that placement, inversion and sweep share: priors, weights and Gramians."""

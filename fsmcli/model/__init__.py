@@ -1,0 +1,1 @@
+"""Expressions, grids and observables, turned into CasADi functions."""

@@ -1,0 +1,1 @@
+"""Integrators, tangent and adjoint runs, and the invariants I1 and I2."""
