@@ -1,0 +1,1 @@
+"""Results in memory, and their HDF5 files."""

@@ -1,0 +1,78 @@
+"""Tell a result file from any other file, before reading it or writing over it."""
+
+import os
+from pathlib import Path
+
+import h5py
+
+from fsmcli.errors import InputError, Problem
+from fsmcli.results.atomic import draft_beside, reason
+
+PROGRAM = "fsm"
+FORMAT_VERSION = 1
+
+
+def bad_file(path: Path, cause: str, fix: str) -> InputError:
+    return InputError(Problem(cause, fix, file=str(path)))
+
+
+def damaged(path: Path) -> InputError:
+    return bad_file(path, "the HDF5 file is truncated or damaged", "Copy it again, or repeat the run.")
+
+
+def is_hdf5(path: Path) -> bool:
+    """Whether `path` starts as a result does, be it whole or not. No spec does."""
+    return os.path.isfile(path) and os.access(path, os.R_OK) and bool(h5py.is_hdf5(path))
+
+
+def open_file(path: Path) -> h5py.File:
+    """Open a result of any format version for reading."""
+    foreign = bad_file(
+        path, "not a result of fsm", "Give an .h5 file that a command such as `fsm run` wrote."
+    )
+    try:
+        if path.exists() and not path.is_file():
+            raise foreign
+        path.open("rb").close()
+    except OSError as error:
+        raise bad_file(path, f"cannot be read: {reason(error)}", "Check the path.") from None
+    if not is_hdf5(path):
+        raise foreign
+    try:
+        file = h5py.File(path, "r")
+        ours = str(file.attrs.get("program")) == PROGRAM
+    except (OSError, KeyError, RuntimeError, TypeError, ValueError):
+        raise damaged(path) from None
+    if not ours:
+        file.close()
+        raise foreign
+    return file
+
+
+def check_replaceable(path: Path) -> None:
+    """Refuse a path that holds anything but a result or an empty file, such as mktemp leaves."""
+    if not os.path.exists(path):
+        return
+    if path.is_dir():
+        raise bad_file(path, "the output is a folder", f"Name a file, such as {path / 'result.h5'}.")
+    if not os.access(path, os.W_OK):
+        raise bad_file(path, "the output is write-protected", "Choose another output.")
+    if not path.is_file() or path.stat().st_size:
+        try:
+            open_file(path).close()
+        except InputError:
+            cause = "exists and is not a readable result of fsm, so it is not replaced"
+            raise bad_file(path, cause, "Choose another output, or remove the file.") from None
+
+
+def check_writable(path: Path) -> None:
+    """Find out now, not after the work, whether a result can be saved at `path`. Makes its folder."""
+    check_replaceable(path)
+    target = Path(os.path.realpath(path))
+    try:
+        with draft_beside(target) as draft:
+            draft.write_bytes(b"\0")
+        target.exists()  # Raises for a name that is too long.
+    except OSError as error:
+        cause = "a part of its path is a file" if isinstance(error, FileExistsError) else reason(error)
+        raise bad_file(path, f"cannot be written: {cause}", "Choose another output.") from None
