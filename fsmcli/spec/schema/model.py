@@ -1,111 +1,284 @@
 """The sections that say what the system is: `model`, `truth`, `unknowns`, `time`, `solver`, `observe`."""
 
-from typing import Literal
+import math
+from typing import Annotated, Any, Literal
 
-from fsmcli.spec.schema.base import ArrayFile, Count, Expression, FilePath, Matrix, Positive, Section
+from pydantic import AllowInfNan, Field, Tag, model_validator
+
+from fsmcli.spec import limits
+from fsmcli.spec.schema.base import (
+    BARE_PATH,
+    FORM,
+    NUMERIC,
+    ONE_OR_MORE,
+    ORDERED,
+    TEXT,
+    ArrayFile,
+    Count,
+    Expression,
+    FilePath,
+    Invalid,
+    Matrix,
+    Positive,
+    Real,
+    Reals,
+    Section,
+    Short,
+    by_shape,
+    shown,
+)
 from fsmcli.spec.schema.data import Series
 
-Initial = Expression | tuple[Expression, ...] | ArrayFile
+SIDES = {"x": ("left", "right"), "y": ("bottom", "top")}
+"""The sides at the start and the end of each axis."""
+
+Initial = Annotated[
+    Annotated[Expression, Tag(FORM + "expression")]
+    | Annotated[tuple[Expression, ...], Field(min_length=1), Tag(FORM + "list")]
+    | Annotated[ArrayFile, Tag(FORM + "file")],
+    by_shape({dict: "file", list: "list", tuple: "list"}, "expression"),
+]
 
 
 class Axis(Section):
-    start: float = 0.0
-    end: float
-    points: int
+    """Evenly spaced nodes."""
+
+    start: Real = 0.0
+    """The first node."""
+    end: Real
+    """The last node. A periodic axis leaves it out."""
+    points: Annotated[int, Field(ge=3, le=limits.GRID_NODES), NUMERIC]
+    """The number of nodes."""
 
 
 class Grid(Section):
+    """A 1D or 2D grid, on which every state is a field."""
+
     x: Axis
+    """The first axis, from left to right."""
     y: Axis | None = None
+    """The second axis, from bottom to top."""
+
+    @property
+    def axes(self) -> dict[str, Axis]:
+        return {"x": self.x, "y": self.y} if self.y else {"x": self.x}
 
 
 class Condition(Section):
     """One side: exactly one of the three. The word `periodic` is read as `{periodic: true}`."""
 
     dirichlet: Expression | None = None
+    """The value on the side."""
     neumann: Expression | None = None
+    """The outward derivative. It may depend on the states, which makes a Robin condition."""
     periodic: bool = False
+    """The side is joined to the opposite one."""
+
+
+def _periodic(value: Any) -> Any:
+    if value == "periodic":
+        return {"periodic": True}
+    if not isinstance(value, dict | Section):
+        fix = "Write periodic, {dirichlet: value} or {neumann: value}."
+        raise Invalid(f"{shown(value)} is not a boundary condition", fix)
+    return value
+
+
+_Side = Annotated[Condition, Short(_periodic, {"const": "periodic"})]
 
 
 class Boundary(Section):
-    """A state's sides. A single condition is read as that condition on every side."""
+    """A state's sides. A single condition is read as that condition on every side that has none."""
 
-    left: Condition | None = None
-    right: Condition | None = None
-    bottom: Condition | None = None
-    top: Condition | None = None
+    left: _Side | None = None
+    """The condition at the start of x."""
+    right: _Side | None = None
+    """The condition at the end of x."""
+    bottom: _Side | None = None
+    """The condition at the start of y."""
+    top: _Side | None = None
+    """The condition at the end of y."""
+
+
+def _on_every_side(value: Any, sides: tuple[str, ...]) -> Any:
+    """What is not a side's own is the common condition, so a misspelt key is reported there."""
+    value = {"periodic": True} if value == "periodic" else value
+    if not isinstance(value, dict):
+        return value
+    own = {key: item for key, item in value.items() if key in Boundary.model_fields and item is not None}
+    common = {key: item for key, item in value.items() if key not in Boundary.model_fields}
+    return dict.fromkeys(sides, common) | own if common else own
 
 
 class PythonFunction(Section):
     """Written as `file.py:function`."""
 
     file: FilePath
+    """The Python file, from the folder of the spec."""
     function: str
+    """The name of the function in it."""
+
+
+def _python_function(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    file, _, function = value.rpartition(":")
+    if not file or not function.isidentifier():
+        raise Invalid(f"{shown(value)} does not name a function in a file", "Write file.py:function.")
+    return {"file": file, "function": function}
 
 
 class Model(Section):
-    equations: dict[str, Expression] | None = None
-    updates: dict[str, Expression] | None = None
+    """The system and its first guess. Give exactly one of equations, updates, matrix and python."""
+
+    equations: Annotated[dict[str, Expression], Field(min_length=1)] | None = None
+    """Each state's time derivative."""
+    updates: Annotated[dict[str, Expression], Field(min_length=1)] | None = None
+    """Each state's value one time.step later."""
     matrix: Matrix | None = None
-    python: PythonFunction | None = None
+    """M in x[k+1] = M x[k], as rows or a file. The state is the vector x."""
+    python: Annotated[PythonFunction, Short(_python_function, TEXT)] | None = None
+    """The right-hand side as file.py:function. This key, and no other, runs code."""
     grid: Grid | None = None
-    boundary: dict[str, Boundary] = {}
+    """The grid of a PDE."""
+    boundary: dict[str, Annotated[Boundary, Short(_periodic, {"const": "periodic"})]] = {}
+    """Each state's conditions: one for every side, one under each side, or both."""
     initial: dict[str, Initial]
-    parameters: dict[str, float] = {}
+    """Each state's value at time.start: a number, an expression, a list or {file: path}."""
+    parameters: dict[str, Real] = {}
+    """Named numbers, or constant expressions. For an unknown, the first guess."""
     define: dict[str, Expression] = {}
-    inputs: dict[str, Series] = {}
+    """Named sub-expressions, in any order."""
+    inputs: dict[str, Annotated[Series, BARE_PATH]] = {}
+    """Named forcing series, each a path or a mapping."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _spread_boundaries(cls, data: Any) -> Any:
+        if not (isinstance(data, dict) and isinstance(data.get("boundary"), dict)):
+            return data
+        is_plane = isinstance(data.get("grid"), dict) and data["grid"].get("y") is not None
+        sides = SIDES["x"] + SIDES["y"] if is_plane else SIDES["x"]
+        return data | {
+            "boundary": {name: _on_every_side(one, sides) for name, one in data["boundary"].items()}
+        }
 
     @property
     def states(self) -> tuple[str, ...]:
         return tuple(self.equations or self.updates or self.initial)
 
+    @property
+    def axes(self) -> dict[str, Axis]:
+        return self.grid.axes if self.grid else {}
+
+    @property
+    def vectors(self) -> tuple[str, ...]:
+        """The states that are lists of numbers, off a grid."""
+        if self.matrix is None and self.python is None:
+            return ()
+        return tuple(name for name, value in self.initial.items() if not isinstance(value, str))
+
 
 class Truth(Section):
+    """The values behind the synthetic observations of a twin experiment."""
+
     initial: dict[str, Initial] = {}
-    parameters: dict[str, float] = {}
+    """Initial values that differ from model.initial."""
+    parameters: dict[str, Real] = {}
+    """Parameters that differ from model.parameters."""
 
 
 class Prior(Section):
+    """A Gaussian prior, centred on the first guess."""
+
     sd: Positive
+    """The standard deviation."""
     length: Positive | None = None
+    """The correlation length of a field."""
     smoothness: Positive = 3.0
+    """How fast the spectrum of a field falls. It needs a length."""
+
+
+def _open_ends(value: Any) -> Any:
+    if not (isinstance(value, list) and len(value) == 2):
+        return value
+    words = {"inf": math.inf, "+inf": math.inf, "-inf": -math.inf}
+    ends = [words.get(end.lower(), end) if isinstance(end, str) else end for end in value]
+    return [far if end is None else end for end, far in zip(ends, (-math.inf, math.inf), strict=True)]
+
+
+_End = Annotated[float, AllowInfNan(), NUMERIC]
+_OPEN_ENDS = {"type": "array", "items": {"type": ["number", "string", "null"]}, "minItems": 2, "maxItems": 2}
 
 
 class UnknownOptions(Section):
-    bounds: tuple[float, float] | None = None
-    """Either may be infinite, written `.inf` or `null`."""
+    """What is known of an unknown before any observation."""
+
+    bounds: Annotated[tuple[_End, _End], ORDERED, Short(_open_ends, _OPEN_ENDS)] | None = None
+    """[low, high]. Either may be infinite, written `.inf` or `null`."""
     scale: Literal["linear", "log"] = "linear"
-    prior: Prior | Literal["auto"] | None = None
+    """With log, the logarithm is fitted, which keeps the unknown positive."""
+    prior: (
+        Annotated[
+            Annotated[Prior, Tag(FORM + "given")] | Annotated[Literal["auto"], Tag(FORM + "word")],
+            by_shape({str: "word"}, "given"),
+        ]
+        | None
+    ) = None
+    """{sd: s}; for a field also {sd: s, length: L}, or auto to choose both from the data."""
 
 
 class Span(Section):
     """Evenly spaced times."""
 
-    start: float = 0.0
-    end: float
+    start: Real = 0.0
+    """The first time: 0 by default, and time.start in a sweep."""
+    end: Real
+    """The last time."""
     step: Positive
+    """The spacing."""
 
 
 class Solver(Section):
+    """How the equations are integrated."""
+
     method: Literal["auto", "euler", "rk4", "ssprk3", "cvodes"] = "auto"
+    """The integrator. With a step, auto is rk4."""
     step: Positive | None = None
-    rtol: Positive | None = None
+    """The step of a fixed-step method. By default a stable and accurate one is chosen."""
+    rtol: Annotated[float, Field(gt=0, lt=1), NUMERIC] | None = None
+    """The relative tolerance."""
     atol: Positive | None = None
+    """The absolute tolerance."""
     matrix_free: bool | None = None
+    """Whether to work without forming Jacobians. By default it is chosen by size."""
 
 
 class NoiseOptions(Section):
+    """The observation error. Its parts add in quadrature."""
+
     sd: Positive | None = None
+    """A constant standard deviation."""
     relative: Positive | None = None
+    """A standard deviation as a fraction of the value."""
     relative_to_mean: Positive | None = None
+    """A standard deviation as a fraction of the mean magnitude of a field or vector."""
     covariance: Matrix | None = None
+    """The full covariance of the observable's outputs, as rows or a file. It stands alone."""
 
 
 class Observable(Section):
+    """Something that can be measured: the state of its name, an expr or a matrix."""
+
     expr: Expression | None = None
+    """An expression of the states and parameters."""
     matrix: Matrix | None = None
-    at: tuple[tuple[float, ...], ...] | None = None
+    """H in y = H x, as rows or a file."""
+    at: Annotated[tuple[Reals, ...], Field(min_length=1), ONE_OR_MORE] | None = None
     """Points. On a 1D grid a bare number is read as a point."""
     every: Count | None = None
+    """Observe every n-th node along each axis."""
     transform: Literal["log"] | None = None
+    """With log, logarithms are compared, and the noise is that of the logarithm."""
     noise: NoiseOptions | None = None
+    """The error. Without it the standard deviation is 1, and a fit to data estimates it."""

@@ -1,45 +1,89 @@
 """The `place` section."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
-from fsmcli.spec.schema.base import Count, Expression, Positive, Section
+from pydantic import Field, Tag
+
+from fsmcli.spec.schema.base import (
+    FORM,
+    ONE_OR_MORE,
+    Count,
+    Expression,
+    Positive,
+    Real,
+    Reals,
+    Section,
+    by_shape,
+    short_for,
+)
 
 
 class Spacing(Section):
+    """The least distance between two observations."""
+
     time: Positive | None = None
+    """In time."""
     space: Positive | None = None
+    """In space, on a grid."""
 
 
 class Forecast(Section):
     """An expression of the state at `time`; on a grid, at a point or averaged over a region."""
 
     expr: Expression
-    time: float
-    at: tuple[float, ...] | None = None
+    """An expression of the states and parameters."""
+    time: Real
+    """The time of the forecast."""
+    at: Reals | None = None
+    """A point of the grid."""
     region: Expression | None = None
+    """A condition on the coordinates; the forecast is the mean where it holds."""
 
 
 class Robust(Section):
     """The words `average` and `worst` are read as `{criterion: word}`."""
 
     criterion: Literal["average", "worst"] = "average"
+    """Maximise the average efficiency over the draws, or the worst."""
     draws: Count = 32
+    """The number of draws from the priors or bounds."""
+
+
+_Target = Annotated[
+    Annotated[tuple[Expression, ...], Field(min_length=1), ONE_OR_MORE, Tag(FORM + "list")]
+    | Annotated[Forecast, Tag(FORM + "forecast")],
+    by_shape({dict: "forecast"}, "list"),
+]
 
 
 class Place(Section):
+    """When and where to observe."""
+
     method: Literal["fsm", "D", "A", "E", "c"] = "fsm"
-    times: tuple[float, ...] | None = None
+    """The rule of the forward sensitivity method, or an optimality criterion."""
+    times: Reals | None = None
+    """Fixed times, which the method then only judges; with sensors, when they are read."""
     count: Count | None = None
+    """How many to choose. By default the fewest that can do."""
     choose: Literal["times", "sensors", "readings"] = "times"
-    window: tuple[float, float] | None = None
+    """What is chosen: times, stations, or single readings of one output at one time."""
+    window: tuple[Real, Real] | None = None
+    """[first, last] time allowed. By default the whole span."""
     exclude: Expression | None = None
-    min_spacing: Spacing = Spacing()
+    """A condition on time, coordinates and observables; nothing is placed where it holds."""
+    min_spacing: Spacing = Field(default_factory=Spacing)
+    """The least distance between two observations."""
     replicates: bool = False
+    """Whether one candidate may be chosen more than once."""
     refine: bool = False
+    """Whether times may move off the time grid."""
     cost: Expression | None = None
+    """The cost of an observation, as an expression of time, coordinates and observables."""
     budget: Positive | None = None
-    target: tuple[Expression, ...] | Forecast | None = None
+    """The most that the design may cost."""
+    target: _Target | None = None
     """Unknowns or expressions of them (a single one is read as a list of one), or a forecast."""
-    robust: Robust | None = None
+    robust: Annotated[Robust, short_for("criterion", {"enum": ["average", "worst"]})] | None = None
+    """Design for draws of the unknowns: average, worst, or a mapping."""
     precision: dict[str, Positive] | None = None
     """The standard deviation wanted for each named unknown, or for `target`."""

@@ -1,62 +1,163 @@
 """The whole spec, and the sections that steer the later stages."""
 
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
-from fsmcli.spec.schema.base import Count, Section
+from pydantic import Field, Tag, model_validator
+
+from fsmcli.spec import limits
+from fsmcli.spec.schema.base import (
+    BARE_PATH,
+    FORM,
+    NUMERIC,
+    ORDERED,
+    TEXT,
+    Count,
+    Invalid,
+    Real,
+    Section,
+    Short,
+    by_shape,
+    short_for,
+    shown,
+)
 from fsmcli.spec.schema.data import Data
 from fsmcli.spec.schema.model import Model, Observable, Solver, Span, Truth, UnknownOptions
 from fsmcli.spec.schema.place import Place
 
+_LIST_OF_TEXT = {"type": "array", "items": TEXT}
+
 
 class Sensitivities(Section):
+    """How the invariants of the Gramian are computed."""
+
     invariants: Literal["auto", "exact", "estimate"] = "auto"
-    probes: int = 64
+    """Compute I1 and I2 exactly, or estimate them from random probes. By default it is chosen by size."""
+    probes: Annotated[int, Field(ge=4, le=limits.COUNT), NUMERIC] = 64
+    """The number of probes of an estimate."""
 
 
 class Surface(Section):
     """A list of two names is read as `{controls: [a, b]}`."""
 
     controls: tuple[str, str]
-    ranges: dict[str, tuple[float, float]] = {}
-    points: int = 41
+    """Two scalar unknowns."""
+    ranges: dict[str, Annotated[tuple[Real, Real], ORDERED]] = {}
+    """[low, high] for either control."""
+    points: Annotated[int, Field(ge=2, le=limits.SURFACE_POINTS), NUMERIC] = 41
+    """The number of values of each control."""
 
 
 class Invert(Section):
+    """How the unknowns are fitted."""
+
     method: Literal["gauss-newton", "newton", "lbfgs"] = "gauss-newton"
-    truncate: float | None = None
+    """The minimiser."""
+    truncate: Annotated[float, Field(gt=0, lt=1), NUMERIC] | None = None
+    """The fraction that sets the truncated SVD of each Gauss–Newton step."""
     max_iterations: Count = 500
+    """The most iterations of one fit."""
     starts: Count = 1
+    """The number of starting points. The first is the guess."""
     windows: Count | None = None
-    profile: bool | tuple[str, ...] = False
-    surface: Surface | None = None
+    """The number of stages in which the fitted time window is lengthened."""
+    profile: Annotated[
+        Annotated[bool, Tag(FORM + "all")] | Annotated[tuple[str, ...], Tag(FORM + "names")],
+        by_shape({list: "names", tuple: "names"}, "all"),
+    ] = False
+    """Profile-likelihood intervals: true for every scalar unknown, or a list of names."""
+    surface: Annotated[Surface, short_for("controls", _LIST_OF_TEXT)] | None = None
+    """The cost over two unknowns: [a, b], or a mapping."""
 
 
 class Sweep(Section):
+    """The grid of pairs of observation times."""
+
     t1: Span | None = None
+    """The first observation's times."""
     t2: Span | None = None
+    """The second observation's times."""
 
 
 class Study(Section):
-    vary: dict[str, tuple[Any, ...]] = {}
+    """Many runs of one spec."""
+
+    vary: dict[str, Annotated[tuple[Any, ...], Field(min_length=1)]] = {}
+    """A list of values for each dotted key. The cases are their product."""
     repeats: Count = 1
+    """The number of noise draws in each case."""
+
+
+def _by_name(value: Any) -> Any:
+    """A name, or a list of names and mappings, as one mapping from names to options."""
+    if not isinstance(value, str | list):
+        return value
+    named: dict[str, Any] = {}
+    for item in [value] if isinstance(value, str) else value:
+        if not isinstance(item, str | dict):
+            raise Invalid(f"{shown(item)} is not a name", "List names, and quote one like 'null' or 'true'.")
+        for name, options in ({item: {}} if isinstance(item, str) else item).items():
+            if name in named:
+                raise Invalid(f"'{name}' is listed twice", "Keep one of the two.")
+            named[name] = options
+    return named
+
+
+_BY_NAME = Short(_by_name, {"type": ["string", "array"], "items": {"type": ["string", "object"]}})
+
+
+def mapping_at(data: Any, key: str) -> dict[str, Any]:
+    """The mapping under `key` in data that are not yet validated, or an empty one."""
+    value = data.get(key) if isinstance(data, dict) else None
+    return value if isinstance(value, dict) else {}
 
 
 class Spec(Section):
+    """An experiment for fsm: a model, what is unknown in it, and what can be observed."""
+
     name: str
-    seed: int = 0
+    """The stem of the output files. By default that of the spec's file."""
+    seed: Annotated[int, Field(ge=0, lt=2**63), NUMERIC] = 0
+    """The seed of every random draw."""
     model: Model
-    unknowns: dict[str, UnknownOptions]
-    """A list of names is read as a mapping to default options."""
+    """The system and its first guess."""
+    unknowns: Annotated[dict[str, UnknownOptions], Field(min_length=1), _BY_NAME]
+    """The states (their initial values) and parameters to estimate: a list, or a mapping to options."""
     time: Span
-    solver: Solver = Solver()
-    observe: dict[str, Observable]
-    """Every state, when the spec leaves it out."""
+    """The output times, which are also the candidate observation times."""
+    solver: Solver = Field(default_factory=Solver)
+    """How the equations are integrated."""
+    observe: Annotated[dict[str, Observable], Field(min_length=1), _BY_NAME]
+    """What can be measured: a list of states, or a mapping to options. By default every state."""
     truth: Truth | None = None
+    """The true values, which make this a twin experiment."""
     linearize: Literal["background", "truth", "analysis"] | None = None
-    """None means the analysis when there are data, and the background otherwise."""
-    sensitivities: Sensitivities = Sensitivities()
+    """Where sensitivities are evaluated. By default the analysis with data, and else the background."""
+    sensitivities: Sensitivities = Field(default_factory=Sensitivities)
+    """How the invariants of the Gramian are computed."""
     place: Place | None = None
-    data: Data | None = None
-    invert: Invert = Invert()
+    """How observations are placed."""
+    data: Annotated[Data, BARE_PATH] | None = None
+    """Measurements: a path, or a mapping."""
+    invert: Invert = Field(default_factory=Invert)
+    """How the unknowns are fitted."""
     sweep: Sweep | None = None
+    """The grid of pairs of observation times."""
     study: Study | None = None
+    """Many runs of this spec."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _defaults_from_other_sections(cls, data: Any) -> Any:
+        if not isinstance(data, dict):
+            return data
+        model, start = mapping_at(data, "model"), mapping_at(data, "time").get("start")
+        states = (
+            mapping_at(model, "equations") or mapping_at(model, "updates") or mapping_at(model, "initial")
+        )
+        if data.get("observe") is None:
+            # Without states the model is reported, and `observe` must not be.
+            data = data | {"observe": list(states) or ["x"]}
+        if start is not None and (sweep := mapping_at(data, "sweep")):
+            spans = {name: {"start": start} | span for name, span in sweep.items() if isinstance(span, dict)}
+            data = data | {"sweep": sweep | spans}
+        return data

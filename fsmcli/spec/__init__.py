@@ -1,0 +1,1 @@
+"""YAML specs and the files that they name, read into frozen, validated objects."""
