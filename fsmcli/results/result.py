@@ -8,7 +8,6 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 from numpy.typing import NDArray
 
@@ -17,6 +16,7 @@ from fsmcli.results import hdf5
 from fsmcli.results.atomic import replacing
 from fsmcli.results.identity import FORMAT_VERSION, PROGRAM, bad_file, check_replaceable, damaged, open_file
 from fsmcli.results.provenance import Provenance, pack_files, unpack_files
+from fsmcli.results.sink import create_hdf5
 from fsmcli.results.tree import Attributes, Group
 
 __all__ = ["Provenance", "Result", "open_result"]
@@ -60,7 +60,7 @@ class Result:
     def save(self, path: str | PathLike[str]) -> None:
         """Write an HDF5 file in one step. It replaces an earlier result, and no other kind of file."""
         with replacing(Path(path)) as draft:
-            with h5py.File(draft, "w", track_order=True, locking=False) as file:
+            with create_hdf5(draft) as file:
                 hdf5.write_attributes(file, self._attributes())
                 for name, group in self.groups.items():
                     hdf5.write_group(file.create_group(name, track_order=True), group)

@@ -3,12 +3,15 @@
 import atexit
 import math
 import os
+import shutil
 import tempfile
 from collections.abc import Iterator
 from typing import Any
 
 import h5py
 import numpy as np
+
+from fsmcli.errors import bad_input
 
 # Below this an array is cheaper to keep than to write twice; several such arrays still fit a small job.
 IN_MEMORY_BYTES = 2**26
@@ -22,8 +25,15 @@ def allocate(shape: tuple[int, ...], fill: float = math.nan) -> Any:
 
     The dataset's file is in the temporary folder, and goes when the dataset or the process does.
     """
-    if math.prod(shape) * 8 <= IN_MEMORY_BYTES:
+    size = math.prod(shape) * np.dtype(float).itemsize
+    if size <= IN_MEMORY_BYTES:
         return np.full(shape, fill, dtype=float)
+    folder = tempfile.gettempdir()
+    if size > (free := shutil.disk_usage(folder).free):
+        cause = (
+            f"an array of shape {shape} needs {size / 1e9:.3g} GB, and {folder} has {free / 1e9:.3g} GB free"
+        )
+        raise bad_input("", cause, "Use fewer times or points, or set TMPDIR to a larger disk.")
     descriptor, path = tempfile.mkstemp(prefix="fsm-", suffix=".h5")
     os.close(descriptor)
     file = h5py.File(path, "w", locking=False)
