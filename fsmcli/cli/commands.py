@@ -1,0 +1,213 @@
+"""The commands, their options and their help."""
+
+import os
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from fsmcli import machine
+from fsmcli.cli import examples, options, terminal
+from fsmcli.cli.options import Delivery, ExitCode, figure_formats, parse_shard
+from fsmcli.version import __version__
+
+
+def _help(text: str, *lines: str) -> str:
+    """`text`, then examples, which the backspace keeps from being rewrapped."""
+    return f"{text}\n\n\b\nExample:\n" + "\n".join(f"  {line}" for line in lines)
+
+
+# Plain help: Rich's would double the start-up time, and read square brackets as markup.
+app = typer.Typer(
+    help=_help(
+        "When and where to observe a dynamical system, what the observations say, and how far to trust it.",
+        "fsm init burgers",
+        "fsm run burgers.yaml",
+    ),
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        terminal.say(f"fsm {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _common(
+    _: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version and exit."),
+    ] = False,
+) -> None:
+    """Options that come before the command."""
+
+
+def _limit_libraries(jobs: int | None) -> None:
+    """Size the thread pools through the variables that BLAS reads as NumPy loads it."""
+    if "numpy" not in sys.modules:
+        count = min(machine.threads(), jobs or machine.cores())
+        os.environ.update(dict.fromkeys(machine.THREAD_VARIABLES, str(count)))
+
+
+def _add_stage(name: str, text: str, *lines: str) -> None:
+    @app.command(name, help=_help(text, *lines))
+    def command(
+        spec: options.Spec,
+        settings: options.Settings = None,
+        output: options.Output = None,
+        as_json: options.Json = False,
+        quiet: options.Quiet = False,
+        no_plots: options.NoPlots = False,
+        formats: options.Formats = None,
+        jobs: options.Jobs = None,
+    ) -> ExitCode:
+        delivery = Delivery(output, as_json, quiet, figure_formats(formats, no_plots))
+        _limit_libraries(jobs)
+        from fsmcli.cli.compute import Request, run_stage
+
+        return run_stage(Request(name, spec, settings or [], jobs, delivery))
+
+
+def _add_batch(name: str, text: str, *lines: str) -> None:
+    @app.command(name, help=_help(text, *lines))
+    def command(
+        spec: options.Spec,
+        settings: options.Settings = None,
+        output: options.Output = None,
+        as_json: options.Json = False,
+        quiet: options.Quiet = False,
+        no_plots: options.NoPlots = False,
+        formats: options.Formats = None,
+        jobs: options.Jobs = None,
+        shard: options.Shard = None,
+        resume: options.Resume = False,
+        scheduler: options.Scheduler = None,
+    ) -> ExitCode:
+        part = None if shard is None else parse_shard(shard)
+        delivery = Delivery(output, as_json, quiet, figure_formats(formats, no_plots or part is not None))
+        _limit_libraries(jobs)
+        from fsmcli.cli.compute import Request, run_batch
+
+        return run_batch(Request(name, spec, settings or [], jobs, delivery), part, resume, scheduler)
+
+
+_add_stage(
+    "run",
+    "Do every stage that the spec has.\n\nWithout data: place observations, draw them from the truth, and "
+    "fit. With data: fit, then place the next observations. Then sweep and study, where the spec has them.",
+    "fsm run burgers.yaml",
+    "fsm run burgers.yaml --set model.parameters.Re=200 -o re200.h5",
+)
+_add_stage(
+    "sensitivities",
+    "Compute the forward sensitivities over time.",
+    "fsm sensitivities decay.yaml --set linearize=background",
+)
+_add_stage(
+    "place",
+    "Choose when and where to observe.\n\nThe design is also written as a CSV file, to fill in as data.",
+    "fsm place decay.yaml --set place.method=D --set place.count=4",
+)
+_add_stage(
+    "invert",
+    "Estimate the unknowns, with their uncertainty.",
+    "fsm invert decay.yaml --set data.file=measured.csv --json",
+)
+_add_batch(
+    "sweep",
+    "Map what each pair of observation times would tell.",
+    "fsm sweep decay.yaml --format pdf",
+)
+_add_batch(
+    "study",
+    "Repeat the fit over varied spec keys and noise draws.",
+    "fsm study burgers_study.yaml --jobs 4",
+    "fsm study burgers_study.yaml --shard 2/8 --resume",
+)
+
+
+@app.command(
+    help=_help(
+        "Validate a spec and its data, and test its numerics.\n\nSays what was read, tests the sensitivities "
+        "and the step size, and estimates the memory needed. Writes a file only with -o.",
+        "fsm check decay.yaml",
+    )
+)
+def check(
+    spec: options.Spec,
+    settings: options.Settings = None,
+    output: options.Output = None,
+    as_json: options.Json = False,
+    quiet: options.Quiet = False,
+    no_plots: Annotated[bool, typer.Option("--no-plots", help="Always so: a check has no figures.")] = True,
+    jobs: options.Jobs = None,
+) -> ExitCode:
+    _limit_libraries(jobs)
+    from fsmcli.cli.compute import Request, run_stage
+
+    return run_stage(Request("check", spec, settings or [], jobs, Delivery(output, as_json, quiet)))
+
+
+@app.command(help=_help("Print the summary of a saved result.", "fsm show outputs/burgers.h5 --json"))
+def show(result: options.ResultFile, as_json: options.Json = False) -> None:
+    from fsmcli.cli.deliver import show_saved
+
+    show_saved(result, as_json)
+
+
+@app.command(help=_help("Draw the figures of a saved result.", "fsm plot outputs/burgers.h5 --format svg"))
+def plot(
+    result: options.ResultFile,
+    folder: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", metavar="FOLDER", help="Where to draw, by default beside the result."),
+    ] = None,
+    formats: options.Formats = None,
+    as_json: options.Json = False,
+    quiet: options.Quiet = False,
+) -> ExitCode:
+    _limit_libraries(None)
+    from fsmcli.cli.deliver import plot_saved
+
+    return plot_saved(result, Delivery(folder, as_json, quiet, figure_formats(formats)))
+
+
+@app.command(help=_help("Join the shards of a sweep or study.", "fsm merge outputs/*.shard-*.h5 -o study.h5"))
+def merge(
+    shards: Annotated[list[Path], typer.Argument(metavar="SHARD...", help="Every shard, in any order.")],
+    output: options.Output,
+    as_json: options.Json = False,
+    quiet: options.Quiet = False,
+    no_plots: options.NoPlots = False,
+    formats: options.Formats = None,
+) -> ExitCode:
+    delivery = Delivery(output, as_json, quiet, figure_formats(formats, no_plots))
+    _limit_libraries(None)
+    from fsmcli.cli.compute import run_merge
+
+    return run_merge(shards, delivery)
+
+
+@app.command(help=_help("List the examples, or copy one into this folder.", "fsm init", "fsm init burgers"))
+def init(
+    name: Annotated[
+        str | None,
+        typer.Argument(metavar="[EXAMPLE]", help="The one to copy.", autocompletion=examples.names),
+    ] = None,
+) -> None:
+    if name is None:
+        examples.list_all()
+    else:
+        examples.copy(name, Path())
+
+
+@app.command(help=_help("Print the spec's JSON Schema, for editors.", "fsm schema > fsm.schema.json"))
+def schema() -> None:
+    from fsmcli.spec.load import json_schema
+
+    terminal.say_json(json_schema())

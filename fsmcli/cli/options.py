@@ -1,0 +1,78 @@
+"""The arguments, options and exit codes that the commands share."""
+
+import re
+from dataclasses import dataclass
+from enum import IntEnum, StrEnum
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from fsmcli.errors import bad_input
+
+
+class ExitCode(IntEnum):
+    DONE = 0
+    OTHER = 1
+    BAD_INPUT = 2
+    NUMERICAL_FAILURE = 3
+    INTERRUPTED = 130
+
+
+class Format(StrEnum):
+    PNG = "png"
+    PDF = "pdf"
+    SVG = "svg"
+
+
+Spec = Annotated[Path, Argument(metavar="SPEC", help="A YAML spec, or a result file to repeat.")]
+ResultFile = Annotated[Path, Argument(metavar="RESULT", help="An HDF5 file that fsm wrote.")]
+Settings = Annotated[
+    list[str] | None,
+    Option("--set", metavar="KEY=YAML", help="Replace the whole value at a dotted key. Repeatable."),
+]
+Output = Annotated[Path | None, Option("--output", "-o", metavar="FILE", help="Where to save the result.")]
+Json = Annotated[bool, Option("--json", help="Print one JSON object instead of tables.")]
+Quiet = Annotated[bool, Option("--quiet", "-q", help="Print no progress and no tables.")]
+NoPlots = Annotated[bool, Option("--no-plots", help="Draw no figures.")]
+Formats = Annotated[
+    list[Format] | None,
+    Option(
+        "--format",
+        metavar="png|pdf|svg",
+        case_sensitive=False,
+        help="Of the figures, png by default. Repeatable.",
+    ),
+]
+Jobs = Annotated[
+    int | None, Option("--jobs", "-j", min=1, metavar="N", help="The cores to use, by default all.")
+]
+Shard = Annotated[str | None, Option("--shard", metavar="I/N", help="Do only part I of N, for `fsm merge`.")]
+Resume = Annotated[bool, Option("--resume", help="Go on from where a killed run of this command stopped.")]
+Scheduler = Annotated[
+    str | None, Option("--scheduler", metavar="ADDRESS", help="Run on this dask.distributed scheduler.")
+]
+
+
+@dataclass(frozen=True)
+class Delivery:
+    """How a result reaches the user."""
+
+    output: Path | None
+    as_json: bool
+    quiet: bool
+    formats: tuple[str, ...] = ()
+    """Empty for no figures."""
+
+
+def figure_formats(formats: list[Format] | None, no_plots: bool = False) -> tuple[str, ...]:
+    if formats and no_plots:
+        raise bad_input("--format", "no figures are drawn with --no-plots or --shard", "Leave it out.")
+    return () if no_plots else tuple(dict.fromkeys(choice.value for choice in formats or [Format.PNG]))
+
+
+def parse_shard(text: str) -> tuple[int, int]:
+    match = re.fullmatch(r"([0-9]{1,9})/([0-9]{1,9})", text.strip())
+    if not match or not 1 <= int(match[1]) <= int(match[2]):
+        raise bad_input("--shard", f"'{text}' is not a shard", "Write I/N with I from 1 to N, such as 2/8.")
+    return int(match[1]), int(match[2])
