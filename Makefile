@@ -1,0 +1,36 @@
+# Every target installs what it needs into .venv. To choose the interpreter: make PYTHON=python3.13 test
+PYTHON ?= $(shell for python in python3 python3.13 python3.12 python3.11 python; do \
+	$$python -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && echo $$python && break; done)
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+
+.PHONY: run install test lint bench
+
+run: .venv/has-fsm
+	$(BIN)/fsm run configs/burgers.yaml
+
+install: .venv/has-fsm
+
+test: .venv/with-test
+	$(BIN)/python -m pytest
+
+lint: .venv/with-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: .venv/with-peers
+	$(BIN)/python -m benchmarks
+
+$(BIN)/pip:
+	$(or $(PYTHON),$(error fsm needs Python 3.11 or later, and none is on the PATH)) -m venv .venv
+
+.venv/has-fsm: pyproject.toml constraints.txt | $(BIN)/pip
+	$(INSTALL) --editable .
+	@touch $@
+
+# An extra of pyproject.toml.
+.venv/with-%: .venv/has-fsm
+	$(INSTALL) --editable '.[$*]'
+	@touch $@
