@@ -87,3 +87,8 @@ class Place(Section):
     """Design for draws of the unknowns: average, worst, or a mapping."""
     precision: dict[str, Positive] | None = None
     """The standard deviation wanted for each named unknown, or for `target`."""
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether `times` is the whole design, so that nothing is left to choose."""
+        return self.times is not None and self.choose == "times"

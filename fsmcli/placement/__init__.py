@@ -1,0 +1,5 @@
+"""Choosing observations: the paper's rule, optimal designs and their certificates.
+
+Symbols: n candidates, b readings in each, r coordinates, q targets. A design is a list of candidates'
+indices, in which a replicate is listed again.
+"""

@@ -1,0 +1,113 @@
+"""The paper's rule: observe where each control's squared sensitivity peaks."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from fsmcli.hints import Bools, Floats
+from fsmcli.placement.constraints import Constraints, Design
+from fsmcli.placement.scenario import Scenario
+
+# Squared sensitivities that agree to this many digits are equal, so a flat curve peaks at its start.
+_DIGITS = 12
+
+
+@dataclass(frozen=True)
+class Move:
+    """An observation that is not at the peak of its curve."""
+
+    curve: int
+    peak: int
+    to: int
+    reason: Literal["rank", "taken"]
+
+
+@dataclass(frozen=True)
+class Ruling:
+    design: Design
+    moves: tuple[Move, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Rule:
+    """The rule on one set of candidates."""
+
+    power: Floats
+    """(n, curves): a squared sensitivity for each control, or I1 alone for a field."""
+    constraints: Constraints
+    gramian: Scenario | None = None
+    """G, judged by D. Without it the rank is not repaired."""
+    in_time_order: bool = True
+    """Whether neighbours in the list are neighbours in time, so that a curve has later peaks."""
+
+    def apply(self, count: int | None) -> Ruling:
+        """Place `count` observations; by default one for each peak, and more if the rank needs them."""
+        self.constraints.require(count or 1)
+        design: Design = []
+        moves = []
+        waiting = [int(curve) for curve in np.flatnonzero(self.power.max(axis=0) > 0)]
+        while waiting and len(design) != count:
+            curve = self._next_curve(design, waiting, count)
+            waiting.remove(curve)
+            peak = int(np.argmax(self._heights[:, curve]))
+            if peak in design and self._has_full_rank(design):
+                continue
+            pick = self._pick(design, count, -self._heights[:, curve])
+            if pick is not None and self.gramian and (peak in design or not self._helps(design, pick)):
+                pick = self._pick(design, count, self.gramian.with_each(design))
+                moves += (
+                    [Move(curve, peak, pick, "taken" if peak in design else "rank")]
+                    if pick is not None
+                    else []
+                )
+            design += [] if pick is None else [pick]
+        while not design or (len(design) < count if count else not self._has_full_rank(design)):
+            pick = self._pick(design, count, self._extras(design))
+            if pick is None or (design and not count and not self._helps(design, pick)):
+                break
+            design.append(pick)
+        if count and len(design) < count:  # A dead end in a tight packing: take the one that is known.
+            return Ruling(sorted(self.constraints.complete([], count) or []), ())
+        return Ruling(sorted(design), tuple(moves))
+
+    @property
+    def _heights(self) -> Floats:
+        top = self.power.max(axis=0)
+        return np.round(self.power / np.where(top > 0, top, 1), _DIGITS)
+
+    def _next_curve(self, design: Design, waiting: list[int], count: int | None) -> int:
+        """The controls take turns; with too few observations for all, the most informative peak is first."""
+        if self.gramian is None or count is None or len(waiting) <= count - len(design):
+            return waiting[0]
+        peaks = np.argmax(self._heights[:, waiting], axis=0)
+        return waiting[int(np.argmin(self.gramian.with_each(design)[peaks]))]
+
+    def _pick(self, design: Design, count: int | None, ranks: Floats) -> int | None:
+        return self.constraints.next_pick(design, count or len(design) + 1, ranks)
+
+    def _has_full_rank(self, design: Design) -> bool:
+        return self.gramian is None or self.gramian.rank(design) == self.gramian.rows.shape[2]
+
+    def _helps(self, design: Design, pick: int) -> bool:
+        if self.gramian is None or self._has_full_rank(design):
+            return True
+        return self.gramian.rank([*design, pick]) > self.gramian.rank(design)
+
+    def _extras(self, design: Design) -> Floats:
+        """Ranks for observations beyond the main peaks: later peaks, other peaks, then the highest left."""
+        if self.gramian and not (self.in_time_order and self._has_full_rank(design)):
+            return self.gramian.with_each(design)
+        heights = self._heights
+        peaks = _local_peaks(heights)
+        later = np.arange(len(heights))[:, None] > np.argmax(heights, axis=0)
+        merit = (heights + 2 * peaks + 2 * (peaks & later)).max(axis=1)
+        # Heights are at most 1, so merit is at most 5: no replicate comes before a candidate used less.
+        return np.asarray(6 * np.bincount(design, minlength=len(merit)) - merit)
+
+
+def _local_peaks(heights: Floats) -> Bools:
+    """The interior maxima of each column."""
+    peaks = np.zeros(heights.shape, dtype=bool)
+    peaks[1:-1] = (heights[1:-1] > heights[:-2]) & (heights[1:-1] >= heights[2:])
+    return peaks
