@@ -1,0 +1,240 @@
+"""Measurements from a wide or a long table, or from arrays."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fsmcli.errors import bad_input, suggest
+from fsmcli.hints import Bools, Floats, Ints
+from fsmcli.spec.schema.data import Data
+from fsmcli.spec.tables.names import Spellings, fold, match, match_each, offer, time_spellings, trim
+from fsmcli.spec.tables.numbers import NumberReader
+from fsmcli.spec.tables.readings import Measurements, note_gaps
+from fsmcli.spec.tables.source import MAX_REPORTED, Source, listing, quote
+from fsmcli.spec.tables.table import Table, read_table
+from fsmcli.spec.tables.times import read_times
+
+__all__ = ["Measurements", "read_measurements"]
+
+
+def read_measurements(
+    options: Data,
+    content: bytes,
+    labels: Sequence[str],
+    axes: Sequence[str],
+    nodes: Mapping[str, Floats] | None = None,
+) -> Measurements:
+    """Read the values of the observables `labels`, at points along `axes`.
+
+    `nodes` are the grid's, and place an array that comes without coordinates.
+    """
+    source = Source(options.file, "data")
+    wanted = _spellings(options, labels, axes)
+    if source.format_of(content) in ("npy", "hdf5"):
+        from fsmcli.spec.tables.fields import read_fields
+
+        return read_fields(source, options, content, labels, axes, nodes)
+    source.refuse_options(options.model_fields_set, ["times"], "a table")
+    table = read_table(source, options, content, (text for texts in wanted.values() for text in texts))
+    return _read(table, _find_layout(table, options, wanted, labels, axes), options, labels)
+
+
+@dataclass(frozen=True)
+class _Layout:
+    """Which column holds what."""
+
+    time: int
+    axes: list[int | None]
+    conditions: list[int]
+    observable: int | None
+    """The column of names in a long table."""
+    values: dict[int, tuple[int, int | None]]
+    """For each channel, the column of its values and of its sd. A long table has one such pair."""
+    names: dict[str, int]
+    """Every column in use, under our name for it."""
+
+
+def _time_name(labels: Sequence[str]) -> str:
+    return "t" if "time" in labels else "time"
+
+
+def _spellings(options: Data, labels: Sequence[str], axes: Sequence[str]) -> Spellings:
+    """Every column that could be of use, and what the file may call it."""
+    if shared := set(labels) & {*axes, *options.conditions}:
+        raise bad_input(
+            "data",
+            f"{listing(sorted(shared))} is both an observable and a coordinate or condition",
+            "Rename the observable.",
+        )
+    own = [*labels, *axes, *options.conditions]
+    wanted: dict[str, Sequence[str]] = {name: (name,) for name in ("observable", "value", "sd")}
+    wanted[_time_name(labels)] = [text for text in time_spellings(bool(options.origin)) if text not in own]
+    for label in labels:
+        spelled = options.columns.get(label, label)
+        wanted[f"{label}_sd"] = (f"{label}_sd", f"{spelled}_sd", f"sd_{label}", f"sd_{spelled}")
+    wanted |= {name: (name,) for name in own}
+    renamed = {
+        "time" if name == "t" and "t" not in wanted else name: text for name, text in options.columns.items()
+    }
+    for name in renamed.keys() - wanted.keys():
+        known = suggest(name, [_time_name(labels), *own, "observable", "value", "sd"])
+        raise bad_input(
+            f"data.columns.{name}",
+            "not the time, an observable, a coordinate or a condition",
+            f"Our name comes first and the file's second, as in {{time: Day}}. {known}",
+        )
+    taken = set(renamed.values())
+    return {
+        name: (renamed[name],) if name in renamed else [text for text in texts if text not in taken]
+        for name, texts in wanted.items()
+    }
+
+
+def _find_layout(
+    table: Table, options: Data, wanted: Spellings, labels: Sequence[str], axes: Sequence[str]
+) -> _Layout:
+    header = ["" if name in options.ignore else name for name in table.header]
+    found = match(table.source, wanted, header, table.header_line)
+    time = _time_name(labels)
+    long = "observable" in found and "observable" not in labels
+    required = [name for name in options.columns if name in wanted and not (long and name in labels)]
+    _require(table, wanted, found, [time, *options.conditions, *required, *(["value"] if long else [])])
+    common_sd = found.get("sd") if long or "sd" not in labels else None
+    values = {0: (found["value"], common_sd)} if long else _wide_columns(table, found, labels, common_sd)
+    observable = found["observable"] if long else None
+    coordinates = [found.get(axis) for axis in axes]
+    conditions = [found[name] for name in options.conditions]
+    used = {found[time], observable, *coordinates, *conditions}.union(*values.values())
+    names = {name: index for name, index in found.items() if index in used}
+    table.note_ignored(
+        [i for i in table.filled(set(names.values())) if table.header[i] not in options.ignore]
+    )
+    for name, index in names.items():
+        # In a model, S and s are different things.
+        if name in (*labels, *options.conditions) and table.header[index] not in wanted[name]:
+            table.source.note(f"read the column {quote(table.header[index])} as {name}")
+    return _Layout(found[time], coordinates, conditions, observable, values, names)
+
+
+def _require(table: Table, wanted: Spellings, found: Mapping[str, int], names: Sequence[str]) -> None:
+    for name in names:
+        if name not in found:
+            spelled = next(iter(wanted[name]), name)
+            raise table.source.error(
+                f"no column {quote(spelled)} among {listing(filter(None, table.header))}",
+                f"Set `data.columns.{name}` to the header of the column for {name}.",
+                table.header_line,
+            )
+
+
+def _wide_columns(
+    table: Table, found: Mapping[str, int], labels: Sequence[str], common_sd: int | None
+) -> dict[int, tuple[int, int | None]]:
+    columns = {}
+    for channel, label in enumerate(labels):
+        index = found.get(label, found.get("value") if len(labels) == 1 else None)
+        if index is not None:
+            own_sd = None if f"{label}_sd" in labels else found.get(f"{label}_sd")
+            columns[channel] = (index, common_sd if own_sd is None else own_sd)
+    if not columns:
+        raise table.source.error(
+            f"no column for {listing(labels)} among {listing(filter(None, table.header))}",
+            f"Name it in `data.columns`, as in {{{labels[0]}: header}}.",
+            table.header_line,
+        )
+    return columns
+
+
+def _read(table: Table, layout: _Layout, options: Data, labels: Sequence[str]) -> Measurements:
+    source, count = table.source, len(table.cells)
+    numeric = [index for index in layout.names.values() if index != layout.observable]
+    reader = NumberReader(table, numeric, options.decimal, options.missing)
+    columns = {index: reader.read(index) for index in numeric if index != layout.time}
+    columns[layout.time] = read_times(reader, layout.time, options)
+
+    def stack(indices: Sequence[int | None]) -> Floats:
+        """(rows, indices)."""
+        stacked = [np.full(count, np.nan) if index is None else columns[index] for index in indices]
+        return np.array(stacked).reshape(len(indices), count).T
+
+    value = stack([index for index, _ in layout.values.values()])
+    sd = stack([index for _, index in layout.values.values()])
+    channel = np.broadcast_to(np.array(list(layout.values), dtype=np.int64), value.shape)
+    if layout.observable is not None:
+        channel = _named_channels(table, layout.observable, options, labels, ~np.isnan(value[:, 0]))[:, None]
+    present = ~np.isnan(value) & (channel >= 0)
+    source.check()
+    for index in (layout.time, *layout.conditions):
+        blank = present.any(axis=1) & np.isnan(columns[index])
+        _report(table, index, blank, "the cell is empty in a row that has a value", "Fill it in.")
+    for index, bad in _nonpositive(layout, present & (sd <= 0)).items():
+        _report(table, index, bad, "a standard deviation must be positive", "Correct it, or leave it empty.")
+    source.check()
+    if not present.any():
+        raise source.error("no value has been filled in", "Enter the measurements, and save the file.")
+    row = np.nonzero(present)[0]
+    skipped = int((np.isnan(value) & (channel >= 0)).sum())
+    note_gaps(source, labels, channel[present], skipped)
+    return Measurements(
+        time=columns[layout.time][row],
+        channel=channel[present],
+        point=stack(layout.axes)[row],
+        conditions=stack(layout.conditions)[row],
+        value=value[present],
+        sd=sd[present],
+        line=table.lines[row],
+        skipped=skipped,
+        notes=tuple(source.notes),
+        description=_describe(table, layout),
+    )
+
+
+def _nonpositive(layout: _Layout, bad: Bools) -> dict[int, Bools]:
+    """The rows with a bad sd, for each sd column. Observables may share one."""
+    rows: dict[int, Bools] = {}
+    for (_, index), column in zip(layout.values.values(), bad.T, strict=True):
+        if index is not None:
+            rows[index] = column | rows.get(index, False)
+    return rows
+
+
+def _report(table: Table, index: int, rows: Bools, cause: str, fix: str) -> None:
+    table.source.report(table.title(index), ((line, cause, fix) for line in table.lines[rows]))
+
+
+def _named_channels(table: Table, index: int, options: Data, labels: Sequence[str], filled: Bools) -> Ints:
+    """The channel of each row of a long table, or -1 for a row to leave out."""
+    cells = table.column(index)
+    # An apostrophe in front keeps a spreadsheet from taking a name for a formula.
+    texts = {cell: trim(cell).removeprefix("'") for cell in set(cells)}
+    spellings = {label: (options.columns.get(label, label),) for label in labels}
+    meanings = match_each(spellings, set(texts.values()) - set(options.ignore))
+    position = {label: channel for channel, label in enumerate(labels)}
+    channel_of = {cell: position[meanings[text]] if text in meanings else -1 for cell, text in texts.items()}
+    channel = np.fromiter(map(channel_of.__getitem__, cells), np.int64, len(cells))
+    strays = ((row, texts[cells[row]]) for row in np.flatnonzero((channel < 0) & filled))
+    fix = "Name it in `data.columns`, or list it in `data.ignore`."
+    table.source.report(
+        table.title(index),
+        (
+            (table.lines[row], f"{quote(text)} is not an observable", f"{offer(text, labels)} {fix}")
+            for row, text in strays
+            if text not in options.ignore
+        ),
+    )
+    for text in sorted(text for text, label in meanings.items() if text not in spellings[label])[
+        :MAX_REPORTED
+    ]:
+        table.source.note(f"read the observable {quote(text)} as {meanings[text]}")
+    return channel
+
+
+def _describe(table: Table, layout: _Layout) -> str:
+    used = [
+        name if fold(name) == fold(table.header[index]) else f"{name} = {quote(table.header[index])}"
+        for name, index in sorted(layout.names.items(), key=lambda item: item[1])
+    ]
+    more = f" and {len(used) - MAX_REPORTED} more" if len(used) > MAX_REPORTED else ""
+    form = "wide" if layout.observable is None else "long"
+    return f"{table.description}, {form}; columns {', '.join(used[:MAX_REPORTED])}{more}"
