@@ -1,5 +1,6 @@
 """Each stage's summary as a few readable lines. Any key may be absent or null."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -48,39 +49,49 @@ def _sensitivities(summary: Summary) -> list[str]:
 def _place(summary: Summary) -> list[str]:
     get = summary.get
     readings = get("observations") or []
+    observables = list(dict.fromkeys(reading.get("observable") for reading in readings))
     times = Counter(get("times") or [])
+    bound = _percent(get("efficiency"), math.floor)
     lines = facts(
         {
             "method": _phrase(("{}", get("method")), ("choosing {}", get("choose"))),
             "times": [text(time) + (f" (x{count})" if count > 1 else "") for time, count in times.items()],
-            "observations": _phrase(
-                ("{}", len(readings) or None),
-                ("of {}", list(dict.fromkeys(reading.get("observable") for reading in readings))),
-                joint=" ",
-            ),
+            "observations": _phrase(("{}", len(readings) or None), ("of {}", observables), joint=" "),
+            "already made": get("given") or None,
+            "cost": get("cost"),
             "least times needed": get("least_times"),
             "rank": _phrase(("{}", get("rank")), ("of {} controls", get("controls")), joint=" "),
             "log det G": get("log_det"),
             "eigenvalues of G": _rough(get("eigenvalues")),
-            "efficiency": _phrase(("at least {}", _percent(get("efficiency")))),
+            "efficiency": bound and _phrase(("at least {}", bound), ("by {}", get("criterion")), joint=" "),
+            "certificate": get("certificate"),
+            "robust": get("robust"),
             "target variance": get("target_variance"),
             "fewest for the precision": get("fewest"),
             **_undetermined(summary),
         }
     )
+    notes = ["", *summary["notes"]] if get("notes") else []
+    return lines + _design_tables(summary) + notes
+
+
+def _design_tables(summary: Summary) -> list[str]:
+    get = summary.get
+    chosen = get("observations" if get("choose") == "readings" else "sensors") or []
     shares = [{**row, "share": _percent(row.get("share"))} for row in get("shares") or []]
+    stds = (get("std") or {}) | (get("target_std") or {})
+    spread = [{"quantity": name, "predicted std": _rough(std)} for name, std in stds.items()]
     compared = [
         {
             "design": row.get("design"),
-            "efficiency": _percent(row.get("efficiency")),
+            "efficiency at least": _percent(row.get("efficiency"), math.floor),
+            "against chosen": _percent(row.get("relative")),
             "log det G": row.get("log_det"),
             "times": row.get("times") or None,
         }
         for row in get("comparison") or []
     ]
-    chosen = readings if get("choose") == "readings" else get("sensors") or []
-    spread = [{"unknown": name, "predicted std": _rough(std)} for name, std in (get("std") or {}).items()]
-    return lines + table(chosen) + table(shares) + table(spread) + table(compared)
+    return table(chosen) + table(shares) + table(spread) + table(compared)
 
 
 def _invert(summary: Summary) -> list[str]:
@@ -170,8 +181,8 @@ def _rough(value: Any) -> str | None:
     return None if value is None else text(value, _ROUGH)
 
 
-def _percent(share: float | None) -> str | None:
-    return None if share is None else f"{share:.1%}"
+def _percent(share: float | None, rounding: Callable[[float], int] = round) -> str | None:
+    return None if share is None else f"{rounding(share * 1000) / 10}%"
 
 
 def _span(ends: list[float | None] | None) -> str | None:
