@@ -2,15 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
-from fsmcli.errors import bad_input, suggest
 from fsmcli.hints import Bools, Floats, Ints
 from fsmcli.spec.schema.data import Data
-from fsmcli.spec.tables.names import Spellings, fold, match, match_each, offer, time_spellings, trim
+from fsmcli.spec.tables.fields import read_fields
+from fsmcli.spec.tables.names import Spellings, fold, match, match_each, offer, trim
 from fsmcli.spec.tables.numbers import NumberReader
-from fsmcli.spec.tables.readings import Measurements, note_gaps
+from fsmcli.spec.tables.readings import Measurements, Roles, note_gaps, roles_of
 from fsmcli.spec.tables.source import MAX_REPORTED, Source, listing, quote
 from fsmcli.spec.tables.table import Table, read_table
 from fsmcli.spec.tables.times import read_times
@@ -30,14 +31,12 @@ def read_measurements(
     `nodes` are the grid's, and place an array that comes without coordinates.
     """
     source = Source(options.file, "data")
-    wanted = _spellings(options, labels, axes)
+    roles = roles_of(options, labels, axes)
     if source.format_of(content) in ("npy", "hdf5"):
-        from fsmcli.spec.tables.fields import read_fields
-
-        return read_fields(source, options, content, labels, axes, nodes)
-    source.refuse_options(options.model_fields_set, ["times"], "a table")
-    table = read_table(source, options, content, (text for texts in wanted.values() for text in texts))
-    return _read(table, _find_layout(table, options, wanted, labels, axes), options, labels)
+        return read_fields(source, options, content, roles, nodes or {})
+    source.refuse_options(options, ["times", "dimensions"], "a table")
+    table = read_table(source, options, content, chain.from_iterable(roles.spellings.values()))
+    return _read(table, _find_layout(table, options, roles), options, labels)
 
 
 @dataclass(frozen=True)
@@ -55,57 +54,18 @@ class _Layout:
     """Every column in use, under our name for it."""
 
 
-def _time_name(labels: Sequence[str]) -> str:
-    return "t" if "time" in labels else "time"
-
-
-def _spellings(options: Data, labels: Sequence[str], axes: Sequence[str]) -> Spellings:
-    """Every column that could be of use, and what the file may call it."""
-    if shared := set(labels) & {*axes, *options.conditions}:
-        raise bad_input(
-            "data",
-            f"{listing(sorted(shared))} is both an observable and a coordinate or condition",
-            "Rename the observable.",
-        )
-    own = [*labels, *axes, *options.conditions]
-    wanted: dict[str, Sequence[str]] = {name: (name,) for name in ("observable", "value", "sd")}
-    wanted[_time_name(labels)] = [text for text in time_spellings(bool(options.origin)) if text not in own]
-    for label in labels:
-        spelled = options.columns.get(label, label)
-        wanted[f"{label}_sd"] = (f"{label}_sd", f"{spelled}_sd", f"sd_{label}", f"sd_{spelled}")
-    wanted |= {name: (name,) for name in own}
-    renamed = {
-        "time" if name == "t" and "t" not in wanted else name: text for name, text in options.columns.items()
-    }
-    for name in renamed.keys() - wanted.keys():
-        known = suggest(name, [_time_name(labels), *own, "observable", "value", "sd"])
-        raise bad_input(
-            f"data.columns.{name}",
-            "not the time, an observable, a coordinate or a condition",
-            f"Our name comes first and the file's second, as in {{time: Day}}. {known}",
-        )
-    taken = set(renamed.values())
-    return {
-        name: (renamed[name],) if name in renamed else [text for text in texts if text not in taken]
-        for name, texts in wanted.items()
-    }
-
-
-def _find_layout(
-    table: Table, options: Data, wanted: Spellings, labels: Sequence[str], axes: Sequence[str]
-) -> _Layout:
+def _find_layout(table: Table, options: Data, roles: Roles) -> _Layout:
+    labels, wanted = roles.labels, roles.spellings
     header = ["" if name in options.ignore else name for name in table.header]
     found = match(table.source, wanted, header, table.header_line)
-    time = _time_name(labels)
     long = "observable" in found and "observable" not in labels
-    required = [name for name in options.columns if name in wanted and not (long and name in labels)]
-    _require(table, wanted, found, [time, *options.conditions, *required, *(["value"] if long else [])])
-    common_sd = found.get("sd") if long or "sd" not in labels else None
-    values = {0: (found["value"], common_sd)} if long else _wide_columns(table, found, labels, common_sd)
+    required = [name for name in roles.renamed if not (long and name in labels)]
+    _require(table, wanted, found, [roles.time, *roles.conditions, *required, *(["value"] if long else [])])
+    values = {0: (found["value"], found.get("sd"))} if long else _wide_columns(table, found, roles)
     observable = found["observable"] if long else None
-    coordinates = [found.get(axis) for axis in axes]
+    coordinates = [found.get(axis) for axis in roles.axes]
     conditions = [found[name] for name in options.conditions]
-    used = {found[time], observable, *coordinates, *conditions}.union(*values.values())
+    used = {found[roles.time], observable, *coordinates, *conditions}.union(*values.values())
     names = {name: index for name, index in found.items() if index in used}
     table.note_ignored(
         [i for i in table.filled(set(names.values())) if table.header[i] not in options.ignore]
@@ -114,7 +74,7 @@ def _find_layout(
         # In a model, S and s are different things.
         if name in (*labels, *options.conditions) and table.header[index] not in wanted[name]:
             table.source.note(f"read the column {quote(table.header[index])} as {name}")
-    return _Layout(found[time], coordinates, conditions, observable, values, names)
+    return _Layout(found[roles.time], coordinates, conditions, observable, values, names)
 
 
 def _require(table: Table, wanted: Spellings, found: Mapping[str, int], names: Sequence[str]) -> None:
@@ -128,15 +88,12 @@ def _require(table: Table, wanted: Spellings, found: Mapping[str, int], names: S
             )
 
 
-def _wide_columns(
-    table: Table, found: Mapping[str, int], labels: Sequence[str], common_sd: int | None
-) -> dict[int, tuple[int, int | None]]:
-    columns = {}
+def _wide_columns(table: Table, found: Mapping[str, int], roles: Roles) -> dict[int, tuple[int, int | None]]:
+    labels, columns = roles.labels, {}
     for channel, label in enumerate(labels):
         index = found.get(label, found.get("value") if len(labels) == 1 else None)
         if index is not None:
-            own_sd = None if f"{label}_sd" in labels else found.get(f"{label}_sd")
-            columns[channel] = (index, common_sd if own_sd is None else own_sd)
+            columns[channel] = (index, found.get(roles.sd_of(label, found)))
     if not columns:
         raise table.source.error(
             f"no column for {listing(labels)} among {listing(filter(None, table.header))}",

@@ -43,7 +43,7 @@ class NumberReader:
     """
 
     def __init__(
-        self, table: Table, columns: Iterable[int], decimal: str | None, missing: Sequence[float | str] | None
+        self, table: Table, columns: Iterable[int], decimal: str | None, missing: Sequence[str] | None
     ) -> None:
         """`missing` holds the user's markers, or is None where there is no such option."""
         self.table = table
@@ -52,8 +52,8 @@ class NumberReader:
         self._given = decimal is not None
         self._mark = decimal or self._detect_mark()
         self._has_markers = missing is not None
-        self._words = MISSING | {marker.strip().casefold() for marker in missing or () if type(marker) is str}
-        self._codes = [marker for marker in missing or () if not isinstance(marker, str)]
+        self._words = MISSING | {marker.strip().casefold() for marker in missing or ()}
+        self._codes = numeric_markers(missing or ())
 
     def cells(self, index: int) -> list[str]:
         return self._cells[index]
@@ -147,6 +147,13 @@ class NumberReader:
                     if count == enough:
                         return count
         return count
+
+
+def numeric_markers(markers: Iterable[str]) -> list[float]:
+    """The markers of a missing value that are numbers, so that -999 also stands for -999.0."""
+    return [
+        float(marker) for marker in markers if _NUMBER["."].fullmatch(marker) and not {" ", ","} & set(marker)
+    ]
 
 
 def _plain(cell: str) -> str:

@@ -6,6 +6,7 @@ from itertools import islice
 from typing import Literal
 
 from fsmcli.errors import InputError, Problem
+from fsmcli.spec.schema.base import Section
 
 MAX_BYTES = 256 * 2**20
 """The size of a file, and of a workbook once unpacked."""
@@ -72,13 +73,13 @@ class Source:
     def limit(self, count: int, most: int, things: str) -> None:
         if count > most:
             raise self.error(
-                f"the file has {count:,} {things} or more, and the limit is {most:,}",
+                f"the file has more than {most:,} {things}, which is the limit",
                 "Keep only the part that the model needs, or thin it out.",
             )
 
-    def refuse_options(self, given: Iterable[str], unused: Iterable[str], kind: str) -> None:
+    def refuse_options(self, options: Section, unused: Iterable[str], kind: str) -> None:
         """Refuse reading options that mean nothing for this kind of file."""
-        if names := sorted(set(given) & set(unused)):
+        if names := sorted(options.model_dump(exclude_defaults=True).keys() & set(unused)):
             raise self.error(f"{self.option(names[0])} does not apply to {kind}", "Remove that key.")
 
     def format_of(self, content: bytes) -> Format:

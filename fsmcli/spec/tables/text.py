@@ -26,11 +26,11 @@ _MAX_LINE = 64 * MAX_COLUMNS
 
 def read_text(source: Source, options: TableFile, content: bytes, expected: Set[str]) -> Rows:
     """The rows of a text file. `expected` holds folded header names, which help to find the delimiter."""
-    source.refuse_options(options.model_fields_set, ["sheet"], "a text file")
+    source.refuse_options(options, ["sheet"], "a text file")
     text, encoding = _decode(source, content, options.encoding)
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
     source.limit(text.count("\n"), MAX_ROWS, "lines")
-    skipped = options.header - 1 if options.header else options.skip
+    skipped = options.lines_to_skip
     lines = text.split("\n")[skipped:]
     source.limit(max(map(len, lines), default=0), _MAX_LINE, "characters in one line")
     if options.delimiter:

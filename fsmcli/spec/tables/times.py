@@ -40,10 +40,12 @@ _MONTHS = [
     "november",
     "december",
 ]
+_CALENDARS = ("", "standard", "gregorian", "proleptic_gregorian")
 _PART = r"(\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?"
 _DATE = re.compile(
     rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]{{0,6}},? )?{_PART}[-/., ]{{1,2}}{_PART}[-/., ]{{1,2}}{_PART}"
-    r"(?:[t, ]{1,3}(\d{1,2}):(\d\d(?::\d\d(?:[.,]\d{1,9})?)?)\s?([ap]m)?\s?(z|utc|gmt|[-+]\d\d(?::?\d\d)?)?)?",
+    r"(?:[t, ]{1,3}(\d{1,2}):(\d\d(?::\d\d(?:[.,]\d{1,9})?)?)"
+    r"\s?([ap]m)?\s?(z|utc|gmt|[-+]\d\d(?::?\d\d)?)?)?",
     re.IGNORECASE,
 )
 _ISO_START = re.compile(r"\d{4}-\d\d-\d\d(?:$|[T ])|\d{8}(?:$|T)")
@@ -56,8 +58,7 @@ def read_times(reader: NumberReader, index: int, options: TimedFile) -> Floats:
     """A column of times, with NaN for missing cells. Bad cells are reported to the table's source."""
     source, cells = reader.table.source, reader.cells(index)
     if not _holds_dates(reader, cells, options):
-        if options.unit:
-            source.note(f"the times are plain numbers, so {source.option('unit')} did not convert them")
+        _note_unconverted(source, options)
         return reader.read(index)
     texts = [trim(cell) for cell in cells]
     clock = _Clock(source, options, texts)
@@ -74,6 +75,37 @@ def read_times(reader: NumberReader, index: int, options: TimedFile) -> Floats:
 
     source.report(reader.table.title(index), read_each())
     return times
+
+
+def convert_counted(source: Source, options: TimedFile, times: Floats, units: str, calendar: str) -> Floats:
+    """Times with NetCDF's units, such as "days since 2020-01-01", in the model's unit from its origin."""
+    unit, since, start = (part.strip() for part in units.partition(" since "))
+    seconds = SECONDS.get(unit.casefold())
+    if not since and not (seconds and options.unit):
+        _note_unconverted(source, options)
+        return times
+    cause = f"the times are in {quote(units)}"
+    if not options.unit or (since and not options.origin):
+        raise source.error(cause, _origin_fix(source))
+    if seconds is None or calendar.casefold() not in _CALENDARS:
+        raise source.error(f"{cause}, with a unit or calendar that fsm does not know", "Convert them first.")
+    try:
+        offset = _Clock(source, options, []).time_of(start) if since else 0.0
+    except BadCell as error:
+        raise source.error(f"{cause}, whose start {error.args[0]}", error.args[1]) from None
+    if calendar.casefold() != "proleptic_gregorian" and since and start.partition("-")[0].zfill(4) < "1583":
+        raise source.error(f"{cause}, which starts before the Gregorian calendar", "Count from a later date.")
+    return times * seconds / SECONDS[options.unit] + offset
+
+
+def _note_unconverted(source: Source, options: TimedFile) -> None:
+    if options.unit:
+        source.note(f"the times are plain numbers, so {source.option('unit')} did not convert them")
+
+
+def _origin_fix(source: Source) -> str:
+    origin, unit = source.option("origin"), source.option("unit")
+    return f"For dates, set {origin} to the date at which t = 0, and {unit} to the model's unit of time."
 
 
 def _holds_dates(reader: NumberReader, cells: list[str], options: TimedFile) -> bool:
@@ -103,11 +135,7 @@ class _Clock:
         if duration := _DURATION.fullmatch(text):
             return self._elapsed(*duration.groups())
         if self._origin is None or self._unit is None:
-            raise BadCell(
-                "is not a number",
-                f"For dates, set {option('origin')} to the date at which t = 0, and {option('unit')} to the "
-                "model's unit of time.",
-            )
+            raise BadCell("is not a number", _origin_fix(self._source))
         date = _iso_date(text) or self._date(text, self._origin.year)
         if (date.tzinfo is None) != (self._origin.tzinfo is None):
             raise BadCell(
