@@ -47,6 +47,19 @@ def plain(value: Any, key: Key = ()) -> Any:
     return None
 
 
+def value_at(data: Any, key: Key) -> Any:
+    """The value under nested mapping keys, or None."""
+    for part in key:
+        data = data.get(part) if isinstance(data, dict) else None
+    return data
+
+
+def mapping_at(data: Any, *key: str | int) -> dict[str, Any]:
+    """The mapping under nested keys, or an empty one."""
+    value = value_at(data, key)
+    return value if isinstance(value, dict) else {}
+
+
 def merge(base: Any, changes: Any) -> Any:
     """Mappings merge, null removes an inherited key, and anything else is replaced."""
     if not (isinstance(base, dict) and isinstance(changes, dict)):

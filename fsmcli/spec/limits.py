@@ -21,6 +21,12 @@ EXPRESSION_TERMS = 200_000
 EXPRESSION_DEPTH = 100
 """Nested operations, so that a recursive walk stays well inside Python's stack. Sums are flat."""
 
+DEFINE_DEPTH = 150
+"""The same, through every define that a define uses."""
+
+PROBLEMS = 100
+"""Problems of each sort that are looked for. Past that they have a common cause."""
+
 GRID_NODES = 2**22
 """A 2048 × 2048 grid."""
 

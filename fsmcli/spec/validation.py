@@ -1,22 +1,137 @@
-"""From plain data to a `Spec`, or to everything that is wrong with them."""
+"""From plain data to a `Spec`, or to everything that is wrong with them.
 
+Pydantic checks each value, and `checks` the relations between them. So that one wrong value does not hide
+the faults in those relations, it is replaced by a stand-in and the rest of the spec is checked all the same.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from difflib import get_close_matches
+from itertools import islice, takewhile
 from typing import Any
 
 from pydantic import ValidationError
+from pydantic_core import ErrorDetails
 
-from fsmcli.errors import Problem
+from fsmcli.errors import InputError, Problem
+from fsmcli.spec import limits
+from fsmcli.spec.checks import model, names, observe, stages, unknowns
+from fsmcli.spec.keys import Key, assign, dotted, mapping_at, value_at
 from fsmcli.spec.schema.base import OWN_NAMES
-from fsmcli.spec.schema.root import Spec, mapping_at
-from fsmcli.spec.wording import explain
+from fsmcli.spec.schema.root import Spec
+from fsmcli.spec.wording import explain, known_keys, written_key
+
+_CHECKS = (
+    *(model.check_kind, model.check_initial, model.check_grid, model.check_boundaries, model.check_solver),
+    *(names.check_names, observe.check_observables),
+    *(unknowns.check_unknowns, unknowns.check_conditions, unknowns.check_invert),
+    *(stages.check_name, stages.check_time, stages.check_sensitivities),
+    *(stages.check_place, stages.check_sweep, stages.check_study),
+)
+
+_REPAIR_ROUNDS = 4
+"""Removing a required key makes its section invalid in turn, and sections are nested this deep."""
+
+_ANY_RANGE = {"start": -1e300, "end": 1e300}
 
 
 def validate(data: dict[str, Any]) -> tuple[Spec | None, list[Problem]]:
-    model = mapping_at(data, "model")
-    groups = ("initial", "parameters", "define", "inputs")
-    token = OWN_NAMES.set(frozenset(name for group in groups for name in mapping_at(model, group)))
+    """The spec, which is meaningless unless there are no problems, and the problems."""
+    spec, errors = _build(data)
+    misspelt = {_meant(error, error["loc"]) for error in errors if error["type"] == "extra_forbidden"}
+    problems = [
+        explain(one, data) for one in errors if not (one["type"] == "missing" and one["loc"] in misspelt)
+    ]
+    repaired, doubtful = data, set[str]()
+    for _ in range(_REPAIR_ROUNDS):
+        if spec:
+            break
+        for error in errors:
+            repaired = _repair(repaired, error, doubtful)
+        spec, errors = _build(repaired)
+    if spec:
+        found = islice(_relations(spec, data), limits.PROBLEMS)
+        problems += [one for one in found if not any(_overlap(one.key, key) for key in doubtful)]
+    return spec, problems
+
+
+def _build(data: dict[str, Any]) -> tuple[Spec | None, list[ErrorDetails]]:
+    groups = (mapping_at(data, "model", group) for group in ("initial", "parameters", "define", "inputs"))
+    token = OWN_NAMES.set(frozenset().union(*groups))
     try:
         return Spec.model_validate(data), []
-    except ValidationError as error:
-        return None, [explain(one, data) for one in error.errors()]
+    except ValidationError as failure:
+        # Pydantic also calls a list too short when it has dropped the wrong entries.
+        errors = [one for one in failure.errors() if not (one["type"] == "too_short" and one["input"])]
+        return None, errors[: limits.PROBLEMS]
     finally:
         OWN_NAMES.reset(token)
+
+
+def _relations(spec: Spec, data: dict[str, Any]) -> Iterator[Problem]:
+    for check in _CHECKS:
+        for problem in check(spec):
+            yield replace(problem, key=dotted(written_key(tuple(problem.key.split(".")), data)))
+
+
+def _overlap(first: str, second: str) -> bool:
+    return f"{first}.".startswith(f"{second}.") or f"{second}.".startswith(f"{first}.")
+
+
+def _meant(error: ErrorDetails, key: Key) -> Key | None:
+    """The key of which an unknown one is a misspelling."""
+    close = get_close_matches(str(key[-1]), known_keys(error, key), n=1)
+    return (*key[:-1], close[0]) if close else None
+
+
+def _repair(data: dict[str, Any], error: ErrorDetails, doubtful: set[str]) -> Any:
+    """`data` without the cause of `error`. Keys whose problems may stem from that are added to `doubtful`."""
+    key = written_key(error["loc"], data)
+    if error["type"] == "extra_forbidden":
+        changes = {key: None}
+        if (meant := _meant(error, key)) and value_at(data, meant) is None:
+            changes[meant] = value_at(data, key)
+        elif key[:-1] in ((), ("model",)) and isinstance(value_at(data, key), dict):
+            doubtful.update(Spec.model_fields)  # It may hold the names that the rest of the spec uses.
+    else:
+        key = key[:-1] if error["type"] == "missing" and key[1:] else key
+        key, value, dependents = _stand_in(tuple(takewhile(lambda part: isinstance(part, str), key)), data)
+        changes = {key: value}
+        doubtful.update(dependents)
+    doubtful.update(map(dotted, changes))
+    try:
+        for key, value in changes.items():
+            data = assign(data, key, value)
+    except InputError:  # The key lies inside a short form.
+        doubtful.add(str(key[0]))
+        return assign(data, key[:1], None)
+    return data
+
+
+def _stand_in(key: Key, data: dict[str, Any]) -> tuple[Key, Any, tuple[str, ...]]:
+    """The key to replace, a valid value that keeps the names around it known, and the keys that feel it."""
+    match key:
+        case ("model", "initial", name, *_):
+            is_array = isinstance(value_at(data, key[:3]), list | dict)
+            return key[:3], {"file": "?"} if is_array else 1, (f"unknowns.{name}",)
+        case ("model", "parameters", _, *_):
+            return key[:3], 1, ("unknowns", "model.initial")
+        case ("model", "equations" | "updates" | "define" | "inputs", _, *_):
+            return key[:3], "1", ()
+        case ("model", "boundary", *_):
+            return key[:3], None, ()
+        case ("model", "grid", "x" | "y", *_):
+            return key[:3], _ANY_RANGE | {"points": limits.GRID_NODES}, ()
+        case ("model", "matrix" | "python", *_):
+            return key[:2], "?:f", ()
+        case ("model", *_):
+            return key[:1], None, ()
+        case ("time", *_):
+            return key[:1], _ANY_RANGE | {"step": 1}, ("solver.step", "sweep", "model.initial")
+        case ("data", *_) | ("name",):
+            return key[:1], "?", ()
+        case ("unknowns" | "observe",):
+            return key, "?", ("place", "invert")
+        case ("unknowns" | "observe", _) | ("truth",):
+            return key, {}, ()
+    return key, None, ()

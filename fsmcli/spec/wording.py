@@ -7,10 +7,10 @@ from typing import Any
 from pydantic_core import ErrorDetails
 
 from fsmcli.errors import Problem, suggest
-from fsmcli.spec.keys import Key, dotted
+from fsmcli.spec.keys import Key, dotted, value_at
 from fsmcli.spec.schema.base import FORM, Invalid, UnknownKey, shown
 from fsmcli.spec.schema.model import Boundary, Model
-from fsmcli.spec.schema.root import Spec, mapping_at
+from fsmcli.spec.schema.root import Spec
 
 _EXPECTED = {
     "model": ("a mapping", "Write 'key: value' pairs, with a space after each colon."),
@@ -28,20 +28,16 @@ _RELATIONS = {"gt": "above", "ge": "of at least", "lt": "below", "le": "of at mo
 def written_key(key: Key, data: dict[str, Any]) -> Key:
     """`key` without the parts that the long form of a value has, and its written form lacks."""
     key = tuple(part for part in key if not str(part).startswith(FORM))
-    if key[:2] == ("model", "boundary") and len(key) > 3 and key[3] in Boundary.model_fields:
-        sides = mapping_at(mapping_at(mapping_at(data, "model"), "boundary"), str(key[2]))
-        if sides.get(str(key[3])) is None:
-            return key[:3] + key[4:]
-    return key
+    is_side = key[:2] == ("model", "boundary") and len(key) > 3 and key[3] in Boundary.model_fields
+    return key[:3] + key[4:] if is_side and value_at(data, key[:4]) is None else key
 
 
 def known_keys(error: ErrorDetails, key: Key) -> tuple[str, ...]:
     """The keys that could have stood in place of an unknown one."""
     known = error["input"].known if isinstance(error["input"], UnknownKey) else ()
-    return (
-        *known,
-        *{1: ("extends",), 4: tuple(Boundary.model_fields) * (key[1:2] == ("boundary",))}.get(len(key), ()),
-    )
+    if key[:-2] == ("model", "boundary"):
+        return (*known, *Boundary.model_fields)
+    return known if key[:-1] else (*known, "extends")
 
 
 def explain(error: ErrorDetails, data: dict[str, Any]) -> Problem:

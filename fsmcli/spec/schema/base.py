@@ -9,7 +9,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Discriminator, Field, Tag, model_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, Discriminator, Field, model_validator
 from pydantic_core import core_schema
 
 from fsmcli.errors import InputError
@@ -54,9 +54,7 @@ def short_for(key: str, written: dict[str, Any]) -> Short:
 
 def by_shape(tags: dict[type, str], otherwise: str) -> Discriminator:
     """Pick a union's member by the type of the value, so that only its errors are reported."""
-    return Discriminator(
-        lambda value: FORM + tags.get(dict if isinstance(value, Section) else type(value), otherwise)
-    )
+    return Discriminator(lambda value: FORM + tags.get(type(value), otherwise))
 
 
 def number(value: Any) -> Any:
@@ -72,7 +70,7 @@ def number(value: Any) -> Any:
     except InputError as error:
         raise Invalid(f"{shown(value)} is not a number", error.problems[0].fix) from None
     if result is None:
-        fix = "Write a number, or a constant expression such as 1 / 3. What depends on names goes in model.define."
+        fix = "Write a number or a constant such as 1 / 3. What depends on names goes in model.define."
         raise Invalid(f"{shown(value)} is not a number", fix)
     return result
 
@@ -148,31 +146,9 @@ class Section(BaseModel):
         return {key: value for key, value in given.items() if value is not None}
 
 
-class ArrayFile(Section):
-    """An array kept in a table, a .npy file, or an HDF5 or NetCDF-4 file."""
+def __getattr__(name: str) -> Any:
+    if name not in ("ArrayFile", "Matrix"):
+        raise AttributeError(name)
+    from fsmcli.spec.schema import model
 
-    file: FilePath
-    """The path, from the folder of the spec."""
-    variable: str | None = None
-    """The array or column to read, where the file holds several."""
-
-
-def _rectangular(rows: tuple[tuple[float, ...], ...]) -> tuple[tuple[float, ...], ...]:
-    if len(lengths := {len(row) for row in rows}) > 1:
-        raise Invalid(
-            f"the rows have from {min(lengths)} to {max(lengths)} entries", "Make them equally long."
-        )
-    return rows
-
-
-_Rows = Annotated[
-    tuple[Annotated[tuple[Real, ...], Field(min_length=1)], ...],
-    Field(min_length=1),
-    AfterValidator(_rectangular),
-]
-
-Matrix = Annotated[
-    Annotated[_Rows, Tag(FORM + "rows")] | Annotated[ArrayFile, BARE_PATH, Tag(FORM + "file")],
-    by_shape({dict: "file", str: "file"}, "rows"),
-]
-"""Rows written inline, or a file. A bare path is read as `{file: path}`."""
+    return getattr(model, name)

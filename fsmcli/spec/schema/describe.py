@@ -15,7 +15,7 @@ _NULL = {"type": "null"}
 def json_schema() -> dict[str, Any]:
     """Every key with its description and short forms. Checks across keys are left to the loader."""
     schema = Spec.model_json_schema()
-    sections = {section.__name__: section for section in Section.__subclasses__()}
+    sections = {section.__name__: section for section in _descendants(Section)}
     definitions = schema["$defs"]
     required = {name: definitions[name].get("required") for name in ("Model", "Span")}
     for name, definition in {"Spec": schema, **definitions}.items():
@@ -30,6 +30,10 @@ def json_schema() -> dict[str, Any]:
     }
     draft = "https://json-schema.org/draft/2020-12/schema"
     return {"$schema": draft, **schema, "title": "fsm spec", "if": {"required": ["extends"]}, "else": whole}
+
+
+def _descendants(parent: type[Section]) -> list[type[Section]]:
+    return [section for child in parent.__subclasses__() for section in (child, *_descendants(child))]
 
 
 def _describe(definition: dict[str, Any], section: type[Section]) -> None:

@@ -3,7 +3,7 @@
 import math
 from typing import Annotated, Any, Literal
 
-from pydantic import AllowInfNan, Field, Tag, model_validator
+from pydantic import AfterValidator, AllowInfNan, Field, Tag, model_validator
 
 from fsmcli.spec import limits
 from fsmcli.spec.schema.base import (
@@ -13,12 +13,10 @@ from fsmcli.spec.schema.base import (
     ONE_OR_MORE,
     ORDERED,
     TEXT,
-    ArrayFile,
     Count,
     Expression,
     FilePath,
     Invalid,
-    Matrix,
     Positive,
     Real,
     Reals,
@@ -27,10 +25,31 @@ from fsmcli.spec.schema.base import (
     by_shape,
     shown,
 )
-from fsmcli.spec.schema.data import Series
+from fsmcli.spec.schema.data import ArrayFile, Series
 
 SIDES = {"x": ("left", "right"), "y": ("bottom", "top")}
 """The sides at the start and the end of each axis."""
+
+
+def _rectangular(rows: tuple[tuple[float, ...], ...]) -> tuple[tuple[float, ...], ...]:
+    if len(lengths := {len(row) for row in rows}) > 1:
+        raise Invalid(
+            f"the rows have from {min(lengths)} to {max(lengths)} entries", "Make them equally long."
+        )
+    return rows
+
+
+_Rows = Annotated[
+    tuple[Annotated[tuple[Real, ...], Field(min_length=1)], ...],
+    Field(min_length=1),
+    AfterValidator(_rectangular),
+]
+
+Matrix = Annotated[
+    Annotated[_Rows, Tag(FORM + "rows")] | Annotated[ArrayFile, BARE_PATH, Tag(FORM + "file")],
+    by_shape({dict: "file", str: "file"}, "rows"),
+]
+"""Rows written inline, or a file. A bare path is read as `{file: path}`."""
 
 Initial = Annotated[
     Annotated[Expression, Tag(FORM + "expression")]
@@ -78,7 +97,7 @@ class Condition(Section):
 def _periodic(value: Any) -> Any:
     if value == "periodic":
         return {"periodic": True}
-    if not isinstance(value, dict | Section):
+    if not isinstance(value, dict):
         fix = "Write periodic, {dirichlet: value} or {neumann: value}."
         raise Invalid(f"{shown(value)} is not a boundary condition", fix)
     return value
@@ -173,9 +192,9 @@ class Model(Section):
 
     @property
     def vectors(self) -> tuple[str, ...]:
-        """The states that are lists of numbers, off a grid."""
-        if self.matrix is None and self.python is None:
-            return ()
+        """The states that have entries x[0], x[1], …"""
+        if self.python is None:
+            return () if self.matrix is None else self.states
         return tuple(name for name, value in self.initial.items() if not isinstance(value, str))
 
 

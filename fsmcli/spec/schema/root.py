@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, Tag, model_validator
 
 from fsmcli.spec import limits
+from fsmcli.spec.keys import mapping_at
 from fsmcli.spec.schema.base import (
     BARE_PATH,
     FORM,
@@ -103,12 +104,6 @@ def _by_name(value: Any) -> Any:
 
 
 _BY_NAME = Short(_by_name, {"type": ["string", "array"], "items": {"type": ["string", "object"]}})
-
-
-def mapping_at(data: Any, key: str) -> dict[str, Any]:
-    """The mapping under `key` in data that are not yet validated, or an empty one."""
-    value = data.get(key) if isinstance(data, dict) else None
-    return value if isinstance(value, dict) else {}
 
 
 class Spec(Section):

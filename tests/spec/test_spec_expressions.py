@@ -1,0 +1,123 @@
+"""The parser against Python's own, and on text that it must refuse."""
+
+import math
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from fsmcli.errors import InputError
+from fsmcli.spec.constants import evaluate
+from fsmcli.spec.expressions import FUNCTIONS, GRID_OPERATORS, Call, Name, Number, names, parse
+
+SEEDED = settings(derandomize=True, deadline=None, database=None, max_examples=300)
+VALUES = {"a": 1.25, "b": -0.5, "c": 3.0}
+
+
+def joined(parts):
+    operators = st.sampled_from(["+", "-", "*", "/", "**", "<", "<=", ">", "==", "!="])
+    return st.one_of(
+        st.builds("{} {} {}".format, parts, operators, parts),
+        parts.map("-{}".format),
+        parts.map("({})".format),
+        parts.map("sin({})".format),
+        st.builds("max({}, {})".format, parts, parts),
+        st.builds("(not {} > 0 and {} > 0 or {} > 0)".format, parts, parts, parts),
+    )
+
+
+@SEEDED
+@given(st.recursive(st.sampled_from([*VALUES, "2.0", ".5", "1e-1"]), joined, max_leaves=10))
+def test_precedence_and_values_are_those_of_python(text):
+    try:
+        expected = eval(text, {"sin": math.sin, "max": max, **VALUES})
+    except (ArithmeticError, TypeError, ValueError):
+        return
+    value = evaluate(parse(text), VALUES)
+    # Python goes on with a complex power, and skips operands that cannot change a condition.
+    if not (math.isnan(value) and ("**" in text or "/" in text)):
+        assert value == pytest.approx(expected, rel=1e-12)
+
+
+@SEEDED
+@given(st.text() | st.lists(st.sampled_from([*"x1.e()[],+-*/^<=² ", "not ", "shift", "min"])).map("".join))
+def test_any_text_gives_a_tree_or_an_input_error(text):
+    try:
+        assert isinstance(parse(text), Number | Name | Call)
+    except InputError as error:
+        assert error.problems[0].fix
+
+
+@pytest.mark.parametrize(
+    ("typed", "plain"),
+    [
+        ("x^2", "x**2"),
+        ("−a × x ÷ 2", "-a * x / 2"),
+        ("x² + k⁻¹", "x**2 + k**-1"),
+        ("1e−3", "0.001"),
+        ("0 ≤ t < 1", "0 <= t and t < 1"),
+        ("a +\n  b", "a + b"),
+    ],
+)
+def test_typeset_forms(typed, plain):
+    assert parse(typed) == parse(plain)
+
+
+def test_the_shape_of_trees():
+    a, b, c = map(Name, "abc")
+    assert parse("a - b + c") == Call("+", (a, Call("neg", (b,)), c))
+    assert parse("a * b / c") == Call("/", (Call("*", (a, b)), c))
+    assert parse("shift(a[2], -1)") == Call("shift", (Call("index", (a, Number(2))), Number(-1)))
+
+
+def test_python_keywords_and_other_alphabets_are_names():
+    assert names(parse("lambda * in + exp(α) - k₁ * None * exp")) == {
+        "lambda",
+        "in",
+        "α",
+        "k₁",
+        "None",
+        "exp",
+    }
+
+
+def test_a_long_sum_is_flat():
+    tree = parse(" - ".join(["2 * a"] * 10_000))
+    assert evaluate(tree, VALUES) == -9998 * 2.5
+
+
+@pytest.mark.parametrize("function", sorted(FUNCTIONS.keys() - set(GRID_OPERATORS)))
+def test_every_function_has_a_constant_value(function):
+    argument = "1.5" if function == "acosh" else "0.5"
+    assert math.isfinite(evaluate(parse(f"{function}({', '.join([argument] * FUNCTIONS[function].start)})")))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "empty"),
+        ("a +", "ends after 'a +'"),
+        ("2(a + b)", "2 * ("),
+        ("k(1 - x)", "k * (…)"),
+        ("(a + b", "')' is missing"),
+        ("a + b)", "pair up"),
+        ("np.exp(x)", "bare names"),
+        ("__import__(os)", "unknown function"),
+        ("a if t < 1 else b", "where("),
+        ("x = 2", "right-hand side"),
+        ("where(a, b)", "3 arguments, not 2"),
+        ("min(a)", "2 or more"),
+        ("shift(u, 0.5)", "whole numbers"),
+        ("x[-1]", "whole number from 0"),
+        ("1e999", "1e308"),
+        pytest.param("(" * 5000 + "x" + ")" * 5000, "nested", id="brackets"),
+        pytest.param("-" * 5000 + "x", "nested", id="signs"),
+        pytest.param("x" + " / x" * 5000, "nested", id="quotients"),
+        pytest.param("0 < (" * 30 + "x" + ") < 1" * 30, "terms", id="shared operands"),
+        pytest.param("x+" * 300_000 + "x", "terms", id="long"),
+    ],
+)
+def test_refusals(text, message):
+    with pytest.raises(InputError) as caught:
+        parse(text)
+    assert message in str(caught.value)
