@@ -1,6 +1,7 @@
 """Matrices, vectors and initial fields from a file."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from fsmcli.hints import Floats, Ints
 from fsmcli.spec.schema.data import ArrayFile
 from fsmcli.spec.tables.names import fold, match, match_each, offer, trim
 from fsmcli.spec.tables.numbers import MISSING, NumberReader
-from fsmcli.spec.tables.rows import Row, Rows, is_comment, row_above_data
+from fsmcli.spec.tables.rows import Row, Rows, header_names, is_comment, row_above_data
 from fsmcli.spec.tables.source import Source, listing, quote
 from fsmcli.spec.tables.table import Table, read_rows, table_of
 from fsmcli.spec.tables.variables import Variable, name_axes, open_variables, visible_from
@@ -32,19 +33,35 @@ def read_array(options: ArrayFile, content: bytes, key: str, nodes: Nodes | None
             return _from_variables(source, options, variables, nodes or {})
     expected = {fold(name) for name in (*(nodes or ()), options.variable or "") if name}
     rows = read_rows(source, options, content, expected)
-    position = None if options.names else 0 if options.header else _header_position(rows)
-    unnamed = ("",) * len(rows.cells[0]) if position is None else ()
-    return _from_table(table_of(source, rows, position, options.names or unnamed), options, nodes or {})
+    if options.names or options.header:
+        table = table_of(source, rows, None if options.names else 0, options.names)
+    else:
+        table = _find_table(source, rows)
+    return _from_table(table, options, nodes or {})
 
 
-def _header_position(rows: Rows) -> int | None:
-    """The row of column names, if there is one. A row with a mistyped number is not mistaken for it."""
-    position = row_above_data(rows)
-    if position is not None and (is_comment(rows.cells[position][0]) or _is_names(rows.cells[position])):
-        return position
-    # pandas numbers its columns, after an empty cell above the row labels.
+def _find_table(source: Source, rows: Rows) -> Table:
+    """The numbers below any title, under their column names if they have some."""
     first = rows.cells[0]
-    return 0 if len(first) > 1 and first == ("", *map(str, range(len(first) - 1))) else None
+    # pandas numbers its columns, after an empty cell above the row labels.
+    if len(first) > 1 and first == ("", *map(str, range(len(first) - 1))):
+        return table_of(source, rows, 0)
+    above = row_above_data(rows)
+    start = 0 if above is None else above + 1
+    width = _width(rows.cells[start])
+    while start and _width(names := header_names(rows.cells[start - 1], rows.delimiter)) == width:
+        if _is_names(names):
+            return table_of(source, rows, start - 1)
+        if is_comment(rows.cells[start - 1][0]):
+            break
+        # A row as wide as the data is data, however badly it is typed.
+        start -= 1
+    body = replace(rows, cells=rows.cells[start:], lines=rows.lines[start:])
+    return table_of(source, body, None, ("",) * len(body.cells[0]))
+
+
+def _width(row: Row) -> int:
+    return max((index + 1 for index, cell in enumerate(row) if trim(cell)), default=0)
 
 
 def _is_names(row: Row) -> bool:

@@ -23,9 +23,8 @@ def read_fields(
     with open_variables(source, options, content) as variables:
         scope = _scope(source, variables, roles)
         names = [name for name in scope if name not in options.ignore]
-        spellings = {
-            role: [text.rpartition("/")[2] for text in texts] for role, texts in roles.spellings.items()
-        }
+        paths = {role: [roles.spellings[role][0].rpartition("/")[2]] for role in roles.renamed}
+        spellings = {**roles.spellings, **paths}
         found = {role: scope[names[i]] for role, i in match(source, spellings, names, None).items()}
         if len(roles.labels) == 1 and (only := found.get("value", scope.get(UNNAMED))):
             found.setdefault(roles.labels[0], only)

@@ -70,9 +70,10 @@ def _find_layout(table: Table, options: Data, roles: Roles) -> _Layout:
     table.note_ignored(
         [i for i in table.filled(set(names.values())) if table.header[i] not in options.ignore]
     )
+    own = {*labels, *roles.conditions}
     for name, index in names.items():
-        # In a model, S and s are different things.
-        if name in (*labels, *options.conditions) and table.header[index] not in wanted[name]:
+        # S and s may be different things, and T a temperature.
+        if table.header[index] not in wanted[name] and (name in own or len(table.header[index]) == 1):
             table.source.note(f"read the column {quote(table.header[index])} as {name}")
     return _Layout(found[roles.time], coordinates, conditions, observable, values, names)
 
@@ -124,7 +125,7 @@ def _read(table: Table, layout: _Layout, options: Data, labels: Sequence[str]) -
     source.check()
     for index in (layout.time, *layout.conditions):
         blank = present.any(axis=1) & np.isnan(columns[index])
-        _report(table, index, blank, "the cell is empty in a row that has a value", "Fill it in.")
+        _report(table, index, blank, "the cell is empty or NA in a row that has a value", "Fill it in.")
     for index, bad in _nonpositive(layout, present & (sd <= 0)).items():
         _report(table, index, bad, "a standard deviation must be positive", "Correct it, or leave it empty.")
     source.check()

@@ -14,6 +14,8 @@ Item = TypeVar("Item")
 Spellings = Mapping[str, Sequence[str]]
 """For each of our names, what a file may call it, best first."""
 
+DATE_HEADERS = ("datetime", "timestamp", "date")
+
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200c\u200d\u200e\u200f\u2060\u00ad"))
 _SEPARATORS = re.compile(r"[\s_\[\]()]+")
 
@@ -33,7 +35,7 @@ _FORMS: tuple[Callable[[str], str], ...] = (trim, lambda name: trim(name).casefo
 
 
 def time_spellings(dated: bool) -> tuple[str, ...]:
-    return ("time", "t", "datetime", "timestamp", "date") if dated else ("time", "t")
+    return ("time", "t", *DATE_HEADERS) if dated else ("time", "t")
 
 
 def match(source: Source, wanted: Spellings, found: Sequence[str], line: int | None) -> dict[str, int]:

@@ -67,14 +67,15 @@ def find_header(rows: Rows, expected: Set[str]) -> tuple[int, int | None]:
     The search ends where data follow a convincing header. Of equals the later one wins, since titles come
     first, but a comment never displaces a plain row.
     """
-    best, position, width = (0, False), None, 0
+    best, position, width, has_data = (0, False), None, 0, False
     for index, row in enumerate(rows.cells[:SEARCHED_ROWS]):
-        if best[0] >= SURE_MATCHES and len(row) == width and is_data(row):
+        has_data = has_data or (is_data(row) and (len(row) == width or is_value(row[0])))
+        if has_data and best[0] >= SURE_MATCHES:
             break
         names = header_names(row, rows.delimiter)
         merit = (len(expected & set(map(fold, names))), not is_comment(row[0]))
-        if merit[0] and (merit > best or (merit == best and _no_data_since(rows, position, index))):
-            best, position, width = merit, index, len(names)
+        if merit[0] and (merit > best or (merit == best and not has_data)):
+            best, position, width, has_data = merit, index, len(names), False
     return best[0], position
 
 
@@ -84,7 +85,3 @@ def row_above_data(rows: Rows) -> int | None:
         if is_data(row) and 2 * sum(map(is_value, row)) >= sum(map(bool, row)):
             return index - 1 if index else None
     return None
-
-
-def _no_data_since(rows: Rows, start: int | None, end: int) -> bool:
-    return not any(map(is_data, rows.cells[(start or 0) + 1 : end + 1]))

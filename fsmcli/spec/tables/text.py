@@ -2,7 +2,7 @@
 
 import codecs
 import csv
-from collections.abc import Iterable, Set
+from collections.abc import Set
 
 from fsmcli.errors import InputError
 from fsmcli.spec.schema.data import TableFile
@@ -49,14 +49,16 @@ def read_text(source: Source, options: TableFile, content: bytes, expected: Set[
 
 def _decode(source: Source, content: bytes, given: str | None) -> tuple[str, str]:
     marked = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
-    encoding = marked or given or _unmarked_encoding(source, content)
+    encoding, errors = marked or given or "", "strict"
+    if not encoding:
+        encoding, errors = _unmarked_encoding(source, content), "replace"
     fix = f"Save it as UTF-8, or set {source.option('encoding')} to one such as cp1252."
     try:
         if codecs.lookup(encoding).name in _NOT_CHARACTER_SETS:
             raise LookupError(encoding)
-        text = content.decode(encoding)
+        text = content.decode(encoding, errors)
     except UnicodeDecodeError as error:
-        line = content[: error.start].decode(encoding, "replace").count("\n") + 1
+        line = error.object[: error.start].decode(encoding, "replace").count("\n") + 1
         raise source.error(f"the file is not valid {encoding}", fix, line) from None
     except (LookupError, ValueError):
         raise source.error(f"{quote(encoding)} is not a text encoding", fix) from None
@@ -72,19 +74,15 @@ def _unmarked_encoding(source: Source, content: bytes) -> str:
     for encoding, high_bytes in (("utf-16-le", content[1:4096:2]), ("utf-16-be", content[:4096:2])):
         if 2 * high_bytes.count(0) > len(high_bytes):
             return encoding
-    if _decodes(content, "utf-8"):
-        return "utf-8"
-    encoding = "cp1252" if _decodes(content, "cp1252") else "latin-1"
-    source.note(f"not UTF-8, so read as {encoding}; set {source.option('encoding')} if names look wrong")
-    return encoding
-
-
-def _decodes(content: bytes, encoding: str) -> bool:
-    try:
-        content.decode(encoding)
-    except UnicodeDecodeError:
-        return False
-    return True
+    text = content.decode("utf-8", "replace")
+    if invalid := text.count("\ufffd"):
+        accented = len(text) - len(text.encode("ascii", "ignore")) - invalid
+        encoding = "utf-8" if accented >= invalid else "cp1252"
+        source.note(
+            f"some bytes are not UTF-8; read as {encoding}, so set {source.option('encoding')} if names look wrong"
+        )
+        return encoding
+    return "utf-8"
 
 
 def _single_spaced(line: str) -> str:
@@ -110,7 +108,7 @@ def _detect_delimiter(lines: list[str], expected: Set[str]) -> str:
 
 
 def _fill(source: Source, rows: Rows, lines: list[str], skipped: int) -> None:
-    reader = csv.reader(lines, delimiter=rows.delimiter, skipinitialspace=True)
+    reader = csv.reader((line + "\n" for line in lines), delimiter=rows.delimiter, skipinitialspace=True)
     done = 0
     try:
         for row in reader:
@@ -126,7 +124,7 @@ def _fill(source: Source, rows: Rows, lines: list[str], skipped: int) -> None:
 
 def _check_quoted_lines(source: Source, record: list[str], delimiter: str, line: int) -> None:
     """A cell may span lines, but a stray quotation mark must not swallow rows of data."""
-    later: Iterable[list[str]] = (text.split(delimiter) for text in record[1:])
+    later = (text.split(delimiter) for text in record[1:])
     if any(len(row) > 1 and is_data(tuple(row[:-1])) and '"' not in row[0] for row in later):
         raise _open_quote(source, line)
     list(csv.reader(record, delimiter=delimiter, skipinitialspace=True, strict=True))

@@ -5,12 +5,13 @@ import re
 from collections.abc import Iterator
 from contextlib import suppress
 from datetime import datetime
+from itertools import islice
 
 import numpy as np
 
 from fsmcli.hints import Floats
 from fsmcli.spec.schema.data import TimedFile
-from fsmcli.spec.tables.names import trim
+from fsmcli.spec.tables.names import DATE_HEADERS, fold, trim
 from fsmcli.spec.tables.numbers import BadCell, NumberReader
 from fsmcli.spec.tables.source import Source, quote
 
@@ -56,8 +57,15 @@ _SAMPLED_CELLS = 20
 
 def read_times(reader: NumberReader, index: int, options: TimedFile) -> Floats:
     """A column of times, with NaN for missing cells. Bad cells are reported to the table's source."""
-    source, cells = reader.table.source, reader.cells(index)
+    source, cells, title = reader.table.source, reader.cells(index), reader.table.title(index)
     if not _holds_dates(reader, cells, options):
+        if options.origin and fold(title) in DATE_HEADERS:
+            raise source.error(
+                "the column holds plain numbers, not dates",
+                "Save them as dates (2020-03-01). If they are the model's times, call the column `time`.",
+                reader.table.header_line,
+                title,
+            )
         _note_unconverted(source, options)
         return reader.read(index)
     texts = [trim(cell) for cell in cells]
@@ -73,7 +81,7 @@ def read_times(reader: NumberReader, index: int, options: TimedFile) -> Floats:
                 if not options.unit:
                     return
 
-    source.report(reader.table.title(index), read_each())
+    source.report(title, read_each())
     return times
 
 
@@ -110,7 +118,7 @@ def _origin_fix(source: Source) -> str:
 
 def _holds_dates(reader: NumberReader, cells: list[str], options: TimedFile) -> bool:
     texts = (trim(cell) for cell in cells if not reader.is_missing(cell))
-    sample = [text for text, _ in zip(texts, range(_SAMPLED_CELLS), strict=False)]
+    sample = list(islice(texts, _SAMPLED_CELLS))
     dates = sum(
         bool(_date_parts(text) or _DURATION.fullmatch(text) or (options.origin and _iso_date(text)))
         for text in sample

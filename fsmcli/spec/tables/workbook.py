@@ -17,6 +17,8 @@ from fsmcli.spec.tables.rows import SURE_MATCHES, Row, Rows, Stored, find_header
 from fsmcli.spec.tables.source import MAX_BYTES, MAX_CELLS, MAX_ROWS, Source, listing, quote
 
 _BLOCK = 2**20
+_MAX_TAGS = 20_000_000
+"""Counted before parsing, since openpyxl holds a whole row, or all the shared text, in memory."""
 
 
 def read_workbook(source: Source, options: TableFile, content: bytes, expected: Set[str]) -> Rows:
@@ -54,12 +56,16 @@ def _inspect_archive(source: Source, content: bytes) -> None:
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         parts = archive.infolist()
         source.limit(sum(part.file_size for part in parts), MAX_BYTES, "bytes once unpacked")
+        tags = 0
         for part in parts:
             if part.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
                 raise zipfile.BadZipFile(part.filename)
             with archive.open(part) as stream:
-                if b"<!ENTITY" in stream.read(_BLOCK).replace(b"\0", b""):
-                    raise source.error("the workbook defines XML entities", "Save it from a spreadsheet.")
+                while block := stream.read(_BLOCK):
+                    tags += block.count(b"<")
+                    source.limit(tags, _MAX_TAGS, "XML tags (about four for each cell)")
+                    if b"<!ENTITY" in block.replace(b"\0", b""):
+                        raise source.error("the workbook defines XML entities", "Save it from a spreadsheet.")
 
 
 def _load(content: bytes, results: bool) -> Any:
