@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -67,8 +68,16 @@ class Document:
         return hashlib.sha256(json.dumps([self.resolved, digests]).encode()).hexdigest()
 
     def locate(self, error: InputError) -> InputError:
-        """The error, with a file and line for each problem that has only a key."""
-        return InputError(*map(self.origin.locate, error.problems))
+        """The error, with a file and line for each problem that has only a key.
+
+        One of `files` is named by its path from the working directory, as the spec is.
+        """
+        folder = os.path.dirname(self.origin.file) if self.origin.folder else ""
+        problems = (
+            replace(one, file=os.path.join(folder, one.file)) if one.file in self.files else one
+            for one in error.problems
+        )
+        return InputError(*map(self.origin.locate, problems))
 
     def override(self, changes: Mapping[str, Any]) -> "Document":
         """A document with the whole value at each dotted key replaced, or removed by None."""

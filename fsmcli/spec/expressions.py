@@ -6,6 +6,7 @@ import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import islice
 
 from fsmcli.errors import InputError, Problem, suggest
 from fsmcli.spec import limits
@@ -163,7 +164,8 @@ class _Parser:
 
     def __init__(self, text: str) -> None:
         text = _RAISED.sub(lambda power: f"^({power[0].translate(_LOWER)})", text.translate(_TYPESET))
-        self.tokens: list[str] = [*_TOKEN.findall(text), _END]
+        found = islice(_TOKEN.finditer(text), 2 * limits.EXPRESSION_TERMS)
+        self.tokens = [*(token[0] for token in found), _END]
         self.position = 0
         self.depth = 0
         if len(self.tokens) > 2 * limits.EXPRESSION_TERMS:

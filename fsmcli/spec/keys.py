@@ -89,11 +89,11 @@ def assign(data: Any, key: Key, value: Any, depth: int = 0) -> Any:
 def _long_form(value: Any, key: Key) -> Any:
     """A short form spelled out, so that a key can be set inside it."""
     match key, value:
-        case ("unknowns",), list() if all(isinstance(name, str) for name in value):
-            return {name: {} for name in value}
-        case ("unknowns",), str():
+        case ("unknowns" | "observe",), list() if all(isinstance(item, str | dict) for item in value):
+            return {name: options for item in value for name, options in _long_form(item, key).items()}
+        case ("unknowns" | "observe",), str():
             return {value: {}}
-        case ((("data",) | ("model", "inputs", _)), str()):
+        case ((("data",) | ("model", "inputs", _) | (*_, "matrix" | "covariance")), str()):
             return {"file": value}
         case ("model", "boundary", _), "periodic":
             return {"periodic": True}

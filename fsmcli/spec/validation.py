@@ -4,6 +4,7 @@ Pydantic checks each value, and `checks` the relations between them. So that one
 the faults in those relations, it is replaced by a stand-in and the rest of the spec is checked all the same.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from difflib import get_close_matches
@@ -42,16 +43,16 @@ def validate(data: dict[str, Any]) -> tuple[Spec | None, list[Problem]]:
     problems = [
         explain(one, data) for one in errors if not (one["type"] == "missing" and one["loc"] in misspelt)
     ]
-    repaired, doubtful = data, set[str]()
+    repairs = _Repairs(data)
     for _ in range(_REPAIR_ROUNDS):
-        if spec:
+        if spec or len(errors) == limits.PROBLEMS:
             break
         for error in errors:
-            repaired = _repair(repaired, error, doubtful)
-        spec, errors = _build(repaired)
+            repairs.mend(error)
+        spec, errors = _build(repairs.data)
     if spec:
         found = islice(_relations(spec, data), limits.PROBLEMS)
-        problems += [one for one in found if not any(_overlap(one.key, key) for key in doubtful)]
+        problems += [problem for problem in found if not repairs.may_have_caused(problem)]
     return spec, problems
 
 
@@ -74,60 +75,77 @@ def _relations(spec: Spec, data: dict[str, Any]) -> Iterator[Problem]:
             yield replace(problem, key=dotted(written_key(tuple(problem.key.split(".")), data)))
 
 
-def _overlap(first: str, second: str) -> bool:
-    return f"{first}.".startswith(f"{second}.") or f"{second}.".startswith(f"{first}.")
-
-
 def _meant(error: ErrorDetails, key: Key) -> Key | None:
     """The key of which an unknown one is a misspelling."""
     close = get_close_matches(str(key[-1]), known_keys(error, key), n=1)
     return (*key[:-1], close[0]) if close else None
 
 
-def _repair(data: dict[str, Any], error: ErrorDetails, doubtful: set[str]) -> Any:
-    """`data` without the cause of `error`. Keys whose problems may stem from that are added to `doubtful`."""
-    key = written_key(error["loc"], data)
-    if error["type"] == "extra_forbidden":
-        changes = {key: None}
-        if (meant := _meant(error, key)) and value_at(data, meant) is None:
-            changes[meant] = value_at(data, key)
-        elif key[:-1] in ((), ("model",)) and isinstance(value_at(data, key), dict):
-            doubtful.update(Spec.model_fields)  # It may hold the names that the rest of the spec uses.
-    else:
+class _Repairs:
+    """Data from which wrong values are taken out, and the keys whose problems may stem from that."""
+
+    def __init__(self, data: dict[str, Any]) -> None:
+        self.data = data
+        self.doubtful: set[str] = set()
+        """These keys and all under them."""
+        self.incomplete: set[str] = set()
+        """Mappings that have lost a key."""
+
+    def may_have_caused(self, problem: Problem) -> bool:
+        is_doubtful = any(f"{problem.key}.".startswith(f"{key}.") for key in self.doubtful)
+        return is_doubtful or problem.key in self.incomplete
+
+    def mend(self, error: ErrorDetails) -> None:
+        key = written_key(error["loc"], self.data)
+        if error["type"] == "extra_forbidden":
+            self.rename(key, _meant(error, key))
+            return
         key = key[:-1] if error["type"] == "missing" and key[1:] else key
-        key, value, dependents = _stand_in(tuple(takewhile(lambda part: isinstance(part, str), key)), data)
-        changes = {key: value}
-        doubtful.update(dependents)
-    doubtful.update(map(dotted, changes))
-    try:
-        for key, value in changes.items():
-            data = assign(data, key, value)
-    except InputError:  # The key lies inside a short form.
-        doubtful.add(str(key[0]))
-        return assign(data, key[:1], None)
-    return data
+        key, value, dependents = _stand_in(
+            tuple(takewhile(lambda part: isinstance(part, str), key)), self.data
+        )
+        self.put(key, value)
+        self.doubtful.update(dependents)
+
+    def rename(self, key: Key, meant: Key | None) -> None:
+        value = value_at(self.data, key)
+        self.put(key, None)
+        if meant and value_at(self.data, meant) is None:
+            self.put(meant, value)
+        elif key[:-1] in ((), ("model",)) and isinstance(value, dict):
+            self.doubtful.update(Spec.model_fields)  # It may hold names that the rest of the spec uses.
+
+    def put(self, key: Key, value: Any) -> None:
+        try:
+            self.data = assign(self.data, key, value)
+        except InputError:  # The key lies inside a short form.
+            self.put(key[:-1], None)
+        self.doubtful.add(dotted(key))
+        if value is None:
+            self.incomplete.add(dotted(key[:-1]))
 
 
 def _stand_in(key: Key, data: dict[str, Any]) -> tuple[Key, Any, tuple[str, ...]]:
     """The key to replace, a valid value that keeps the names around it known, and the keys that feel it."""
+    initial = tuple(f"model.initial.{name}" for name in mapping_at(data, "model", "initial"))
     match key:
         case ("model", "initial", name, *_):
             is_array = isinstance(value_at(data, key[:3]), list | dict)
             return key[:3], {"file": "?"} if is_array else 1, (f"unknowns.{name}",)
         case ("model", "parameters", _, *_):
-            return key[:3], 1, ("unknowns", "model.initial")
+            return key[:3], 1, ("unknowns", *initial)
         case ("model", "equations" | "updates" | "define" | "inputs", _, *_):
             return key[:3], "1", ()
         case ("model", "boundary", *_):
             return key[:3], None, ()
         case ("model", "grid", "x" | "y", *_):
-            return key[:3], _ANY_RANGE | {"points": limits.GRID_NODES}, ()
+            return key[:3], _ANY_RANGE | {"points": math.isqrt(limits.GRID_NODES)}, ()
         case ("model", "matrix" | "python", *_):
             return key[:2], "?:f", ()
         case ("model", *_):
             return key[:1], None, ()
         case ("time", *_):
-            return key[:1], _ANY_RANGE | {"step": 1}, ("solver.step", "sweep", "model.initial")
+            return key[:1], _ANY_RANGE | {"step": 1}, ("solver.step", "sweep", *initial)
         case ("data", *_) | ("name",):
             return key[:1], "?", ()
         case ("unknowns" | "observe",):

@@ -27,7 +27,7 @@ _RELATIONS = {"gt": "above", "ge": "of at least", "lt": "below", "le": "of at mo
 
 def written_key(key: Key, data: dict[str, Any]) -> Key:
     """`key` without the parts that the long form of a value has, and its written form lacks."""
-    key = tuple(part for part in key if not str(part).startswith(FORM))
+    key = key[:1] + tuple(part for part in key[1:] if not str(part).startswith(FORM))
     is_side = key[:2] == ("model", "boundary") and len(key) > 3 and key[3] in Boundary.model_fields
     return key[:3] + key[4:] if is_side and value_at(data, key[:4]) is None else key
 

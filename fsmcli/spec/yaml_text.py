@@ -26,6 +26,8 @@ _INTEGER = re.compile(r"[-+]?[0-9]{1,300}")
 _DECIMAL = re.compile(r"[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 _NOT_FINITE = re.compile(r"[-+]?\.(?:inf|nan)", re.IGNORECASE | re.ASCII)
 _UNPRINTABLE = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
+_COMMENT_START = re.compile("(?:[^'\"\ufffd]*[ \t])?#")
+"""A line up to a comment, with nothing unreadable before it, and no quote that could hold it."""
 _STANDARD_TAGS = {f"tag:yaml.org,2002:{tag}" for tag in ("str", "int", "float", "bool", "null", "seq", "map")}
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -44,13 +46,13 @@ class Parsed:
 
 
 def decode(content: bytes, file: str) -> str:
-    """Text from UTF-8, or from UTF-16 or UTF-32 with a byte-order mark."""
+    """Text from UTF-8, or from UTF-16 or UTF-32 with a byte-order mark. Comments may be in any code page."""
     encoding = next((name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), "utf-8-sig")
-    try:
-        return content.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        raise InputError(Problem("this is not UTF-8 text", "Save it as UTF-8.", "", file, line)) from None
+    text = content.decode(encoding, errors="replace")
+    for number, line in enumerate(text.splitlines(), 1):
+        if "\ufffd" in line and not _COMMENT_START.match(line):
+            raise InputError(Problem("this is not UTF-8 text", "Save it as UTF-8.", "", file, number))
+    return text
 
 
 def read_yaml(text: str, file: str) -> Parsed:
@@ -69,7 +71,8 @@ def read_yaml(text: str, file: str) -> Parsed:
 
 def write_yaml(data: Any) -> str:
     """Text that `read_yaml` turns into the same data."""
-    return yaml.dump(data, Dumper=_Dumper, sort_keys=False, allow_unicode=True, default_flow_style=None)
+    text = yaml.dump(data, Dumper=_Dumper, sort_keys=False, allow_unicode=True, default_flow_style=None)
+    return text.replace("\u00a0", "\\_")  # A no-break space is always inside double quotes.
 
 
 def _scalar(text: str) -> Any:
@@ -111,6 +114,10 @@ def _syntax_problem(error: yaml.MarkedYAMLError, lines: list[str], file: str) ->
     fix = "Check the indentation, put a space after each colon, and quote text that holds : # * or brackets."
     if "\t" in line:
         cause, fix = "YAML does not allow a tab here", "Indent with spaces."
+    elif line.startswith("```"):
+        fix = "Remove the ``` lines around the spec."
+    elif re.search(r": +- ", line):
+        fix = "Remove the space after the leading minus, which would start a list."
     elif re.search(r"\w\[", line):
         fix = 'Inside { } or [ ], quote an expression that has an index: "x[0]".'
     elif "flow" in (error.context or "") or "quoted" in (error.context or ""):
@@ -154,7 +161,8 @@ class _Builder:
             raise InputError(self.problem(event, key[:3], cause, "Check the brackets and indentation."))
 
     def value(self, event: Any, key: Key, in_flow: bool) -> Any:
-        self.lines.setdefault(key, event.start_mark.line + 1)
+        if len(key) < 2 or isinstance(key[-2], str):  # The entries of a matrix share the line of their row.
+            self.lines.setdefault(key, event.start_mark.line + 1)
         if isinstance(event, yaml.AliasEvent):
             return self.alias(event, key)
         if event.tag and event.tag not in _STANDARD_TAGS:

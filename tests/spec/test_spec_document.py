@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from fsmcli.errors import InputError, bad_input
+from fsmcli.errors import InputError, Problem, bad_input
 from fsmcli.spec.load import json_schema, load, restore
 from fsmcli.spec.schema.model import Condition
 
@@ -79,6 +79,8 @@ def test_locate_finds_the_file_that_holds_a_key(child):
     assert place("unknowns.a.bounds") == ("base.yaml", 7)
     assert place("time.step") == ("--set", None)
     assert place("solver.step") == ("child.yaml", None)
+    in_data = InputError(Problem("wrong", file="a.csv", line=2))
+    assert Path(document.locate(in_data).problems[0].file) == Path("mine/a.csv")
 
 
 def test_a_setting_replaces_the_whole_value_and_its_paths_start_from_the_working_folder(child):

@@ -1,6 +1,7 @@
 """The parser against Python's own, and on text that it must refuse."""
 
 import math
+from random import Random
 
 import pytest
 from hypothesis import given, settings
@@ -14,29 +15,26 @@ SEEDED = settings(derandomize=True, deadline=None, database=None, max_examples=3
 VALUES = {"a": 1.25, "b": -0.5, "c": 3.0}
 
 
-def joined(parts):
-    operators = st.sampled_from(["+", "-", "*", "/", "**", "<", "<=", ">", "==", "!="])
-    return st.one_of(
-        st.builds("{} {} {}".format, parts, operators, parts),
-        parts.map("-{}".format),
-        parts.map("({})".format),
-        parts.map("sin({})".format),
-        st.builds("max({}, {})".format, parts, parts),
-        st.builds("(not {} > 0 and {} > 0 or {} > 0)".format, parts, parts, parts),
-    )
+FORMS = [
+    *(f"{{}} {operator} {{}}" for operator in ("+", "-", "*", "/", "**", "<", "<=", ">", "==", "!=")),
+    *("-{}", "({})", "sin({})", "max({}, {})", "(not {} > 0 and {} > 0 or {} > 0)"),
+]
 
 
-@SEEDED
-@given(st.recursive(st.sampled_from([*VALUES, "2.0", ".5", "1e-1"]), joined, max_leaves=10))
-def test_precedence_and_values_are_those_of_python(text):
-    try:
-        expected = eval(text, {"sin": math.sin, "max": max, **VALUES})
-    except (ArithmeticError, TypeError, ValueError):
-        return
-    value = evaluate(parse(text), VALUES)
-    # Python goes on with a complex power, and skips operands that cannot change a condition.
-    if not (math.isnan(value) and ("**" in text or "/" in text)):
-        assert value == pytest.approx(expected, rel=1e-12)
+def random_expression(random, depth):
+    if depth == 0 or random.random() < 0.1:
+        return random.choice([*VALUES, "2.0", ".5", "1e-1"])
+    return random.choice(FORMS).format(*(random_expression(random, depth - 1) for _ in range(3)))
+
+
+def test_precedence_and_values_are_those_of_python():
+    random, compared = Random(0), 0
+    for _ in range(2000):
+        text = random_expression(random, 3)
+        if math.isfinite(value := evaluate(parse(text), VALUES)):
+            assert value == pytest.approx(float(eval(text, {"sin": math.sin, **VALUES})), rel=1e-12), text
+            compared += 1
+    assert compared > 1500
 
 
 @SEEDED

@@ -54,6 +54,8 @@ model.equations=null | model | no dynamics
 model.updates={x: x} | model.updates | both equations and updates
 model.equations.x=a * xx | model.equations.x | Did you mean 'x'?
 model.equations.x=A * x | model.equations.x | Did you mean 'a'?
+model.parameters.μ=1 ; model.equations.x=µ | model.equations.x | only looks like
+<form>x=1 | <form>x | unknown key
 model.equations.x=2x | model.equations.x | write '2 * x'
 model.equations.x=epx(x) | model.equations.x | Did you mean 'exp'?
 model.equations.x=time * x | model.equations.x | Time is written t
@@ -227,6 +229,11 @@ def test_a_study_of_too_many_cases_is_refused_without_listing_them():
     vary = {f"model.parameters.p{i}": range(100) for i in range(50)}
     with pytest.raises(InputError, match="1e\\+100 cases"):
         load(ODE | {"study": {"vary": vary}})
+
+
+def test_an_index_into_a_state_without_an_initial_value():
+    with pytest.raises(InputError, match="'x' has no initial value"):
+        load(MAP, ["model.equations.x=x[0]", "model.initial={}"])
 
 
 def test_a_long_chain_of_defines_is_refused():

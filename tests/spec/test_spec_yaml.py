@@ -1,5 +1,8 @@
 """Specs as people type and save them, and where their mistakes are said to be."""
 
+import re
+from pathlib import Path
+
 import pytest
 
 from fsmcli.errors import InputError
@@ -39,6 +42,7 @@ def problems(path):
     [
         SPEC.encode("utf-8-sig"),
         SPEC.encode("utf-16"),
+        SPEC.encode() + "seed: 0  # 5 µg".encode("cp1252"),
         b"\xfe\xff" + SPEC.encode("utf-16-be"),
         SPEC.encode("utf-32"),
         SPEC.replace("\n", "\r\n"),
@@ -96,14 +100,16 @@ TOWER = "a0: &a0 [1]\n" + "".join(f"a{i + 1}: &a{i + 1} [*a{i}]\n" for i in rang
         (SPEC.replace("1.8}", "exp(1, y: 2}"), 4, "')' is missing"),
         (SPEC.replace("1.8}", "v[0]}"), 4, "quote an expression"),
         (SPEC.replace("time: {end: 3, step: 0.01}", "time:3\nseed: 1"), 7, "space after the colon"),
+        (SPEC.replace("α * x", "- α * x"), 3, "leading minus"),
+        (f"```yaml\n{SPEC}```", 1, "Remove the ```"),
         (SPEC + "---\nseed: 1\n", 9, "second document"),
         (SPEC + "seed: !!python/name:math.pi\n", 8, "tag"),
         (SPEC + "seed: &s [*s]\n", 8, "no complete anchor"),
-        (SPEC.encode() + b"# 5 \xb5g\n", 8, "UTF-8"),
+        (SPEC.encode() + b"name: 5 \xb5g # dose\n", 8, "UTF-8"),
         (SPEC + "\x00", 8, "not text"),
-        (BOMB, 16, "counting aliases"),
+        (BOMB, 17, "counting aliases"),
         (TOWER, 32, "nested"),
-        ("a: " + "[" * 100_000, 1, "nested"),
+        ("a: " + "[" * 100_000, 1, "nest"),
     ],
     ids=lambda value: value if isinstance(value, str) and len(value) < 30 else "",
 )
@@ -142,6 +148,15 @@ data: absent.csv
         (14, "seed"),
         (15, "data"),
     ]
+
+
+def test_the_specs_in_the_reference_load(saved):
+    page = (Path(__file__).parents[2] / "docs" / "spec.md").read_text(encoding="utf-8")
+    *whole, study = re.findall(r"```yaml\n(.*?)```", page, re.DOTALL)
+    assert [load(saved(text)).spec.model.states for text in whole] == [("x",), ("S", "I"), ("u",)]
+    document = load(saved(whole[0] + study))
+    case = document.override({key: values[-1] for key, values in document.spec.study.vary.items()})
+    assert case.spec.place.times == (0.1, 3)
 
 
 def test_what_is_not_a_spec_file_is_refused(saved, tmp_path):

@@ -108,7 +108,7 @@ def _sides(boundary: Boundary, axes: Collection[str], key: str) -> Iterator[Prob
         if side not in wanted:
             yield Problem("a 1D grid has no such side", "Use left and right.", f"{key}.{side}")
         elif (condition.dirichlet is not None) + (condition.neumann is not None) + condition.periodic != 1:
-            fix = "Give exactly one of dirichlet, neumann and periodic."
+            fix = "Give exactly one of dirichlet, neumann and periodic; null removes an inherited one."
             yield Problem("this is not one condition", fix, f"{key}.{side}")
 
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import Enum
 from graphlib import CycleError, TopologicalSorter
+from unicodedata import normalize
 
 from fsmcli.errors import InputError, Problem, suggest
 from fsmcli.spec import limits
@@ -230,6 +231,8 @@ class _Namespace:
         if name in FUNCTIONS:
             return f"Call the function as {name}(…), or add '{name}' to model.parameters."
         known = [one for one in (*self.kinds, *self.spec.observe) if self.kind(one, use) in use.allowed]
+        if twin := next((one for one in known if normalize("NFKC", one) == normalize("NFKC", name)), None):
+            return f"It only looks like '{twin}': it is {name!a}, not {twin!a}. Type both the same way."
         near = suggest(name, dict.fromkeys([*known, "pi"]))
         return f"{near} If it is a new parameter, add it to model.parameters."
 
@@ -251,7 +254,7 @@ class _Namespace:
         assert isinstance(vector, Name) and isinstance(position, Number)
         name = vector.name
         if name in self.vectors:
-            entries = self.model.initial[name]
+            entries = self.model.initial.get(name)
             if isinstance(entries, tuple) and position.value >= len(entries):
                 return f"'{name}' has no entry [{position.value:g}]", f"Count from 0 to {len(entries) - 1}."
         elif name in self.kinds and not (self.vectors and self.kinds[name] is Kind.DEFINE):

@@ -298,6 +298,6 @@ class Observable(Section):
     every: Count | None = None
     """Observe every n-th node along each axis."""
     transform: Literal["log"] | None = None
-    """With log, logarithms are compared, and the noise is that of the logarithm."""
+    """With log, logarithms are compared."""
     noise: NoiseOptions | None = None
     """The error. Without it the standard deviation is 1, and a fit to data estimates it."""
