@@ -4,11 +4,12 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
+from typing import Self
 
 import numpy as np
 
 from fsmcli.errors import InputError, bad_input
-from fsmcli.hints import Bools, Floats
+from fsmcli.hints import Bools, Floats, Ints
 
 Design = list[int]
 
@@ -40,6 +41,14 @@ class Constraints:
     def allowance(self) -> float:
         return self.budget * (1 + _ROUND_OFF)
 
+    @property
+    def is_loose(self) -> bool:
+        """Whether no choice of a candidate shuts out a different one."""
+        return not (self.time_gap or self.space_gap or np.isfinite(self.budget))
+
+    def take(self, rows: Ints) -> Self:
+        return replace(self, time=self.time[rows], point=self.point[rows], cost=self.cost[rows])
+
     @cached_property
     def line(self) -> tuple[Floats, float] | None:
         """Positions and their least gap, where a spacing applies along a single axis."""
@@ -64,7 +73,7 @@ class Constraints:
                 free &= ~(self._near_in_time(member) | self._near_in_space(member))
         if not self.replicates:
             free[design] = False
-        return free
+        return np.asarray(free)
 
     def broken(self, design: Design) -> str | None:
         """The key of a constraint that `design` breaks."""
@@ -115,7 +124,7 @@ class Constraints:
         if not free.any():
             return None
         ranks = np.where(free, ranks, np.inf)
-        if len(design) + 1 == count or not (self.time_gap or self.space_gap or np.isfinite(self.budget)):
+        if len(design) + 1 == count or self.is_loose:
             return int(np.argmin(ranks))
         for pick in np.argsort(ranks, kind="stable")[: min(_FAVOURITES, free.sum())].tolist():
             if self.complete([*design, pick], count) is not None:

@@ -1,6 +1,7 @@
 """The paper's rule: observe where each control's squared sensitivity peaks."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -71,7 +72,7 @@ class Rule:
             return Ruling(sorted(self.constraints.complete([], count) or []), ())
         return Ruling(sorted(design), tuple(moves))
 
-    @property
+    @cached_property
     def _heights(self) -> Floats:
         top = self.power.max(axis=0)
         return np.round(self.power / np.where(top > 0, top, 1), _DIGITS)
@@ -98,12 +99,14 @@ class Rule:
         """Ranks for observations beyond the main peaks: later peaks, other peaks, then the highest left."""
         if self.gramian and not (self.in_time_order and self._has_full_rank(design)):
             return self.gramian.with_each(design)
-        heights = self._heights
-        peaks = _local_peaks(heights)
-        later = np.arange(len(heights))[:, None] > np.argmax(heights, axis=0)
-        merit = (heights + 2 * peaks + 2 * (peaks & later)).max(axis=1)
-        # Heights are at most 1, so merit is at most 5: no replicate comes before a candidate used less.
-        return np.asarray(6 * np.bincount(design, minlength=len(merit)) - merit)
+        # Merit is at most 5, so no replicate comes before a candidate that is used less.
+        return np.asarray(6 * np.bincount(design, minlength=len(self.power)) - self._merit)
+
+    @cached_property
+    def _merit(self) -> Floats:
+        peaks = _local_peaks(self._heights)
+        later = np.arange(len(peaks))[:, None] > np.argmax(self._heights, axis=0)
+        return np.asarray((self._heights + 2 * peaks + 2 * (peaks & later)).max(axis=1))
 
 
 def _local_peaks(heights: Floats) -> Bools:

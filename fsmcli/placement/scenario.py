@@ -6,9 +6,9 @@ from typing import Self
 
 import numpy as np
 
-from fsmcli.hints import Floats
+from fsmcli.hints import Floats, Ints
 from fsmcli.placement.constraints import Design
-from fsmcli.placement.criteria import Criterion
+from fsmcli.placement.criteria import Criterion, multiply, triangle
 
 # Information added in every direction while searching, against 1 for an average candidate. It ranks
 # singular designs by how nearly they reach the target. Nothing that is reported includes it.
@@ -36,11 +36,11 @@ class Frame:
     def of(cls, rows: Floats, base: Floats, accuracy: float) -> Self:
         """From the candidates' rows (n, b, k), rows already known, and the relative error of both."""
         flat = rows.reshape(-1, rows.shape[2])
-        parts = [np.linalg.qr(part, mode="r") for part in np.array_split(flat, 1 + flat.size // 2**22)]
+        parts = [triangle(part) for part in np.array_split(flat, 1 + flat.size // 2**22)]
         average = np.vstack([np.vstack(parts) / np.sqrt(len(rows)), base])
         scale = np.linalg.norm(average, axis=0)
         scale[scale == 0] = 1.0
-        _, values, axes = np.linalg.svd(np.linalg.qr(average / scale, mode="r"))
+        _, values, axes = np.linalg.svd(triangle(average / scale))
         tolerance = max(accuracy, _ROUND_OFF)
         rank = int(np.sum(values > tolerance * values[0]))
         return cls(axes[:rank].T / values[:rank] / scale[:, None], scale, axes[rank:].T, tolerance)
@@ -51,8 +51,8 @@ class Frame:
 
     def express(self, rows: Floats) -> Floats:
         """Candidates' rows in these coordinates, with no more rows in a block than it can have rank."""
-        rows = (rows.reshape(-1, rows.shape[2]) @ self.axes).reshape(*rows.shape[:2], -1)
-        return np.linalg.qr(rows, mode="r") if rows.shape[1] > rows.shape[2] else rows
+        rows = multiply(rows, self.axes)
+        return triangle(rows) if rows.shape[1] > rows.shape[2] else rows
 
 
 class _Forms:
@@ -76,8 +76,8 @@ class _Forms:
             core = basis.T @ change @ basis
             missed = np.linalg.norm(change - basis @ core @ basis.T)
             if size > _SHRINKAGE * peak and missed < _ROUND_OFF * peak:
-                seen = self._times(self._rows, basis)
-                forms = forms + np.einsum("nik,njk->nij", self._times(seen, core), seen)
+                seen = multiply(self._rows, basis)
+                forms = forms + _outer(multiply(seen, core), seen)
                 self._last[slot] = matrix, forms, max(peak, size)
                 return forms
         self._last[slot] = matrix, self._direct(factor), size
@@ -86,17 +86,13 @@ class _Forms:
     def _direct(self, factor: Floats) -> Floats:
         parts = []
         for rows in np.array_split(self._rows, min(len(self._rows), 1 + self._rows.size // 2**20)):
-            seen = self._times(rows, factor)
+            seen = multiply(rows, factor)
             parts.append(
                 np.einsum("nik,njk->nij", seen, seen, optimize=False)
                 if seen.shape[1] < 4
                 else seen @ seen.swapaxes(1, 2)
             )
         return np.concatenate(parts)
-
-    @staticmethod
-    def _times(rows: Floats, matrix: Floats) -> Floats:
-        return (rows.reshape(-1, rows.shape[2]) @ matrix).reshape(*rows.shape[:2], -1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,9 +111,9 @@ class Scenario:
     """False when no design reaches all of the target: `target` is then the part that can be reached."""
 
     @classmethod
-    def of(cls, rows: Floats, base: Floats, target: Floats, criterion: Criterion, accuracy: float) -> Self:
-        frame = Frame.of(rows, base, accuracy)
-        known = np.linalg.qr(base @ frame.axes, mode="r")
+    def of(cls, frame: Frame, rows: Floats, base: Floats, target: Floats, criterion: Criterion) -> Self:
+        """From arrays in the original coordinates."""
+        known = triangle(base @ frame.axes)
         return cls(frame.express(rows), known, target, criterion, frame, True).aimed_at(target, criterion)
 
     def aimed_at(self, target: Floats, criterion: Criterion) -> Self:
@@ -132,6 +128,9 @@ class Scenario:
             inside = values[:rank, None] * axes[:rank]
         return replace(self, target=inside, criterion=criterion, estimable=self.frame.sees(target))
 
+    def take(self, candidates: Ints) -> Self:
+        return self if len(candidates) == len(self.rows) else replace(self, rows=self.rows[candidates])
+
     @cached_property
     def forms(self) -> _Forms:
         return _Forms(self.rows)
@@ -145,7 +144,7 @@ class Scenario:
     def root(self, design: Design, ridge: float = RIDGE) -> Floats:
         """A square root of the inverse of M(design) + ridge I."""
         stack = np.vstack([self.stack(design), np.sqrt(ridge) * np.eye(self.rows.shape[2])])
-        return np.asarray(np.linalg.inv(np.linalg.qr(stack, mode="r")))
+        return np.asarray(np.linalg.inv(triangle(stack)))
 
     def loss(self, design: Design) -> float:
         """The criterion with the ridge: finite for every design."""
@@ -175,7 +174,7 @@ class Scenario:
 
     def _spectrum(self, design: Design) -> tuple[Floats, Floats]:
         """The singular values of `stack` that stand above its errors, and all of its right vectors."""
-        _, values, axes = np.linalg.svd(np.linalg.qr(self.stack(design), mode="r"))
+        _, values, axes = np.linalg.svd(triangle(self.stack(design)))
         return values[values > self.frame.tolerance * values.max(initial=1.0)], axes
 
 
@@ -183,3 +182,10 @@ def _lies_outside(rows: Floats, directions: Floats) -> bool:
     return bool(
         np.all(np.linalg.norm(rows @ directions, axis=1) <= _UNSEEN_SHARE * np.linalg.norm(rows, axis=1))
     )
+
+
+def _outer(left: Floats, right: Floats) -> Floats:
+    """left @ rightᵀ block by block. For blocks of a row or two, einsum saves a BLAS call on each."""
+    if left.shape[1] <= 2:
+        return np.asarray(np.einsum("nik,njk->nij", left, right))
+    return left @ right.swapaxes(1, 2)

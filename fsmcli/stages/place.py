@@ -1,16 +1,22 @@
 """The place stage: choose observations, and say how good they are."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from fsmcli.linear.information import analyse
-from fsmcli.placement.rule import Rule
-from fsmcli.results.tree import Group, StageOutput
+from fsmcli.errors import bad_input
+from fsmcli.hints import Floats
+from fsmcli.placement.constraints import Design
+from fsmcli.results.tree import StageOutput
 from fsmcli.spec.schema.place import Place
 from fsmcli.stages.context import Context
-from fsmcli.stages.gramian import store_information
+from fsmcli.stages.place_assess import assess
 from fsmcli.stages.place_menu import Menu
+from fsmcli.stages.place_noise import without_noiseless, without_undefined_start
+from fsmcli.stages.place_planner import Planner
+from fsmcli.stages.place_refine import refine_design
+from fsmcli.stages.place_report import Report
+from fsmcli.stages.place_request import check_request
 from fsmcli.view import Readings
 
 
@@ -21,38 +27,44 @@ class Placed:
 
 
 def place(context: Context) -> Placed:
-    """Choose the observations that the spec asks for."""
-    options, view, control = context.spec.place or Place(), context.view, context.control
-    menu = Menu.of(context, options)
-    least = -(-view.controls.size // len(view.outputs))
-    if options.times:
-        design = menu.find(np.sort(options.times))
-    else:
-        menu = replace(menu, offered=menu.offered & (menu.times > context.times[0])[:, None])
-        power = context.power()[np.searchsorted(context.times, menu.heads.time)]
-        field = view.controls.in_field.any()
-        rule = Rule(power.sum(axis=1, keepdims=True) if field else power, menu.constraints)
-        design = rule.apply(options.count or (least if field else None)).design
-    readings = menu.readings(design)
-    predictor = view.select(readings)
-    linearization, noise = predictor.linearize(control), predictor.noise(control)
-    information = analyse(
-        linearization,
-        noise,
-        context.coordinates,
-        control,
-        accuracy=view.accuracy,
-        matrix_free=context.matrix_free,
-    )
-    group = Group()
-    context.describe(group, readings)
-    store_information(group, information, view.controls)
-    summary = {
-        "times": menu.times_of(design),
-        "controls": view.controls.size,
-        "least_times": least,
-        "rank": information.rank,
-        "log_det": information.log_det,
-        "std": view.controls.by_name(information.std),
-    }
-    return Placed(readings, StageOutput({"place": group}, summary))
+    """Choose the observations that the spec asks for; with data, the next ones."""
+    planner, design = _choose(context)
+    readings = _in_time_order(planner.menu.readings(design))
+    return Placed(readings, Report(planner, design, readings, assess(planner, design)).output())
+
+
+def choose_readings(context: Context) -> Readings:
+    """The readings of `place`, without the work of judging them."""
+    planner, design = _choose(context)
+    return _in_time_order(planner.menu.readings(design))
+
+
+def _choose(context: Context) -> tuple[Planner, Design]:
+    options = context.spec.place or Place()
+    check_request(context, options)
+    planner = _planner(context, options)
+    design = planner.choose()
+    while planner.is_light:
+        # The noise of so many candidates is not looked at in advance, but only where they are chosen.
+        menu = without_noiseless(planner.menu, planner.menu.cells_of(design))
+        if menu is planner.menu:
+            break
+        planner = Planner(menu)
+        design = planner.choose()
+    if options.refine and (moved := refine_design(planner, design)):
+        members, times = moved
+        like = planner.menu.heads.take(np.array(members))
+        planner = _planner(context, options, times)
+        design = planner.menu.find(times, like)
+    if key := planner.menu.constraints.broken(design):
+        raise bad_input(f"place.{key}", "the times in place.times do not keep to it", "Change either.")
+    return planner, design
+
+
+def _planner(context: Context, options: Place, extra_times: Floats | None = None) -> Planner:
+    planner = Planner(without_undefined_start(Menu.of(context, options, extra_times)))
+    return planner if planner.is_light else Planner(without_noiseless(planner.menu, planner.menu.cells))
+
+
+def _in_time_order(readings: Readings) -> Readings:
+    return readings.take(np.argsort(readings.time, kind="stable"))

@@ -68,20 +68,20 @@ class Menu:
     @cached_property
     def heads(self) -> Readings:
         """The first reading of each candidate."""
-        return self._readings(self.cells[self.starts[:-1]])
+        return self.readings_in(self.cells[self.starts[:-1]])
 
     @cached_property
     def all_readings(self) -> Readings:
         fix = "Narrow place.window, lengthen time.step or observe fewer points."
         require_memory(_BYTES_PER_READING * len(self.cells), "place", "the list of candidates", fix)
-        return self._readings(self.cells)
+        return self.readings_in(self.cells)
 
     def cells_of(self, design: Design) -> Ints:
         return np.concatenate([self.cells[self.starts[i] : self.starts[i + 1]] for i in design])
 
     def readings(self, design: Design, times: Floats | None = None) -> Readings:
         """The readings of a design, candidate by candidate; each moved to its entry of `times`, if given."""
-        readings = self._readings(self.cells_of(design))
+        readings = self.readings_in(self.cells_of(design))
         return readings if times is None else replace(readings, time=np.repeat(times, self.sizes[design]))
 
     def times_of(self, design: Design) -> Floats:
@@ -89,6 +89,18 @@ class Menu:
         if self.options.choose == "sensors":
             return np.unique(self.readings(design).time)
         return np.sort(self.heads.time[design])
+
+    def label(self, candidate: int) -> str:
+        """A candidate in words."""
+        heads, choose = self.heads, self.options.choose
+        parts = [] if choose == "sensors" else [("t", heads.time[candidate])]
+        parts += [] if choose == "times" else zip(self.context.axes, heads.point[candidate], strict=True)
+        where = ", ".join(f"{name} = {value:g}" for name, value in parts)
+        return (
+            f"{where} ({self.context.view.channels[heads.channel[candidate]].label})"
+            if choose == "readings"
+            else where
+        )
 
     def find(self, times: Floats, like: Readings | None = None) -> Design:
         """The candidates at `times`; single readings also match the channel and point of `like`."""
@@ -149,7 +161,7 @@ class Menu:
             sizes = np.ones(len(cells), dtype=int)
         return cells, np.append(0, np.cumsum(sizes[sizes > 0]))
 
-    def _readings(self, cells: Ints) -> Readings:
+    def readings_in(self, cells: Ints) -> Readings:
         rows, columns = np.divmod(cells, self.offered.shape[1])
         return replace(self.context.view.outputs.take(columns), time=self.times[rows])
 

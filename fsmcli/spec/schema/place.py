@@ -17,6 +17,9 @@ from fsmcli.spec.schema.base import (
     short_for,
 )
 
+MOST_OBSERVATIONS = 10_000
+"""The largest count, and the longest list of times."""
+
 
 class Spacing(Section):
     """The least distance between two observations."""
@@ -45,7 +48,7 @@ class Robust(Section):
 
     criterion: Literal["average", "worst"] = "average"
     """Maximise the average efficiency over the draws, or the worst."""
-    draws: Count = 32
+    draws: Annotated[Count, Field(le=1000)] = 32
     """The number of draws from the priors or bounds."""
 
 
@@ -63,7 +66,7 @@ class Place(Section):
     """The rule of the forward sensitivity method, or an optimality criterion."""
     times: Reals | None = None
     """Fixed times, which the method then only judges; with sensors, when they are read."""
-    count: Count | None = None
+    count: Annotated[Count, Field(le=MOST_OBSERVATIONS)] | None = None
     """How many to choose. By default the fewest that can do."""
     choose: Literal["times", "sensors", "readings"] = "times"
     """What is chosen: times, stations, or single readings of one output at one time."""

@@ -1,0 +1,96 @@
+"""Moving the times of a design off the grid."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from fsmcli.hints import Floats, Ints
+from fsmcli.placement.objective import Objective
+from fsmcli.placement.scenario import RIDGE
+
+# (ridge, sharpness) of successive descents: a wide valley leads into a singular optimum's narrow one.
+_STAGES = ((1e-4, 16.0), (1e-7, 256.0), (RIDGE, 4096.0))
+_ITERATIONS = 60
+# The step of the central differences in time, as a share of each time's own scale.
+_DIFFERENCE = 1e-4
+# SLSQP meets a constraint only to round-off, so each is drawn in by this share.
+_SLACK = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Movable:
+    """The distinct members of a design, and what holds their times."""
+
+    times: Floats
+    repeats: Ints
+    bounds: Floats
+    """(members, 2)."""
+    gaps: list[tuple[int, int, float]]
+    """(earlier member, later member, least distance)."""
+    rows_at: Callable[[Floats], list[Floats]]
+    """Times (sets, members) → for each scenario, blocks (sets * members, b, r) in its frame."""
+    spare_budget: Callable[[Floats], float] | None
+    """The share of the budget that is left with the members at these times."""
+
+
+def refine(objective: Objective, movable: Movable, step: float) -> tuple[Floats, float] | None:
+    """Descend from the given times by SLSQP. Returns the times and their exact loss, if they are feasible."""
+    from scipy.optimize import minimize
+
+    design = np.repeat(np.arange(len(movable.times)), movable.repeats).tolist()
+    scale = _scales(movable.times, step)
+    low, high = movable.bounds.T
+
+    @lru_cache(maxsize=4)
+    def sample(*times: float) -> tuple[Objective, list[Floats], Floats]:
+        nearby = np.clip(times + _DIFFERENCE * np.outer([0, -1, 1], scale), low, high)
+        rows = movable.rows_at(nearby)
+        moved = (
+            replace(old, rows=new[: len(times)]) for old, new in zip(objective.scenarios, rows, strict=True)
+        )
+        return replace(objective, scenarios=tuple(moved)), rows, nearby[2] - nearby[1]
+
+    def descend(scaled: Floats, ridge: float, sharpness: float) -> tuple[float, Floats]:
+        moved, rows, width = sample(*scaled * scale)
+        touch = moved.touch([scenario.root(design, ridge) for scenario in moved.scenarios], sharpness)
+        _, before, after = touch.scores(rows).reshape(3, -1)
+        return touch.value, movable.repeats * scale * (before - after) / np.where(width > 0, width, 1)
+
+    scaled = movable.times / scale
+    for stage in _STAGES:
+        scaled = minimize(
+            descend,
+            scaled,
+            args=stage,
+            jac=True,
+            method="SLSQP",
+            bounds=movable.bounds / scale[:, None],
+            constraints=_inequalities(movable, scale),
+            options={"maxiter": _ITERATIONS, "ftol": 1e-11},
+        ).x
+    times = np.clip(scaled * scale, low, high)
+    for edge in (low, high):
+        times = np.where(np.abs(times - edge) < _SLACK * scale, edge, times)
+    spaced = all(times[late] - times[early] >= gap for early, late, gap in movable.gaps)
+    if not spaced or (movable.spare_budget and movable.spare_budget(times) < 0):
+        return None
+    return times, sample(*times)[0].exact_loss(design)
+
+
+def _scales(times: Floats, step: float) -> Floats:
+    """How far each time may be expected to move: a part of the way to its nearest neighbour."""
+    apart = np.abs(np.subtract.outer(times, times))
+    nearest = np.where(apart > 0, apart, np.inf).min(axis=1)
+    return np.asarray(np.clip(nearest / 4, step, 100 * step))
+
+
+def _inequalities(movable: Movable, scale: Floats) -> Any:
+    def margins(scaled: Floats) -> Floats:
+        times = np.clip(scaled * scale, *movable.bounds.T)
+        spacing = [(times[late] - times[early]) / gap - 1 for early, late, gap in movable.gaps]
+        return np.subtract(spacing + ([movable.spare_budget(times)] if movable.spare_budget else []), _SLACK)
+
+    return [{"type": "ineq", "fun": margins}] if movable.gaps or movable.spare_budget else []

@@ -1,0 +1,117 @@
+"""`place.refine`: a design's times leave the grid, within the same constraints."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from fsmcli.hints import Floats, Ints
+from fsmcli.placement.constraints import Design
+from fsmcli.placement.refine import Movable, refine
+from fsmcli.stages.place_menu import window
+from fsmcli.stages.place_planner import Planner
+
+# Without replicates or a spacing, two times stay this share of a grid step apart: closer is a repeat.
+_DISTINCT = 0.1
+# The edge of an excluded stretch is found by scanning this many times, and then again around the edge.
+_SCAN = 2001
+# A design with fewer distinct times is preferred if its loss is no more than this above the other's.
+_SIMPLER = 1e-5
+# Times are tried as one if they are within this many grid steps, or this share of the time since the start.
+_NEAR_STEPS = 2.5
+_NEAR_SHARE = 0.15
+
+
+def refine_design(planner: Planner, design: Design) -> tuple[Design, Floats] | None:
+    """The candidates of a better design and the time to which each has moved; None if there is none."""
+    objective, step = planner.objective(planner.rivals(design)), planner.context.spec.time.step
+    members, repeats = np.unique(design, return_counts=True)
+    starts = [(members, repeats)]
+    if planner.options.replicates and len((merged := _merged(planner, members, repeats))[0]) < len(members):
+        starts.append(merged)
+    best, to_beat = None, objective.exact_loss(design)
+    for members, repeats in starts:
+        found = refine(objective, _movable(planner, members.tolist(), repeats), step)
+        if found and found[1] < to_beat:
+            best = np.repeat(members, repeats).tolist(), np.repeat(found[0], repeats)
+            to_beat = found[1] + _SIMPLER
+    return best
+
+
+def _merged(planner: Planner, members: Ints, repeats: Ints) -> tuple[Ints, Ints]:
+    """Gather replicates that are scattered around one optimal time into a single candidate."""
+    span, time = planner.context.spec.time, planner.menu.heads.time[members]
+    near = np.maximum(_NEAR_STEPS * span.step, _NEAR_SHARE * (time - span.start))
+    members, repeats = members.copy(), repeats.copy()
+    for early, late in _in_sequence(planner, members.tolist()):
+        if time[late] - time[early] < near[late]:
+            members[late] = members[early if repeats[early] > repeats[late] else late]
+            repeats[late], repeats[early] = repeats[late] + repeats[early], 0
+    return members[repeats > 0], repeats[repeats > 0]
+
+
+def _in_sequence(planner: Planner, members: Design, across_outputs: bool = False) -> list[tuple[int, int]]:
+    """Pairs of members that follow each other in time, by default among those that read the same thing."""
+    heads = planner.menu.heads.take(np.array(members))
+    apart = planner.options.choose == "readings" and not across_outputs
+    series: dict[tuple[float, ...], list[int]] = {}
+    for place in np.argsort(heads.time, kind="stable").tolist():
+        series.setdefault((heads.channel[place], *heads.point[place]) if apart else (), []).append(place)
+    return [pair for places in series.values() for pair in pairwise(places)]
+
+
+def _movable(planner: Planner, members: Design, repeats: Ints) -> Movable:
+    menu, options = planner.menu, planner.options
+    spacing = options.min_spacing.time
+    gap = spacing or (0.0 if options.replicates else _DISTINCT * planner.context.spec.time.step)
+    pairs = _in_sequence(planner, members, across_outputs=spacing is not None) if gap else []
+
+    def rows_at(times: Floats) -> list[Floats]:
+        every = members * len(times)
+        readings = menu.readings(every, times.ravel())
+        pairs = zip(planner.lenses, planner.scenarios, strict=True)
+        return [each.frame.express(lens.blocks(readings, menu.sizes[every])[0]) for lens, each in pairs]
+
+    def spare_budget(times: Floats) -> float:
+        costs = menu.price(menu.readings(members, times), menu.sizes[members])
+        return float(1 - repeats @ costs / menu.constraints.allowance)
+
+    return Movable(
+        times=menu.heads.time[members],
+        repeats=repeats,
+        bounds=np.array(
+            [[_reach(planner, member, edge) for edge in _edges(planner, member)] for member in members]
+        ),
+        gaps=[(early, late, gap) for early, late in pairs],
+        rows_at=rows_at,
+        spare_budget=spare_budget if options.budget and options.cost else None,
+    )
+
+
+def _edges(planner: Planner, member: int) -> tuple[float, float]:
+    """The window, drawn in to stay clear of grid times at which this member's readings are not on offer."""
+    menu = planner.menu
+    columns = menu.cells_of([member]) % menu.offered.shape[1]
+    barred, time = menu.times[~menu.offered[:, columns].all(axis=1)], menu.heads.time[member]
+    start, end = window(planner.context, planner.options)
+    margin = planner.context.spec.time.step / _SCAN
+    return (barred[barred < time] + margin).max(initial=start), (barred[barred > time] - margin).min(
+        initial=end
+    )
+
+
+def _reach(planner: Planner, member: int, edge: float) -> float:
+    """How far a member can move towards `edge` before `place.exclude` treats its outputs differently."""
+    menu, exclude = planner.menu, planner.options.exclude
+    if exclude is None:
+        return edge
+    own = menu.readings([member])
+    outputs = planner.context.view.outputs if planner.options.choose == "times" else own
+    reached = float(own.time[0])
+    for _ in range(3):
+        times = np.linspace(reached, edge, max(_SCAN // len(outputs), 65))
+        excluded = planner.context.evaluate("place.exclude", exclude, outputs.at(times)) != 0
+        changed = (excluded.reshape(len(times), -1) != excluded[: len(outputs)]).any(axis=1)
+        if not changed.any():
+            return edge
+        reached, edge = times[np.argmax(changed) - 1], times[np.argmax(changed)]
+    return reached

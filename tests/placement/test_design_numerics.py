@@ -1,0 +1,106 @@
+"""Low-rank updates, derivatives and robust objectives, each against a direct computation."""
+
+from itertools import combinations
+
+import numpy as np
+import pytest
+
+from fsmcli.placement.certificate import certify
+from fsmcli.placement.constraints import Constraints
+from fsmcli.placement.counts import fewest_that_reach
+from fsmcli.placement.criteria import Determinant, LargestVariance, Trace
+from fsmcli.placement.objective import Objective
+from fsmcli.placement.relaxation import relax
+from fsmcli.placement.scenario import Frame, Scenario
+from fsmcli.placement.search import EFFORT, Search
+
+CRITERIA = [Determinant(), Trace(), LargestVariance()]
+
+
+def scenario_of(rows, criterion, target=None, prior=0.0):
+    identity = np.eye(rows.shape[2])
+    base = prior * identity if prior else identity[:0]
+    target = identity if target is None else target
+    return Scenario.of(Frame.of(rows, base, 0.0), rows, base, target, criterion)
+
+
+def unconstrained(n, **limits):
+    return Constraints(np.arange(n, dtype=float), np.zeros((n, 0)), np.ones(n), **limits)
+
+
+@pytest.mark.parametrize("criterion", CRITERIA[:2])
+@pytest.mark.parametrize("size", [1, 3])
+@pytest.mark.parametrize("targets", [2, 70])
+def test_low_rank_updates_follow_a_changing_design(criterion, size, targets):
+    generator = np.random.default_rng(0)
+    rows, target = generator.standard_normal((20, size, 70)), generator.standard_normal((targets, 70))
+    scenario = scenario_of(rows, criterion, target, prior=0.5)
+    for design in ([], [3], [3, 7], [3, 7, 7], [3, 9, 7], [1, 2, 4, 5, 6], [1, 2, 4, 5]):
+        direct = [scenario.loss([*design, candidate]) for candidate in range(20)]
+        assert scenario.with_each(design) == pytest.approx(direct, abs=1e-9)
+
+
+@pytest.mark.parametrize("criterion", CRITERIA)
+@pytest.mark.parametrize("worst", [None, np.array([0.1, -0.2])])
+def test_the_stand_in_has_the_derivatives_that_it_reports(criterion, worst):
+    generator = np.random.default_rng(1)
+    target = generator.standard_normal((3, 4))
+    scenarios = [scenario_of(generator.standard_normal((6, 2, 4)), criterion, target) for _ in range(2)]
+    objective = Objective(tuple(scenarios), worst)
+    matrices = [each.rows.swapaxes(1, 2) @ each.rows for each in scenarios]
+
+    def touch(weights):
+        inverses = [np.linalg.inv(np.tensordot(weights, each, 1)) for each in matrices]
+        return objective.touch([np.linalg.cholesky(each) for each in inverses], 5.0)
+
+    weights, step = generator.uniform(0.5, 1, 6), 1e-5 * generator.standard_normal(6)
+    gradient, hessian = touch(weights).derivatives(matrices)
+    ahead, behind = touch(weights + step), touch(weights - step)
+    assert ahead.value - behind.value == pytest.approx(2 * gradient @ step, rel=1e-6)
+    change = ahead.derivatives(matrices)[0] - behind.derivatives(matrices)[0]
+    assert change == pytest.approx(2 * hessian @ step, rel=1e-5, abs=1e-12)
+    assert touch(weights).scores([each.rows for each in scenarios]) == pytest.approx(-gradient)
+
+
+@pytest.mark.parametrize(
+    ("criterion", "count", "points", "variance"),
+    [
+        (Determinant(), 3, [-1, 0, 1], 4 ** (-1 / 3)),
+        (Trace(), 4, [-1, 0, 0, 1], 8 / 4),
+        (LargestVariance(), 5, [-1, 0, 0, 0, 1], 5 / 5),
+    ],
+)
+def test_the_textbook_designs_for_a_parabola(criterion, count, points, variance):
+    """Weights (1, 1, 1)/3, (1, 2, 1)/4 and (1, 3, 1)/5 are optimal even among continuous designs."""
+    x = np.linspace(-1, 1, 201)
+    objective = Objective((scenario_of(np.vander(x, 3)[:, None], criterion),))
+    limits = unconstrained(len(x), replicates=True)
+    design = Search(objective, limits, np.random.default_rng(0), EFFORT / 5).best(count)
+    assert x[design] == pytest.approx(points)
+    floor = relax(objective, limits, count, list(range(10, 10 * count + 1, 10))).floor
+    assert 0.999 * variance < np.exp(floor) <= variance
+
+
+@pytest.mark.parametrize("worst", [False, True])
+def test_robust_designs_match_enumeration(worst):
+    time = np.linspace(0.1, 4, 14)
+    jacobians = [np.column_stack([np.exp(-k * time), time * np.exp(-k * time)]) for k in (0.3, 1, 3)]
+    designs = list(combinations(range(14), 3))
+    losses = np.array(
+        [[-np.linalg.slogdet(each[list(d)].T @ each[list(d)])[1] / 2 for each in jacobians] for d in designs]
+    )
+    combined = (losses - losses.min(axis=0)).max(axis=1) if worst else losses.mean(axis=1)
+    scenarios = tuple(scenario_of(each[:, None], Determinant()) for each in jacobians)
+    objective, limits = Objective(scenarios, losses.min(axis=0) if worst else None), unconstrained(14)
+    design = Search(objective, limits, np.random.default_rng(0), EFFORT / 5).best(3)
+    assert tuple(design) == designs[np.argmin(combined)]
+    assert combined.min() - 0.1 < relax(objective, limits, 3, design).floor <= combined.min() + 1e-10
+    assert certify(objective, limits, 3, design).floor == pytest.approx(combined.min(), abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("needed", "feasible", "answer"),
+    [(1, 9, 1), (37, 99, 37), (37, 37, 37), (37, 36, None), (101, 200, None)],
+)
+def test_the_fewest_is_found_below_the_first_infeasible_count(needed, feasible, answer):
+    assert fewest_that_reach(lambda count: count >= needed if count <= feasible else None, 100) == answer
