@@ -48,6 +48,10 @@ def test_zones_account_for_a_change_of_the_clocks():
     assert times(*cells, origin="2020-03-29T00:00Z", unit="h") == [0, 1, 2]
 
 
+def test_spreadsheet_serial_numbers_are_not_taken_for_times():
+    assert "not dates" in str(refusal(read, "date,C\n43924,1\n", **DAYS))
+
+
 def test_durations():
     assert times("0:01:30", "25:00:00", unit="min") == [1.5, 1500]
 

@@ -101,6 +101,13 @@ def test_an_axis_order_that_the_shape_cannot_confirm_is_reported():
     assert "data.dimensions" in read(npy(np.eye(2)), ["u"], ["x"], {"x": TIME}, times=[1, 2]).notes[0]
 
 
+def test_a_damaged_heap_is_refused_before_the_library_loops_on_it():
+    content = bytearray(netcdf(DATASET))
+    first_entry = content.index(b"GCOL") + 16
+    content[first_entry : first_entry + 16] = bytes(16)
+    assert "damaged" in str(refusal(read_field, bytes(content)))
+
+
 def odd_calendar(file):
     file["t"].attrs.update(units="days since 2020-01-01", calendar="360_day")
 

@@ -51,6 +51,7 @@ FORMS = {
     "empty columns": ",time,,C,\n,0,,1.5,\n,0.5,,-2.25,\n,2,,1234.5,\n",
     "trailing delimiters": "time,C\n" + BODY.replace("\n", ",\n"),
     "header case and spaces": f" Time\u00a0, c \n{BODY}",
+    "capital T": f"T,C\n{BODY}",
     "t": f"t,C\n{BODY}",
     "extra columns": 'id,C,note,time\na,1.5,"x, y",0\nb,-2.25,"two\nlines",0.5\nc,1234.5,,2\n',
     "gaps": f"{CLEAN}3,\n4,NA\n5, n/a\n6,#N/A\n7,nan\n8\n",
@@ -96,10 +97,17 @@ def test_options_settle_the_reading(content, options):
         ("gaps", "6 empty or missing values"),
         ("header case and spaces", "'c' as C"),
         ("long", "'c' as C"),
+        ("capital T", "'T' as time"),
     ],
 )
 def test_nothing_is_dropped_or_reinterpreted_silently(form, note):
     assert note in "\n".join(read(FORMS[form]).notes)
+
+
+def test_a_stray_byte_does_not_garble_the_names():
+    found = read("t,Größe,note\n1,2,".encode() + b"\xff", ["Größe"])
+    assert found.value.tolist() == [2]
+    assert "not UTF-8" in found.notes[0]
 
 
 def test_a_clean_file_needs_no_warning():
@@ -183,6 +191,7 @@ def test_three_digits_after_a_mark(content, options, value):
             (f"t,C\n0,1\n1,{cell}\n", 3, "C", "data.missing")
             for cell in ("<0.1", "5%", "1_0", "inf", "#DIV/0!")
         ],
+        ('t,C\n1,"2\n3"\n', 2, "C", "not a number"),
         ("t,C\n1,1e999\n", 2, "C", "too large"),
         ("t,C\n1,2\n,3\n", 3, "t", "empty"),
         ("t,C\n1,2\nTotal,2\n", 3, "t", "not a number"),

@@ -2,6 +2,7 @@
 
 import io
 import math
+import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -14,6 +15,8 @@ from fsmcli.hints import Floats
 from fsmcli.spec.tables.source import MAX_CELLS, Source, quote
 from fsmcli.spec.tables.variables import Variable, as_floats
 
+_HEAP_SIGNATURE = b"GCOL\x01\0\0\0"
+_HEAP_HEADER = struct.Struct("<H6xQ")
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 _NETCDF_FILL = 9.969209968386869e36
 """What NetCDF leaves in floats that were never written, with no attribute to say so."""
@@ -23,6 +26,7 @@ _NETCDF_FILL = 9.969209968386869e36
 def open_hdf5(source: Source, content: bytes) -> Iterator[dict[str, Variable]]:
     """The numeric datasets, by path."""
     with _damage_reported(source):
+        _check_heaps(content)
         file = h5py.File(io.BytesIO(content), "r")
     with file:
         with _damage_reported(source):
@@ -47,6 +51,24 @@ def _damage_reported(source: Source) -> Iterator[None]:
             "the HDF5 file is damaged, cut short or packed by a plug-in",
             "Write it again, with gzip or no compression.",
         ) from error
+
+
+def _check_heaps(content: bytes) -> None:
+    """Raise ValueError for a damaged global heap, on which the HDF5 library would loop for ever.
+
+    A heap is a header with its size, then entries, each a header and padded data. The size of entry 0,
+    the free space, includes its header.
+    """
+    position, header = 0, _HEAP_HEADER.size
+    while 0 <= (position := content.find(_HEAP_SIGNATURE, position)) <= len(content) - header:
+        end = min(position + _HEAP_HEADER.unpack_from(content, position)[1], len(content))
+        position += header
+        while position + header <= end:
+            index, size = _HEAP_HEADER.unpack_from(content, position)
+            step = header + size + -size % 8 if index else size
+            if step < header or position + step > end:
+                raise ValueError("an entry does not fit its heap")
+            position += step
 
 
 def _datasets(source: Source, file: Any) -> dict[str, Any]:

@@ -78,9 +78,7 @@ def _unmarked_encoding(source: Source, content: bytes) -> str:
     if invalid := text.count("\ufffd"):
         accented = len(text) - len(text.encode("ascii", "ignore")) - invalid
         encoding = "utf-8" if accented >= invalid else "cp1252"
-        source.note(
-            f"some bytes are not UTF-8; read as {encoding}, so set {source.option('encoding')} if names look wrong"
-        )
+        source.note(f"not UTF-8 throughout; read as {encoding} (see {source.option('encoding')})")
         return encoding
     return "utf-8"
 
