@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ from fsmcli.errors import InputError, Problem, bad_input
 from fsmcli.spec import limits
 from fsmcli.spec.document import Document, Origin, assemble
 from fsmcli.spec.files import find, map_paths, read_file, rebase
-from fsmcli.spec.keys import Key, assign, dotted, merge, plain, split
+from fsmcli.spec.keys import Key, assign, dotted, mapping_at, merge, plain, split
 from fsmcli.spec.schema.describe import json_schema
 from fsmcli.spec.yaml_text import Parsed, decode, read_yaml
 
@@ -19,6 +20,9 @@ __all__ = ["json_schema", "load", "restore"]
 SET_OPTION = "--set"
 UNNAMED = "experiment"
 """The name of a spec that is not a file and gives none."""
+
+_MISSPELLING = 0.8
+"""The least similarity of a misspelt key: above that of rtol and atol."""
 
 _HDF5_SIGNATURE = b"\x89HDF"
 
@@ -131,7 +135,17 @@ def _read_setting(setting: str) -> tuple[Key, Any]:
 
 def _set(draft: _Draft, key: Key, value: Any) -> _Draft:
     try:
+        if value is None:
+            _check_removal(draft.data, key)
         data = assign(draft.data, key, value)
     except InputError as error:
         raise _blamed(error, SET_OPTION) from None
     return _Draft(data, draft.origin.replaced(dotted(key), (SET_OPTION, None)), draft.problems)
+
+
+def _check_removal(data: dict[str, Any], key: Key) -> None:
+    """Removing an absent key is harmless, unless it is a misspelling of one that stays."""
+    for depth, part in enumerate(map(str, key)):
+        present = mapping_at(data, *key[:depth])
+        if part not in present and (close := get_close_matches(part, present, 1, _MISSPELLING)):
+            raise bad_input(dotted(key), f"there is no '{part}' to remove", f"Did you mean '{close[0]}'?")

@@ -43,17 +43,25 @@ def known_keys(error: ErrorDetails, key: Key) -> tuple[str, ...]:
 def explain(error: ErrorDetails, data: dict[str, Any]) -> Problem:
     key = written_key(error["loc"], data)
     if error["type"] == "extra_forbidden":
-        return Problem("unknown key", unknown_key_advice(str(key[-1]), known_keys(error, key)), dotted(key))
+        return Problem("unknown key", _unknown_key_advice(str(key[-1]), known_keys(error, key)), dotted(key))
     if error["type"] == "missing" and isinstance(key[-1], int):
         return Problem("the list is too short", "Give two entries.", dotted(key[:-1]))
-    return Problem(*_cause_and_fix(error, key), dotted(key))
+    cause, fix = _cause_and_fix(error, key)
+    if error["input"] is None and isinstance(key[-1], str):
+        fix = _punctuation_advice(key[-1]) or fix
+    return Problem(cause, fix, dotted(key))
 
 
-def unknown_key_advice(name: str, known: Iterable[str]) -> str:
+def _punctuation_advice(name: str) -> str:
+    """In `{a:1}` and `{a: 0,8}`, YAML sees the keys `a:1` and `8`."""
     if ":" in name:
         return "Put a space after the colon."
-    if name[:1].isdigit():
-        return "Write decimals with a point: a comma starts a new key."
+    return "Write decimals with a point: a comma starts a new key." if name[:1].isdigit() else ""
+
+
+def _unknown_key_advice(name: str, known: Iterable[str]) -> str:
+    if advice := _punctuation_advice(name):
+        return advice
     if name in Model.model_fields:
         return f"It belongs under 'model'; check the indentation. {suggest(name, known)}"
     if name in Spec.model_fields:

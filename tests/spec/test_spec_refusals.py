@@ -36,6 +36,8 @@ time={end: 3, stpe: 0.1, step: 1} | time.stpe | Did you mean 'step'?
 time={end: 3, stpe: 0.1} | time.stpe | Did you mean 'step'?
 time={end: 3, step: 1,5} | time.5 | decimals with a point
 time={end: 3, step: 1, start:1} | time.start:1 | space after the colon
+model.parameters={a: 0,8} | model.parameters.8 | decimals with a point
+place.count=2 ; plce.count=null | plce.count | Did you mean 'place'?
 time=null | time | missing
 time=[0, 3] | time | expected a mapping
 time.step=-0.1 | time.step | above 0
@@ -203,7 +205,7 @@ def test_a_mistake_is_reported_once_at_its_key(base, settings, key, message):
         (ODE, "model.parameters.y=1 ; model.parameters.exp=2 ; model.equations.x=exp(exp * y)"),
         (ODE, "model.define={g: h * t, h: b} ; model.initial.x=g + 1"),
         (ODE, "place={cost: 1 + x * t, budget: 9, method: D}"),
-        (ODE, "solver={method: rk4, rtol: 1e-6}"),
+        (ODE, "solver={method: rk4, rtol: 1e-6} ; solver.atol=null ; sweep.t1=null"),
         (ODE, "time={end: 0.3, step: 0.1 * 3} ; place.window=[0, 0.1 + 0.2]"),
         (PDE, "model.boundary.u.right.neumann=-a * u + sin(t)"),
         (PDE, "model.equations=null ; model.updates.u=shift(u, -1) ; model.boundary.u=periodic"),

@@ -144,11 +144,3 @@ class Section(BaseModel):
         known = tuple(field.alias or name for name, field in cls.model_fields.items())
         given = {key: value if key in known else UnknownKey(known) for key, value in data.items()}
         return {key: value for key, value in given.items() if value is not None}
-
-
-def __getattr__(name: str) -> Any:
-    if name not in ("ArrayFile", "Matrix"):
-        raise AttributeError(name)
-    from fsmcli.spec.schema import model
-
-    return getattr(model, name)
