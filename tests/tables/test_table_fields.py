@@ -112,6 +112,11 @@ def odd_calendar(file):
     file["t"].attrs.update(units="days since 2020-01-01", calendar="360_day")
 
 
+def test_an_attribute_of_an_unknown_type_is_refused_before_the_library_crashes_on_it():
+    content = hdf5(odd_calendar, u=FIELD, t=TIME).replace(b"units\0\0\0\x19\x01", b"units\0\0\0\x19\xfd")
+    assert "damaged" in str(refusal(read_field, content))
+
+
 def virtual(file):
     file.create_virtual_dataset("u", h5py.VirtualLayout((2,), "f8"))
 

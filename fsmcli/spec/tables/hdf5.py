@@ -109,16 +109,27 @@ def _dimensions(dataset: Any, names: dict[Any, str]) -> tuple[str, ...]:
 
     The attributes are read directly: the library's own routines for scales crash on malformed ones.
     """
-    scales = dataset.attrs.get("DIMENSION_LIST", [()] * dataset.ndim)
-    labels = dataset.attrs.get("DIMENSION_LABELS", [""] * dataset.ndim)
+    scales = _attribute(dataset, "DIMENSION_LIST", [()] * dataset.ndim)
+    labels = _attribute(dataset, "DIMENSION_LABELS", [""] * dataset.ndim)
     return tuple(
         names[dataset.file[scales[axis][0]].id] if len(scales[axis]) else _decoded(labels[axis])
         for axis in range(dataset.ndim)
     )
 
 
+def _attribute(dataset: Any, name: str, default: Any = None) -> Any:
+    """An attribute, once its type is seen to be sound: reading one of an unknown kind crashes the library."""
+    if name not in dataset.attrs:
+        return default
+    datatype = dataset.attrs.get_id(name).get_type()
+    # In an encoded variable-length type, the low half of byte 3 is 0 for a sequence and 1 for text.
+    if datatype.get_class() == h5py.h5t.VLEN and datatype.encode()[3] & 0x0F > 1:
+        raise ValueError(name)
+    return dataset.attrs[name]
+
+
 def _text(dataset: Any, attribute: str) -> str:
-    return _decoded(dataset.attrs.get(attribute))
+    return _decoded(_attribute(dataset, attribute))
 
 
 def _decoded(value: object) -> str:
@@ -131,16 +142,16 @@ def _read(source: Source, dataset: Any) -> Floats:
     """The values, unpacked and masked by the CF conventions."""
     with _damage_reported(source), np.errstate(all="ignore"):
         source.limit(max(dataset.size, math.prod(dataset.chunks or ())), MAX_CELLS, "numbers in one array")
-        stored, attributes = np.asarray(dataset[()]), dataset.attrs
+        stored = np.asarray(dataset[()])
         missing = as_floats(stored) == _NETCDF_FILL
         for name in ("_FillValue", "missing_value"):
-            marks = np.asarray(attributes.get(name, []))
+            marks = np.asarray(_attribute(dataset, name, []))
             missing |= np.isin(stored, marks.astype(stored.dtype) if stored.dtype.kind == "f" else marks)
         if stored.dtype.kind == "i" and _text(dataset, "_Unsigned").lower() == "true":
             stored = stored.view(stored.dtype.str.replace("i", "u"))
         if stored.dtype == np.float32 and _is_scale(dataset):
             # A time of 0.1 in single precision means 0.1, not 0.10000000149.
             stored = stored.astype(str)
-        scale = as_floats(attributes.get("scale_factor", 1)).item()
-        offset = as_floats(attributes.get("add_offset", 0)).item()
+        scale = as_floats(_attribute(dataset, "scale_factor", 1)).item()
+        offset = as_floats(_attribute(dataset, "add_offset", 0)).item()
         return np.where(missing, np.nan, as_floats(stored) * scale + offset)
