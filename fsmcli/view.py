@@ -98,6 +98,12 @@ class Readings:
         tiled = self.take(np.tile(np.arange(len(self)), len(times)))
         return replace(tiled, time=np.repeat(np.asarray(times, dtype=float), len(self)))
 
+    def channel_means(self, values: Floats) -> Floats:
+        """For each reading, the mean of `values` over its channel."""
+        return np.asarray(
+            np.bincount(self.channel, values)[self.channel] / np.bincount(self.channel)[self.channel]
+        )
+
     def join(self, other: Self) -> Self:
         names = (field.name for field in fields(self))
         return type(self)(*(np.concatenate([getattr(self, name), getattr(other, name)]) for name in names))
@@ -141,6 +147,13 @@ class Noise:
         mixed = _mix([(rows, inverse.T) for rows, inverse in self._inverses], values.copy())
         return (mixed.T * self._weight).T
 
+    def precision(self) -> Floats:
+        """The diagonal of R⁻¹."""
+        diagonal = self._weight**2
+        for rows, inverse in self._inverses:
+            diagonal[rows] *= np.sum(inverse**2, axis=0)
+        return diagonal
+
     def draw(self, generator: np.random.Generator) -> Floats:
         """One sample from N(0, R)."""
         return self.sd * _mix(self.groups, generator.standard_normal(len(self.sd)))
@@ -167,16 +180,23 @@ class Linearization(Protocol):
     def transpose(self, weights: Floats) -> Floats:
         """Sᵀ @ weights, (N, k) → (p, k), by backward sweeps."""
 
+    def pull(self, weights: Floats) -> Floats:
+        """The same as `transpose`, from the matrix if that is at hand."""
+
 
 class Predictor(Protocol):
     """A model, prepared for one set of readings. A failed run raises `NumericalError`."""
 
     def predict(self, control: Floats) -> Floats: ...
 
-    def linearize(self, control: Floats) -> Linearization: ...
+    def linearize(self, control: Floats, *, lazy: bool = False) -> Linearization:
+        """A small model's Jacobian comes from the same run as its values, unless `lazy`."""
 
     def noise(self, control: Floats) -> Noise:
         """The spec's noise; its relative parts follow the prediction at `control`."""
+
+    def noise_of(self, values: Floats) -> Noise:
+        """The spec's noise if the predictions, before any log, were `values`."""
 
 
 class View(Protocol):

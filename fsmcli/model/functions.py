@@ -1,0 +1,74 @@
+"""The CasADi operation behind each operator and function of an expression."""
+
+import operator
+from collections.abc import Callable
+from functools import reduce
+
+import casadi as ca
+import numpy as np
+
+from fsmcli.model.compiled import Symbolic
+
+CONSTANTS = {"pi": np.pi, "e": np.e}
+
+
+def _power(base: Symbolic, exponent: Symbolic) -> Symbolic:
+    """base**exponent, with the limits of its derivatives at a base of 0.
+
+    There the usual ∂/∂exponent = base**exponent · log(base) is 0 · ∞, as in a Hill term that starts at 0.
+    """
+    if isinstance(exponent, ca.DM):
+        return base**exponent
+    zero = ca.eq(base, 0)
+    at_zero = (
+        ca.eq(exponent, 1) * base + ca.eq(exponent, 0) + ca.if_else(ca.eq(ca.fmin(exponent, 0), 0), 0, np.inf)
+    )
+    return _where(zero, at_zero, (base + zero) ** exponent)
+
+
+def _where(condition: Symbolic, chosen: Symbolic, otherwise: Symbolic) -> Symbolic:
+    """Elementwise choice, in which a NaN of the other branch does not show."""
+    return ca.if_else_zero(condition, chosen) + ca.if_else_zero(ca.logic_not(condition), otherwise)
+
+
+def _folded(pair: Callable[[Symbolic, Symbolic], Symbolic]) -> Callable[..., Symbolic]:
+    return lambda *arguments: reduce(pair, arguments)
+
+
+_SAME_NAME = "exp log log10 log1p expm1 sqrt sign floor ceil sin cos tan asin acos atan atan2"
+_SAME_NAME += " sinh cosh tanh asinh acosh atanh erf hypot"
+
+OPERATIONS: dict[str, Callable[..., Symbolic]] = {
+    **{name: getattr(ca, name) for name in _SAME_NAME.split()},
+    "+": _folded(operator.add),
+    "*": _folded(operator.mul),
+    "/": operator.truediv,
+    "**": _power,
+    "pow": _power,
+    "neg": operator.neg,
+    "<": ca.lt,
+    "<=": ca.le,
+    ">": ca.gt,
+    ">=": ca.ge,
+    "==": ca.eq,
+    "!=": ca.ne,
+    "and": _folded(ca.logic_and),
+    "or": _folded(ca.logic_or),
+    "not": ca.logic_not,
+    "where": _where,
+    "ln": ca.log,
+    "log2": lambda value: ca.log(value) / np.log(2),
+    "abs": ca.fabs,
+    "mod": lambda value, period: value - period * ca.floor(value / period),
+    "arcsin": ca.asin,
+    "arccos": ca.acos,
+    "arctan": ca.atan,
+    "arctan2": ca.atan2,
+    "erfc": lambda value: 1 - ca.erf(value),
+    "heaviside": lambda value: (1 + ca.sign(value)) / 2,
+    "min": _folded(ca.fmin),
+    "minimum": _folded(ca.fmin),
+    "max": _folded(ca.fmax),
+    "maximum": _folded(ca.fmax),
+    "clip": lambda value, low, high: ca.fmin(ca.fmax(value, low), high),
+}

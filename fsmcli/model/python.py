@@ -1,0 +1,184 @@
+"""A right-hand side written in Python: loaded, called, and traced into CasADi where that is possible."""
+
+import inspect
+import operator
+import sys
+import types
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import redirect_stdout, suppress
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from fsmcli.errors import InputError, NumericalError, Problem, bad_input, suggest
+from fsmcli.hints import Floats
+from fsmcli.model.clock import Clock
+from fsmcli.model.compiled import Symbolic
+from fsmcli.model.symbols import Symbols
+
+_KEY = "model.python"
+
+# Points at which a traced function must equal the user's own, and how closely.
+_TRIALS = 8
+_AGREEMENT = 1e-10
+
+
+class Parameters:
+    """Parameters and inputs as the user's function sees them: p["k"], p.k, p[0] or `a, b = p`."""
+
+    def __init__(self, values: Mapping[str, Any]) -> None:
+        self.__dict__.update(values)
+
+    def __getitem__(self, key: Any) -> Any:
+        return vars(self)[key] if isinstance(key, str) else list(self)[key]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(vars(self).values())
+
+    def __len__(self) -> int:
+        return len(vars(self))
+
+
+class PythonModel:
+    """`model.python`, called as f(t, x, p), or as f(t, x, a, b, …) with the names of parameters."""
+
+    def __init__(self, symbols: Symbols, clock: Clock) -> None:
+        model = symbols.document.spec.model
+        assert model.python is not None
+        self._symbols, self._clock, self._file = symbols, clock, model.python.file
+        self._names = [*model.parameters, *model.inputs]
+        self._function = self._load(symbols.document.files[self._file], model.python.function)
+        self._named = self._named_arguments()
+
+    def rate(self, time: float, state: Floats, parameters: Floats) -> Floats:
+        """The user's function on numbers."""
+        inputs = self._clock.read(np.array([time]))[0, 1:] if self._clock.inputs else ()
+        try:
+            return np.array(self._call(time, state.copy(), [*parameters, *inputs]), dtype=float)
+        except Exception as error:
+            raise NumericalError(f"At t = {time:g}, {self._problem(error)}") from error
+
+    def check(self, state: Floats, parameters: Floats) -> None:
+        """Refuse a function that fails, or returns the wrong size, at the first guess."""
+        try:
+            size = self.rate(self._clock.start, state, parameters).size
+        except NumericalError as error:
+            assert isinstance(error.__cause__, Exception)
+            raise InputError(self._problem(error.__cause__)) from None
+        if size != len(state):
+            cause = f"the function returns {size} values for {len(state)} states"
+            raise bad_input(_KEY, cause, "Return one rate for each value in model.initial, in that order.")
+
+    def trace(self, state: Floats, parameters: Floats) -> Symbolic | None:
+        """The function's graph, or None if symbols cannot pass through it unharmed."""
+        symbols = self._symbols
+        entries = np.empty(len(state), dtype=object)
+        for i, entry in enumerate(ca.vertsplit(symbols.state)):
+            entries[i] = entry
+        with suppress(Exception), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            rates = self._call(symbols.scalars["t"], entries, [symbols.scalars[name] for name in self._names])
+            graph = ca.densify(symbols.stack(*rates))
+            if self._agrees(graph, state, parameters):
+                return graph
+        return None
+
+    def switch_times(self, state: Floats, parameters: Floats) -> Floats:
+        """The numbers that the function compares t with, and the knots of the inputs."""
+        clock, seen = self._clock, set[float]()
+        pending = set(np.linspace(clock.start, clock.end, _TRIALS).tolist())
+        for _ in range(_TRIALS):
+            before = set(seen)
+            for time in pending:
+                with suppress(NumericalError):
+                    self.rate(_watched(time, seen), state, parameters)
+            pending = {time + side * clock.instant for time in seen - before for side in (-1, 1)}
+        return np.union1d([time for time in seen if clock.start < time < clock.end], clock.knots)
+
+    def _agrees(self, graph: Symbolic, state: Floats, parameters: Floats) -> bool:
+        """`math.exp` and `float` turn a symbol into NaN without complaint, so a trace must be proved."""
+        function, generator = self._symbols.function(graph), np.random.default_rng(0)
+        steps = range(function.function.n_instructions())
+        constants = (i for i in steps if function.function.instruction_id(i) == ca.OP_CONST)
+        if any(np.isnan(function.function.instruction_constant(i)) for i in constants):
+            return False
+        for time in np.linspace(self._clock.start, self._clock.end, _TRIALS):
+            point, values = (
+                np.where(a == 0, 0.1, a) * generator.uniform(0.5, 1.5, len(a)) for a in (state, parameters)
+            )
+            traced = function(self._clock.read(np.array([time])), point[None], values)[0]
+            own = self.rate(time, point, values)
+            if not np.allclose(traced, own, _AGREEMENT, _AGREEMENT * np.nanmax(np.abs(own)), equal_nan=True):
+                return False
+        return True
+
+    def _call(self, time: Any, state: Any, values: list[Any]) -> list[Any]:
+        named = dict(zip(self._names, values, strict=True))
+        with redirect_stdout(sys.stderr):
+            if self._named is None:
+                rates = self._function(time, state, Parameters(named))
+            else:
+                rates = self._function(time, state, **{name: named[name] for name in self._named})
+        if isinstance(rates, Mapping):
+            rates = [rates[each.name] for each in self._symbols.states]
+        return _flatten(rates)
+
+    def _load(self, source: bytes, name: str) -> Callable[..., Any]:
+        module = types.ModuleType("fsm_user_model")
+        module.__file__ = self._file
+        sys.modules[module.__name__] = module  # dataclasses look their module up
+        try:
+            with redirect_stdout(sys.stderr):
+                exec(compile(source, self._file, "exec"), vars(module))
+        except (Exception, SystemExit) as error:
+            raise InputError(self._problem(error)) from None
+        functions: dict[str, Callable[..., Any]] = {
+            key: value for key, value in vars(module).items() if callable(value)
+        }
+        if name not in functions:
+            raise bad_input(_KEY, f"{self._file} defines no function '{name}'", suggest(name, functions))
+        return functions[name]
+
+    def _named_arguments(self) -> list[str] | None:
+        """The parameters that the function takes by name; None if it takes them as one object."""
+        extra = list(inspect.signature(self._function).parameters.values())[2:]
+        if any(argument.kind is argument.VAR_KEYWORD for argument in extra):
+            return self._names
+        named = [argument.name for argument in extra if argument.name in self._names]
+        return named if named or not extra else None
+
+    def _problem(self, error: BaseException) -> Problem:
+        line, frame = getattr(error, "lineno", None), error.__traceback__
+        while frame:
+            if frame.tb_frame.f_code.co_filename == self._file:
+                line = frame.tb_lineno
+            frame = frame.tb_next
+        fix = "The function is called as f(t, x, p), with x an array and p['name'] a parameter."
+        return Problem(f"{type(error).__name__}: {error}", fix, _KEY, self._file, line)
+
+
+def _flatten(value: Any) -> list[Any]:
+    if isinstance(value, ca.SX):
+        return list(ca.vertsplit(ca.vec(value)))
+    if isinstance(value, np.ndarray) and value.dtype != object:
+        return list(value.ravel())
+    if isinstance(value, list | tuple | np.ndarray):
+        return [entry for part in value for entry in _flatten(part)]
+    return [value]
+
+
+def _watched(time: float, seen: set[float]) -> float:
+    """`time`, as a float that notes in `seen` each number that it is compared with."""
+
+    def watch(compare: Callable[[float, Any], Any]) -> Callable[[float, Any], Any]:
+        def method(_: float, other: Any) -> Any:
+            seen.update(np.ravel(other).tolist())
+            return compare(time, other)
+
+        return method
+
+    methods = {f"__{name}__": watch(getattr(operator, name)) for name in ("lt", "le", "gt", "ge")}
+    watched: float = type("Time", (float,), methods)(time)
+    return watched

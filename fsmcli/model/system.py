@@ -1,0 +1,110 @@
+"""The dynamics of a model, whichever way the spec gives them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import casadi as ca
+import numpy as np
+
+from fsmcli.errors import bad_input
+from fsmcli.hints import Floats
+from fsmcli.model.clock import Clock
+from fsmcli.model.compiled import Jacobian, Pointwise, Symbolic
+from fsmcli.model.switches import Switches
+from fsmcli.model.symbols import Symbols, read_matrix
+
+if TYPE_CHECKING:
+    from fsmcli.model.python import PythonModel
+
+
+@dataclass(frozen=True)
+class Start:
+    """All that a run starts from."""
+
+    state: Floats
+    parameters: Floats
+
+
+@dataclass(frozen=True)
+class System:
+    """x' = f(clock, x, parameters), or the map x[k+1] = f(…), as a CasADi graph."""
+
+    symbols: Symbols
+    clock: Clock
+    graph: Symbolic
+    discrete: bool
+    switch_times: Callable[[Floats], Floats]
+    """Parameters → the times at which f jumps or bends."""
+    known_jacobian: Symbolic | None = None
+
+    @property
+    def size(self) -> int:
+        return int(self.symbols.state.numel())
+
+    @cached_property
+    def rate(self) -> Pointwise:
+        return self.symbols.function(self.graph)
+
+    @cached_property
+    def jacobian(self) -> Jacobian:
+        return self.symbols.jacobian(self.graph, self.known_jacobian)
+
+    def rate_at(self, time: float, state: Floats, parameters: Floats) -> Floats:
+        rate: Floats = self.rate(self.clock.read(np.array([time])), state[None], parameters)[0]
+        return rate
+
+    def jacobian_at(self, time: float, state: Floats, parameters: Floats) -> Floats:
+        """The non-zeros of `jacobian`."""
+        values: Floats = self.jacobian.values(self.clock.read(np.array([time])), state[None], parameters)[0]
+        return values
+
+    @cached_property
+    def autonomous(self) -> bool:
+        return not self.symbols.depends(self.graph, self.symbols.clock)
+
+
+@dataclass(frozen=True)
+class OpaqueSystem:
+    """x' = f(t, x, parameters) from Python code that cannot be traced."""
+
+    symbols: Symbols
+    clock: Clock
+    model: "PythonModel"
+
+
+def build_system(symbols: Symbols, clock: Clock, guess: Start) -> System | OpaqueSystem:
+    model = symbols.document.spec.model
+    if model.matrix is not None:
+        return _linear_map(symbols, clock, read_matrix(symbols.document, "model.matrix", model.matrix))
+    if model.python is not None:
+        from fsmcli.model.python import PythonModel
+
+        code = PythonModel(symbols, clock)
+        code.check(guess.state, guess.parameters)
+        if (graph := code.trace(guess.state, guess.parameters)) is None:
+            return OpaqueSystem(symbols, clock, code)
+        rates = {"model.python": graph}
+    else:
+        section, texts = ("updates", model.updates) if model.updates else ("equations", model.equations or {})
+        keys = {f"model.{section}.{state.name}": state for state in symbols.states}
+        rates = {key: symbols.where_free(key, texts[state.name], state) for key, state in keys.items()}
+    graph = symbols.stack(*rates.values())
+    if model.updates:
+        return System(symbols, clock, graph, True, _never)
+    return System(symbols, clock, graph, False, Switches(symbols, clock, rates).times)
+
+
+def _linear_map(symbols: Symbols, clock: Clock, values: Floats) -> System:
+    size = symbols.state.numel()
+    if values.shape != (size, size):
+        cause = f"the matrix has shape {values.shape}, and the state has {size} values"
+        raise bad_input("model.matrix", cause, "Give a square matrix with one row for each.")
+    matrix = ca.sparsify(ca.DM(values))
+    jacobian = ca.horzcat(matrix, ca.DM(size, symbols.unknown.numel()))
+    return System(symbols, clock, ca.densify(ca.mtimes(matrix, symbols.state)), True, _never, jacobian)
+
+
+def _never(parameters: Floats) -> Floats:
+    return np.empty(0)
