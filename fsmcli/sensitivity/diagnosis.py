@@ -1,0 +1,92 @@
+"""Why a run failed: the equation, the time and the likely cure."""
+
+import numpy as np
+
+from fsmcli.errors import NumericalError
+from fsmcli.hints import Floats
+from fsmcli.model.symbols import Symbols
+from fsmcli.model.system import System
+from fsmcli.spec.expressions import Call, Name, parse, walk
+
+# A state that has outgrown its size this many times over within one step of the output grid is blowing up.
+_RUNAWAY = 1e4
+
+_DOMAINS = {
+    **dict.fromkeys(("log", "ln", "log10", "log2", "log1p"), "the log of a value that is not positive"),
+    "sqrt": "the square root of a negative value",
+    **dict.fromkeys(("**", "pow"), "a fractional power of a negative value"),
+    **dict.fromkeys(
+        ("asin", "acos", "arcsin", "arccos", "acosh", "atanh"), "an inverse function out of its range"
+    ),
+    "/": "a division by zero",
+}
+
+
+def state_name(symbols: Symbols, index: int) -> str:
+    """The state or unknown parameter that owns a row of a tangent."""
+    for state in symbols.states:
+        if index < state.span.stop:
+            return state.name
+    names = list(symbols.document.spec.model.parameters)
+    return names[symbols.unknown_indices[index - symbols.states[-1].span.stop]]
+
+
+def bad_derivative(system: System, time: float, jacobian: Floats) -> NumericalError:
+    entry = int(np.argmin(np.isfinite(jacobian)))
+    row, column = (
+        state_name(system.symbols, int(i[entry])) for i in (system.jacobian.rows, system.jacobian.indices)
+    )
+    return NumericalError(
+        f"The equation of '{row}' has no finite derivative with respect to '{column}' at t = {time:.6g}, so the "
+        f"sensitivities do not exist there. A root or a power below 1 at zero does this: start just off zero, "
+        f"or add a small constant under the root."
+    )
+
+
+def failed_step(
+    system: System, time: float, state: Floats, parameters: Floats, step: float
+) -> NumericalError:
+    """Explain a failure within `step` after the last good point."""
+    rate = system.rate_at(time, state, parameters)
+    index = int(np.argmax(np.nan_to_num(np.abs(rate) / (np.abs(state) + np.abs(state).max()), nan=np.inf)))
+    name = state_name(system.symbols, index)
+    growing = system.discrete or rate[index] * state[index] > 0
+    pace = np.abs(rate[index]) * (1 if system.discrete else system.clock.step)
+    if np.abs(state).max() > 1e30 or (growing and pace > _RUNAWAY * np.abs(state[index]) > 0):
+        return NumericalError(
+            f"The solution blows up near t = {time:.6g}, where '{name}' reaches {state[index]:.3g}. End the time "
+            f"span before that, or check the signs in the equation of '{name}' and the first guess."
+        )
+    for reach in (0, step, 4 * step):
+        ahead = system.rate_at(time + reach, state + reach * rate if reach else state, parameters)
+        if not np.isfinite(ahead).all():
+            return undefined(system.symbols, int(np.argmin(np.isfinite(ahead))), time)
+    if not np.isfinite(jacobian := system.jacobian_at(time, state, parameters)).all():
+        return bad_derivative(system, time, jacobian)
+    return NumericalError(
+        f"The solver cannot get past t = {time:.6g}, where '{name}' = {state[index]:.3g} changes fastest. Look for "
+        f"a singularity in the equation of '{name}', or change solver.rtol, solver.atol or solver.step."
+    )
+
+
+def undefined(symbols: Symbols, index: int, time: float) -> NumericalError:
+    model, name = symbols.document.spec.model, state_name(symbols, index)
+    text = (model.equations or model.updates or {}).get(name)
+    return NumericalError(
+        f"The equation of '{name}' has no finite value at t = {time:.6g}: {likely_causes(symbols, text)}. "
+        f"End the time span earlier, change the first guess, or guard the argument, as in max({name}, 1e-12)."
+    )
+
+
+def likely_causes(symbols: Symbols, text: str | None) -> str:
+    """The ways in which an expression can leave its domain."""
+    defines = dict(symbols.document.spec.model.define)
+    pending, functions = [text] if text else [], set()
+    while pending:
+        for node in walk(parse(pending.pop())):
+            if isinstance(node, Call):
+                functions.add(node.function)
+            elif isinstance(node, Name) and node.name in defines:
+                pending.append(defines.pop(node.name))
+    causes = dict.fromkeys(cause for function, cause in _DOMAINS.items() if function in functions)
+    return "look for " + " or ".join(causes or ["an overflow, or a function outside its domain"])

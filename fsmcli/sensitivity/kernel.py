@@ -1,0 +1,157 @@
+"""The hot loop: a block of tangent or adjoint vectors through sparse Runge–Kutta stages.
+
+A block holds its vectors side by side, so each non-zero of a Jacobian is one SIMD multiply-add. The kernel
+knows no model: it is compiled once for each width of block, and cached.
+
+`work` holds stages + 2 slots of (rows, width) values: the current vectors, the stages, and a side step's end.
+A stage is Y[i+1] = Σ alpha[i, j] Y[j] + beta[i] h J Y[i]. The adjoint of a step has the same form, with Jᵀ
+and the coefficients reversed.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+from numba import njit
+from numpy.typing import NDArray
+
+from fsmcli.hints import Floats, Ints
+from fsmcli.sensitivity.lanes import add_product, item, load, store, zeros
+from fsmcli.sensitivity.mesh import ADVANCE, SIDE
+
+Width = tuple[int, ...]
+"""Any tuple with one entry per lane."""
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+class Sparse(NamedTuple):
+    """CSR matrices with one pattern; `data` is (matrices, non-zeros)."""
+
+    indptr: NDArray[np.uint32]
+    indices: NDArray[np.uint32]
+    data: Floats
+
+
+class Program(NamedTuple):
+    """Consecutive entries of a mesh."""
+
+    alpha: Floats
+    beta: Floats
+    kind: Ints
+    step: Floats
+    matrix: Ints
+    """(entries, stages): which Jacobian each stage uses."""
+    offsets: Ints
+    """Entry i reads the rows from offsets[i] to offsets[i + 1]."""
+
+
+def _compiled(function: _Function) -> _Function:
+    """numba caches beside the source, or else in the user's cache folder; with neither writable, nowhere."""
+    try:
+        compiled: _Function = njit(nogil=True, cache=True, error_model="numpy")(function)
+    except RuntimeError:
+        compiled = njit(nogil=True, error_model="numpy")(function)
+    return compiled
+
+
+@_compiled
+def _step(
+    width: Width, work: Floats, program: Program, entry: int, jacobian: Sparse, base: int, end: int
+) -> None:
+    """One step from slot `base` to slot `end`, which may be the same."""
+    lanes, stages, rows = len(width), len(program.beta), len(jacobian.indptr) - 1
+    size, indptr, indices = rows * lanes, jacobian.indptr, jacobian.indices
+    slots, weights = np.empty(stages, np.int64), np.empty(stages)
+    for stage in range(stages):
+        terms = 0
+        for j in range(stage + 1):
+            if program.alpha[stage, j] != 0:
+                slots[terms], weights[terms] = (j if j else base) * size, program.alpha[stage, j]
+                terms += 1
+        source = (stage if stage else base) * size
+        target = (end if stage == stages - 1 and stage else stage + 1) * size
+        data, factor = jacobian.data[program.matrix[entry, stage]], program.beta[stage] * program.step[entry]
+        for row in range(rows):
+            product = zeros(width)
+            for k in range(np.int64(item(indptr, row)), np.int64(item(indptr, row + 1))):
+                vector = load(width, work, source + np.int64(item(indices, k)) * lanes)
+                product = add_product(product, item(data, k), vector)
+            total = add_product(zeros(width), factor, product)
+            for j in range(terms):
+                total = add_product(total, item(weights, j), load(width, work, item(slots, j) + row * lanes))
+            store(work, target + row * lanes, total)
+    if stages == 1:  # the only stage cannot overwrite the vectors that it multiplies
+        for offset in range(0, size, lanes):
+            store(work, end * size + offset, load(width, work, size + offset))
+
+
+@_compiled
+def forward(
+    width: Width,
+    work: Floats,
+    program: Program,
+    jacobian: Sparse,
+    reader: Sparse,
+    out: Floats,
+    column: int,
+    squares: bool,
+) -> None:
+    """Carry slot 0 through the program. Readings, or their sums of squares, go to `out` from `column` on."""
+    lanes, side, stride = len(width), len(program.beta) + 1, out.shape[1]
+    size, data, reads = (len(jacobian.indptr) - 1) * lanes, reader.data[0], 0
+    for entry in range(len(program.kind)):
+        kind = program.kind[entry]
+        slot = side if kind == SIDE else 0
+        if kind in (ADVANCE, SIDE):
+            _step(width, work, program, entry, jacobian, np.int64(0), slot)
+        if kind == ADVANCE:
+            continue
+        sums = zeros(width)
+        for row in range(program.offsets[entry], program.offsets[entry + 1]):
+            value = zeros(width)
+            for k in range(np.int64(item(reader.indptr, row)), np.int64(item(reader.indptr, row + 1))):
+                vector = load(width, work, slot * size + np.int64(item(reader.indices, k)) * lanes)
+                value = add_product(value, item(data, k), vector)
+            if squares:
+                sums = add_product(sums, value, value)
+            else:
+                store(out, row * stride + column, value)
+        if squares:
+            store(out, reads * stride + column, sums)
+        reads += 1
+
+
+@_compiled
+def backward(
+    width: Width,
+    work: Floats,
+    program: Program,
+    jacobian: Sparse,
+    reader: Sparse,
+    weights: Floats,
+    column: int,
+) -> None:
+    """The transpose of `forward`, given the transposed Jacobians and the reversed scheme."""
+    lanes, side, stride = len(width), len(program.beta) + 1, weights.shape[1]
+    size, data = (len(jacobian.indptr) - 1) * lanes, reader.data[0]
+    for entry in range(len(program.kind) - 1, -1, -1):
+        kind = program.kind[entry]
+        slot = side if kind == SIDE else 0
+        if kind == SIDE:
+            for offset in range(0, size, lanes):
+                store(work, slot * size + offset, zeros(width))
+        for row in range(program.offsets[entry], program.offsets[entry + 1]):
+            weight = load(width, weights, row * stride + column)
+            for k in range(np.int64(item(reader.indptr, row)), np.int64(item(reader.indptr, row + 1))):
+                offset = slot * size + np.int64(item(reader.indices, k)) * lanes
+                store(work, offset, add_product(load(width, work, offset), item(data, k), weight))
+        if kind in (ADVANCE, SIDE):
+            _step(width, work, program, entry, jacobian, slot, slot)
+        if kind == SIDE:
+            for offset in range(0, size, lanes):
+                store(
+                    work,
+                    offset,
+                    add_product(load(width, work, offset), 1.0, load(width, work, slot * size + offset)),
+                )

@@ -1,0 +1,169 @@
+"""Predictions of a set of readings and their Jacobian, over one run for each set of conditions."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fsmcli import machine
+from fsmcli.hints import Floats, Ints
+from fsmcli.model.clock import Clock
+from fsmcli.model.noise import NoiseModel
+from fsmcli.model.observables import Observables
+from fsmcli.model.starts import Starts
+from fsmcli.sensitivity.flow import Flow
+from fsmcli.sensitivity.reader import Schedule
+from fsmcli.view import Noise, Readings
+
+# Columns are carried in batches of about this size, a multiple of what two threads' blocks hold.
+BATCH_BYTES = 2**26
+_BATCH_MULTIPLE = 32
+
+
+@dataclass(frozen=True)
+class Machinery:
+    """All that turns a control into readings."""
+
+    clock: Clock
+    starts: Starts
+    flow: Flow
+    observables: Observables
+    linear: bool
+
+    def batches(self, columns: int, rows: int = 0) -> list[slice]:
+        rows = max(rows, self.observables.symbols.varied.numel())
+        size = max(1, BATCH_BYTES // (8 * rows * _BATCH_MULTIPLE)) * _BATCH_MULTIPLE
+        return [slice(first, min(first + size, columns)) for first in range(0, columns, size)]
+
+
+@dataclass(frozen=True)
+class _Run:
+    rows: Ints
+    conditions: Floats
+    schedule: Schedule
+
+
+class ModelPredictor:
+    def __init__(self, machinery: Machinery, readings: Readings) -> None:
+        self.machinery, self.size = machinery, len(readings)
+        self.logs = machinery.observables.logs[readings.channel]
+        self._readings, self.runs = readings, []
+        order = np.lexsort([readings.time, *readings.conditions.T])
+        changes = 1 + np.flatnonzero(np.diff(readings.conditions[order], axis=0).any(axis=1))
+        for rows in np.split(order, changes):
+            schedule = Schedule(machinery.observables, machinery.clock, readings.take(rows))
+            self.runs.append(_Run(rows, readings.conditions[rows[0]], schedule))
+        self._last: ModelLinearization | None = None
+        self.shared: list[Floats] = []
+        """The Jacobian of a linear model, once it is known."""
+
+    def predict(self, control: Floats) -> Floats:
+        return self._at(control).values
+
+    def linearize(self, control: Floats, *, lazy: bool = False) -> "ModelLinearization":
+        if lazy or not self.machinery.flow.eager:
+            return self._at(control)
+        # Afresh, as adaptive steps differ with and without tangents: values must not depend on earlier calls.
+        self._last = ModelLinearization(self, control.copy())
+        self._last.matrix()
+        return self._last
+
+    def noise(self, control: Floats) -> Noise:
+        model = self._noise_model
+        return model.at(*self._at(control).plain) if model.follows_prediction else model.fixed()
+
+    def noise_of(self, values: Floats) -> Noise:
+        """The noise if the readings, before any log, were `values`."""
+        return self._noise_model.at(values, self._readings.channel_means(np.abs(values)))
+
+    @cached_property
+    def _noise_model(self) -> NoiseModel:
+        return NoiseModel(self.machinery.observables, self._readings)
+
+    def _at(self, control: Floats) -> "ModelLinearization":
+        if self._last is None or not np.array_equal(self._last.control, control):
+            self._last = ModelLinearization(self, control.copy())
+        return self._last
+
+
+class ModelLinearization:
+    def __init__(self, predictor: ModelPredictor, control: Floats) -> None:
+        # No reference back to the predictor: a cycle would keep large Jacobians until the collector runs.
+        self.control, self._machinery, self._size, self._logs = (
+            control,
+            predictor.machinery,
+            predictor.size,
+            predictor.logs,
+        )
+        self._matrix = predictor.shared if self._machinery.linear and not self._machinery.flow.eager else []
+        starts = [self._machinery.starts.at(control, run.conditions) for run in predictor.runs]
+        self._runs = [
+            (run, start, self._machinery.flow.path(start, run.schedule.times))
+            for run, start in zip(predictor.runs, starts, strict=True)
+        ]
+
+    @cached_property
+    def plain(self) -> Floats:
+        """(2, N): the values before any log, and the mean magnitude of each one's observable."""
+        result = np.empty((2, self._size))
+        for run, start, path in self._runs:
+            first = 0
+            for states in path.states():
+                low, high = run.schedule.offsets[[first, first + len(states)]]
+                result[:, run.rows[low:high]] = run.schedule.values(first, states, start.parameters)
+                first += len(states)
+        return result
+
+    @cached_property
+    def values(self) -> Floats:
+        """NaN where the log of a value that is not positive is asked for."""
+        values: Floats = self.plain[0].copy()
+        if self._logs.any():
+            values[self._logs] = np.log(np.where(values > 0, values, np.nan)[self._logs])
+        return values
+
+    def matrix(self) -> Floats:
+        if not self._matrix:
+            rows, columns = self._size, len(self.control)
+            machine.require_memory(
+                8.0 * rows * columns, "unknowns", "the Jacobian", "Use fewer readings or unknowns."
+            )
+            matrix = np.empty((rows, columns))
+            if 2 * rows < columns and not self._machinery.flow.eager:
+                for batch in self._machinery.batches(rows):
+                    matrix[batch] = self.transpose(unit_columns(rows, batch)).T
+            else:
+                for batch in self._machinery.batches(columns):
+                    self._tangents(unit_columns(columns, batch), matrix[:, batch])
+            self._matrix.append(matrix)
+        return self._matrix[0]
+
+    def apply(self, directions: Floats) -> Floats:
+        result = np.empty((self._size, directions.shape[1]))
+        for batch in self._machinery.batches(directions.shape[1]):
+            self._tangents(directions[:, batch], result[:, batch])
+        return result
+
+    def transpose(self, weights: Floats) -> Floats:
+        result = np.zeros((len(self.control), weights.shape[1]))
+        for batch in self._machinery.batches(weights.shape[1], self._size):
+            for run, start, path in self._runs:
+                result[:, batch] += self._machinery.starts.gather(
+                    start, path.adjoint(weights[run.rows, batch], run.schedule)
+                )
+        return result
+
+    def pull(self, weights: Floats) -> Floats:
+        return self._matrix[0].T @ weights if self._matrix else self.transpose(weights)
+
+    def _tangents(self, directions: Floats, result: Floats) -> None:
+        for run, start, path in self._runs:
+            first = 0
+            for part in path.tangents(self._machinery.starts.seeds(start, directions), run.schedule):
+                result[run.rows[first : first + len(part)]] = part
+                first += len(part)
+
+
+def unit_columns(size: int, columns: slice) -> Floats:
+    """Some columns of the identity."""
+    return np.eye(size, columns.stop - columns.start, -columns.start)
