@@ -1,0 +1,94 @@
+"""The residual terms of the Hessian, which Gauss–Newton and the paper's y and w leave out.
+
+They come from central differences of the exact Jacobian, with the residual held fixed, which is accurate
+to about six digits.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fsmcli.errors import NumericalError
+from fsmcli.hints import Floats
+from fsmcli.inversion.objective import Point
+from fsmcli.linear.information import LARGEST_MATRIX, Information
+from fsmcli.linear.spectrum import Spectrum
+from fsmcli.linear.weighted import Weighted
+from fsmcli.view import Noise
+
+_RELATIVE_STEP = 1e-4
+
+
+def hessian(point: Point, spectrum: Spectrum, noise_at: Callable[[Floats], Noise] | None = None) -> Floats:
+    """∂(gradient)/∂v in the spectrum's directions, (rank, rank).
+
+    With `noise_at` the weights follow the prediction, and the result is not symmetric.
+    """
+    setting, coordinates = point.objective.setting, point.objective.coordinates
+    matrix = np.diag(spectrum.values)
+    if setting.linear and coordinates.linear and noise_at is None:
+        return matrix
+    misfit = point.objective.observed - point.weighted.linearization.values
+
+    def pull(v: Floats) -> Floats:
+        control = coordinates.control(v, bounded=False)
+        linearization = setting.predictor.linearize(control)
+        noise = noise_at(control) if noise_at else point.objective.noise
+        weights = noise.whiten_transpose(noise.whiten(misfit))[:, None]
+        return coordinates.transpose(control, linearization.pull(weights))[:, 0]
+
+    directions = spectrum.vectors / spectrum.scale[:, None]
+    for column, (direction, step) in enumerate(
+        zip(directions.T, _steps(point, spectrum, directions), strict=True)
+    ):
+        matrix[:, column] -= directions.T @ _slope(pull, point.v, step * direction) / step
+    return matrix
+
+
+def exact_sensitivity(point: Point, noise_at: Callable[[Floats], Noise] | None) -> Floats | None:
+    """∂c/∂z with the residual terms, (p, N); None if that is too large. A control on a bound does not move."""
+    weighted: Weighted = point.weighted
+    if np.prod(weighted.shape) > LARGEST_MATRIX:
+        return None
+    information = held = point.information
+    if not point.free.all():
+        held = Information(
+            weighted, point.objective.setting.spectrum(weighted, free=point.free), information.accuracy
+        )
+    response = np.linalg.lstsq(hessian(point, held.spectrum, noise_at), held.seen.T, rcond=1e-16)[0]
+    return information.to_user(held.spectrum.vectors @ response)
+
+
+def _steps(point: Point, spectrum: Spectrum, directions: Floats) -> Floats:
+    """Along each direction, the step that changes no control, and no prediction, by more than a small share."""
+    weighted, controls = point.weighted, point.objective.coordinates.controls
+    slope = weighted.coordinates.slope(point.control) * weighted.coordinates.sd
+    unsized = (
+        1e-2 * weighted.signal / weighted.scale * slope
+    )  # for a first guess of 0, which says nothing of size
+    size = np.maximum(
+        np.abs(point.control), np.where(controls.background, np.abs(controls.background), unsized)
+    )
+    size[weighted.coordinates.logs] = point.control[weighted.coordinates.logs]
+    for unknown in controls.unknowns:
+        if unknown.is_field and not unknown.log:
+            size[unknown.span] = size[unknown.span].max()
+    shares = np.abs(weighted.coordinates.apply(point.control, directions)) / np.where(size, size, 1)[:, None]
+    limit = 10 * (weighted.signal or np.inf) / np.sqrt(spectrum.values)
+    share = max(_RELATIVE_STEP, np.sqrt(point.objective.setting.accuracy))
+    return np.asarray(share * np.minimum(1 / shares.max(axis=0), limit))
+
+
+def _slope(function: Callable[[Floats], Floats], v: Floats, step: Floats) -> Floats:
+    """A central difference; one-sided where the model is undefined on the other side."""
+    sides = {}
+    for sign in (1, -1):
+        try:
+            sides[sign] = function(v + sign * step)
+        except NumericalError:
+            if sign < 0 and not sides:
+                raise
+    if len(sides) == 2:
+        return (sides[1] - sides[-1]) / 2
+    ((sign, near),) = sides.items()
+    return sign * (4 * near - function(v + 2 * sign * step) - 3 * function(v)) / 2

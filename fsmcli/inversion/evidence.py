@@ -1,0 +1,148 @@
+"""`prior: auto`: the smooth prior under which the data are likeliest, in the Laplace approximation.
+
+With the model linearised, the whitened data are d = A x + noise, with x ~ N(0, Λ) the amplitudes of the
+modes. Up to a constant, −log p(d) = ½ log det Q − ½ bᵀ Λ^½ Q⁻¹ Λ^½ b, where Q = I + Λ^½ AᵀA Λ^½ and b = Aᵀd.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fsmcli.hints import Floats, Ints
+from fsmcli.inversion.objective import Point
+from fsmcli.linear.coordinates import Coordinates, GaussianPrior
+from fsmcli.linear.modes import Modes
+from fsmcli.view import Controls, Unknown
+
+# The smoothest modes that are weighed at first, and at most; fewer if each costs two runs of a large model.
+_FIRST_MODES, _MOST_MODES, _MOST_MATRIX_FREE = 600, 2400, 1000
+# More modes are taken while the roughest has this much of its variance explained by the data.
+_UNSEEN = 0.02
+_SMOOTHNESS = (0.75, 16.0)
+_BATCH = 64
+# In one round no hyperparameter changes by more than this factor, as the linearisation holds only nearby.
+_TRUST = 4.0
+
+
+def first_prior(unknown: Unknown, size: float) -> GaussianPrior:
+    """Broad and smooth, so that the first fit finds the large features."""
+    return GaussianPrior(size, 0.15 * Modes(unknown.axes).extent, 3.0)
+
+
+class Tuner:
+    def __init__(self, controls: Controls, names: Sequence[str]) -> None:
+        self._fields = [
+            (unknown, Modes(unknown.axes)) for unknown in controls.unknowns if unknown.name in names
+        ]
+        self._count = _FIRST_MODES
+        self._known: tuple[object, Ints, Floats] | None = None
+
+    def tune(self, point: Point) -> tuple[Coordinates, float]:
+        """Better priors for the linearisation at `point`, and the gain in log evidence."""
+        while True:
+            chosen, roughest = self._choose(point.objective.coordinates)
+            gramian = self._gramian(point, chosen)
+            coordinates, gain = self._optimise(point, chosen, gramian)
+            seen = (coordinates.sd[chosen] ** 2 * np.diag(gramian))[roughest]
+            most = _MOST_MODES if point.weighted.dense else _MOST_MATRIX_FREE
+            if len(chosen) == len(point.v) or self._count >= most or seen.max() < _UNSEEN:
+                return coordinates, gain
+            self._count = min(2 * self._count, most)
+
+    def _choose(self, coordinates: Coordinates) -> tuple[Ints, Ints]:
+        """The controls that are weighed, and where the roughest mode of each smooth field is among them."""
+        keep, last = np.ones(len(coordinates.sd), dtype=bool), []
+        for span, modes in coordinates.smooth:
+            order = span.start + np.argsort(modes.squared_wavenumbers, kind="stable")
+            keep[order[self._count :]] = False
+            last.append(order[: self._count][-1])
+        chosen = np.flatnonzero(keep)
+        return chosen, np.searchsorted(chosen, last)
+
+    def _gramian(self, point: Point, chosen: Ints) -> Floats:
+        """AᵀA for unit amplitudes of the chosen modes."""
+        weighted, objective = point.weighted, point.objective
+        constant = objective.setting.linear and objective.coordinates.linear
+        if (
+            constant
+            and self._known
+            and self._known[0] is objective.noise
+            and len(self._known[1]) == len(chosen)
+        ):
+            return self._known[2]
+        sd = objective.coordinates.sd
+        if weighted.dense:
+            columns = weighted.matrix[:, chosen] / sd[chosen]
+            gramian = columns.T @ columns
+        else:
+            gramian = np.empty((len(chosen), len(chosen)))
+            for first in range(0, len(chosen), _BATCH):
+                batch = chosen[first : first + _BATCH]
+                units = np.zeros((len(sd), len(batch)))
+                units[batch, np.arange(len(batch))] = 1 / sd[batch]
+                gramian[first : first + _BATCH] = (
+                    weighted.transpose(weighted.apply(units))[chosen] / sd[chosen, None]
+                ).T
+        self._known = objective.noise, chosen, gramian
+        return gramian
+
+    def _optimise(self, point: Point, chosen: Ints, gramian: Floats) -> tuple[Coordinates, float]:
+        from scipy.optimize import minimize
+
+        old, weighted = point.objective.coordinates, point.weighted
+        innovation = point.residual + weighted.apply((point.v * old.has_prior)[:, None])[:, 0]
+        pull = (weighted.transpose(innovation[:, None])[:, 0] / old.sd)[chosen]
+        priors = [old.priors[unknown.name] for unknown, _ in self._fields]
+        start = np.log([[prior.sd, prior.length or 1, prior.smoothness] for prior in priors]).ravel()
+
+        def log_variances(logs: Floats) -> Floats:
+            values = 2 * np.log(old.sd)
+            for (unknown, modes), own in zip(self._fields, np.exp(logs).reshape(-1, 3), strict=True):
+                values[unknown.span] = modes.log_spectrum(*own)
+            return values[chosen]
+
+        def surprise(logs: Floats) -> tuple[float, Floats]:
+            value, slopes = _surprise(
+                gramian, pull, np.exp(log_variances(logs) / 2), old.has_prior[chosen] * 1.0
+            )
+            chain = [
+                (log_variances(logs + step) - log_variances(logs - step)) / 2e-5
+                for step in 1e-5 * np.eye(len(logs))
+            ]
+            return value - before, np.array(chain) @ slopes
+
+        before = 0.0
+        before = surprise(start)[0]
+        limits = np.log(
+            [
+                [[1e-150, 1e150], [modes.spacing / 4, 4 * modes.extent], _SMOOTHNESS]
+                for _, modes in self._fields
+            ]
+        )
+        reach = np.inf if point.objective.setting.linear and old.linear else np.log(_TRUST)
+        bounds = np.clip(
+            start[:, None] + [-min(reach, 12), min(reach, 12)], *limits.reshape(-1, 2).T[..., None]
+        )
+        found = minimize(
+            surprise, start, jac=True, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-7, "gtol": 1e-2}
+        )
+        tuned = zip(self._fields, np.exp(found.x).reshape(-1, 3).tolist(), strict=True)
+        new = {unknown.name: GaussianPrior(*own) for (unknown, _), own in tuned}
+        return Coordinates(old.controls, old.priors | new), float(-found.fun)
+
+
+def _surprise(gramian: Floats, pull: Floats, sd: Floats, has_prior: Floats) -> tuple[float, Floats]:
+    """−log p(d), and its derivative by each mode's log variance."""
+    from scipy.linalg import lapack
+
+    matrix = gramian * sd * sd[:, None]
+    matrix[np.diag_indices(len(sd))] += has_prior + 1e-13 * np.diag(matrix) + 1e-300
+    factor, failed = lapack.dpotrf(matrix.T, overwrite_a=True)
+    if failed:
+        return 1e30, np.zeros_like(sd)
+    log_det = 2 * np.log(np.diag(factor)).sum()
+    inverse = lapack.dtrtri(factor, overwrite_c=True)[0]
+    half = inverse.T @ (sd * pull)
+    return float(log_det - half @ half) / 2, (
+        1 - np.einsum("ij,ij->i", inverse, inverse) - (inverse @ half) ** 2
+    ) / 2

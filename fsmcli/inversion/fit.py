@@ -1,0 +1,184 @@
+"""A whole fit: a descent, harder tries if it ends badly, and rounds in which weights and priors settle."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from fsmcli.errors import NumericalError
+from fsmcli.hints import Floats
+from fsmcli.inversion.descent import FIELD, LOOSE, SHARP, Descent, Iterate, descend
+from fsmcli.inversion.evidence import Tuner
+from fsmcli.inversion.lbfgs import lbfgs
+from fsmcli.inversion.local import gauss_newton, newton
+from fsmcli.inversion.objective import Objective, Point, Setting
+from fsmcli.inversion.observations import Observations
+from fsmcli.linear.coordinates import Coordinates
+from fsmcli.view import Noise, Predictor, Readings
+
+_MOST_ROUNDS = 40
+# Weights have settled when no sd changes by more than this share, and priors when this much log evidence is left.
+_SETTLED_SD, _SETTLED_FIELD_SD, _SETTLED_EVIDENCE = 1e-7, 1e-2, 0.05
+# With no stated noise, a fit that leaves this share of the data's variance is suspect.
+_UNEXPLAINED = 0.1
+_AUTO_WINDOWS = 12
+_WINDOW_ITERATIONS = 15
+
+
+@dataclass(frozen=True)
+class Options:
+    method: str = "gauss-newton"
+    max_iterations: int = 500
+    windows: int | None = None
+    """Steps in which the window grows to hold all the data. None: only if a direct fit ends badly."""
+    tuned: tuple[str, ...] = ()
+    """The fields with `prior: auto`."""
+
+
+@dataclass(frozen=True)
+class Fit:
+    point: Point
+    rounds: tuple[tuple[Iterate, ...], ...]
+    """The iterates of each round. The cost is comparable only within one."""
+    converged: bool
+    reason: str
+
+    @property
+    def iterations(self) -> int:
+        return sum(len(history) - 1 for history in self.rounds)
+
+
+class Fitter:
+    def __init__(self, setting: Setting, select: Callable[[Readings], Predictor], options: Options) -> None:
+        """`select` prepares the model for a part of the readings."""
+        self.setting, self._select, self._options = setting, select, options
+
+    def fit(self, observations: Observations, coordinates: Coordinates, start: Floats) -> Fit:
+        objective = Objective(self.setting, observations.value, observations.noise, coordinates)
+        descent = self._search(objective, observations, coordinates.of(start))
+        rounds, tuner = [descent.history], Tuner(coordinates.controls, self._options.tuned)
+        for _ in range(_MOST_ROUNDS):
+            point = descent.point
+            noise = self._reweighted(point, observations)
+            coordinates, gain = tuner.tune(point) if self._options.tuned else (coordinates, 0.0)
+            if gain < _SETTLED_EVIDENCE:
+                coordinates = objective.coordinates
+                if noise is objective.noise:
+                    return Fit(point, tuple(rounds), descent.converged, descent.reason)
+            if not (descent.converged or self._options.tuned):
+                return Fit(point, tuple(rounds), False, descent.reason)
+            v = point.v if coordinates is objective.coordinates else _carried(point, coordinates)
+            objective = replace(objective, noise=noise, coordinates=coordinates)
+            descent = self._minimise(objective, v)
+            rounds.append(descent.history)
+        return Fit(
+            descent.point,
+            tuple(rounds),
+            False,
+            f"the weights or priors did not settle in {_MOST_ROUNDS} rounds",
+        )
+
+    def _minimise(self, objective: Objective, start: Floats, boldness: float = 1.0) -> Descent:
+        options = self._options
+        if options.method == "lbfgs":
+            return lbfgs(objective, start, options.max_iterations)
+        tolerance = FIELD if objective.coordinates.controls.in_field.any() else SHARP
+        local = newton if options.method == "newton" else gauss_newton
+        return descend(objective, start, local, tolerance, options.max_iterations, boldness)
+
+    def _search(self, objective: Objective, observations: Observations, start: Floats) -> Descent:
+        """The direct descent; if it ends badly, the best of it, a growing window and a more timid start."""
+        windows, grown = self._options.windows, partial(self._grown, objective, observations, start)
+        if windows:
+            return grown(windows)
+        setting, coordinates = self.setting, objective.coordinates
+        if setting.truncate or (setting.linear and coordinates.linear) or coordinates.controls.size > 200:
+            return self._minimise(objective, start)
+        direct = partial(self._minimise, objective, start)
+        best, failure = None, None
+        for attempt in (direct, partial(grown, _AUTO_WINDOWS), partial(direct, 0.01)):
+            try:
+                found = attempt()
+            except NumericalError as error:
+                failure = failure or error
+                continue
+            if best is None or found.point.cost < best.point.cost * (
+                1 + (1e-6 if found.converged > best.converged else -1e-6)
+            ):
+                best = found
+            limited = (
+                len(best.history) > self._options.max_iterations
+                and self._options.max_iterations < _WINDOW_ITERATIONS
+            )
+            if limited or not _suspect(best, observations):
+                break
+        if best is None:
+            assert failure is not None
+            raise failure
+        return best
+
+    def _grown(
+        self, objective: Objective, observations: Observations, start: Floats, windows: int
+    ) -> Descent:
+        """Fit the early data first: over a short window even a chaotic model is nearly linear."""
+        time, noise = observations.readings.time, objective.noise
+        first = min(0.5, 2 * np.count_nonzero(~objective.coordinates.has_prior) / len(time) or 1 / windows)
+        shares = np.geomspace(first, 1, windows)[:-1]
+        for end in np.unique(np.quantile(time, shares, method="higher")):
+            if (rows := time <= end).all():
+                break
+            setting = replace(self.setting, predictor=self._select(observations.readings.take(rows)))
+            part = Objective(setting, objective.observed[rows], Noise(noise.sd[rows]), objective.coordinates)
+            try:
+                start = descend(part, start, gauss_newton, 100 * LOOSE, _WINDOW_ITERATIONS, 0.1).point.v
+            except NumericalError:
+                continue
+        return self._minimise(objective, start)
+
+    def _reweighted(self, point: Point, observations: Observations) -> Noise:
+        """The noise that this fit implies; the same object if that is what it was made with."""
+        objective, estimated = point.objective, observations.estimated
+        noise = observations.noise_at(self.setting.predictor, point.control, objective.noise)
+        # One sd common to every row moves no estimate, unless there are priors to weigh the data against.
+        if estimated.any() and (not estimated.all() or objective.coordinates.priors):
+            noise = replace(
+                noise, sd=np.where(estimated, common_sd(point, observations) or noise.sd, noise.sd)
+            )
+        tolerance = _SETTLED_FIELD_SD if objective.coordinates.controls.in_field.any() else _SETTLED_SD
+        tolerance = max(tolerance, 10 * self.setting.accuracy, 1e-4 * (self._options.method == "lbfgs"))
+        return objective.noise if np.allclose(noise.sd, objective.noise.sd, tolerance, 0) else noise
+
+
+def common_sd(point: Point, observations: Observations) -> float | None:
+    """The sd of the rows with no stated noise, from their residuals; None if the fit leaves them no freedom."""
+    rows, information = observations.estimated, point.information
+    leverage = None if rows.all() else information.leverage()
+    freedom = rows.sum() - (information.fitted * rows.mean() if leverage is None else leverage[rows].sum())
+    if freedom < 0.5:
+        return None
+    squares = max(float(np.sum(point.residual[rows] ** 2)), point.resolution**2, 1e-300)
+    return float(point.objective.noise.sd[rows][0] * np.sqrt(squares / freedom))
+
+
+def misfit_is_high(chi2: float, freedom: float) -> bool:
+    """Twice what the noise explains, and some five standard deviations above it."""
+    freedom = max(freedom, 1.0)
+    return bool(chi2 > max(2 * freedom, freedom + 5 * np.sqrt(2 * freedom) + 8))
+
+
+def _suspect(descent: Descent, observations: Observations) -> bool:
+    point, count = descent.point, len(observations.value)
+    if not descent.converged or (point.information.undetermined and len(point.v) <= count):
+        return True
+    chi2 = float(point.residual @ point.residual)
+    if not observations.estimated.any():
+        return misfit_is_high(chi2, count - point.information.fitted)
+    return chi2 > _UNEXPLAINED * observations.spread(point.objective.noise)
+
+
+def _carried(point: Point, coordinates: Coordinates) -> Floats:
+    """The estimate in a new prior's variables, without the modes that the new prior rules out."""
+    v = point.v * point.objective.coordinates.sd / coordinates.sd
+    changed = coordinates.sd < point.objective.coordinates.sd
+    return np.where(changed, np.clip(v, -np.maximum(np.abs(point.v), 4), np.maximum(np.abs(point.v), 4)), v)
