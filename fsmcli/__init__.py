@@ -1,1 +1,32 @@
-"""Forward sensitivities, observation placement and inversion for dynamical models."""
+"""Forward sensitivities, observation placement and inversion for dynamical models.
+
+from fsmcli import Experiment
+
+result = Experiment("decay.yaml").invert()
+result.summary["invert"]["estimate"]
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from fsmcli.errors import FsmError, InputError
+from fsmcli.version import __version__
+
+if TYPE_CHECKING:
+    from fsmcli.experiment import Experiment
+    from fsmcli.results.result import Result, open_result
+
+__all__ = ["Experiment", "FsmError", "InputError", "Result", "__version__", "open_result"]
+
+# Imported on first use, so that `fsm --help` never loads NumPy.
+_LAZY = {
+    "Experiment": "fsmcli.experiment",
+    "Result": "fsmcli.results.result",
+    "open_result": "fsmcli.results.result",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module 'fsmcli' has no attribute '{name}'")
+    return getattr(import_module(_LAZY[name]), name)

@@ -1,0 +1,162 @@
+"""One fit of a spec's model to observations, with its uncertainty."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from statistics import NormalDist
+
+import numpy as np
+
+from fsmcli.hints import Bools, Floats
+from fsmcli.inversion.fit import Fit, Fitter, Options, common_sd
+from fsmcli.inversion.objective import Point, Setting
+from fsmcli.inversion.observations import Observations
+from fsmcli.linear.information import Information
+from fsmcli.sensitivity.adaptive import AdaptiveFlow
+from fsmcli.sensitivity.explicit import ExplicitFlow
+from fsmcli.sensitivity.flow import Flow
+from fsmcli.sensitivity.model_view import ModelView
+from fsmcli.stages.context import Context
+from fsmcli.view import Readings
+
+LEVEL = 0.95
+"""Of every interval."""
+
+# Data this precise (signal over noise, times the solver's tolerance) are refitted with the finest tolerance.
+_TOO_PRECISE, _FINEST_RTOL = 3e-7, 1e-13
+
+
+@dataclass(frozen=True)
+class Estimate:
+    view: ModelView
+    fit: Fit
+    point: Point
+    """The fit's last point, weighted by the noise that was estimated there."""
+    observations: Observations
+    """With those weights."""
+    noise_known: bool
+    """False if the noise was to be estimated, and the fit left no residual to do it from."""
+
+    @property
+    def control(self) -> Floats:
+        return self.point.control
+
+    @property
+    def information(self) -> Information:
+        return self.point.information
+
+    @cached_property
+    def std(self) -> Floats:
+        return self.information.std if self.noise_known else np.full(len(self.control), np.nan)
+
+    @property
+    def freedom(self) -> float:
+        """The degrees of freedom of the residuals."""
+        return max(0.0, round(len(self.point.residual) - self.information.fitted, 6))
+
+    @cached_property
+    def quantile(self) -> float:
+        """Half an interval, in standard deviations: Student's t where the noise is estimated."""
+        if not (self.observations.estimated.any() and self.noise_known):
+            return NormalDist().inv_cdf((1 + LEVEL) / 2)
+        from scipy.special import stdtrit
+
+        return float(stdtrit(self.freedom * self.observations.estimated.mean(), (1 + LEVEL) / 2))
+
+    @cached_property
+    def interval(self) -> Floats:
+        """(2, p), inside the bounds; symmetric in the logarithm on a log scale."""
+        coordinates, control = self.point.objective.coordinates, self.control
+        reach = np.outer([-1, 1], self.quantile * self.std)
+        ends = np.where(
+            coordinates.logs,
+            control * np.exp(reach / coordinates.slope(control) * coordinates.logs),
+            control + reach,
+        )
+        return np.clip(ends, *coordinates.limits)
+
+    @property
+    def on_bound(self) -> Bools:
+        low, high = self.point.objective.coordinates.bounds
+        return (self.point.v <= low) | (self.point.v >= high)
+
+    @cached_property
+    def residual(self) -> Floats:
+        """z − h, unweighted."""
+        return self.observations.value - self.point.weighted.linearization.values
+
+
+class Fitting:
+    """Fits at fixed readings. What does not depend on the observed values is done once for them all."""
+
+    def __init__(self, context: Context, readings: Readings) -> None:
+        self._context, self._readings = context, readings
+        self._fitters: dict[str, tuple[ModelView, Fitter]] = {}
+
+    def fit(self, observations: Observations, start: Floats | None = None) -> Estimate:
+        """From the background, unless a `start` is given."""
+        context = self._context
+        view, fitter = self._fitter(context.view.machinery.flow)
+        start = view.controls.background if start is None else start
+        estimate = _finish(view, fitter.fit(observations, context.coordinates, start), observations)
+        if (finer := self._finer_flow(estimate)) is None:
+            return estimate
+        view, fitter = self._fitter(finer)
+        first, objective = estimate.fit, estimate.fit.point.objective
+        fit = fitter.fit(
+            replace(observations, noise=objective.noise), objective.coordinates, estimate.control
+        )
+        rounds = (*first.rounds, *fit.rounds) if fit.iterations else first.rounds
+        return _finish(view, replace(fit, rounds=rounds), observations)
+
+    def _fitter(self, flow: Flow) -> tuple[ModelView, Fitter]:
+        if flow.description not in self._fitters:
+            context, options = self._context, self._context.spec.invert
+            view = context.view.using(flow=flow)
+            predictor = view.select(self._readings)
+            setting = Setting(
+                predictor, view.accuracy, view.linear, options.truncate, context.matrix_free, context.progress
+            )
+            choices = Options(options.method, options.max_iterations, options.windows, context.tuned)
+            self._fitters[flow.description] = view, Fitter(setting, view.select, choices)
+        return self._fitters[flow.description]
+
+    def _finer_flow(self, estimate: Estimate) -> Flow | None:
+        """A better integrator, if the one that suited the first guess does not suit the estimate."""
+        dynamics, solver, flow = (
+            self._context.dynamics,
+            self._context.spec.solver,
+            estimate.view.machinery.flow,
+        )
+        if (
+            isinstance(flow, AdaptiveFlow)
+            and not solver.rtol
+            and estimate.noise_known
+            and estimate.fit.converged
+        ):
+            precision = estimate.point.weighted.signal / np.sqrt(len(self._readings))
+            if precision * flow.accuracy > _TOO_PRECISE and not dynamics.symbols.grid.axes:
+                return self._finest
+        elif isinstance(flow, ExplicitFlow) and not (
+            dynamics.discrete or solver.step or flow.system.jacobian.affine
+        ):
+            finer = dynamics.flow_for(solver, dynamics.starts.at(estimate.control))
+            return None if finer.description == flow.description else finer
+        return None
+
+    @cached_property
+    def _finest(self) -> Flow:
+        return self._context.dynamics.flow_for(
+            self._context.spec.solver.model_copy(update={"rtol": _FINEST_RTOL})
+        )
+
+
+def _finish(view: ModelView, fit: Fit, observations: Observations) -> Estimate:
+    point, known = fit.point, True
+    if observations.estimated.any():
+        sd = common_sd(point, observations)
+        known = sd is not None or bool(
+            point.objective.coordinates.priors and not observations.estimated.all()
+        )
+        if sd is not None and observations.estimated.all() and not point.objective.coordinates.priors:
+            point = point.reweighted(replace(point.objective.noise, sd=np.full(len(point.residual), sd)))
+    return Estimate(view, fit, point, replace(observations, noise=point.objective.noise), known)
