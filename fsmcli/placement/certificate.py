@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fsmcli.placement.constraints import Constraints, Design
+from fsmcli.placement.constraints import Constraints, Design, replicated
 from fsmcli.placement.objective import Objective
 from fsmcli.placement.relaxation import TOLERANCE, relax
 from fsmcli.placement.search import enumerate_designs
@@ -29,7 +29,10 @@ class Certificate:
 
 def certify(objective: Objective, constraints: Constraints, count: int | None, design: Design) -> Certificate:
     """Bound all designs of `count` observations, or all within the budget, given a good feasible one."""
-    floor = relax(objective, constraints, count or constraints.most, design).floor
+    relaxed = relax(objective, constraints, count or constraints.most, design)
+    floor, rounded = relaxed.floor, replicated(relaxed.weights.round())
+    if count in (None, len(rounded)) and not constraints.broken(rounded):
+        design = min(design, rounded, key=objective.loss)
     if objective.loss(design) - floor > TOLERANCE and (
         found := enumerate_designs(objective, constraints, count, design)
     ):

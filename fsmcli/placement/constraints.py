@@ -199,6 +199,11 @@ class Constraints:
         return bad_input(f"place.min_spacing.{key}", cause, "Lower the spacing or the count.")
 
 
+def replicated(repeats: Floats | Ints) -> Design:
+    """The design that holds each candidate this often, rounded down."""
+    return [int(i) for i in np.repeat(np.arange(len(repeats)), repeats.astype(int))]
+
+
 def _best_spaced(values: Floats, position: Floats, gap: float, count: int, exactly: bool) -> Design:
     """Dynamic programme: totals[k][i] is the best sum of k + 1 spaced candidates of which i is the last."""
     order = np.argsort(position, kind="stable")

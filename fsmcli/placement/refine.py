@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from fsmcli.hints import Floats, Ints
+from fsmcli.placement.constraints import replicated
 from fsmcli.placement.objective import Objective
 from fsmcli.placement.scenario import RIDGE
 
@@ -40,7 +41,7 @@ def refine(objective: Objective, movable: Movable, step: float) -> tuple[Floats,
     """Descend from the given times by SLSQP. Returns the times and their exact loss, if they are feasible."""
     from scipy.optimize import minimize
 
-    design = np.repeat(np.arange(len(movable.times)), movable.repeats).tolist()
+    design = replicated(movable.repeats)
     scale = _scales(movable.times, step)
     low, high = movable.bounds.T
 

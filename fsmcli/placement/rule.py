@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from fsmcli.hints import Bools, Floats
+from fsmcli.hints import Floats
 from fsmcli.placement.constraints import Constraints, Design
 from fsmcli.placement.scenario import Scenario
 
@@ -40,7 +40,7 @@ class Rule:
     gramian: Scenario | None = None
     """G, judged by D. Without it the rank is not repaired."""
     in_time_order: bool = True
-    """Whether neighbours in the list are neighbours in time, so that a curve has later peaks."""
+    """Whether neighbours in the list are neighbours in time, so that a curve has further peaks."""
 
     def apply(self, count: int | None) -> Ruling:
         """Place `count` observations; by default one for each peak, and more if the rank needs them."""
@@ -96,21 +96,16 @@ class Rule:
         return self.gramian.rank([*design, pick]) > self.gramian.rank(design)
 
     def _extras(self, design: Design) -> Floats:
-        """Ranks for observations beyond the main peaks: later peaks, other peaks, then the highest left."""
+        """Ranks for observations beyond the main peaks: the other peaks, then the highest left."""
         if self.gramian and not (self.in_time_order and self._has_full_rank(design)):
             return self.gramian.with_each(design)
-        # Merit is at most 5, so no replicate comes before a candidate that is used less.
-        return np.asarray(6 * np.bincount(design, minlength=len(self.power)) - self._merit)
+        # Merit is at most 2, so no replicate comes before a candidate that is used less.
+        return np.asarray(3 * np.bincount(design, minlength=len(self.power)) - self._merit)
 
     @cached_property
     def _merit(self) -> Floats:
-        peaks = _local_peaks(self._heights)
-        later = np.arange(len(peaks))[:, None] > np.argmax(self._heights, axis=0)
-        return np.asarray((self._heights + 2 * peaks + 2 * (peaks & later)).max(axis=1))
-
-
-def _local_peaks(heights: Floats) -> Bools:
-    """The interior maxima of each column."""
-    peaks = np.zeros(heights.shape, dtype=bool)
-    peaks[1:-1] = (heights[1:-1] > heights[:-2]) & (heights[1:-1] >= heights[2:])
-    return peaks
+        """A curve's height, raised above all others where it is a local peak, at the ends too."""
+        heights = self._heights
+        padded = np.pad(heights, ((1, 1), (0, 0)))
+        peaks = (heights > padded[:-2]) & (heights >= padded[2:])
+        return np.asarray((heights + peaks).max(axis=1))

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from fsmcli.hints import Floats, Ints
+from fsmcli.linear.spectrum import rank_tolerance
 from fsmcli.placement.constraints import Design
 from fsmcli.placement.criteria import Criterion, multiply, triangle
 
@@ -15,7 +16,7 @@ from fsmcli.placement.criteria import Criterion, multiply, triangle
 RIDGE = 1e-10
 # A target is estimable when no more than this share of it lies in directions that are not seen.
 _UNSEEN_SHARE = 1e-6
-# Singular values below this share of the largest are round-off, however accurate the sensitivities.
+# What is below this share of the largest value is round-off.
 _ROUND_OFF = 1e-11
 # Updated forms are recomputed once they have shrunk by this factor, before they lose too many digits.
 _SHRINKAGE = 1e-5
@@ -41,7 +42,7 @@ class Frame:
         scale = np.linalg.norm(average, axis=0)
         scale[scale == 0] = 1.0
         _, values, axes = np.linalg.svd(triangle(average / scale))
-        tolerance = max(accuracy, _ROUND_OFF)
+        tolerance = rank_tolerance(accuracy)
         rank = int(np.sum(values > tolerance * values[0]))
         return cls(axes[:rank].T / values[:rank] / scale[:, None], scale, axes[rank:].T, tolerance)
 

@@ -8,7 +8,7 @@ from math import comb
 import numpy as np
 
 from fsmcli.hints import Bools, Floats
-from fsmcli.placement.constraints import Constraints, Design
+from fsmcli.placement.constraints import Constraints, Design, replicated
 from fsmcli.placement.objective import Objective
 from fsmcli.placement.relaxation import relax
 
@@ -92,7 +92,7 @@ class Search:
         fallback = constraints.complete([], count or 1) or []
         if self._is_crowded(count):
             weights = relax(self.objective, constraints, count or constraints.most, fallback).weights
-            start = np.repeat(np.arange(len(weights)), weights.astype(int)).tolist()
+            start = replicated(weights)
             if not constraints.broken(start) and (grown := self.grow(start, count, thrift)):
                 return grown
         return self.grow([], count, thrift) or fallback

@@ -12,7 +12,7 @@ from fsmcli.spec.schema.place import Place
 from fsmcli.stages.context import Context
 from fsmcli.stages.place_assess import assess
 from fsmcli.stages.place_menu import Menu
-from fsmcli.stages.place_noise import without_noiseless, without_undefined_start
+from fsmcli.stages.place_noise import without_noiseless
 from fsmcli.stages.place_planner import Planner
 from fsmcli.stages.place_refine import refine_design
 from fsmcli.stages.place_report import Report
@@ -62,7 +62,7 @@ def _choose(context: Context) -> tuple[Planner, Design]:
 
 
 def _planner(context: Context, options: Place, extra_times: Floats | None = None) -> Planner:
-    planner = Planner(without_undefined_start(Menu.of(context, options, extra_times)))
+    planner = Planner(Menu.of(context, options, extra_times))
     return planner if planner.is_light else Planner(without_noiseless(planner.menu, planner.menu.cells))
 
 

@@ -171,9 +171,7 @@ def time_tolerance(context: Context) -> float:
 
 
 def window(context: Context, options: Place) -> tuple[float, float]:
-    """The part of `place.window` that the model's span covers."""
-    start, end = options.window or (-np.inf, np.inf)
-    return max(start, float(context.times[0])), min(end, float(context.times[-1]))
+    return options.window or (float(context.times[0]), float(context.times[-1]))
 
 
 def _candidate_times(context: Context, options: Place, extra: Floats | None) -> Floats:
@@ -181,11 +179,7 @@ def _candidate_times(context: Context, options: Place, extra: Floats | None) -> 
     start, end = window(context, options)
     given = np.unique(np.array(options.times or (), dtype=float) if extra is None else extra)
     for time in given[(given < start - tolerance) | (given > end + tolerance)]:
-        inside = context.times[0] <= time <= context.times[-1]
-        key, what = ("place.window", "the window") if inside else ("place.times", "the time span")
-        raise bad_input(
-            key, f"the time {time:g} in place.times is outside {what}", f"Keep to [{start:g}, {end:g}]."
-        )
+        raise bad_input("place.window", f"the time {time:g} in place.times is outside it", "Change either.")
     if options.times is not None and not options.is_fixed:
         return given
     grid = context.times[(context.times >= start - tolerance) & (context.times <= end + tolerance)]

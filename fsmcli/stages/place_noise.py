@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fsmcli.errors import NumericalError, bad_input
+from fsmcli.errors import bad_input
 from fsmcli.hints import Floats, Ints
 from fsmcli.stages.context import Context
 from fsmcli.stages.place_menu import Menu
@@ -41,40 +41,29 @@ def require_independent(noise: Noise, sizes: Ints, choose: str) -> None:
 
 
 def without_noiseless(menu: Menu, cells: Ints) -> Menu:
-    """Take off the menu those of `cells` whose noise would be zero. If none, return `menu` itself."""
+    """Take off the menu those of `cells` that have no usable noise. If none, return `menu` itself."""
     context = menu.context
-    if all(each.noise is None or each.noise.sd for each in context.spec.observe.values()):
+    if all(
+        (not each.noise or each.noise.sd) and not each.transform for each in context.spec.observe.values()
+    ):
         return menu
     readings = menu.readings_in(cells)
     silent = context.view.select(readings).noise(context.control).sd == 0
     if not silent.any():
         return menu
-    first = int(np.argmax(silent))
-    name = context.view.channels[readings.channel[first]].observable
     smaller = menu.without(cells[silent])
-    emptied = smaller.times[~smaller.offered.any(axis=1)]
-    lost = np.intersect1d(emptied, () if menu.options.choose == "readings" else menu.options.times or ())
-    if len(lost) or not smaller.offered.any():
-        time = lost[0] if len(lost) else readings.time[first]
-        cause = f"the noise at t = {time:g} would be zero, because it is relative to a value of zero"
-        raise bad_input(f"observe.{name}.noise", cause, "Add sd, the noise that remains at zero.")
-    context.warn(
-        f"Readings whose noise would be zero are left out, such as {name} at t = {readings.time[first]:g}: "
-        f"the noise is relative to a value of zero. To allow them, add observe.{name}.noise.sd."
-    )
+    needed = () if menu.options.choose == "readings" else menu.options.times or ()
+    lost = silent & np.isin(readings.time, np.intersect1d(menu.times[~smaller.offered.any(axis=1)], needed))
+    first = int(np.argmax(lost if lost.any() else silent))
+    channel = context.view.channels[readings.channel[first]]
+    key, subject = f"observe.{channel.observable}", f"{channel.label} at t = {readings.time[first]:g}"
+    if channel.log:
+        key, cause = f"{key}.transform", f"{subject} is not above zero, so it has no logarithm"
+        fix = "Observe it where it is positive, or without the transform."
+    else:
+        key, cause = f"{key}.noise", f"{subject} is zero, so its relative noise would be zero too"
+        fix = f"Add {key}.sd, the noise that remains at zero."
+    if lost.any() or not smaller.offered.any():
+        raise bad_input(key, cause, fix)
+    context.warn(f"{cause}. Such readings are left out of the candidates. {fix}")
     return smaller
-
-
-def without_undefined_start(menu: Menu) -> Menu:
-    """An observable that starts at zero has no logarithm there: leave it out, unless it was asked for."""
-    context, view = menu.context, menu.context.view
-    start = float(context.times[0])
-    if menu.times[0] != start or start in (menu.options.times or ()) or len(menu.times) == 1:
-        return menu
-    for index in (index for index, channel in enumerate(view.channels) if channel.log):
-        columns = np.flatnonzero(view.outputs.channel == index)
-        try:
-            view.select(view.outputs.take(columns).at([start])).predict(context.control)
-        except NumericalError:
-            menu = menu.without(columns)
-    return menu

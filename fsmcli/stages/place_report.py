@@ -10,7 +10,7 @@ from fsmcli.hints import Floats
 from fsmcli.linear.information import analyse
 from fsmcli.placement.constraints import Design
 from fsmcli.results.tree import Group, StageOutput
-from fsmcli.stages.gramian import store_information
+from fsmcli.stages.gramian import low_rank_warning, store_fields, store_information
 from fsmcli.stages.place_assess import Assessment
 from fsmcli.stages.place_lens import with_data
 from fsmcli.stages.place_planner import Planner
@@ -18,6 +18,7 @@ from fsmcli.view import Readings
 
 # The summary lists this many eigenvalues; the result file has them all.
 _EIGENVALUES = 10
+_TOO_DEAR = "too costly for a problem this large"
 
 
 class Report:
@@ -80,7 +81,7 @@ class Report:
             "comparison": assessment.comparison,
             "fewest": self.planner.fewest if options.precision else None,
             "robust": assessment.robust,
-            "notes": [assessment.certificate, given] if self.given else [assessment.certificate],
+            "notes": [given] if self.given else [],
         }
 
     def _observations(self) -> list[dict[str, Any]]:
@@ -135,6 +136,8 @@ class Report:
             warn(
                 f"{subject} determine the whole field, so the criterion says little. Give the field a prior."
             )
+        if message := low_rank_warning(self.information):
+            warn(message)
         if self.options.precision and planner.fewest is None:
             warn("No design that was found within the constraints reaches place.precision.")
 
@@ -154,7 +157,7 @@ class Report:
         for name, values in zip(self.context.axes, self._sensors.T, strict=True):
             if len(values):
                 group.add(f"sensor_{name}", "sensor", values, f"{name} of the sensor")
-        self._store_maps(group)
+        store_fields(group, self.controls, "std", self.information.std, "remaining standard deviation")
         self._store_assessment(group)
         kept = (
             "method",
@@ -169,24 +172,11 @@ class Report:
         group.attrs.update({key: summary[key] for key in kept if summary[key] is not None})
         return group
 
-    def _store_maps(self, group: Group) -> None:
-        for unknown in self.controls.unknowns:
-            std = self.information.std[unknown.span]
-            if unknown.is_field and np.isfinite(std).any():
-                axes = zip(self.context.axes, unknown.axes, strict=True)
-                nodes = {f"{unknown.name}_{name}": axis.nodes for name, axis in axes}
-                group.coords.update(nodes)
-                shaped, what = (
-                    std.reshape([len(each) for each in nodes.values()]),
-                    "remaining standard deviation",
-                )
-                group.add(f"std_{unknown.name}", " ".join(nodes), shaped, what, field=unknown.name)
-
     def _store_assessment(self, group: Group) -> None:
         curve, comparison = self.assessment.curve, self.assessment.comparison
         if not curve:
-            group.leave_out("precision", "too costly for a problem this large")
-            group.leave_out("comparison", "too costly for a problem this large")
+            group.leave_out("precision", _TOO_DEAR)
+            group.leave_out("comparison", _TOO_DEAR)
             return
         names = list(next(iter(curve.values())))
         group.coords.update(count=np.array(list(curve)), quantity=np.array(names))
