@@ -28,6 +28,7 @@ $(BIN)/pip:
 
 .venv/has-fsm: pyproject.toml constraints.txt | $(BIN)/pip
 	$(INSTALL) --editable .
+	$(BIN)/python -m compileall -q fsmcli
 	@touch $@
 
 # An extra of pyproject.toml.

@@ -1,15 +1,14 @@
 """The commands, their options and their help."""
 
-import os
-import sys
+import inspect
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from fsmcli import machine
 from fsmcli.cli import examples, options, terminal
 from fsmcli.cli.options import Delivery, ExitCode, figure_formats, parse_shard
+from fsmcli.cli.startup import loading_numerics
 from fsmcli.version import __version__
 
 
@@ -47,34 +46,9 @@ def _common(
     """Options that come before the command."""
 
 
-def _limit_libraries(jobs: int | None) -> None:
-    """Size the thread pools through the variables that BLAS reads as NumPy loads it."""
-    if "numpy" not in sys.modules:
-        count = min(machine.threads(), jobs or machine.cores())
-        os.environ.update(dict.fromkeys(machine.THREAD_VARIABLES, str(count)))
+def _add(name: str, text: str, *lines: str, batch: bool = False, draws: bool = True) -> None:
+    """Add a command on a spec. It has the options of a batch job, and --format, only where they apply."""
 
-
-def _add_stage(name: str, text: str, *lines: str) -> None:
-    @app.command(name, help=_help(text, *lines))
-    def command(
-        spec: options.Spec,
-        settings: options.Settings = None,
-        output: options.Output = None,
-        as_json: options.Json = False,
-        quiet: options.Quiet = False,
-        no_plots: options.NoPlots = False,
-        formats: options.Formats = None,
-        jobs: options.Jobs = None,
-    ) -> ExitCode:
-        delivery = Delivery(output, as_json, quiet, figure_formats(formats, no_plots))
-        _limit_libraries(jobs)
-        from fsmcli.cli.compute import Request, run_stage
-
-        return run_stage(Request(name, spec, settings or [], jobs, delivery))
-
-
-def _add_batch(name: str, text: str, *lines: str) -> None:
-    @app.command(name, help=_help(text, *lines))
     def command(
         spec: options.Spec,
         settings: options.Settings = None,
@@ -89,68 +63,61 @@ def _add_batch(name: str, text: str, *lines: str) -> None:
         scheduler: options.Scheduler = None,
     ) -> ExitCode:
         part = None if shard is None else parse_shard(shard)
-        delivery = Delivery(output, as_json, quiet, figure_formats(formats, no_plots or part is not None))
-        _limit_libraries(jobs)
-        from fsmcli.cli.compute import Request, run_batch
+        formats_drawn = figure_formats(formats, no_plots or not draws or part is not None)
+        with loading_numerics(jobs):
+            from fsmcli.cli.compute import Request, run_batch, run_stage
 
-        return run_batch(Request(name, spec, settings or [], jobs, delivery), part, resume, scheduler)
+        request = Request(name, spec, settings or [], jobs, Delivery(output, as_json, quiet, formats_drawn))
+        return run_batch(request, part, resume, scheduler) if batch else run_stage(request)
+
+    offered = {"formats": draws, "shard": batch, "resume": batch, "scheduler": batch}
+    kept = [each for each in inspect.signature(command).parameters.values() if offered.get(each.name, True)]
+    command.__signature__ = inspect.Signature(kept)  # type: ignore[attr-defined]
+    app.command(name, help=_help(text, *lines))(command)
 
 
-_add_stage(
+_add(
     "run",
     "Do every stage that the spec has.\n\nWithout data: place observations, draw them from the truth, and "
     "fit. With data: fit, then place the next observations. Then sweep and study, where the spec has them.",
     "fsm run burgers.yaml",
     "fsm run burgers.yaml --set model.parameters.Re=200 -o re200.h5",
 )
-_add_stage(
+_add(
     "sensitivities",
     "Compute the forward sensitivities over time.",
     "fsm sensitivities decay.yaml --set linearize=background",
 )
-_add_stage(
+_add(
     "place",
     "Choose when and where to observe.\n\nThe design is also written as a CSV file, to fill in as data.",
     "fsm place decay.yaml --set place.method=D --set place.count=4",
 )
-_add_stage(
+_add(
     "invert",
     "Estimate the unknowns, with their uncertainty.",
     "fsm invert decay.yaml --set data.file=measured.csv --json",
 )
-_add_batch(
+_add(
     "sweep",
     "Map what each pair of observation times would tell.",
     "fsm sweep decay.yaml --format pdf",
+    batch=True,
 )
-_add_batch(
+_add(
     "study",
     "Repeat the fit over varied spec keys and noise draws.",
     "fsm study burgers_study.yaml --jobs 4",
     "fsm study burgers_study.yaml --shard 2/8 --resume",
+    batch=True,
 )
-
-
-@app.command(
-    help=_help(
-        "Validate a spec and its data, and test its numerics.\n\nSays what was read, tests the sensitivities "
-        "and the step size, and estimates the memory needed. Writes a file only with -o.",
-        "fsm check decay.yaml",
-    )
+_add(
+    "check",
+    "Validate a spec and its data, and test its numerics.\n\nSays what was read, tests the sensitivities "
+    "and the step size, and estimates the memory needed. Writes a file only with -o.",
+    "fsm check decay.yaml",
+    draws=False,
 )
-def check(
-    spec: options.Spec,
-    settings: options.Settings = None,
-    output: options.Output = None,
-    as_json: options.Json = False,
-    quiet: options.Quiet = False,
-    no_plots: Annotated[bool, typer.Option("--no-plots", help="Always so: a check has no figures.")] = True,
-    jobs: options.Jobs = None,
-) -> ExitCode:
-    _limit_libraries(jobs)
-    from fsmcli.cli.compute import Request, run_stage
-
-    return run_stage(Request("check", spec, settings or [], jobs, Delivery(output, as_json, quiet)))
 
 
 @app.command(help=_help("Print the summary of a saved result.", "fsm show outputs/burgers.h5 --json"))
@@ -171,8 +138,8 @@ def plot(
     as_json: options.Json = False,
     quiet: options.Quiet = False,
 ) -> ExitCode:
-    _limit_libraries(None)
-    from fsmcli.cli.deliver import plot_saved
+    with loading_numerics():
+        from fsmcli.cli.deliver import plot_saved
 
     return plot_saved(result, Delivery(folder, as_json, quiet, figure_formats(formats)))
 
@@ -187,8 +154,8 @@ def merge(
     formats: options.Formats = None,
 ) -> ExitCode:
     delivery = Delivery(output, as_json, quiet, figure_formats(formats, no_plots))
-    _limit_libraries(None)
-    from fsmcli.cli.compute import run_merge
+    with loading_numerics():
+        from fsmcli.cli.compute import run_merge
 
     return run_merge(shards, delivery)
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from fsmcli.cli import terminal
 from fsmcli.cli.design_file import write_design
-from fsmcli.cli.layout import aligned
+from fsmcli.cli.layout import aligned, fitted
 from fsmcli.cli.options import Delivery, ExitCode
 from fsmcli.cli.summaries import describe
 from fsmcli.errors import FsmError
@@ -83,7 +83,7 @@ def _print_tables(result: Result) -> None:
 
 def _print_section(title: str, lines: Sequence[str]) -> None:
     terminal.say(title, bold=True)
-    terminal.say("".join(f"  {line}".rstrip() + "\n" for line in lines))
+    terminal.say("".join(fitted(f"  {line}".rstrip()) + "\n" for line in lines))
 
 
 def _conclude(result: Result, files: dict[str, Any], warnings: Sequence[str], as_json: bool) -> None:

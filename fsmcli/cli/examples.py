@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 from fsmcli.cli import terminal
-from fsmcli.cli.layout import aligned
+from fsmcli.cli.layout import aligned, fitted
 from fsmcli.errors import InputError, Problem, bad_input, suggest
 
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -18,7 +18,8 @@ def names() -> list[str]:
 
 
 def list_all() -> None:
-    terminal.say("\n".join(aligned([(name, _description(_FOLDER / f"{name}.yaml")) for name in names()])))
+    rows = aligned([(name, _description(_FOLDER / f"{name}.yaml")) for name in names()])
+    terminal.say("\n".join(map(fitted, rows)))
     terminal.say("\nCopy one into this folder with `fsm init NAME`.")
 
 

@@ -1,10 +1,13 @@
 """Values as short text, and rows as aligned columns. No number is ever cut to fit a narrow terminal."""
 
+import shutil
+import sys
+import textwrap
 from collections.abc import Mapping, Sequence
 from itertools import zip_longest
 from typing import Any
 
-from fsmcli.cli.terminal import inert
+from fsmcli.cli.terminal import inert, is_terminal
 
 # A summary should fit a screen. The JSON and the file hold everything.
 MOST_ROWS = 24
@@ -57,6 +60,17 @@ def table(records: Sequence[Mapping[str, Any]]) -> list[str]:
     rows = [[text(record.get(key)) for key in header] for record in records[:MOST_ROWS]]
     more = [f"... and {len(records) - MOST_ROWS} more"] if len(records) > MOST_ROWS else []
     return ["", *aligned([header, *rows]), *more]
+
+
+def fitted(line: str) -> str:
+    """On a terminal, a long last column wrapped within itself. A log keeps one line a row."""
+    width = shutil.get_terminal_size().columns if is_terminal(sys.stdout) else len(line)
+    if len(line) <= width:
+        return line
+    indent = " " * min(line.rfind("  ") + 2, width // 2)
+    return textwrap.fill(
+        line, width, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False
+    )
 
 
 def _nested(value: Any, digits: int) -> str:

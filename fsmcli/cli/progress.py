@@ -3,20 +3,17 @@
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from functools import cached_property
-from threading import Lock
+from threading import Event, Thread
 from time import monotonic
-from typing import TYPE_CHECKING
+from typing import NamedTuple, Self
 
 from fsmcli.cli import terminal
 from fsmcli.cli.interrupts import stop_if_interrupted
 from fsmcli.hints import Progress, no_progress
 
-if TYPE_CHECKING:
-    import rich.progress
-
 # Work that ends sooner than this would only make a bar flicker.
-_BAR_AFTER_SECONDS = 0.5
+_BAR_AFTER_SECONDS = 1.0
+_FRAME_SECONDS = 0.2
 
 # A log gets its first line once work is clearly long, then about a hundred an hour.
 _FIRST_LINE_SECONDS = 5.0
@@ -25,16 +22,15 @@ _LINE_EVERY_SECONDS = 30.0
 
 @contextmanager
 def reporting(quiet: bool) -> Iterator[Progress]:
-    """A progress callback that any thread may call."""
-    lock = Lock()
+    """The progress callback for one command. It is also where a swallowed interrupt is raised again."""
     with ExitStack() as stack:
-        visible = _Bars(stack) if terminal.is_terminal(sys.stderr) else Lines()
-        display = no_progress if quiet else visible
+        display: Progress = no_progress
+        if not quiet:
+            display = stack.enter_context(_Bars()) if terminal.is_terminal(sys.stderr) else Lines()
 
         def report(label: str, done: int, total: int) -> None:
             stop_if_interrupted()
-            with lock:
-                display(label, done, total)
+            display(label, done, total)
 
         yield report
 
@@ -58,37 +54,62 @@ class Lines:
             self._mentioned.discard(label)
 
 
-class _Bars:
-    """One bar for each task that lasts. Rich is loaded for the first, and closed by `stack`."""
+class _Task(NamedTuple):
+    start: float
+    done: int
+    total: int
 
-    def __init__(self, stack: ExitStack) -> None:
-        self._stack = stack
-        self._started: dict[str, float] = {}
-        self._bars: dict[str, rich.progress.TaskID] = {}
+
+class _Bars:
+    """A clock, and a bar for each task that lasts. A thread draws them, so they move during a long solve."""
+
+    def __init__(self) -> None:
+        self._tasks: dict[str, _Task] = {}
+        self._ended = Event()
+        self._painter = Thread(target=self._paint, daemon=True)
+
+    def __enter__(self) -> Self:
+        self._painter.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._ended.set()
+        self._painter.join()
 
     def __call__(self, label: str, done: int, total: int) -> None:
-        started = self._started.setdefault(label, monotonic())
+        start = self._tasks[label].start if label in self._tasks else monotonic()
+        self._tasks[label] = _Task(start, done, total)
         if done >= total:
-            del self._started[label]
-            if label in self._bars:
-                self._display.remove_task(self._bars.pop(label))
-        elif label in self._bars:
-            self._display.update(self._bars[label], completed=done, total=total)
-        elif monotonic() - started >= _BAR_AFTER_SECONDS:
-            self._bars[label] = self._display.add_task(terminal.inert(label), completed=done, total=total)
+            del self._tasks[label]
 
-    @cached_property
-    def _display(self) -> "rich.progress.Progress":
+    def _paint(self) -> None:
+        if self._ended.wait(_BAR_AFTER_SECONDS):
+            return
         from rich import console, progress
 
-        display = progress.Progress(
+        with progress.Progress(
             progress.TextColumn("{task.description}", markup=False),
             progress.BarColumn(),
-            progress.MofNCompleteColumn(),
-            progress.TimeRemainingColumn(),
+            progress.TaskProgressColumn(),
+            progress.TimeElapsedColumn(),
             console=console.Console(stderr=True),
+            auto_refresh=False,
             transient=True,
             redirect_stdout=False,
             redirect_stderr=False,
-        )
-        return self._stack.enter_context(display)
+        ) as display:
+            display.add_task("Working", total=None)
+            bars: dict[str, progress.TaskID] = {}
+            while not self._ended.wait(_FRAME_SECONDS):
+                lasting = self._lasting()
+                for label in bars.keys() - lasting.keys():
+                    display.remove_task(bars.pop(label))
+                for label, task in lasting.items():
+                    if label not in bars:
+                        bars[label] = display.add_task(terminal.inert(label), total=task.total)
+                    display.update(bars[label], completed=task.done, total=task.total)
+                display.refresh()
+
+    def _lasting(self) -> dict[str, _Task]:
+        latest = monotonic() - _BAR_AFTER_SECONDS
+        return {label: task for label, task in self._tasks.copy().items() if task.start <= latest}

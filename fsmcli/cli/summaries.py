@@ -33,6 +33,7 @@ def _sensitivities(summary: Summary) -> list[str]:
         {
             "controls": get("controls"),
             "outputs": get("outputs"),
+            "linearized at": get("linearized_at"),
             "solver": get("solver"),
             "derivatives": get("derivatives"),
             "largest I1": _phrase(("{}", get("I1_max")), ("at t = {}", get("I1_max_time")), joint=" "),

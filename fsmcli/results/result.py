@@ -83,7 +83,7 @@ class Result:
             "format_version": FORMAT_VERSION,
             "name": source.name,
             "spec": source.spec,
-            "seed": source.seed if source.seed.bit_length() < 64 else str(source.seed),
+            "seed": source.seed,
             "command": source.command,
             "fingerprint": source.fingerprint,
             "versions": json.dumps(dict(source.versions)),
@@ -108,8 +108,7 @@ def open_result(path: str | PathLike[str]) -> Result:
         source = Provenance(
             files=unpack_files(groups.pop(_INPUTS)) if _INPUTS in groups else {},
             versions=json.loads(attrs["versions"]),
-            seed=int(attrs["seed"]),
-            **{key: attrs[key] for key in ("name", "spec", "command", "fingerprint")},
+            **{key: attrs[key] for key in ("name", "spec", "seed", "command", "fingerprint")},
         )
         warnings = tuple(json.loads(attrs["warnings"]))
         return Result(groups, json.loads(attrs["summary"]), warnings, attrs.get("failure"), source)

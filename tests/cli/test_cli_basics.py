@@ -47,6 +47,7 @@ def test_version_and_schema(fsm):
         (["run", "a.yaml", "--format", "pdf", "--no-plots"], "no figures"),
         (["study", "a.yaml", "--shard", "0/4"], "from 1 to N"),
         (["sweep", "a.yaml", "--shard", "5/4"], "from 1 to N"),
+        (["place", "a.yaml", "--shard", "1/2"], "No such option"),
         (["merge", "a.h5"], "--output"),
         (["show", "missing.h5"], "cannot be read"),
     ],
