@@ -71,6 +71,8 @@ def _experiment(request: Request) -> Iterator[Experiment]:
 
 def _output(request: Request, name: str, shard: tuple[int, int] | None = None) -> Path:
     """The path to save at, known to be writable. The spec's name cannot lead it out of `outputs`."""
+    encoding = sys.getfilesystemencoding()
+    name = name.encode(encoding, "backslashreplace").decode(encoding)
     parts = [re.sub(r'[\x00-\x1f/\\:*?"<>|]|^\.', "_", name)]
     if request.command != "run":
         parts.append(request.command)

@@ -15,9 +15,8 @@ def write_design(result: Result, output: Path) -> Path | None:
         return None
     from fsmcli.spec.tables.design import design_csv
 
-    columns = {
-        name: result[f"place/{name}"] for name in str(result.groups["place"].attrs.get("columns", "")).split()
-    }
+    names = str(result.groups["place"].attrs.get("columns", "")).split()
+    columns = {name.removeprefix("condition_"): result[f"place/{name}"] for name in names}
     text = design_csv(result["place/time"], result["place/observable"].tolist(), columns)
     paths = (output.with_suffix(f".design-{n}.csv" if n > 1 else ".design.csv") for n in count(1))
     path = next(path for path in paths if not os.path.lexists(path) or _is_blank(path, text, result))

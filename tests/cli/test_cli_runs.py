@@ -170,3 +170,11 @@ def test_jobs_limits_blas_from_the_start(tmp_path, spec):
     )
     command = [sys.executable, "-c", script, "sensitivities", spec, "--jobs", "1", "--quiet", "--no-plots"]
     assert subprocess.run(command, cwd=tmp_path, capture_output=True, text=True).stdout == "{1}\n"
+
+
+def test_the_design_names_conditions_as_the_data_do(fsm, spec):
+    Path("runs.csv").write_text("time,dose,x\n0.5,1,1.2\n1,1,0.74\n0.5,2,2.4\n1,2,1.47\n")
+    model = "model={equations: {x: a * x}, initial: {x: dose * b}, parameters: {a: -0.8, b: 1.8, dose: 1}}"
+    settings = (model, "unknowns=[a, b]", "data={file: runs.csv, conditions: [dose]}")
+    report = fsm("place", spec, *(f"--set={setting}" for setting in settings), "--json", "--no-plots").json
+    assert Path(report["design"]).read_text().startswith("time,observable,dose,value\n")
