@@ -23,12 +23,7 @@ def _power(base: Symbolic, exponent: Symbolic) -> Symbolic:
     at_zero = (
         ca.eq(exponent, 1) * base + ca.eq(exponent, 0) + ca.if_else(ca.eq(ca.fmin(exponent, 0), 0), 0, np.inf)
     )
-    return _where(zero, at_zero, (base + zero) ** exponent)
-
-
-def _where(condition: Symbolic, chosen: Symbolic, otherwise: Symbolic) -> Symbolic:
-    """Elementwise choice, in which a NaN of the other branch does not show."""
-    return ca.if_else_zero(condition, chosen) + ca.if_else_zero(ca.logic_not(condition), otherwise)
+    return ca.if_else(zero, at_zero, (base + zero) ** exponent)
 
 
 def _folded(pair: Callable[[Symbolic, Symbolic], Symbolic]) -> Callable[..., Symbolic]:
@@ -55,7 +50,7 @@ OPERATIONS: dict[str, Callable[..., Symbolic]] = {
     "and": _folded(ca.logic_and),
     "or": _folded(ca.logic_or),
     "not": ca.logic_not,
-    "where": _where,
+    "where": ca.if_else,
     "ln": ca.log,
     "log2": lambda value: ca.log(value) / np.log(2),
     "abs": ca.fabs,

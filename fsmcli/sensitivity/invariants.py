@@ -55,11 +55,10 @@ def invariants(
             6 * whole, "sensitivities.invariants", "the exact I2", "Use auto, or a coarser grid."
         )
         return _exact(view, control, times, progress)
-    power, gram = _probed(view, control, times, probes, generator, progress)
+    samples, gram = _probed(view, control, times, probes, generator, progress)
     if mode == "estimate" or not affordable:
-        diagonal = np.einsum("tii->ti", gram)
         second, error = _jackknife(_minors(gram))
-        return Invariants(power, second, diagonal.std(axis=1, ddof=1) / np.sqrt(probes), error)
+        return Invariants(samples.mean(axis=2), second, samples.sum(axis=1).std(axis=1, ddof=1) / np.sqrt(probes), error)
     power = _exact_power(view, control, times, progress)
     # With I1 exact, only the trace needs estimating; but where I2 is a small difference, the minors do better.
     direct, mixed = (
@@ -109,7 +108,7 @@ def _probed(
     generator: np.random.Generator,
     progress: Progress,
 ) -> tuple[Floats, Floats]:
-    """Each unknown's power, and Q (time, probes, probes). A scalar gets one exact column, the rest probes."""
+    """Samples of the power (time, unknown, probes), and Q (time, probes, probes). A scalar's are exact."""
     signs, unknowns = generator.choice([-1.0, 1.0], (len(control), probes)), view.controls.unknowns
     ends = np.cumsum([1 if unknown.size == 1 else probes for unknown in unknowns])
     directions, mix = np.zeros((len(control), ends[-1])), np.zeros((ends[-1], probes))
@@ -127,8 +126,8 @@ def _probed(
         squares.append(np.einsum("tii->ti", gram))
         grams.append(mix.T @ gram @ mix)
         progress(_LABEL, done := done + len(part), len(times))
-    counts = np.diff(ends, prepend=0)
-    return np.add.reduceat(np.concatenate(squares), ends - counts, axis=1) / counts, np.concatenate(grams)
+    parts = np.split(np.concatenate(squares), ends[:-1], axis=1)
+    return np.stack([np.broadcast_to(part, (len(times), probes)) for part in parts], axis=1), np.concatenate(grams)
 
 
 def _jackknife(pairs: Floats) -> tuple[Floats, Floats]:

@@ -105,7 +105,8 @@ class Fitting:
         fit = fitter.fit(
             replace(observations, noise=objective.noise), objective.coordinates, estimate.control
         )
-        rounds = (*first.rounds, *fit.rounds) if fit.iterations else first.rounds
+        polished = isinstance(finer, AdaptiveFlow)  # the cost moved by no more than the solver's error
+        rounds = first.rounds if polished else (*first.rounds, *fit.rounds)
         return _finish(view, replace(fit, rounds=rounds), observations)
 
     def _fitter(self, flow: Flow) -> tuple[ModelView, Fitter]:

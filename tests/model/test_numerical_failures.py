@@ -1,0 +1,59 @@
+"""A failure names the equation, the time and the cure, and the solver itself stays silent."""
+
+import re
+
+import pytest
+from models import ode, pde
+
+from fsmcli import Experiment, InputError
+
+SOLVERS = ["{}", "{method: rk4, step: 0.001}", "{method: rk4}"]
+
+
+def failure(spec, *settings):
+    return Experiment(spec, settings).run().failure
+
+
+def time_in(message):
+    return float(re.search(r"t = ([\d.e+-]*\d)", message)[1])
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_blow_up(solver, capfd):
+    message = failure(ode({"y": "-y", "x": "a * x**2"}, {"x": 1, "y": 1}, {"a": 1}, ["a"], 2), f"solver={solver}")
+    assert "blows up" in message and "'x'" in message
+    assert time_in(message) == pytest.approx(1, abs=0.01)
+    assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_log_of_a_negative_value(solver, capfd):
+    message = failure(ode({"x": "-a", "y": "log(x)"}, {"x": 1.3, "y": 0}, {"a": 1}, ["a"], 2), f"solver={solver}")
+    assert "'y'" in message and "the log of" in message
+    assert time_in(message) == pytest.approx(1.3, abs=0.01)
+    assert capfd.readouterr() == ("", "")
+
+
+def test_infinite_derivative_at_the_start():
+    message = failure(ode({"h": "1 - k * sqrt(h)"}, {"h": 0}, {"k": 1}, ["k"], 2))
+    assert "'h' has no finite derivative" in message and time_in(message) == 0
+
+
+def test_an_undefined_observable():
+    message = failure(ode({"x": "-a"}, {"x": 1}, {"a": 1}, ["a"], 2, observe={"z": {"expr": "sqrt(x - 0.1)"}}))
+    assert "'z' has no finite" in message and "square root" in message
+
+
+@pytest.mark.parametrize("step", [0.00032, 0.001, 0.05])
+@pytest.mark.parametrize("equation", ["dxx(u)", "dxx(u) - u**3"])
+def test_an_unstable_step_comes_with_a_stable_one(step, equation):
+    spec = pde({"u": equation}, {"u": {"dirichlet": 0}}, {"u": "sin(pi * x)"}, {}, ["u"], 0.1, 41)
+    message = failure(spec, f"solver={{method: euler, step: {step}}}")
+    stable = float(re.search(r"solver.step: ([\d.e-]*\d)", message)[1])
+    assert "unstable" in message and 1e-4 < stable <= 1 / 3200
+    assert Experiment(spec, [f"solver={{method: euler, step: {stable}}}"]).sensitivities().failure is None
+
+
+def test_too_many_steps_are_refused():
+    with pytest.raises(InputError, match=r"solver\.step"):
+        failure(ode({"x": "a"}, {"x": 1}, {"a": 1}, ["a"], 1, solver={"step": 1e-12}))

@@ -1,0 +1,71 @@
+"""Right-hand sides written in Python."""
+
+import numpy as np
+import pytest
+from models import linearized, view_of
+from numpy.testing import assert_allclose
+
+from fsmcli import Experiment, InputError
+
+
+@pytest.fixture
+def spec_of(tmp_path):
+    def write(body, arguments="t, x, p", initial=None, parameters=None, unknowns=("x", "k")):
+        (tmp_path / "own.py").write_text(f"import math\nimport numpy as np\ndef rhs({arguments}):\n    {body}\n")
+        model = {"python": f"{tmp_path / 'own.py'}:rhs", "initial": initial or {"x": 2}, "parameters": parameters or {"k": 0.5}}
+        return {"model": model, "unknowns": list(unknowns), "time": {"end": 3, "step": 0.5}}
+
+    return write
+
+
+@pytest.mark.parametrize(
+    ("body", "arguments", "exact"),
+    [
+        ("return -p['k'] * x", "t, x, p", True),
+        ("return np.array([-np.exp(np.log(p.k)) * x[0]])", "t, x, p", True),
+        ("(k,) = p; return {'x': -k * np.sqrt(x @ x)}", "t, x, p", True),
+        ("return [-k * x[0]]", "t, x, k", True),
+        ("return [-math.exp(math.log(p[0])) * x[0]]", "t, x, p", False),
+        ("out = np.zeros(1); out[0] = -p.k * x[0]; return out", "t, x, p", False),
+        ("return -p.k * x if x[0] > 0 else x", "t, x, p", False),
+    ],
+)
+def test_derivatives_are_exact_where_the_code_can_be_traced(spec_of, body, arguments, exact):
+    result = Experiment(spec_of(body, arguments)).sensitivities()
+    time = result["sensitivities/time"]
+    expected = np.exp(-0.5 * time)[:, None] * np.column_stack([np.ones_like(time), -2 * time])
+    assert_allclose(result["sensitivities/doutput"][:, 0], expected, rtol=1e-8 if exact else 1e-6)
+    assert result.summary["sensitivities"]["derivatives"] == ("exact" if exact else "differences")
+    assert any("differences" in warning for warning in result.warnings) != exact
+
+
+@pytest.mark.parametrize("rate", [0, 1e-8])
+def test_differences_are_scaled_to_the_problem(spec_of, rate):
+    spec = spec_of("return [-1e7 * float(p.k) * x[0]]", initial={"x": 1e-9}, parameters={"k": rate})
+    assert linearized(spec, [3.0])[1][0, 0, 1] == pytest.approx(-3e-2 * np.exp(-3e7 * rate), rel=1e-6)
+
+
+def test_differences_follow_a_switch_on_the_state(spec_of):
+    spec = spec_of("return [-p.k if x[0] > 1 else -2 * p.k]")  # x = 1 − 2 k (t − (x0 − 1) / k) after the switch
+    assert_allclose(linearized(spec, [3.0])[1][0, 0], [2, -6], rtol=1e-5)
+
+
+@pytest.mark.parametrize("solver", ["{}", "{method: rk4, step: 0.5}"])
+def test_a_short_pulse_in_untraced_code_is_found(spec_of, solver):
+    spec = spec_of("return [p.k if 1.2 <= t < 1.2001 else 0]")
+    assert linearized(spec, [3.0], f"solver={solver}")[1][0, 0, 1] == pytest.approx(1e-4, rel=1e-5)
+
+
+def test_a_vector_state(spec_of):
+    spec = spec_of("return p.k * (np.roll(x, 1) - x)", initial={"x": [1, 0, 0]})
+    assert view_of(spec).controls.labels == ("x[0]", "x[1]", "x[2]", "k")
+    assert_allclose(linearized(spec, [1.0])[1][0].sum(axis=0), [1, 1, 1, 0], atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("body", "message"),
+    [("return p['q']", r"own.py:4: model.python: KeyError: 'q'"), ("return [1, 2]", "2 values for 1 states"), ("return (", "SyntaxError")],
+)
+def test_broken_code_is_bad_input(spec_of, body, message):
+    with pytest.raises(InputError, match=message):
+        Experiment(spec_of(body)).sensitivities()
