@@ -79,10 +79,10 @@ class _Part:
         _, sd, turn = np.linalg.svd(scenario.target @ root)
         return cls(scenario.criterion.tangent(sd**2, sharpness), root @ turn.T, sd**2)
 
-    def scores(self, rows: Floats) -> Floats:
+    def scores(self, rows: Floats, others: Floats) -> Floats:
         aim = self.axes[:, : len(self.variances)] * np.sqrt(self.tangent.shares)
         seen = multiply(rows, aim)
-        return np.asarray(np.einsum("nik,nik->n", seen, seen))
+        return np.asarray(np.einsum("nik,nik->n", seen, seen if others is rows else multiply(others, aim)))
 
     def derivatives(self, matrices: Floats) -> tuple[Floats, Floats]:
         """The gradient and Hessian along (k, r, r) changes of M, by the Daleckii-Krein formula."""
@@ -114,11 +114,10 @@ class Touch:
     weights: Floats
     sharpness: float
 
-    def scores(self, rows: Sequence[Floats]) -> Floats:
-        """tr(N AᵀA) for blocks A, given as (n, b, r) in each scenario."""
-        return np.asarray(
-            self.weights @ [part.scores(each) for part, each in zip(self.parts, rows, strict=True)]
-        )
+    def scores(self, rows: Sequence[Floats], others: Sequence[Floats] | None = None) -> Floats:
+        """tr(N AᵀB) for blocks A and B, each given as (n, b, r) in every scenario. B is A by default."""
+        triples = zip(self.parts, rows, others or rows, strict=True)
+        return np.asarray(self.weights @ [part.scores(left, right) for part, left, right in triples])
 
     def derivatives(self, matrices: Sequence[Floats]) -> tuple[Floats, Floats]:
         """The gradient and Hessian along k changes of M, given as (k, r, r) in each scenario."""

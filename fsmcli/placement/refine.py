@@ -9,12 +9,15 @@ import numpy as np
 
 from fsmcli.hints import Floats, Ints
 from fsmcli.placement.constraints import replicated
+from fsmcli.placement.criteria import multiply
 from fsmcli.placement.objective import Objective
 from fsmcli.placement.scenario import RIDGE
 
 # (ridge, sharpness) of successive descents: a wide valley leads into a singular optimum's narrow one.
-_STAGES = ((1e-4, 16.0), (1e-7, 256.0), (RIDGE, 4096.0))
+_STAGES = ((1e-3, 16.0), (1e-5, 64.0), (1e-7, 512.0), (RIDGE, 4096.0))
 _ITERATIONS = 60
+# A valley can be so flat that a step along it gains next to nothing, and still lead a long way.
+_SETTLED = 1e-14
 # The step of the central differences in time, as a share of each time's own scale.
 _DIFFERENCE = 1e-4
 # SLSQP meets a constraint only to round-off, so each is drawn in by this share.
@@ -32,33 +35,39 @@ class Movable:
     gaps: list[tuple[int, int, float]]
     """(earlier member, later member, least distance)."""
     rows_at: Callable[[Floats], list[Floats]]
-    """Times (sets, members) → for each scenario, blocks (sets * members, b, r) in its frame."""
+    """Times (sets, members) → for each scenario, their whitened rows (sets * members, b, k)."""
     spare_budget: Callable[[Floats], float] | None
     """The share of the budget that is left with the members at these times."""
 
 
-def refine(objective: Objective, movable: Movable, step: float) -> tuple[Floats, float] | None:
+def refine(objective: Objective, movable: Movable, start: float, step: float) -> tuple[Floats, float] | None:
     """Descend from the given times by SLSQP. Returns the times and their exact loss, if they are feasible."""
     from scipy.optimize import minimize
 
     design = replicated(movable.repeats)
-    scale = _scales(movable.times, step)
+    scale = _scales(movable.times, start, step)
     low, high = movable.bounds.T
 
     @lru_cache(maxsize=4)
-    def sample(*times: float) -> tuple[Objective, list[Floats], Floats]:
+    def sample(*times: float) -> tuple[Objective, list[Floats]]:
+        """The objective with the members at these times, and the slopes of their rows in scaled time."""
         nearby = np.clip(times + _DIFFERENCE * np.outer([0, -1, 1], scale), low, high)
-        rows = movable.rows_at(nearby)
-        moved = (
-            replace(old, rows=new[: len(times)]) for old, new in zip(objective.scenarios, rows, strict=True)
-        )
-        return replace(objective, scenarios=tuple(moved)), rows, nearby[2] - nearby[1]
+        width = np.maximum((nearby[2] - nearby[1]) / scale, _SLACK)[:, None, None]
+        moved, slopes = [], []
+        for scenario, rows in zip(objective.scenarios, movable.rows_at(nearby), strict=True):
+            here, before, after = np.split(multiply(rows, scenario.frame.axes), 3)
+            moved.append(replace(scenario, rows=here))
+            slopes.append((after - before) / width)
+        return replace(objective, scenarios=tuple(moved)), slopes
 
     def descend(scaled: Floats, ridge: float, sharpness: float) -> tuple[float, Floats]:
-        moved, rows, width = sample(*scaled * scale)
-        touch = moved.touch([scenario.root(design, ridge) for scenario in moved.scenarios], sharpness)
-        _, before, after = touch.scores(rows).reshape(3, -1)
-        return touch.value, movable.repeats * scale * (before - after) / np.where(width > 0, width, 1)
+        moved, slopes = sample(*scaled * scale)
+        touch = moved.touch(
+            [scenario.root(design, ridge * len(design)) for scenario in moved.scenarios], sharpness
+        )
+        return touch.value, -2 * movable.repeats * touch.scores(
+            [each.rows for each in moved.scenarios], slopes
+        )
 
     scaled = movable.times / scale
     for stage in _STAGES:
@@ -70,7 +79,7 @@ def refine(objective: Objective, movable: Movable, step: float) -> tuple[Floats,
             method="SLSQP",
             bounds=movable.bounds / scale[:, None],
             constraints=_inequalities(movable, scale),
-            options={"maxiter": _ITERATIONS, "ftol": 1e-11},
+            options={"maxiter": _ITERATIONS, "ftol": _SETTLED},
         ).x
     times = np.clip(scaled * scale, low, high)
     for edge in (low, high):
@@ -81,11 +90,11 @@ def refine(objective: Objective, movable: Movable, step: float) -> tuple[Floats,
     return times, sample(*times)[0].exact_loss(design)
 
 
-def _scales(times: Floats, step: float) -> Floats:
-    """How far each time may be expected to move: a part of the way to its nearest neighbour."""
-    apart = np.abs(np.subtract.outer(times, times))
+def _scales(times: Floats, start: float, step: float) -> Floats:
+    """How far each time may be expected to move: a part of the way to its nearest neighbour or the start."""
+    apart = np.abs(np.subtract.outer(times, np.append(times, start)))
     nearest = np.where(apart > 0, apart, np.inf).min(axis=1)
-    return np.asarray(np.clip(nearest / 4, step, 100 * step))
+    return np.asarray(np.where(np.isfinite(nearest), np.maximum(nearest / 2, step), step))
 
 
 def _inequalities(movable: Movable, scale: Floats) -> Any:

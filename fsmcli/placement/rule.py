@@ -97,8 +97,10 @@ class Rule:
 
     def _extras(self, design: Design) -> Floats:
         """Ranks for observations beyond the main peaks: the other peaks, then the highest left."""
-        if self.gramian and not (self.in_time_order and self._has_full_rank(design)):
-            return self.gramian.with_each(design)
+        if self.gramian:
+            repairing = len(design) < self.gramian.rows.shape[2] and not self._has_full_rank(design)
+            if repairing or not self.in_time_order:
+                return self.gramian.with_each(design)
         # Merit is at most 2, so no replicate comes before a candidate that is used less.
         return np.asarray(3 * np.bincount(design, minlength=len(self.power)) - self._merit)
 

@@ -138,9 +138,10 @@ class Scenario:
 
     def stack(self, design: Design) -> Floats:
         """Rows whose Gramian is M(design)."""
-        members, repeats = np.unique(np.array(design, dtype=int), return_counts=True)
-        chosen = self.rows[members] * np.sqrt(repeats)[:, None, None]
-        return np.vstack([self.base, *chosen])
+        repeats = np.bincount(np.array(design, dtype=int))
+        members = repeats.nonzero()[0]
+        chosen = self.rows[members] * np.sqrt(repeats[members])[:, None, None]
+        return np.concatenate([self.base, chosen.reshape(-1, self.base.shape[1])])
 
     def root(self, design: Design, ridge: float = RIDGE) -> Floats:
         """A square root of the inverse of M(design) + ridge I."""

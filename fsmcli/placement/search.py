@@ -14,6 +14,8 @@ from fsmcli.placement.relaxation import relax
 
 # Operations that a search may spend on kicks, and that an enumeration may take: about half a second each.
 EFFORT = 1e9
+# What each member of a design adds to a scan and to the evaluations that follow it.
+_COST_PER_MEMBER = 3e3
 # Kicks in a row that may fail before the search ends.
 _PATIENCE = 40
 # Exchanges on a fine grid can creep for ever; they stop after this many passes, or below this gain in loss.
@@ -112,7 +114,7 @@ class Search:
         return grown and self.exchange(grown, count)
 
     def _scan(self, design: Design) -> Floats:
-        self.spent += self.objective.scan_cost
+        self.spent += self.objective.scan_cost + _COST_PER_MEMBER * len(design)
         return self.objective.with_each(design)
 
     def _value_for_money(self, design: Design, thrift: float) -> Floats:

@@ -14,6 +14,9 @@ from fsmcli.placement.search import EFFORT
 from fsmcli.stages.place_lens import is_truncated
 from fsmcli.stages.place_planner import Planner
 
+# Rivals are built one observation at a time, which takes seconds beyond this count.
+_MOST_COMPARED = 1000
+
 
 @dataclass(frozen=True)
 class Assessment:
@@ -59,6 +62,8 @@ def _scope(planner: Planner, design: Design) -> str:
 def _rivals(planner: Planner, design: Design) -> dict[str, Design | None]:
     constraints, count, options = planner.menu.constraints, len(design), planner.options
     rivals: dict[str, Design | None] = {"chosen": design}
+    if count > _MOST_COMPARED:
+        return rivals
     with suppress(InputError):  # Without the start time, the rule may have no design of this count.
         rivals["rule"] = (
             design if options.method == "fsm" and not options.is_fixed else planner.ruling(count).design
@@ -91,11 +96,12 @@ def _designs_by_count(planner: Planner, design: Design) -> dict[int, Design]:
     if planner.options.method != "fsm":
         search = planner.search(planner.objective(planner.rivals(design)), EFFORT / 2)
         return designs_by_count(search, counts, {len(design): design})
-    designs = {}
+    designs = {len(design): design}
     with suppress(InputError):  # The curve ends at the first count that the constraints do not allow.
         for count in counts:
-            designs[count] = design if count == len(design) else planner.ruling(count).design
-    return designs
+            if count not in designs and count <= _MOST_COMPARED:
+                designs[count] = planner.ruling(count).design
+    return dict(sorted(designs.items()))
 
 
 def _robust(planner: Planner, design: Design) -> dict[str, Any] | None:

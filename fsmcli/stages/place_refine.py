@@ -23,30 +23,31 @@ _NEAR_SHARE = 0.15
 
 def refine_design(planner: Planner, design: Design) -> tuple[Design, Floats] | None:
     """The candidates of a better design and the time to which each has moved; None if there is none."""
-    objective, step = planner.objective(planner.rivals(design)), planner.context.spec.time.step
+    objective, span = planner.objective(planner.rivals(design)), planner.context.spec.time
     members, repeats = np.unique(design, return_counts=True)
-    starts = [(members, repeats)]
-    if planner.options.replicates and len((merged := _merged(planner, members, repeats))[0]) < len(members):
-        starts.append(merged)
+    times = planner.menu.heads.time[members]
     best, to_beat = None, objective.exact_loss(design)
-    for members, repeats in starts:
-        found = refine(objective, _movable(planner, members.tolist(), repeats), step)
+    while True:
+        found = refine(objective, _movable(planner, members.tolist(), repeats, times), span.start, span.step)
         if found and found[1] < to_beat:
-            best = np.repeat(members, repeats).tolist(), np.repeat(found[0], repeats)
-            to_beat = found[1] + _SIMPLER
-    return best
+            times, to_beat = found[0], found[1] + _SIMPLER
+            best = np.repeat(members, repeats).tolist(), np.repeat(times, repeats)
+        merged = _merged(planner, members, repeats, times)
+        if not planner.options.replicates or len(merged[0]) == len(members):
+            return best
+        members, repeats, times = merged
 
 
-def _merged(planner: Planner, members: Ints, repeats: Ints) -> tuple[Ints, Ints]:
-    """Gather replicates that are scattered around one optimal time into a single candidate."""
-    span, time = planner.context.spec.time, planner.menu.heads.time[members]
-    near = np.maximum(_NEAR_STEPS * span.step, _NEAR_SHARE * (time - span.start))
-    members, repeats = members.copy(), repeats.copy()
+def _merged(planner: Planner, members: Ints, repeats: Ints, times: Floats) -> tuple[Ints, Ints, Floats]:
+    """Gather replicates that are scattered around one optimal time at the most used of them."""
+    span = planner.context.spec.time
+    near = np.maximum(_NEAR_STEPS * span.step, _NEAR_SHARE * (times - span.start))
+    keeper, totals = np.arange(len(members)), repeats.copy()
     for early, late in _in_sequence(planner, members.tolist()):
-        if time[late] - time[early] < near[late]:
-            members[late] = members[early if repeats[early] > repeats[late] else late]
-            repeats[late], repeats[early] = repeats[late] + repeats[early], 0
-    return members[repeats > 0], repeats[repeats > 0]
+        if times[late] - times[early] < near[late]:
+            keeper[late] = max(keeper[early], late, key=lambda place: repeats[place])
+            totals[late], totals[early] = totals[late] + totals[early], 0
+    return members[keeper[totals > 0]], totals[totals > 0], times[keeper[totals > 0]]
 
 
 def _in_sequence(planner: Planner, members: Design, across_outputs: bool = False) -> list[tuple[int, int]]:
@@ -59,7 +60,7 @@ def _in_sequence(planner: Planner, members: Design, across_outputs: bool = False
     return [pair for places in series.values() for pair in pairwise(places)]
 
 
-def _movable(planner: Planner, members: Design, repeats: Ints) -> Movable:
+def _movable(planner: Planner, members: Design, repeats: Ints, times: Floats) -> Movable:
     menu, options = planner.menu, planner.options
     spacing = options.min_spacing.time
     gap = spacing or (0.0 if options.replicates else _DISTINCT * planner.context.spec.time.step)
@@ -68,15 +69,14 @@ def _movable(planner: Planner, members: Design, repeats: Ints) -> Movable:
     def rows_at(times: Floats) -> list[Floats]:
         every = members * len(times)
         readings = menu.readings(every, times.ravel())
-        pairs = zip(planner.lenses, planner.scenarios, strict=True)
-        return [each.frame.express(lens.blocks(readings, menu.sizes[every])[0]) for lens, each in pairs]
+        return [lens.blocks(readings, menu.sizes[every])[0] for lens in planner.lenses]
 
     def spare_budget(times: Floats) -> float:
         costs = menu.price(menu.readings(members, times), menu.sizes[members])
         return float(1 - repeats @ costs / menu.constraints.allowance)
 
     return Movable(
-        times=menu.heads.time[members],
+        times=times,
         repeats=repeats,
         bounds=np.array(
             [[_reach(planner, member, edge) for edge in _edges(planner, member)] for member in members]
