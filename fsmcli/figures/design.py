@@ -1,0 +1,94 @@
+"""A design: where its sensors are, and what it buys."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from fsmcli.figures import marks
+from fsmcli.figures.marks import MOST_PANELS
+from fsmcli.figures.sheet import Sheet
+from fsmcli.figures.states import MOST_FIELDS, grid_axes, grid_nodes, has_fields, uncertainty_map
+from fsmcli.figures.style import BLUE, GREY, GUIDE, MARK, RUNS, VERMILION
+from fsmcli.results.result import Result
+
+# More points than this are a whole field, not a set of sensors.
+_MOST_SENSORS = 100
+
+
+def has_sensors(result: Result) -> bool:
+    """Whether points were chosen, or there is a map of the uncertainty that no fit shows."""
+    if "place" not in result or not has_fields(result):
+        return False
+    return result.groups["place"].attrs["choose"] != "times" or (
+        bool(_mapped(result)) and "invert" not in result
+    )
+
+
+def sensors(sheet: Sheet, result: Result) -> None:
+    """The chosen points on the uncertainty that remains or, with no unknown field, on the background."""
+    names = sheet.first(_mapped(result), MOST_FIELDS, "fields")
+    panels = [
+        uncertainty_map(sheet, result, "place", name, f"remaining sd of initial {name}") for name in names
+    ]
+    points = np.unique(np.transpose([result[f"place/{axis}"] for axis in grid_axes(result)]), axis=0)
+    if result.groups["place"].attrs["choose"] == "times" and len(points) > _MOST_SENSORS:
+        return
+    for axes in panels or [_background(sheet, result)]:
+        if points.shape[1] == 2:
+            axes.plot(*points.T, marker="o", markerfacecolor="white", label="sensors", **MARK)
+        else:
+            where = {"transform": axes.get_xaxis_transform(), "marker": "^", "color": VERMILION}
+            axes.plot(points[:, 0], np.zeros(len(points)), label="sensors", **where, **MARK)
+
+
+def precision(sheet: Sheet, result: Result) -> None:
+    """Each predicted standard deviation against the size of the design, and the design beside others."""
+    counts, summary = result["place/count"], result.summary["place"]
+    for column, name in enumerate(sheet.first(list(result["place/quantity"]), MOST_PANELS - 1, "quantities")):
+        std, wanted = result["place/precision"][:, column], result["place/precision_wanted"][column]
+        axes = sheet.panel(
+            name, f"number of {summary['choose']}", "predicted sd", log=marks.spans_decades(std)
+        )
+        axes.plot(counts, std, color=BLUE, marker="o", markersize=3)
+        axes.axvline(summary["count"], label="this design", **GUIDE)
+        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+        if np.isfinite(wanted):
+            axes.axhline(wanted, color=VERMILION, linestyle="--", label="wanted")
+        if axes.get_yscale() == "linear":
+            axes.set_ylim(0, 1.1 * marks.finite([*std, wanted]).max(initial=0) or 1)
+        if np.isnan(std).any():
+            sheet.note("Too few observations determine nothing, and get no marker.")
+    if "place/comparison_relative" in result and np.isfinite(result["place/comparison_relative"]).any():
+        _comparison(sheet, result)
+
+
+def _comparison(sheet: Sheet, result: Result) -> None:
+    criterion, relative = result.groups["place"].attrs["criterion"], result["place/comparison_relative"]
+    axes = sheet.panel("against other designs", "design", f"{criterion}-efficiency, chosen = 1")
+    designs = result["place/design"].tolist()
+    colours = [BLUE if design == "chosen" else GREY for design in designs]
+    bars = axes.bar(range(len(designs)), np.nan_to_num(relative), 0.6, color=colours)
+    axes.bar_label(bars, [f"{value:.3g}" if np.isfinite(value) else "none" for value in relative], fontsize=8)
+    axes.set_xticks(range(len(designs)), designs)
+    axes.margins(y=0.12)
+
+
+def _mapped(result: Result) -> list[str]:
+    return [
+        str(array.attrs["field"])
+        for array in result.groups["place"].arrays.values()
+        if "field" in array.attrs
+    ]
+
+
+def _background(sheet: Sheet, result: Result) -> Axes:
+    """The first field, at about the middle one of the chosen times."""
+    (nodes, kept), times = grid_nodes(sheet, result), result["background/time"]
+    row = int(np.abs(times - np.median(result["place/time"])).argmin())
+    name, array = next(iter(result.groups["background"].arrays.items()))
+    title, field = f"background {name}, t = {times[row]:.6g}", array.values[row, *kept]
+    if len(nodes) == 2:
+        return marks.field_map(sheet, title, nodes, field, **marks.shared_colours([field]))
+    axes = sheet.panel(title, "x", name)
+    axes.plot(nodes[0], field, **RUNS["background"])
+    return axes

@@ -1,0 +1,105 @@
+"""The forward sensitivities and their invariants, with the times that were chosen from them."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from fsmcli.figures import marks
+from fsmcli.figures.marks import MOST_ALONG_LINE, MOST_CURVES, MOST_PANELS
+from fsmcli.figures.sheet import Sheet
+from fsmcli.figures.states import has_fields
+from fsmcli.figures.style import BLUE, RUNS, series
+from fsmcli.results.result import Result
+
+
+def has_few_outputs(result: Result) -> bool:
+    """Whether each output's sensitivity to each control can be a curve of its own."""
+    if "sensitivities/doutput" not in result or len(result["sensitivities/output"]) > MOST_CURVES:
+        return False
+    return not has_fields(result) or len(result["sensitivities/control"]) == len(
+        result["sensitivities/unknown"]
+    )
+
+
+def has_only_power(result: Result) -> bool:
+    return (
+        "sensitivities" in result and len(result["sensitivities/unknown"]) > 1 and not has_few_outputs(result)
+    )
+
+
+def sensitivities(sheet: Sheet, result: Result) -> None:
+    """∂output/∂control: a panel for each control, along the truth and the background where both are stored."""
+    group, times, outputs = (
+        result.groups["sensitivities"],
+        result["sensitivities/time"],
+        result["sensitivities/output"],
+    )
+    rows, here = sheet.thin(len(times), MOST_ALONG_LINE, "times"), str(group.attrs["linearized_at"])
+    stored = {run: f"sensitivities/doutput{'' if run == here else f'_{run}'}" for run in RUNS}
+    along = {run: result[path] for run, path in stored.items() if path in result}
+    subject = outputs[0] if len(outputs) == 1 else "output"
+    for column, control in enumerate(sheet.first(list(group.coords["control"]), MOST_PANELS, "controls")):
+        name = _control(result, control)
+        axes = sheet.panel(
+            f"sensitivity to {name}", "time", f"∂{subject}/∂{control}{'₀' * (name != control)}"
+        )
+        for run, values in along.items():
+            for index, output in enumerate(outputs):
+                look = RUNS[run] if len(outputs) == 1 else series(index, output)
+                if len(outputs) > 1 and run != here:
+                    look |= {
+                        "linestyle": "--" if run == "background" else ":",
+                        "linewidth": 0.9,
+                        "label": None,
+                    }
+                axes.plot(times[rows], values[rows, index, column], **look)
+        _chosen_times(sheet, axes, result)
+    if len(outputs) > 1:
+        others = [
+            f"{'dashed' if run == 'background' else 'dotted'}: the {run}" for run in along if run != here
+        ]
+        sheet.note("; ".join([f"Solid lines: along the {here}", *others]) + ".")
+
+
+def power(sheet: Sheet, result: Result) -> None:
+    """Each unknown's part of I1, whose peak the rule observes."""
+    times, values = result["sensitivities/time"], result["sensitivities/power"]
+    rows = sheet.thin(len(times), MOST_ALONG_LINE, "times")
+    for column, name in enumerate(
+        sheet.first(list(result["sensitivities/unknown"]), MOST_PANELS, "unknowns")
+    ):
+        axes = sheet.panel(f"sensitivity to {_control(result, name)}", "time", "sum of squares")
+        axes.plot(times[rows], values[rows, column], color=BLUE)
+        _chosen_times(sheet, axes, result)
+    _say_where(sheet, result)
+
+
+def invariants(sheet: Sheet, result: Result) -> None:
+    """I1 and I2. With one output or one control I2 is zero, and is left out."""
+    times, summary = result["sensitivities/time"], result.summary["sensitivities"]
+    rows = sheet.thin(len(times), MOST_ALONG_LINE, "times")
+    formulas = {"I1": "I₁ = tr(SᵀS)", "I2": "I₂ = ½ (I₁² − tr((SᵀS)²))"}
+    for name in ["I1", "I2"][: min(summary["outputs"], summary["controls"])]:
+        values = result[f"sensitivities/{name}"][rows]
+        axes = sheet.panel(formulas[name], "time", formulas[name][:2], log=marks.spans_decades(values))
+        axes.plot(times[rows], values, color=BLUE)
+        if (path := f"sensitivities/{name}_std_error") in result:
+            reach = 2 * np.asarray(result[path][rows])
+            marks.band(axes, times[rows], values - reach, values + reach, "± 2 standard errors", alpha=0.35)
+            sheet.note(f"{formulas[name][:2]} is estimated from random probes.")
+        _chosen_times(sheet, axes, result)
+    _say_where(sheet, result)
+
+
+def _control(result: Result, label: str) -> str:
+    return f"initial {label}" if label.partition("[")[0] in result.groups["background"].arrays else label
+
+
+def _chosen_times(sheet: Sheet, axes: Axes, result: Result) -> None:
+    if "place" in result:
+        marks.mark_times(sheet, axes, result["place/time"])
+    elif "invert" in result:
+        marks.mark_times(sheet, axes, result["invert/time"], "observation times")
+
+
+def _say_where(sheet: Sheet, result: Result) -> None:
+    sheet.note(f"Along the {result.groups['sensitivities'].attrs['linearized_at']}.")
