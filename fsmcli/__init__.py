@@ -15,13 +15,17 @@ from fsmcli.version import __version__
 if TYPE_CHECKING:
     from fsmcli.experiment import Experiment
     from fsmcli.results.result import Result, open_result
+    from fsmcli.stages.shards import merge
+    from fsmcli.sweep.batch import Batch
 
-__all__ = ["Experiment", "FsmError", "InputError", "Result", "__version__", "open_result"]
+__all__ = ["Batch", "Experiment", "FsmError", "InputError", "Result", "__version__", "merge", "open_result"]
 
 # Imported on first use, so that `fsm --help` never loads NumPy.
 _LAZY = {
+    "Batch": "fsmcli.sweep.batch",
     "Experiment": "fsmcli.experiment",
     "Result": "fsmcli.results.result",
+    "merge": "fsmcli.stages.shards",
     "open_result": "fsmcli.results.result",
 }
 

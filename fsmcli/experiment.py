@@ -4,7 +4,7 @@ import shlex
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -22,8 +22,14 @@ from fsmcli.spec.document import Document
 from fsmcli.spec.load import load, restore
 from fsmcli.stages.context import Context
 from fsmcli.stages.pipeline import Pipeline
+from fsmcli.stages.shards import run_job
+from fsmcli.stages.study import plan_study
+from fsmcli.stages.sweep import plan_sweep
+from fsmcli.sweep.batch import Batch, Job
 
 Stages = Mapping[str, Callable[[], StageOutput]]
+
+_WHOLE = Batch()
 
 
 class Experiment:
@@ -44,7 +50,7 @@ class Experiment:
     ) -> None:
         self._document = _document(source, settings)
         self._jobs, self._progress = jobs or machine.cores(), progress
-        self._outputs: dict[str, StageOutput] = {}
+        self._outputs: dict[tuple[str, tuple[int, int] | None], StageOutput] = {}
 
     @property
     def name(self) -> str:
@@ -57,7 +63,11 @@ class Experiment:
             names = ["sensitivities", "invert", *["place"] * bool(spec.place)]
         else:
             names = ["sensitivities", "place", *["invert"] * bool(spec.truth)]
-        return self._result(self._stages(*names))
+        batches = [name for name in ("sweep", "study") if getattr(spec, name)]
+        if spec.study:
+            with self._running():
+                _ = self._study  # a bad case is reported before any long work
+        return self._result(self._stages(*names, *batches))
 
     def sensitivities(self) -> Result:
         """Forward sensitivities, and I1 and I2 over time."""
@@ -77,6 +87,15 @@ class Experiment:
         )
         return self._result(self._stages(*["sensitivities", "place"] * bool(placed), "invert"))
 
+    def sweep(self, batch: Batch = _WHOLE) -> Result:
+        """What each pair of observation times would tell."""
+        is_first = not batch.shard or batch.shard[0] == 1
+        return self._result(self._stages("sweep", batch=batch), trajectories=is_first)
+
+    def study(self, batch: Batch = _WHOLE) -> Result:
+        """Fits over the varied keys and the noise draws."""
+        return self._result(self._stages("study", batch=batch), trajectories=False)
+
     def check(self) -> Result:
         """Read the spec and its data, and test the derivatives, the step and the memory."""
         return self._result(self._stages("check"), trajectories=False)
@@ -85,18 +104,30 @@ class Experiment:
     def _pipeline(self) -> Pipeline:
         return Pipeline(Context(self._document, self._jobs, self._progress))
 
-    def _stages(self, *names: str) -> Stages:
-        def stage(name: str) -> StageOutput:
-            if name not in self._outputs:
-                self._outputs[name] = getattr(self._pipeline, name)()
-            return self._outputs[name]
+    @cached_property
+    def _study(self) -> Job:
+        return plan_study(self._document, self._progress)
 
-        return {name: lambda name=name: stage(name) for name in names}  # type: ignore[misc]
+    def _stages(self, *names: str, batch: Batch = _WHOLE) -> Stages:
+        return {name: partial(self._stage, name, batch) for name in names}
+
+    def _stage(self, name: str, batch: Batch) -> StageOutput:
+        if (key := (name, batch.shard)) not in self._outputs:
+            is_job = name in ("sweep", "study")
+            self._outputs[key] = self._job(name, batch) if is_job else getattr(self._pipeline, name)()
+        return self._outputs[key]
+
+    def _job(self, name: str, batch: Batch) -> StageOutput:
+        job = self._study if name == "study" else plan_sweep(self._pipeline.linearized, batch)
+        output, warnings = run_job(job, batch, self._document.fingerprint, self._jobs, self._progress)
+        for warning in warnings:
+            self._pipeline.context.warn(warning)
+        return output
 
     def _result(self, stages: Stages, *, trajectories: bool = True) -> Result:
         groups: dict[str, Group] = {}
         summary, failure = {}, None
-        with self._located(), np.errstate(all="ignore"):
+        with self._running():
             pipeline = self._pipeline
             try:
                 _ = pipeline.data  # bad data are reported before any long work
@@ -122,9 +153,10 @@ class Experiment:
         return Result(groups, summary, tuple(pipeline.context.warnings), failure, source)
 
     @contextmanager
-    def _located(self) -> Iterator[None]:
+    def _running(self) -> Iterator[None]:
         try:
-            yield
+            with np.errstate(all="ignore"):
+                yield
         except InputError as error:
             raise self._document.locate(error) from None
 
@@ -136,7 +168,3 @@ def _document(source: str | PathLike[str] | Mapping[str, Any], settings: Sequenc
         earlier = open_result(path).provenance
         return restore(earlier.spec, earlier.files, str(path), settings)
     return load(path, settings)
-
-
-def merge(paths: Sequence[Path]) -> Result:
-    raise NotImplementedError

@@ -11,8 +11,10 @@ from fsmcli.cli.deliver import deliver
 from fsmcli.cli.interrupts import stop_if_interrupted
 from fsmcli.cli.options import Delivery, ExitCode
 from fsmcli.cli.progress import reporting
-from fsmcli.experiment import Experiment, merge
+from fsmcli.experiment import Experiment
 from fsmcli.results.identity import check_writable
+from fsmcli.stages.shards import merge
+from fsmcli.sweep.batch import Batch
 
 _OUTPUTS = Path("outputs")
 
@@ -42,8 +44,6 @@ def run_stage(request: Request) -> ExitCode:
 def run_batch(
     request: Request, shard: tuple[int, int] | None, resume: bool, scheduler: str | None
 ) -> ExitCode:
-    from fsmcli.sweep.batch import Batch
-
     with _experiment(request) as experiment:
         output = _output(request, experiment.name, shard)
         batch = Batch(shard, resume, scheduler, journal=output.with_name(f"{output.name}.partial"))

@@ -15,6 +15,16 @@ _ROUGH = 3
 # Beyond this a correlation makes the two standard errors misleading when read alone.
 _STRONG_CORRELATION = 0.95
 
+_PAIR_COLUMNS = {
+    "times": "times",
+    "log_det": "log det G",
+    "log_det_posterior": "log det with priors",
+    "rank": "rank",
+    "kept": "directions kept",
+    "estimate_sensitivity_norm": "norm of dc/dz",
+    "posterior_variance": "posterior variance",
+}
+
 
 def describe(stage: str, summary: Summary) -> list[str]:
     return _DESCRIBERS.get(stage, _generic)(summary)
@@ -149,6 +159,82 @@ def _field_errors(summary: Summary) -> list[Summary]:
     ]
 
 
+def _sweep(summary: Summary) -> list[str]:
+    get = summary.get
+    lines = facts(
+        {
+            "grid": " x ".join(map(str, get("shape") or [])),
+            "controls": get("controls"),
+            "outputs": get("outputs"),
+            "modes of each field": get("modes"),
+            "linearized at": get("linearized_at"),
+            "pairs with singular G": get("singular"),
+            "best by": _PAIR_COLUMNS.get(get("criterion", "")),
+        }
+    )
+    pairs = [
+        {"pair": name.replace("_", " ")}
+        | {title: summary[name].get(key) for key, title in _PAIR_COLUMNS.items()}
+        for name in ("best", "best_in_window", "rule", "chosen")
+        if get(name)
+    ]
+    return _shard(summary) + lines + table(pairs)
+
+
+def _study(summary: Summary) -> list[str]:
+    get = summary.get
+    lines = facts(
+        {
+            "cases": len(cases := get("cases") or []) or None,
+            "draws in each": get("repeats") if get("fits") else None,
+            "failed": get("failed") or None,
+            "not converged": get("unconverged") or None,
+        }
+    )
+    outcomes = [
+        {
+            "case": number,
+            **{key: text(value) for key, value in case["values"].items()},
+            "observed at": None if case["values"].get("place.times") else case.get("times"),
+            "log det G": case.get("log_det"),
+            "iterations": case.get("iterations"),
+            "failed": case.get("failed") or None,
+            "not converged": case.get("unconverged") or None,
+        }
+        for number, case in enumerate(cases, 1)
+    ]
+    spreads = [row for number, case in enumerate(cases, 1) for row in _case_rows(number, case)]
+    return _shard(summary) + lines + table(outcomes) + table(spreads)
+
+
+def _case_rows(number: int, case: Summary) -> list[Summary]:
+    def of(key: str, name: str) -> Any:
+        return (case.get(key) or {}).get(name)
+
+    keys = ("predicted_std", "estimate", "relative_error")
+    return [
+        {
+            "case": number,
+            "unknown": name,
+            "mean estimate": of("estimate", name),
+            "median relative error": _rough(of("relative_error", name)),
+            "bias": _rough(of("bias", name)) if case["fits"] > 1 else None,
+            "spread": _rough(of("spread", name)),
+            "predicted std": _rough(of("predicted_std", name)),
+            "95% intervals cover": _percent(of("coverage", name)),
+        }
+        for name in dict.fromkeys(name for key in keys for name in case.get(key) or {})
+        if any(of(key, name) is not None for key in keys)
+    ]
+
+
+def _shard(summary: Summary) -> list[str]:
+    if not (shard := summary.get("shard")):
+        return []
+    tasks = f"{summary['tasks']} of {summary['all_tasks']} tasks"
+    return [f"Shard {shard[0]} of {shard[1]}, with {tasks}. Join the shards with fsm merge."]
+
+
 def _check(summary: Summary) -> list[str]:
     verdicts = {True: "passed", False: "FAILED", None: "skipped"}
     checks = [
@@ -201,5 +287,7 @@ _DESCRIBERS: dict[str, Callable[[Summary], list[str]]] = {
     "sensitivities": _sensitivities,
     "place": _place,
     "invert": _invert,
+    "sweep": _sweep,
+    "study": _study,
     "check": _check,
 }

@@ -17,7 +17,7 @@ _PROBES = 16
 
 # A control's column is measured against this share of the predictions, per unit of relative change, if it is
 # smaller than that. So a column of pure round-off is not scaled up to look like information.
-_FAINT = 1e-5
+FAINT = 1e-5
 
 
 def fits_dense(rows: int, columns: int) -> bool:
@@ -84,7 +84,7 @@ class Weighted:
         judged = ~coordinates.has_prior & ~controls.in_field & (controls.background != 0)
         scale = np.sqrt(squares + coordinates.has_prior)
         if judged.any():
-            scale[judged] = np.maximum(scale[judged], _FAINT * self.signal / size[judged])
+            scale[judged] = np.maximum(scale[judged], FAINT * self.signal / size[judged])
         return np.where(scale > 0, scale, 1)
 
     def _probed_squares(self) -> Floats:

@@ -1,6 +1,7 @@
 """A fit from several first guesses, of which the best is kept."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -8,8 +9,14 @@ from fsmcli.errors import FsmError
 from fsmcli.hints import Floats
 from fsmcli.inversion.observations import Observations
 from fsmcli.inversion.starts import draw_start
+from fsmcli.spec.document import Document
 from fsmcli.stages.context import Context
 from fsmcli.stages.fitting import Estimate, Fitting
+from fsmcli.sweep.local import run_in_processes
+from fsmcli.sweep.records import Record
+
+# Scores this close, relatively, are of one minimum.
+_TIE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -23,18 +30,34 @@ class Attempt:
     converged: bool
 
 
-def attempt(fitting: Fitting, observations: Observations, start: Floats) -> Attempt:
-    try:
-        estimate = fitting.fit(observations, start)
-    except FsmError:
-        return Attempt(start, np.full(len(start), np.nan), np.inf, False)
-    point = estimate.fit.point
-    return Attempt(
-        start,
-        estimate.control,
-        point.cost + float(np.log(point.objective.noise.sd).sum()),
-        estimate.fit.converged,
-    )
+@dataclass
+class _Starts:
+    """One task for each start. Another process builds the model again."""
+
+    document: Document
+    observations: Observations
+    starts: list[Floats]
+    fitting: Fitting | None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"fitting": None}
+
+    @property
+    def isolated(self) -> bool:
+        return self.document.spec.model.python is not None
+
+    def __call__(self, task: int) -> Record:
+        self.fitting = self.fitting or Fitting(Context(self.document), self.observations.readings)
+        try:
+            estimate = self.fitting.fit(self.observations, self.starts[task])
+        except FsmError:
+            return self.lost(task)
+        point = estimate.fit.point
+        score = point.cost + float(np.log(point.objective.noise.sd).sum())
+        return {"control": estimate.control, "score": score, "converged": estimate.fit.converged}
+
+    def lost(self, task: int) -> Record:
+        return {"control": np.full(len(self.starts[task]), np.nan), "score": np.inf, "converged": False}
 
 
 def multistart(
@@ -46,7 +69,16 @@ def multistart(
         return fitting.fit(observations), []
     drawn = (draw_start(context.coordinates, context.generator("starts", index)) for index in range(1, count))
     starts = [context.view.controls.background, *drawn]
-    attempts = [attempt(fitting, observations, start) for start in starts]
+    ended: dict[int, Attempt] = {}
+
+    def keep(task: int, record: Record) -> None:
+        ended[task] = Attempt(starts[task], **record)
+        context.progress("Starts", len(ended), count)
+
+    run_in_processes(
+        _Starts(context.document, observations, starts, fitting), range(count), context.jobs, keep
+    )
+    attempts = [ended[task] for task in range(count)]
     least = min(each.score for each in attempts)
-    ties = [each for each in attempts if each.score <= least + 1e-6 * abs(least)]
+    ties = [each for each in attempts if each.score <= least + _TIE * abs(least)]
     return fitting.fit(observations, max(ties, key=lambda each: each.converged).start), attempts

@@ -11,7 +11,7 @@ from fsmcli.stages.fitting import Estimate, Fitting
 from fsmcli.stages.invert import invert
 from fsmcli.stages.multistart import Attempt, multistart
 from fsmcli.stages.observing import Twin, read_data
-from fsmcli.stages.place import Placed, place
+from fsmcli.stages.place import Placed, choose_readings, place
 from fsmcli.stages.sensitivities import sensitivities
 from fsmcli.stages.trajectories import Trajectories
 from fsmcli.view import Readings
@@ -35,7 +35,12 @@ class Pipeline:
             raise bad_input(
                 "data", "there is nothing to fit", "Add `data`, or `truth` for a twin experiment."
             )
-        return self._first_design.readings
+        return self.chosen
+
+    @cached_property
+    def chosen(self) -> Readings:
+        """The design before any fit. It is judged only if `place` is asked for."""
+        return self._first_design.readings if "_first_design" in vars(self) else choose_readings(self.context)
 
     def observations(self, repeat: int = 0) -> Observations:
         """The data, or one of a twin's noise draws."""

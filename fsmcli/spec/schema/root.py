@@ -77,6 +77,8 @@ class Sweep(Section):
     """The first observation's times."""
     t2: Span | None = None
     """The second observation's times."""
+    modes: Count | None = None
+    """How many of its smoothest modes stand for each field. By default all, or 256 for a large one."""
 
 
 class Study(Section):

@@ -1,0 +1,1 @@
+"""Grids of pairs of times, and the machinery that runs many tasks."""
