@@ -115,7 +115,7 @@ class Constraints:
         if self.complete([], count) is None:
             raise self._blame(count)
 
-    def next_pick(self, design: Design, count: int, ranks: Floats) -> int | None:
+    def next_pick(self, design: Design, count: int, ranks: Floats, look_ahead: bool = True) -> int | None:
         """The lowest-ranked candidate that leaves room to reach `count`; None at a dead end."""
         free = self.open_to(design)
         free &= self.cost <= self.allowance - self.cost[design].sum() - self._least_cost(
@@ -124,7 +124,7 @@ class Constraints:
         if not free.any():
             return None
         ranks = np.where(free, ranks, np.inf)
-        if len(design) + 1 == count or self.is_loose:
+        if len(design) + 1 == count or self.is_loose or not look_ahead:
             return int(np.argmin(ranks))
         for pick in np.argsort(ranks, kind="stable")[: min(_FAVOURITES, free.sum())].tolist():
             if self.complete([*design, pick], count) is not None:
@@ -134,12 +134,15 @@ class Constraints:
 
     def fill(self, design: Design, count: int, rank: Callable[[Design], Floats]) -> Design | None:
         """Grow `design` to `count` by `next_pick`, ranking the candidates anew each time."""
-        design = list(design)
-        while len(design) < count:
-            if (pick := self.next_pick(design, count, rank(design))) is None:
-                return None
-            design.append(pick)
-        return design
+        for look_ahead in (False, True):  # Looking ahead is slow, and only a tight packing needs it.
+            grown = list(design)
+            while len(grown) < count:
+                if (pick := self.next_pick(grown, count, rank(grown), look_ahead)) is None:
+                    break
+                grown.append(pick)
+            else:
+                return grown
+        return None
 
     def walk(self, design: Design, count: int) -> Iterator[tuple[Design, Bools]]:
         """Every feasible extension of `design` shorter than `count`, once, with what may follow it."""

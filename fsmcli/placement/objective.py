@@ -34,7 +34,7 @@ class Objective:
             n, b, r = scenario.rows.shape
             solved = scenario.criterion.block_size(b, len(scenario.target))
             small = _BLOCK_OVERHEAD * (solved - 1) + solved**3
-            total += _SCAN_OVERHEAD + n * (50 + b * r * min(r, 8 * b + 4) + small) + r**3
+            total += _SCAN_OVERHEAD + n * (50 + b * r * min(r, 8 * b + 4) + small) + 4 * r**3
         return total
 
     def loss(self, design: Design) -> float:

@@ -9,17 +9,21 @@ import numpy as np
 from fsmcli.hints import Floats, Ints
 from fsmcli.linear.spectrum import rank_tolerance
 from fsmcli.placement.constraints import Design
-from fsmcli.placement.criteria import Criterion, multiply, triangle
+from fsmcli.placement.criteria import Criterion, Trace, multiply, triangle
 
 # Information added in every direction while searching, against 1 for an average candidate. It ranks
 # singular designs by how nearly they reach the target. Nothing that is reported includes it.
 RIDGE = 1e-10
+# In a strict scenario, each direction of the target that only the ridge holds adds 1000 to the loss.
+_BARRIER = 1e3 * RIDGE
 # A target is estimable when no more than this share of it lies in directions that are not seen.
 _UNSEEN_SHARE = 1e-6
 # What is below this share of the largest value is round-off.
 _ROUND_OFF = 1e-11
 # Updated forms are recomputed once they have shrunk by this factor, before they lose too many digits.
 _SHRINKAGE = 1e-5
+# With more coordinates than this, updating the root of the base is quicker than factorising M anew.
+_LOW_RANK_FROM = 48
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,6 +114,8 @@ class Scenario:
     frame: Frame
     estimable: bool
     """False when no design reaches all of the target: `target` is then the part that can be reached."""
+    strict: bool = False
+    """Whether the loss has a barrier against singular designs. The ridge alone is a weak one for D."""
 
     @classmethod
     def of(cls, frame: Frame, rows: Floats, base: Floats, target: Floats, criterion: Criterion) -> Self:
@@ -145,16 +151,36 @@ class Scenario:
 
     def root(self, design: Design, ridge: float = RIDGE) -> Floats:
         """A square root of the inverse of M(design) + ridge I."""
-        stack = np.vstack([self.stack(design), np.sqrt(ridge) * np.eye(self.rows.shape[2])])
+        _, size, width = self.rows.shape
+        if design and ridge == RIDGE and width > max(_LOW_RANK_FROM, 2 * size * len(design)):
+            seen = self.rows[design].reshape(-1, width) @ self._base_root
+            axes, values, _ = np.linalg.svd(seen.T, full_matrices=False)
+            return np.asarray(
+                self._base_root - self._base_root @ axes * (1 - 1 / np.hypot(1, values)) @ axes.T
+            )
+        stack = np.concatenate([self.stack(design), np.sqrt(ridge) * np.eye(width)])
         return np.asarray(np.linalg.inv(triangle(stack)))
+
+    @cached_property
+    def _base_root(self) -> Floats:
+        return self.root([])
 
     def loss(self, design: Design) -> float:
         """The criterion with the ridge: finite for every design."""
-        return self.criterion.loss(self.target @ self.root(design))
+        root = self.root(design)
+        loss = self.criterion.loss(self.target @ root)
+        return loss + _BARRIER * float(np.sum((self._target_axes @ root) ** 2)) if self.strict else loss
 
     def with_each(self, design: Design) -> Floats:
         root = self.root(design)
-        return self.criterion.with_each(self, root, self.target @ root)
+        losses = self.criterion.with_each(self, root, self.target @ root)
+        if self.strict:
+            losses = losses + _BARRIER * np.exp(Trace().with_each(self, root, self._target_axes @ root))
+        return losses
+
+    @cached_property
+    def _target_axes(self) -> Floats:
+        return np.linalg.qr(self.target.T).Q.T
 
     def rank(self, design: Design) -> int:
         return len(self._spectrum(design)[0])

@@ -1,6 +1,6 @@
 """Finding a good design: greedy growth, then exchanges, then seeded kicks out of local optima."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import islice
 from math import comb
@@ -22,7 +22,7 @@ _PATIENCE = 40
 _PASSES = 25
 _GAIN = 1e-8
 # After two passes they also stop once they have taken this many operations.
-_EXCHANGE_EFFORT = 5 * EFFORT
+_EXCHANGE_EFFORT = 8 * EFFORT
 # An estimate from a low-rank update may be this much too high, through cancellation.
 _ESTIMATE_ERROR = 1e-5
 # How many of the best estimates are evaluated in full.
@@ -44,6 +44,19 @@ class Search:
     def best(self, count: int | None) -> Design:
         """The best design found. A count that no design can have is refused."""
         self.constraints.require(count or 1)
+        design, scenarios = self._descend(count), self.objective.scenarios
+        enough_rows = all(
+            each.estimable and len(each.stack(design)) >= len(each.target) for each in scenarios
+        )
+        if enough_rows and np.isinf(self.objective.exact_loss(design)):
+            strict = replace(
+                self.objective, scenarios=tuple(replace(each, strict=True) for each in scenarios)
+            )
+            second = replace(self, objective=strict)._descend(count)
+            return min(design, second, key=self.objective.exact_loss)
+        return design
+
+    def _descend(self, count: int | None) -> Design:
         design = self.exchange(self._first(count), count)
         loss, failures = self.objective.loss(design), 0
         while failures < _PATIENCE and self.spent < self.effort:

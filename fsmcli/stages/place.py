@@ -57,7 +57,7 @@ def _choose(context: Context) -> tuple[Planner, Design]:
         planner = _planner(context, options, times)
         design = planner.menu.find(times, like)
     if key := planner.menu.constraints.broken(design):
-        raise bad_input(f"place.{key}", "the times in place.times do not keep to it", "Change either.")
+        raise bad_input(f"place.{key}", "the design in place.times breaks this limit", "Change either.")
     return planner, design
 
 

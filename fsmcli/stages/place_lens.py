@@ -18,7 +18,7 @@ from fsmcli.view import Linearization, Noise, Readings
 _ENTRIES = 2**25
 _FULL_BASIS = 600
 # Columns of a truncated basis. An unknown with no more entries than the least is never truncated.
-_TRUNCATED_BASIS = (32, 320)
+_TRUNCATED_BASIS = (32, 256)
 # A direction is dropped if all candidates together add less than this share to its prior's information,
 _NEGLIGIBLE = 1e-2
 # or, without a prior, less than this share of what they add to the best seen direction.

@@ -23,6 +23,8 @@ from fsmcli.stages.place_target import Aim
 
 # The rule and fixed times are judged only if that is quick: a limit on readings * controls * rows in a block.
 _QUICK = 3e7
+# Merely listing a reading costs this much of it.
+_PER_READING = 30
 # Beyond this, a default count of stations or single readings is more than anyone would deploy.
 _MOST_BY_DEFAULT = 200
 # Without replicates, the search for the fewest that reach a precision stops here.
@@ -35,7 +37,8 @@ class Planner:
     def __init__(self, menu: Menu) -> None:
         self.menu, self.context, self.options = menu, menu.context, menu.options
         self.controls = self.context.view.controls
-        self.has_field = bool(self.controls.in_field.any())
+        self.has_field = bool(self.controls.in_field.any()) or is_truncated(menu)
+        """Whether the unknowns are treated as a whole, like a field: a very long vector counts as one."""
         self.aim = Aim(self.context, self.options, self.context.control)
         self._best_losses: dict[int | None, Floats] = {}
         self._certificates: dict[int | None, Certificate] = {}
@@ -49,7 +52,7 @@ class Planner:
         if options.method != "fsm":
             return options.is_fixed and is_truncated(self.menu)
         rows = min(int(self.menu.sizes.max()), size) if self.has_field else 1
-        return is_truncated(self.menu) or len(self.menu.cells) * size * rows > _QUICK
+        return is_truncated(self.menu) or len(self.menu.cells) * max(size * rows, _PER_READING) > _QUICK
 
     def choose(self) -> Design:
         options = self.options
@@ -62,7 +65,11 @@ class Planner:
             return ruling.design
         design = self._optimum(self.count, EFFORT)
         certificate = self.certificate(design)
-        return design if certificate is None else certificate.best
+        return (
+            min(design, certificate.best, key=self.objective(self.count).exact_loss)
+            if certificate
+            else design
+        )
 
     @cached_property
     def count(self) -> int | None:
@@ -222,12 +229,12 @@ class Planner:
         else:
             power = self._blocks[1]
         gramian = None if self.is_light or (self.has_field and by_time) else self._volume().take(rows)
-        curves = power.sum(axis=1, keepdims=True) if self.has_field or is_truncated(self.menu) else power
+        curves = power.sum(axis=1, keepdims=True) if self.has_field else power
         return Rule(curves[rows], self.menu.constraints.take(rows), gramian, by_time), rows
 
     def _volume(self) -> Scenario:
         """What the rule consults beyond its peaks: G or, for a field, G with the priors."""
-        if self.has_field or is_truncated(self.menu):
+        if self.has_field:
             return self.nominal.aimed_at(np.eye(self._lens.basis.shape[1]), Determinant())
         return self.gramian
 

@@ -14,10 +14,13 @@ from fsmcli.stages.gramian import low_rank_warning, store_fields, store_informat
 from fsmcli.stages.place_assess import Assessment
 from fsmcli.stages.place_lens import with_data
 from fsmcli.stages.place_planner import Planner
+from fsmcli.stages.place_target import unknown_quantities
 from fsmcli.view import Readings
 
 # The summary lists this many eigenvalues; the result file has them all.
 _EIGENVALUES = 10
+# The search and the final evaluation may differ by this factor in a standard deviation.
+_ROUND_OFF = 1 + 1e-6
 _TOO_DEAR = "too costly for a problem this large"
 
 
@@ -42,8 +45,9 @@ class Report:
         )
 
     def output(self) -> StageOutput:
-        self._warn_of_gaps()
         summary = self._summary()
+        self._warn_of_gaps()
+        self._warn_of_precision()
         return StageOutput({"place": self._group(summary)}, summary)
 
     def _summary(self) -> dict[str, Any]:
@@ -138,8 +142,17 @@ class Report:
             )
         if message := low_rank_warning(self.information):
             warn(message)
-        if self.options.precision and planner.fewest is None:
-            warn("No design that was found within the constraints reaches place.precision.")
+
+    def _warn_of_precision(self) -> None:
+        std, wanted = self.information.std, self.options.precision or {}
+        quantities = unknown_quantities(self.context, self.context.control, tuple(wanted))
+        variances = {each.label: float(np.mean(std[each.nodes] ** 2)) for each in quantities}
+        if self.options.target:
+            variances["target"] = sum(self._target_variances.values())
+        if missed := [name for name in wanted if not np.sqrt(variances[name]) <= wanted[name] * _ROUND_OFF]:
+            fewest = self.planner.fewest
+            others = "No design that was found does." if fewest is None else f"It takes about {fewest}."
+            self.context.warn(f"This design does not reach place.precision for {', '.join(missed)}. {others}")
 
     def _group(self, summary: dict[str, Any]) -> Group:
         group = Group()

@@ -104,3 +104,10 @@ def test_robust_designs_match_enumeration(worst):
 )
 def test_the_fewest_is_found_below_the_first_infeasible_count(needed, feasible, answer):
     assert fewest_that_reach(lambda count: count >= needed if count <= feasible else None, 100) == answer
+
+
+def test_d_prefers_a_poor_regular_design_to_a_rich_singular_one():
+    rich, poor = np.diag([1.0] * 7 + [0.0]), np.diag([0.01] * 7 + [1.0])
+    objective = Objective((scenario_of(np.array([rich, poor]), Determinant()),))
+    assert objective.loss([0]) < objective.loss([1])
+    assert Search(objective, unconstrained(2), np.random.default_rng(0)).best(1) == [1]
