@@ -10,7 +10,7 @@ import numpy as np
 from fsmcli.hints import Bools, Floats
 from fsmcli.placement.constraints import Constraints, Design, replicated
 from fsmcli.placement.objective import Objective
-from fsmcli.placement.relaxation import relax
+from fsmcli.placement.relaxation import TOLERANCE, relax
 
 # Operations that a search may spend on kicks, and that an enumeration may take: about half a second each.
 EFFORT = 1e9
@@ -18,6 +18,8 @@ EFFORT = 1e9
 _COST_PER_MEMBER = 3e3
 # Kicks in a row that may fail before the search ends.
 _PATIENCE = 40
+# With room for this many scans, it pays to ask the relaxation whether the design is already the best.
+_WORTH_A_BOUND = 150
 # Exchanges on a fine grid can creep for ever; they stop after this many passes, or below this gain in loss.
 _PASSES = 25
 _GAIN = 1e-8
@@ -59,7 +61,10 @@ class Search:
     def _descend(self, count: int | None) -> Design:
         design = self.exchange(self._first(count), count)
         loss, failures = self.objective.loss(design), 0
-        while failures < _PATIENCE and self.spent < self.effort:
+        floor = -np.inf
+        if self.effort - self.spent > _WORTH_A_BOUND * self.objective.scan_cost:
+            floor = relax(self.objective, self.constraints, count or self.constraints.most, design).floor
+        while failures < _PATIENCE and self.spent < self.effort and loss - floor > TOLERANCE:
             failures += 1
             if (trial := self._kick(design, count)) and (value := self.objective.loss(trial)) < loss + _GAIN:
                 design, loss, failures = trial, value, failures if value > loss - _GAIN else 0

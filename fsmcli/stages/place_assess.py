@@ -94,7 +94,7 @@ def _score(planner: Planner, name: str, rival: Design, chosen: Design) -> dict[s
 def _designs_by_count(planner: Planner, design: Design) -> dict[int, Design]:
     counts = curve_counts(len(design))
     if planner.options.method != "fsm":
-        search = planner.search(planner.objective(planner.rivals(design)), EFFORT / 2)
+        search = planner.search(planner.objective(planner.rivals(design)), EFFORT / 6)
         return designs_by_count(search, counts, {len(design): design})
     designs = {len(design): design}
     with suppress(InputError):  # The curve ends at the first count that the constraints do not allow.
