@@ -4,12 +4,20 @@ PYTHON ?= $(shell for python in python3 python3.13 python3.12 python3.11 python;
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: run install test lint bench
+.PHONY: run install paper test lint bench
 
 run: .venv/has-fsm
 	$(BIN)/fsm run configs/burgers.yaml
 
 install: .venv/has-fsm
+
+# The counterpart of every figure of the paper, under outputs/. For print: make paper FORMAT=pdf
+FORMAT ?= png
+paper: .venv/has-fsm
+	for name in decay quadratic_decay burgers advection_diffusion; do \
+		$(BIN)/fsm run configs/$$name.yaml --format $(FORMAT) || exit; done
+	for name in burgers_study advection_diffusion_study; do \
+		$(BIN)/fsm study configs/$$name.yaml --format $(FORMAT) || exit; done
 
 test: .venv/with-test
 	$(BIN)/python -m pytest

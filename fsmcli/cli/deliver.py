@@ -25,7 +25,7 @@ def deliver(result: Result, delivery: Delivery) -> ExitCode:
     if tables:
         _print_tables(result)
     figures: list[str] = []
-    if output and delivery.formats:
+    if output:  # With no formats, this only removes the figures of the result that was replaced.
         figures, failures = _draw(result, _figure_folder(output), delivery.formats)
         warnings += failures
     files = {"output": output and str(output), "design": design and str(design), "figures": figures}

@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from fsmcli.figures import design, estimate, fit, sensitivities, states
+from fsmcli.figures import design, estimate, fit, sensitivities, states, study, study_fields, sweep
+from fsmcli.figures.contents import has_fields
 from fsmcli.figures.sheet import Sheet
 from fsmcli.results.result import Result
 
@@ -30,7 +31,7 @@ def _holds(path: str) -> Callable[[Result], bool]:
 
 CATALOG = (
     Entry("trajectories", states.has_states, states.trajectories),
-    Entry("fields", states.has_fields, states.initial_fields),
+    Entry("fields", has_fields, states.initial_fields),
     Entry("forecast", states.has_forecast, states.forecast),
     Entry("sensitivities", sensitivities.has_few_outputs, sensitivities.sensitivities),
     Entry("power", sensitivities.has_only_power, sensitivities.power),
@@ -43,4 +44,10 @@ CATALOG = (
     Entry("cost", _holds("invert/surface"), estimate.cost),
     Entry("profiles", _holds("invert/profile_rise"), estimate.profiles),
     Entry("correlations", estimate.has_correlations, estimate.correlations),
+    Entry("sweep", _holds("sweep/log_det"), sweep.criteria),
+    Entry("sweep_sensitivities", sweep.has_estimate_sensitivities, sweep.estimate_sensitivities),
+    Entry("study_errors", study.has_errors, study.errors),
+    Entry("study_spread", study.has_spread, study.spread),
+    Entry("study_fields", _holds("study/snapshot"), study_fields.analyses),
+    Entry("study_forecasts", _holds("study/snapshot"), study_fields.forecasts),
 )

@@ -2,13 +2,13 @@
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
 
 from fsmcli.figures import marks
+from fsmcli.figures.contents import grid_axes, has_fields
 from fsmcli.figures.marks import MOST_PANELS
 from fsmcli.figures.sheet import Sheet
-from fsmcli.figures.states import MOST_FIELDS, grid_axes, grid_nodes, has_fields, uncertainty_map
-from fsmcli.figures.style import BLUE, GREY, GUIDE, MARK, RUNS, VERMILION
+from fsmcli.figures.states import MOST_FIELDS, grid_nodes, uncertainty_map
+from fsmcli.figures.style import BLUE, GREY, GUIDE, MARK, RUNS, VERMILION, Look, RoundTicks
 from fsmcli.results.result import Result
 
 # More points than this are a whole field, not a set of sensors.
@@ -35,10 +35,10 @@ def sensors(sheet: Sheet, result: Result) -> None:
         return
     for axes in panels or [_background(sheet, result)]:
         if points.shape[1] == 2:
-            axes.plot(*points.T, marker="o", markerfacecolor="white", label="sensors", **MARK)
+            axes.plot(*points.T, marker="o", markerfacecolor="white", label="sensors", clip_on=False, **MARK)
         else:
-            where = {"transform": axes.get_xaxis_transform(), "marker": "^", "color": VERMILION}
-            axes.plot(points[:, 0], np.zeros(len(points)), label="sensors", **where, **MARK)
+            where: Look = {"transform": axes.get_xaxis_transform(), "marker": "^", "color": VERMILION}
+            axes.plot(points[:, 0], np.zeros(len(points)), label="sensors", clip_on=False, **where, **MARK)
 
 
 def precision(sheet: Sheet, result: Result) -> None:
@@ -51,7 +51,7 @@ def precision(sheet: Sheet, result: Result) -> None:
         )
         axes.plot(counts, std, color=BLUE, marker="o", markersize=3)
         axes.axvline(summary["count"], label="this design", **GUIDE)
-        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+        axes.xaxis.set_major_locator(RoundTicks(integer=True))
         if np.isfinite(wanted):
             axes.axhline(wanted, color=VERMILION, linestyle="--", label="wanted")
         if axes.get_yscale() == "linear":

@@ -2,19 +2,34 @@
 
 import numpy as np
 from matplotlib.colors import LogNorm
-from matplotlib.ticker import MaxNLocator
 
 from fsmcli.figures import marks
+from fsmcli.figures.contents import has_fields
 from fsmcli.figures.marks import MOST_ALONG_MAP, MOST_PANELS
 from fsmcli.figures.sheet import Sheet
-from fsmcli.figures.states import has_fields
-from fsmcli.figures.style import BLUE, DIVERGING, GREY, GUIDE, MARK, ORANGE, SEQUENTIAL, VERMILION
+from fsmcli.figures.style import (
+    BLUE,
+    DIVERGING,
+    GUIDE,
+    MARK,
+    ORANGE,
+    SEQUENTIAL,
+    VERMILION,
+    Look,
+    RoundTicks,
+    series,
+)
 from fsmcli.hints import Ints
 from fsmcli.results.result import Result
 
-_MOST_CORRELATED, _MOST_WRITTEN = 20, 7
+_MOST_CORRELATED, _MOST_WRITTEN = 20, 6
 # The contours of the cost reach this far below its largest rise.
 _COST_RANGE = 1e-4
+_POINTS: dict[str, Look] = {
+    "background": {"marker": "s", "color": ORANGE},
+    "truth": {"marker": "*", "color": "white", "markersize": 10},
+    "estimate": {"marker": "o", "color": VERMILION},
+}
 
 
 def has_correlations(result: Result) -> bool:
@@ -23,16 +38,15 @@ def has_correlations(result: Result) -> bool:
 
 
 def convergence(sheet: Sheet, result: Result) -> None:
+    """The cost and the norm of its gradient. A round starts where the last one ended, with a new cost."""
     rounds = result["invert/round"]
-    steps = np.arange(len(rounds)) - rounds  # a round starts where the last one ended
-    for name, label in (("cost", "cost J"), ("gradient_norm", "‖∇J‖")):
-        values = result[f"invert/{name}"]
-        axes = sheet.panel("", "iteration", label, log=marks.spans_decades(values))
-        breaks = np.flatnonzero(np.diff(rounds)) + 1
-        x, y = (np.insert(each.astype(float), breaks, np.nan) for each in (steps, values))
-        axes.plot(x, y, color=BLUE, marker="o", markersize=3)
-        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
-        marks.mark_times(sheet, axes, steps[breaks], "changes of weights, priors or window")
+    steps, breaks = np.arange(len(rounds), dtype=float) - rounds, np.flatnonzero(np.diff(rounds)) + 1
+    axes = sheet.panel("convergence", "iteration", log=bool(result["invert/cost"].any()))
+    for index, (name, label) in enumerate((("cost", "cost J"), ("gradient_norm", "‖∇J‖"))):
+        x, y = (np.insert(each, breaks, np.nan) for each in (steps, result[f"invert/{name}"]))
+        axes.plot(x, y, marker="os"[index], markersize=3, **series(index, label))
+    axes.xaxis.set_major_locator(RoundTicks(integer=True))
+    marks.mark_times(sheet, axes, steps[breaks], "new weights, priors or window")
     summary = result.summary["invert"]
     sheet.note(f"Method: {summary['method']}. Stopped because {summary['stop_reason']}.")
 
@@ -47,7 +61,7 @@ def cost(sheet: Sheet, result: Result) -> None:
     rise = values - marks.finite(values).min(initial=result["invert/cost"][-1])
     axes = sheet.panel("cost J above its least value", *labels)
     if top := marks.finite(rise).max(initial=0):
-        levels = np.geomspace(max(min(top * _COST_RANGE, 0.1), marks.finite(rise).min()), top, 17)
+        levels = np.geomspace(top * _COST_RANGE, top, 17)
         contours = axes.contourf(
             nodes[0][rows], nodes[1][columns], rise.T.clip(levels[0]), levels, norm=LogNorm(), cmap=SEQUENTIAL
         )
@@ -56,19 +70,9 @@ def cost(sheet: Sheet, result: Result) -> None:
     if "invert/iterate" in result:
         path = result["invert/iterate"][:, pair].T
         axes.plot(*path, color=VERMILION, marker="o", markersize=3, linewidth=1, label="iterates")
-    for name, marker, colour in (
-        ("background", "s", ORANGE),
-        ("truth", "*", "white"),
-        ("estimate", "o", VERMILION),
-    ):
+    for name, look in _POINTS.items():
         if f"invert/{name}" in result:
-            look = MARK | {
-                "marker": marker,
-                "color": colour,
-                "markersize": 10 if marker == "*" else 6,
-                "clip_on": True,
-            }
-            axes.plot(*result[f"invert/{name}"][pair], label=name, **look)
+            axes.plot(*result[f"invert/{name}"][pair], label=name, **(MARK | look))
     axes.set(xlim=nodes[0][[0, -1]], ylim=nodes[1][[0, -1]])
     if len(controls) > 2:
         sheet.note("The other controls are held at their estimates.")
@@ -94,15 +98,22 @@ def profiles(sheet: Sheet, result: Result) -> None:
 def correlations(sheet: Sheet, result: Result) -> None:
     shown = np.array(sheet.first(_determined_scalars(result).tolist(), _MOST_CORRELATED, "controls"))
     matrix = result.groups["invert"].arrays["correlation"].values[shown][:, shown]
-    labels, places = [label[:9] for label in result["invert/control"][shown]], np.arange(len(shown))
+    labels, places = (
+        [
+            label if len(label) <= 8 else f"{label[:3]}…{label[-4:]}"
+            for label in result["invert/control"][shown]
+        ],
+        np.arange(len(shown), dtype=float),
+    )
     axes = sheet.panel("correlation of the estimates", "")
     sheet.colour_bar(axes, marks.image(axes, places, places, matrix, cmap=DIVERGING, vmin=-1, vmax=1))
     size = 8 if len(shown) <= 12 else 6
     axes.set_xticks(places, labels, fontsize=size, rotation=0 if len(shown) <= _MOST_WRITTEN else 90)
     axes.set_yticks(places, labels, fontsize=size)
     axes.invert_yaxis()
+    axes.set_box_aspect(1)
     for (row, column), value in np.ndenumerate(matrix) if len(shown) <= _MOST_WRITTEN else ():
-        colour = "white" if abs(value) > 0.6 else GREY
+        colour = "white" if abs(value) > 0.6 else "black"
         axes.text(column, row, f"{value:.2f}".replace("-", "−"), ha="center", va="center", color=colour)
 
 

@@ -6,15 +6,19 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from fsmcli.figures import marks
+from fsmcli.figures.contents import conditions, grid_axes, observables
 from fsmcli.figures.marks import MOST_ALONG_LINE, MOST_CURVES, MOST_DOTS, MOST_PANELS
 from fsmcli.figures.sheet import Sheet
-from fsmcli.figures.states import grid_axes, has_conditions
 from fsmcli.figures.style import BLUE, GUIDE, VERMILION, Look, dots, series
 from fsmcli.hints import Floats, Ints
 from fsmcli.results.result import Result
 
 _MOST_ERROR_BARS = 60
 _MOST_QUANTILES = 500
+# Fewer times than this show no trend.
+_FEWEST_TIMES = 3
+# Straight lines between fewer fitted values than this would misstate the model's curve.
+_FEWEST_FOR_CURVE = 20
 # With less, a reading is matched whatever its noise, and its residual is the optimiser's tolerance.
 _LEAST_FREEDOM = 1e-4
 _MOST_CONDITIONS = 2 * MOST_CURVES
@@ -38,49 +42,41 @@ def has_residuals(result: Result) -> bool:
 
 def fit(sheet: Sheet, result: Result) -> None:
     """A panel for each observable and point over time or, for dense 1D data, for each time over x."""
-    group, axes_names = result.groups["invert"], grid_axes(result)
+    varied, axes_names = conditions(result), grid_axes(result)
     across = axes_names == ["x"] and len(np.unique(result["invert/x"])) > max(
         MOST_CURVES, len(np.unique(result["invert/time"]))
     )
     along, fixed = ("x", ["time"]) if across else ("time", axes_names)
-    conditions = [name for name in group.arrays if name.startswith("condition_")]
     everything = np.arange(len(result["invert/time"]))
-    runs = sheet.first(_split(result, conditions, everything), _MOST_CONDITIONS, "conditions")
+    runs = sheet.first(_split(result, varied, everything), _MOST_CONDITIONS, "conditions")
     for rows in sheet.first(_split(result, ["observable", *fixed], everything), MOST_PANELS, "series"):
         label, is_log = str(result["invert/observable"][rows[0]]), bool(result["invert/log"][rows[0]])
         axes = sheet.panel(_describe(result, fixed, rows[0]), along, label, log=is_log)
         bands = []
         for index, run in enumerate(runs):
             if len(own := np.intersect1d(rows, run, assume_unique=True)):
-                look = series(index, _describe(result, conditions, own[0]) or "fit")
-                _data(sheet, axes, result, along, own, look["color"] if conditions else VERMILION)
+                look = series(index, _describe(result, varied, own[0]) or "fit")
+                _data(sheet, axes, result, along, own, look["color"] if varied else VERMILION)
                 bands += _fitted(sheet, axes, result, along, own, look)
-        for *edges, colour in bands:
-            marks.band(axes, *edges, color=colour)
+        for x, low, high, colour in bands:
+            marks.band(axes, x, low, high, color=colour)
 
 
 def residuals(sheet: Sheet, result: Result) -> None:
-    """Observed against fitted, and the residuals over time and against a normal distribution."""
-    times, scaled = result["invert/time"], _standardised(sheet, result)
-    is_log = bool(result["invert/log"].all())
-    pairs = sheet.panel("observed against fitted", "fitted", "observed", log=is_log)
-    history = sheet.panel("residuals", "time", "standardised residual")
-    if is_log:
-        marks.log_x(pairs)
-    shown = _sample(sheet, np.arange(len(times)), "observations")
-    parts = _split(result, ["observable"], shown)
-    for index, rows in enumerate(parts if len(parts) <= MOST_CURVES else [shown]):
-        label = (
-            series(index, result["invert/observable"][rows[0]])["label"]
-            if 1 < len(parts) <= MOST_CURVES
-            else None
-        )
-        look = dots(len(shown)) | {"color": series(index, "")["color"], "label": label}
-        pairs.plot(result["invert/predicted"][rows], result["invert/value"][rows], **look)
-        history.plot(times[rows], scaled[rows], **look)
-    ends = [result["invert/predicted"].min(), result["invert/predicted"].max()]
-    pairs.plot(ends, ends, **GUIDE)
-    history.axhline(0, **GUIDE)
+    """The residuals over time, against the fitted values and against a normal distribution."""
+    scaled = _standardised(sheet, result)
+    shown = _sample(sheet, np.arange(len(scaled)), "observations")
+    if not 1 < len(parts := _split(result, ["observable"], shown)) <= MOST_CURVES:
+        parts = [shown]
+    over_time = len(np.unique(result["invert/time"][shown])) >= _FEWEST_TIMES
+    for name, label in [("time", "time")] * over_time + [("predicted", "fitted value")]:
+        axes = sheet.panel(f"residuals against {label}", label, "standardised residual")
+        if name == "predicted" and result["invert/log"].all():
+            marks.log_x(axes)
+        for index, rows in enumerate(parts):
+            look = series(index, result["invert/observable"][rows[0]]) if len(parts) > 1 else {"color": BLUE}
+            axes.plot(result[f"invert/{name}"][rows], scaled[rows], **(look | dots(len(shown))))
+        axes.axhline(0, **GUIDE)
     _normal_plot(sheet, marks.finite(scaled))
     sheet.note(_goodness(result))
 
@@ -88,7 +84,8 @@ def residuals(sheet: Sheet, result: Result) -> None:
 def _standardised(sheet: Sheet, result: Result) -> Floats:
     """A fit draws near to a reading of high leverage, so its residual is smaller than the noise."""
     spread, formula = result["invert/sd"], "sd"
-    if "invert/leverage" in result:
+    correlated = any((keys.get("noise") or {}).get("covariance") for keys in observables(result).values())
+    if "invert/leverage" in result and not correlated:
         free = 1 - result["invert/leverage"]
         spread, formula = spread * np.sqrt(np.where(free > _LEAST_FREEDOM, free, 0)), "sd × √(1 − leverage)"
     sheet.note(f"Residuals are divided by the noise {formula}.")
@@ -147,7 +144,7 @@ def _describe(result: Result, keys: list[str], row: int) -> str:
 def _data(sheet: Sheet, axes: Axes, result: Result, along: str, rows: Ints, colour: str) -> None:
     rows = _sample(sheet, rows, "observations of a series")
     x, value, sd = (result[f"invert/{name}"][rows] for name in (along, "value", "sd"))
-    label = "observations" if not has_conditions(result) else None
+    label = "observations" if not conditions(result) else None
     axes.plot(x, value, color=colour, zorder=3 if len(rows) < 300 else 1.5, label=label, **dots(len(rows)))
     if len(rows) <= _MOST_ERROR_BARS and np.isfinite(result["invert/std"]).any():
         ends = value * np.exp([-sd, sd]) if result["invert/log"][rows[0]] else value + np.array([-sd, sd])
@@ -162,8 +159,9 @@ def _fitted(
     if along != "time" or (where := _stored_curve(result, rows[0])) is None:
         x, first = np.unique(result[f"invert/{along}"][rows], return_index=True)
         kept = sheet.thin(len(x), MOST_ALONG_LINE, "fitted values")
-        marker = "_" if len(x) <= _MOST_ERROR_BARS else None
-        axes.plot(x[kept], result["invert/predicted"][rows[first[kept]]], marker=marker, **look)
+        if len(x) < _FEWEST_FOR_CURVE:
+            look = look | {"marker": "_", "markersize": 12, "linestyle": ""}
+        axes.plot(x[kept], result["invert/predicted"][rows[first[kept]]], **look)
         return []
     group, times = result.groups["forecast"], result["forecast/time"]
     kept = sheet.thin(len(times), MOST_ALONG_LINE, "times")
@@ -187,6 +185,6 @@ def _stored_curve(result: Result, row: int) -> tuple[int, int] | None:
         group.coords["output"] == result["invert/observable"][row] + (point and f"({point})")
     )
     same = np.ones(group.arrays["prediction"].values.shape[0], dtype=bool)
-    for name in (name for name in group.arrays if name.startswith("condition_")):
+    for name in conditions(result):
         same &= result[f"forecast/{name}"] == result[f"invert/{name}"][row]
     return (int(same.argmax()), int(outputs[0])) if same.any() and len(outputs) else None

@@ -21,14 +21,14 @@ _WIDE_RANGE = 100
 _SIGNED = 0.2
 
 
-def spans_decades(values: Any) -> bool:
+def spans_decades(values: Any, ratio: float = _WIDE_RANGE) -> bool:
     positive = finite(values)[finite(values) > 0]
-    return bool(len(positive) and positive.max() > _WIDE_RANGE * positive.min())
+    return bool(len(positive) and positive.max() > ratio * positive.min())
 
 
 def finite(values: Any) -> Floats:
-    flat = np.asarray(values, dtype=float).ravel()
-    return flat[np.isfinite(flat)]
+    flat: Floats = np.asarray(values, dtype=float).ravel()
+    return np.asarray(flat[np.isfinite(flat)])
 
 
 def band(axes: Axes, x: Floats, low: Floats, high: Floats, label: str = "95% band", **look: Any) -> None:

@@ -1,14 +1,18 @@
 """The forward sensitivities and their invariants, with the times that were chosen from them."""
 
+import re
+
 import numpy as np
 from matplotlib.axes import Axes
 
 from fsmcli.figures import marks
+from fsmcli.figures.contents import control_name, has_fields, observables
 from fsmcli.figures.marks import MOST_ALONG_LINE, MOST_CURVES, MOST_PANELS
 from fsmcli.figures.sheet import Sheet
-from fsmcli.figures.states import has_fields
 from fsmcli.figures.style import BLUE, RUNS, series
 from fsmcli.results.result import Result
+
+_OTHER_RUN = {"background": "dashed", "truth": "dotted"}
 
 
 def has_few_outputs(result: Result) -> bool:
@@ -27,36 +31,28 @@ def has_only_power(result: Result) -> bool:
 
 
 def sensitivities(sheet: Sheet, result: Result) -> None:
-    """∂output/∂control: a panel for each control, along the truth and the background where both are stored."""
-    group, times, outputs = (
-        result.groups["sensitivities"],
-        result["sensitivities/time"],
-        result["sensitivities/output"],
-    )
-    rows, here = sheet.thin(len(times), MOST_ALONG_LINE, "times"), str(group.attrs["linearized_at"])
-    stored = {run: f"sensitivities/doutput{'' if run == here else f'_{run}'}" for run in RUNS}
+    """∂output/∂control: a panel for each control, along each run for which it is stored."""
+    times, outputs = result["sensitivities/time"], _output_names(result)
+    rows = sheet.thin(len(times), MOST_ALONG_LINE, "times")
+    here = result.groups["sensitivities"].attrs["linearized_at"]
+    stored = {run: "sensitivities/doutput" + ("" if run == here else f"_{run}") for run in RUNS}
     along = {run: result[path] for run, path in stored.items() if path in result}
     subject = outputs[0] if len(outputs) == 1 else "output"
-    for column, control in enumerate(sheet.first(list(group.coords["control"]), MOST_PANELS, "controls")):
-        name = _control(result, control)
-        axes = sheet.panel(
-            f"sensitivity to {name}", "time", f"∂{subject}/∂{control}{'₀' * (name != control)}"
-        )
+    for column, control in enumerate(
+        sheet.first(list(result["sensitivities/control"]), MOST_PANELS, "controls")
+    ):
+        axes = sheet.panel(_title(result, control), "time", f"∂{subject}/∂{control_name(result, control)}")
         for run, values in along.items():
             for index, output in enumerate(outputs):
                 look = RUNS[run] if len(outputs) == 1 else series(index, output)
-                if len(outputs) > 1 and run != here:
-                    look |= {
-                        "linestyle": "--" if run == "background" else ":",
-                        "linewidth": 0.9,
-                        "label": None,
-                    }
+                if len(along) == 1:
+                    look = look | {"linestyle": "-"}
+                elif len(outputs) > 1 and run != here:
+                    look |= {"linestyle": _OTHER_RUN[run], "linewidth": 0.9, "label": None}
                 axes.plot(times[rows], values[rows, index, column], **look)
         _chosen_times(sheet, axes, result)
     if len(outputs) > 1:
-        others = [
-            f"{'dashed' if run == 'background' else 'dotted'}: the {run}" for run in along if run != here
-        ]
+        others = [f"{_OTHER_RUN[run]}: the {run}" for run in along if run != here]
         sheet.note("; ".join([f"Solid lines: along the {here}", *others]) + ".")
 
 
@@ -67,7 +63,7 @@ def power(sheet: Sheet, result: Result) -> None:
     for column, name in enumerate(
         sheet.first(list(result["sensitivities/unknown"]), MOST_PANELS, "unknowns")
     ):
-        axes = sheet.panel(f"sensitivity to {_control(result, name)}", "time", "sum of squares")
+        axes = sheet.panel(_title(result, name), "time", "sum of squares")
         axes.plot(times[rows], values[rows, column], color=BLUE)
         _chosen_times(sheet, axes, result)
     _say_where(sheet, result)
@@ -90,8 +86,14 @@ def invariants(sheet: Sheet, result: Result) -> None:
     _say_where(sheet, result)
 
 
-def _control(result: Result, label: str) -> str:
-    return f"initial {label}" if label.partition("[")[0] in result.groups["background"].arrays else label
+def _output_names(result: Result) -> list[str]:
+    labels = result["sensitivities/output"].tolist()
+    logs = {name for name, keys in observables(result).items() if keys.get("transform")}
+    return [f"log {label}" if re.split(r"[(\[]", label)[0] in logs else label for label in labels]
+
+
+def _title(result: Result, label: str) -> str:
+    return f"sensitivity to {'initial ' * (control_name(result, label) != label)}{label}"
 
 
 def _chosen_times(sheet: Sheet, axes: Axes, result: Result) -> None:

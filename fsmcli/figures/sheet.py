@@ -14,14 +14,13 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import ScaledTranslation
 
-from fsmcli.figures.style import GREY, log_ticks
+from fsmcli.figures.style import GREY, RoundTicks, log_ticks
 
 T = TypeVar("T")
 
-_DPI = 160
+_DPI = 140
 # Inches: a panel alone in its row or beside others, the space around it, and a colour bar with its labels.
 _ALONE, _BESIDE = (4.4, 2.7), (2.4, 1.9)
 _LEFT, _RIGHT, _ABOVE, _BELOW = 0.72, 0.14, 0.3, 0.48
@@ -42,12 +41,12 @@ class Sheet:
     def panel(self, title: str, xlabel: str, ylabel: str = "", *, log: bool = False) -> Axes:
         """The next panel, in reading order."""
         axes = self.figure.add_axes((0, 0, 1, 1))
-        axes.set_title("\n".join(map(_short, title.split("\n")[:2])))
+        axes.set_title("\n".join(map(_short, title.split("\n"))))
         axes.set(xlabel=_short(xlabel), ylabel=_short(ylabel))
-        for axis, middle, inches in ((axes.xaxis, (0.5, 0), (0, -0.27)), (axes.yaxis, (0, 0.5), (-0.53, 0))):
-            shift = ScaledTranslation(*inches, self.figure.dpi_scale_trans)
-            axis.set_label_coords(*middle, transform=axes.transAxes + shift)
-            axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
+        for axis, x, y, right, up in ((axes.xaxis, 0.5, 0, 0, -0.27), (axes.yaxis, 0, 0.5, -0.53, 0)):
+            shift = ScaledTranslation(right, up, self.figure.dpi_scale_trans)
+            axis.set_label_coords(x, y, transform=axes.transAxes + shift)
+            axis.set_major_locator(RoundTicks())
         if log:
             axes.set_yscale("log", nonpositive="mask")
             log_ticks(axes.yaxis)
@@ -58,9 +57,9 @@ class Sheet:
     def end_row(self) -> None:
         self._cells += [None] * (-len(self._cells) % self.columns)
 
-    def colour_bar(self, axes: Axes, colours: ScalarMappable) -> None:
+    def colour_bar(self, axes: Axes, colours: ScalarMappable, **options: Any) -> None:
         self._bars[axes] = self.figure.add_axes((0, 0, 1, 1))
-        bar = self.figure.colorbar(colours, cax=self._bars[axes], ticks=MaxNLocator(5))
+        bar = self.figure.colorbar(colours, cax=self._bars[axes], ticks=RoundTicks(), **options)
         if isinstance(colours.norm, LogNorm):
             log_ticks(bar.ax.yaxis)
         bar.ax.yaxis.set_offset_position("left")
@@ -89,8 +88,8 @@ class Sheet:
         (width, height), rows = _ALONE if columns == 1 else _BESIDE, math.ceil(len(self._cells) / columns)
         barred = {index % columns for index, axes in enumerate(self._cells) if axes in self._bars}
         lefts = np.cumsum([0, *(_LEFT + width + _RIGHT + _BAR_ROOM * (c in barred) for c in range(columns))])
-        two_lines = any("\n" in axes.get_title() for axes in self.panels)
-        pitch = _BELOW + height + _ABOVE + _LINE * two_lines
+        more_lines = max(axes.get_title().count("\n") for axes in self.panels)
+        pitch = _BELOW + height + _ABOVE + _LINE * more_lines
         footer, header = self._write_notes(lefts[-1]), self._write_legend(lefts[-1])
         size = np.array([lefts[-1], footer + rows * pitch + header])
         self.figure.set_size_inches(*size)
@@ -132,7 +131,7 @@ class Sheet:
                 entries.setdefault(label, handle)
         if not entries:
             return 0
-        labels = [_short(label) for label in entries]
+        labels = [_short(label.replace("\n", ", ")) for label in entries]
         needs = [_LEGEND_HANDLE + _LETTER * len(label) for label in labels]
         columns = len(labels) if sum(needs) <= width else max(1, int(width / max(needs)))
         self.figure.legend(entries.values(), labels, loc="upper center", ncols=columns, columnspacing=1.2)

@@ -1,33 +1,23 @@
 """The model's runs: trajectories, initial fields and forecasts."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from fsmcli.figures import marks
+from fsmcli.figures.contents import conditions, grid_axes, has_fields, note_truncation, observables
 from fsmcli.figures.marks import MOST_ALONG_LINE, MOST_ALONG_MAP, MOST_DOTS, MOST_PANELS
 from fsmcli.figures.sheet import Sheet
-from fsmcli.figures.style import RUNS, VERMILION, dots
+from fsmcli.figures.style import RUNS, VERMILION, Look, dots
 from fsmcli.hints import Floats
 from fsmcli.results.result import Result
-from fsmcli.spec.yaml_text import read_yaml
 
 MOST_FIELDS = 4
 
 
-def grid_axes(result: Result) -> list[str]:
-    """Empty for a model without a grid."""
-    return [name for name in "xy" if "background" in result and name in result.groups["background"].coords]
-
-
 def has_states(result: Result) -> bool:
     return "background" in result and not grid_axes(result)
-
-
-def has_fields(result: Result) -> bool:
-    return bool(grid_axes(result))
 
 
 def has_forecast(result: Result) -> bool:
@@ -53,11 +43,11 @@ def trajectories(sheet: Sheet, result: Result) -> None:
             _observations(sheet, axes, result, label)
         if "forecast/state_std" in result:
             std = result.groups["forecast"].arrays["state_std"].values[rows, column]
-            _analysis_band(axes, result, times[rows], curves["analysis"], std)
+            _analysis_band(sheet, axes, result, times[rows], curves["analysis"], std)
         if "place" in result:
             own = result["place/observable"] == label
             marks.mark_times(sheet, axes, result["place/time"][own if name in direct else ...])
-    if "invert" in result and has_conditions(result):
+    if conditions(result):
         sheet.note(
             "The runs use the model's own parameters; the fit figure shows each of the data's conditions."
         )
@@ -68,16 +58,14 @@ def initial_fields(sheet: Sheet, result: Result) -> None:
     unknown = [name for name in result.groups["background"].arrays if f"invert/std_{name}" in result]
     if len(grid_axes(result)) == 2:
         sheet.columns = len(_runs(result)) + bool(unknown)
-    for name in field_names(sheet, result):
+    for name in _field_names(sheet, result):
         _snapshot(sheet, result, name, 0)
         if len(grid_axes(result)) == 2:
             if name in unknown:
                 uncertainty_map(sheet, result, "invert", name, f"sd of the analysis of {name}")
             sheet.end_row()
-    if result.summary.get("invert", {}).get("kept") and unknown:
-        sheet.note(
-            "The uncertainty is the noise in the directions that the truncated SVD keeps, and no more."
-        )
+    if unknown:
+        note_truncation(sheet, result)
 
 
 def forecast(sheet: Sheet, result: Result) -> None:
@@ -85,7 +73,7 @@ def forecast(sheet: Sheet, result: Result) -> None:
     times, dimensions = result["background/time"], len(grid_axes(result))
     has_error = "forecast/error_analysis" in result
     sheet.columns = (len(_runs(result)) if dimensions == 2 else 2) + has_error
-    for name in field_names(sheet, result) if dimensions else ():
+    for name in _field_names(sheet, result) if dimensions else ():
         for row in (len(times) // 2, len(times) - 1):
             _snapshot(sheet, result, name, row)
             if dimensions == 2 or row == len(times) - 1:
@@ -97,11 +85,7 @@ def forecast(sheet: Sheet, result: Result) -> None:
         _forecast_error(sheet, result)
 
 
-def has_conditions(result: Result) -> bool:
-    return any(name.startswith("condition_") for name in result.groups["invert"].arrays)
-
-
-def field_names(sheet: Sheet, result: Result) -> Sequence[str]:
+def _field_names(sheet: Sheet, result: Result) -> Sequence[str]:
     return sheet.first(list(result.groups["background"].arrays), MOST_FIELDS, "fields")
 
 
@@ -134,25 +118,26 @@ def _runs(result: Result) -> list[str]:
 
 def _observed_directly(result: Result) -> set[str]:
     """The names under `observe` that stand for the state itself, in the run that is stored."""
-    if "invert" in result and has_conditions(result):
+    if conditions(result):
         return set()
-    states = set(result.groups["background"].arrays)
-    observe = read_yaml(result.provenance.spec, "the result").data.get("observe") or list(states)
-    options = observe if isinstance(observe, dict) else dict.fromkeys(observe)
-    return {
-        name for name, keys in options.items() if not any(map((keys or {}).get, ("expr", "matrix")))
-    } & states
+    plain = {
+        name for name, keys in observables(result).items() if not (keys.get("expr") or keys.get("matrix"))
+    }
+    return plain & set(result.groups["background"].arrays)
 
 
 def _observations(sheet: Sheet, axes: Axes, result: Result, label: str) -> None:
     own = np.flatnonzero(result["invert/observable"] == label)
     if len(own := own[sheet.thin(len(own), MOST_DOTS, f"observations of {label}")]):
-        look = dots(len(own)) | {"color": VERMILION, "zorder": 3 if len(own) < 300 else 1}
+        look: Look = dots(len(own)) | {"color": VERMILION, "zorder": 3 if len(own) < 300 else 1}
         axes.plot(result["invert/time"][own], result["invert/value"][own], label="observations", **look)
 
 
-def _analysis_band(axes: Axes, result: Result, x: Floats, analysis: Floats, std: Floats) -> None:
+def _analysis_band(
+    sheet: Sheet, axes: Axes, result: Result, x: Floats, analysis: Floats, std: Floats
+) -> None:
     reach = float(result.groups["forecast"].attrs["quantile"]) * std
+    note_truncation(sheet, result)
     marks.band(axes, x, analysis - reach, analysis + reach)
 
 
@@ -169,7 +154,7 @@ def _snapshot(sheet: Sheet, result: Result, name: str, row: int) -> None:
     for run, field in fields.items():
         axes.plot(nodes[0], field, **RUNS[run])
     if (std := _line_std(result, name, row)) is not None:
-        _analysis_band(axes, result, nodes[0], fields["analysis"], std[kept])
+        _analysis_band(sheet, axes, result, nodes[0], fields["analysis"], std[kept])
 
 
 def _line_std(result: Result, name: str, row: int) -> Floats | None:
@@ -179,7 +164,8 @@ def _line_std(result: Result, name: str, row: int) -> Floats | None:
         stacked = result.groups["forecast"].arrays["state_std"].values[row]
         return np.asarray(stacked.reshape(len(names), -1)[names.index(name)])
     if row == 0 and "forecast" in result and f"invert/std_{name}" in result:
-        return np.interp(nodes, result[f"invert/{name}_x"], result[f"invert/std_{name}"], math.nan, math.nan)
+        unknown, std = result[f"invert/{name}_x"], result[f"invert/std_{name}"]
+        return np.asarray(np.interp(nodes, unknown, std, np.nan, np.nan))
     return None
 
 

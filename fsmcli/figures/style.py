@@ -9,7 +9,7 @@ from typing import Any
 import matplotlib
 import numpy as np
 from matplotlib.axis import Axis
-from matplotlib.ticker import Formatter, Locator, MaxNLocator, NullLocator
+from matplotlib.ticker import Formatter, LogLocator, MaxNLocator, NullLocator
 
 # Okabe and Ito's palette, which stays distinct with every common kind of colour blindness.
 BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9"
@@ -32,7 +32,6 @@ MARK: Look = {
     "markeredgecolor": "black",
     "markeredgewidth": 0.7,
     "zorder": 4,
-    "clip_on": False,
 }
 
 _SETTINGS: dict[Any, Any] = {
@@ -42,7 +41,7 @@ _SETTINGS: dict[Any, Any] = {
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.formatter.limits": (-3, 5),
-    "axes.xmargin": 0.02,
+    "axes.xmargin": 0.03,
     "xtick.labelsize": 8,
     "ytick.labelsize": 8,
     "lines.linewidth": 1.4,
@@ -59,7 +58,7 @@ _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 def styled() -> Iterator[None]:
     """Our settings over Matplotlib's defaults, whatever the user's matplotlibrc says."""
     with matplotlib.rc_context(), warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Data has no positive values")
         matplotlib.rcdefaults()
         matplotlib.rcParams.update(_SETTINGS)
         yield
@@ -90,22 +89,28 @@ def log_ticks(axis: Axis) -> None:
     axis.set_minor_locator(NullLocator())
 
 
-class _LogLocator(Locator):
+class RoundTicks(MaxNLocator):
+    """A few round numbers. Ticks are most of the time to draw, so none is made outside the view."""
+
+    def __init__(self, *, integer: bool = False) -> None:
+        super().__init__(5, steps=[1, 2, 5, 10], integer=integer, min_n_ticks=1 if integer else 3)
+
+    def tick_values(self, vmin: float, vmax: float) -> Any:
+        ticks, slack = np.asarray(super().tick_values(vmin, vmax)), 1e-9 * abs(vmax - vmin)
+        return ticks[(ticks >= min(vmin, vmax) - slack) & (ticks <= max(vmin, vmax) + slack)]
+
+
+class _LogLocator(LogLocator):
     """A few powers of ten or, over a short range, a few round numbers."""
 
     def __call__(self) -> Any:
         assert self.axis is not None
         low, high = np.log10(np.sort(self.axis.get_view_interval()))
         if high - low > 2:
-            return 10.0 ** np.asarray(MaxNLocator(5, integer=True).tick_values(low, high)).clip(-307, 308)
-        if high - low > 0.8:
+            return 10.0 ** RoundTicks(integer=True).tick_values(low, high)
+        if high - low > 0.7:
             return np.outer(10.0 ** np.arange(math.floor(low), high), [1, 2, 5]).ravel()
-        return [tick for tick in MaxNLocator(4).tick_values(10**low, 10**high) if tick > 0]
-
-    def nonsingular(self, v0: float, v1: float) -> tuple[float, float]:
-        if not (0 < v1 < math.inf):
-            return 1.0, 10.0
-        return (v0, v1) if 0 < v0 < v1 * (1 - 1e-9) else (v1 / 10, v1 * 10)
+        return RoundTicks().tick_values(10**low, 10**high)
 
 
 class _LogFormatter(Formatter):
