@@ -14,8 +14,8 @@ from fsmcli.stages.place_menu import Menu
 from fsmcli.stages.place_noise import expected_noise, joined, require_independent
 from fsmcli.view import Linearization, Noise, Readings
 
-# Entries of the candidates' Jacobian that are held at once (270 MB), and the most columns it may have.
-_ENTRIES = 2**25
+# Entries of the candidates' Jacobian that are held at once (200 MB), and the most columns it may have.
+_ENTRIES = 25_200_000
 _FULL_BASIS = 600
 # Columns of a truncated basis. An unknown with no more entries than the least is never truncated.
 _TRUNCATED_BASIS = (32, 256)

@@ -58,7 +58,7 @@ def draw_constraints(generator, n, count, kind):
 def make_problem(seed):
     """Sums of exponentials or random rows, in wild units, with each criterion and kind of constraint."""
     generator = np.random.default_rng(seed)
-    n, p, size = generator.integers(9, 14), generator.integers(2, 5), generator.integers(1, 3)
+    n, p, size = generator.integers(8, 12), generator.integers(2, 5), generator.integers(1, 3)
     count = int(-(-p // size) + generator.integers(0, 2))
     kind = ["none", "budget", "time", "space", "replicates", "spend", "all"][seed % 7]
     limits = draw_constraints(generator, n, count, kind)

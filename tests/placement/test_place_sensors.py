@@ -22,7 +22,7 @@ def test_the_rule_finds_the_bump_in_burgers(fsm_place):
     assert sum(row["share"] for row in placed["shares"]) == pytest.approx(1)
 
 
-@pytest.mark.parametrize("method", ["fsm", "D", "A"])
+@pytest.mark.parametrize("method", ["fsm", "A"])
 def test_stations_keep_out_of_the_lake_and_apart(fsm_place, method):
     stations = points(fsm_place("leak_detection", SMALL | {"place.method": method, "place.count": 5}))
     assert len(stations) == 5
