@@ -52,6 +52,7 @@ class Cases:
         if values.dtype.kind in "iuf":
             if values.min() > 0 and values.max() >= 10 * values.min():
                 marks.log_x(axes)
+            axes.update_datalim(np.column_stack([values, values]), updatey=False)
             return axes, values.astype(float)
         places = np.arange(1.0, len(values) + 1)
         _name_ticks(sheet, axes, key, [_text(value) for value in values])

@@ -57,7 +57,7 @@ def precision(sheet: Sheet, result: Result) -> None:
         if axes.get_yscale() == "linear":
             axes.set_ylim(0, 1.1 * marks.finite([*std, wanted]).max(initial=0) or 1)
         if np.isnan(std).any():
-            sheet.note("Too few observations determine nothing, and get no marker.")
+            sheet.note("A count that leaves a quantity undetermined has no marker.")
     if "place/comparison_relative" in result and np.isfinite(result["place/comparison_relative"]).any():
         _comparison(sheet, result)
 

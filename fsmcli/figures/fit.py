@@ -109,12 +109,8 @@ def _goodness(result: Result) -> str:
         "r_squared": "R²",
     }
     figures = [f"{name} = {summary[key]:.4g}" for key, name in names.items() if summary[key] is not None]
-    return (
-        "; ".join(
-            [f"{summary['observations']:,} observations, {summary['dof']:,.1f} degrees of freedom", *figures]
-        )
-        + "."
-    )
+    counts = f"{summary['observations']:,} observations, {round(summary['dof'], 1):,.12g} degrees of freedom"
+    return "; ".join([counts, *figures]) + "."
 
 
 def _split(result: Result, keys: list[str], rows: Ints) -> list[Ints]:

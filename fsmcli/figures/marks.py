@@ -66,7 +66,14 @@ def magnitude_colours(values: Floats) -> dict[str, Any]:
 
 def image(axes: Axes, x: Floats, y: Floats, values: Floats, **colours: Any) -> Any:
     """`values` (x, y) as cells around their nodes. NaN is left blank."""
-    return axes.pcolormesh(x, y, values.T, shading="nearest", rasterized=True, **colours)
+    return axes.pcolormesh(_edges(x), _edges(y), values.T, rasterized=True, **colours)
+
+
+def _edges(nodes: Floats) -> Floats:
+    gaps = np.diff(nodes) if len(nodes) > 1 else np.array([0.1 * abs(nodes[0]) or 1])
+    return np.concatenate(
+        [nodes[:1] - gaps[0] / 2, nodes[:-1] + np.diff(nodes) / 2, nodes[-1:] + gaps[-1] / 2]
+    )
 
 
 def field_map(

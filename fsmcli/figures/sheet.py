@@ -82,6 +82,7 @@ class Sheet:
 
     def finish(self) -> None:
         """Size the figure to its panels, legend and notes."""
+        self._label_empty_panels()
         columns = min(self.columns, len(self._cells))
         if columns == 3 and len(self._cells) == 4:
             columns = 2
@@ -115,6 +116,12 @@ class Sheet:
         }
         self.figure.savefig(path, format=kind, **options[kind])
 
+    def _label_empty_panels(self) -> None:
+        for axes in self.panels:
+            if not np.isfinite(axes.dataLim.intervaly).all():
+                axes.text(0.5, 0.5, "no values", color=GREY, ha="center", transform=axes.transAxes)
+                axes.set(xticks=[], yticks=[])
+
     def _write_notes(self, width: float) -> float:
         """Returns the height taken."""
         lines = textwrap.wrap(" ".join(self.notes), int((width - 2 * _RIGHT) / (0.88 * _LETTER)))
@@ -134,7 +141,11 @@ class Sheet:
         labels = [_short(label.replace("\n", ", ")) for label in entries]
         needs = [_LEGEND_HANDLE + _LETTER * len(label) for label in labels]
         columns = len(labels) if sum(needs) <= width else max(1, int(width / max(needs)))
-        self.figure.legend(entries.values(), labels, loc="upper center", ncols=columns, columnspacing=1.2)
+        legend = self.figure.legend(
+            entries.values(), labels, loc="upper center", ncols=columns, columnspacing=1.2
+        )
+        for line in legend.get_lines():
+            line.set_markersize(max(line.get_markersize(), 4))
         return 0.1 + 1.1 * _LINE * math.ceil(len(labels) / columns)
 
 

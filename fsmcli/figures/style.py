@@ -112,6 +112,11 @@ class _LogLocator(LogLocator):
             return np.outer(10.0 ** np.arange(math.floor(low), high), [1, 2, 5]).ravel()
         return RoundTicks().tick_values(10**low, 10**high)
 
+    def nonsingular(self, vmin: float, vmax: float) -> tuple[float, float]:
+        """Values that are equal but for round-off get a range too."""
+        low, high = super().nonsingular(vmin, vmax)
+        return (low / 1.1, high * 1.1) if high < 1.01 * low else (low, high)
+
 
 class _LogFormatter(Formatter):
     def __call__(self, x: float, pos: int | None = None) -> str:

@@ -47,6 +47,8 @@ def criteria(sheet: Sheet, result: Result) -> None:
     for name, (title, may_log) in _QUANTITIES.items():
         if array := result.groups["sweep"].arrays.get(name):
             _row(sheet, result, title, array.values.__getitem__, may_log)
+    if "sweep/kept" in result and "sweep/posterior_variance" not in result:
+        sheet.note("‖∂c/∂z‖ counts only the directions kept, so it is also small where few are.")
     if not sheet.panels:
         sheet.panel("log det G", "t₁", "t₂")
         sheet.note("G is singular at every pair.")

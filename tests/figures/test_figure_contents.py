@@ -1,0 +1,130 @@
+"""What the panels show, against closed forms and the result's arrays."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from fsmcli import Experiment, open_result
+from fsmcli.figures import draw
+from fsmcli.figures.sheet import Sheet
+
+
+def curve(axes, label):
+    (line,) = (line for line in axes.lines if line.get_label().lstrip("\u200b") == label)
+    return np.array(line.get_data(), dtype=float)
+
+
+def labelled(axes, label):
+    return next(each for each in axes.collections if each.get_label() == label)
+
+
+def test_sensitivities_are_the_closed_forms_with_the_rules_times(computed, sheet_of):
+    to_start, to_rate = sheet_of(computed("decay"), "sensitivities").panels
+    for run, start, rate in (("truth", 2, -1), ("background", 1.8, -0.8)):
+        time, values = curve(to_start, run)
+        assert_allclose(values, np.exp(rate * time), rtol=1e-6)
+        assert_allclose(curve(to_rate, run)[1], start * time * np.exp(rate * time), rtol=1e-6)
+    assert_allclose([line[0, 0] for line in labelled(to_rate, "chosen times").get_segments()], [0.1, 1])
+
+
+def test_the_cross_sections_are_the_papers_y_and_w(computed, sheet_of):
+    panels = sheet_of(computed("decay"), "sweep_sensitivities").panels
+    squares = np.array([1.227968, -0.613984, -0.302031, 1.510157]) ** 2  # y1, w1, y2, w2 at (0.1, 1)
+    for row, square in enumerate(squares):
+        whole, along_second, along_first = panels[3 * row : 3 * row + 3]
+        assert (along_second.get_title(), along_first.get_title()) == ("t₁ = 0.1", "t₂ = 1")
+        assert np.interp(1, *along_second.lines[0].get_data()) == pytest.approx(square, rel=1e-5)
+        assert np.interp(0.1, *along_first.lines[0].get_data()) == pytest.approx(square, rel=1e-5)
+        cells = whole.collections[0].get_array()
+        assert cells[10, 1] == pytest.approx(square, rel=1e-5) and cells.mask[10, 10]
+
+
+def test_a_map_has_x_across_and_its_sensors_in_place(computed, sheet_of):
+    result = computed("plane")
+    truth = sheet_of(result, "fields").panels[1]
+    x, y = np.meshgrid(np.linspace(0, 2, 9), np.linspace(0, 1, 6))
+    assert_allclose(truth.collections[0].get_array(), x * (2 - x) * y**2 * (1 - y), atol=1e-12)
+    sensors = curve(sheet_of(result, "sensors").panels[0], "sensors")
+    assert set(zip(*sensors, strict=True)) == set(
+        zip(result["place/sensor_x"], result["place/sensor_y"], strict=True)
+    )
+
+
+def test_each_field_has_its_own_band(computed, sheet_of):
+    result = computed("line")
+    for axes, name in zip(sheet_of(result, "fields").panels, "uv", strict=True):
+        outline = labelled(axes, "95% band").get_paths()[0].vertices
+        widths = [np.ptp(outline[outline[:, 0] == node, 1]) for node in result[f"invert/{name}_x"]]
+        assert_allclose(widths, 2 * 1.959964 * result[f"invert/std_{name}"], rtol=1e-5)
+
+
+def test_each_condition_has_its_curve_in_the_units_of_the_data(decay_spec, sheet_of, tmp_path):
+    rows = [f"{t},{dose},{dose * np.exp(-t + 0.01 * (-1) ** t)}" for dose in (5, 1) for t in (0, 1, 2, 3)]
+    (tmp_path / "data.csv").write_text("\n".join(["time,_dose,x", *rows]))
+    spec = {
+        "model": decay_spec["model"] | {"initial": {"x": "_dose"}, "parameters": {"a": -0.8, "_dose": 1}},
+        "unknowns": ["a"],
+        "time": decay_spec["time"],
+        "observe": {"x": {"transform": "log"}},
+        "data": {"file": str(tmp_path / "data.csv"), "conditions": ["_dose"]},
+    }
+    result = Experiment(spec).run()
+    sheet = sheet_of(result, "fit")
+    for dose in (1, 5):
+        time, values = curve(sheet.panels[0], f"_dose = {dose}")
+        assert_allclose(values, dose * np.exp(-time), rtol=0.01)
+    assert sum("_dose" in text.get_text() for text in sheet.figure.legends[0].get_texts()) == 2
+    assert sheet_of(result, "sensitivities").panels[0].get_ylabel() == "∂log x/∂a"
+
+
+@pytest.mark.parametrize(("keys", "shown"), [({}, True), ({"expr": "2 * x"}, False)])
+def test_observations_are_on_a_trajectory_only_if_they_are_of_the_state(decay_spec, sheet_of, keys, shown):
+    result = Experiment(decay_spec | {"observe": {"x": {"noise": {"sd": 0.1}, **keys}}}).invert()
+    assert (
+        "observations" in sheet_of(result, "trajectories").panels[0].get_legend_handles_labels()[1]
+    ) == shown
+
+
+def test_standardised_residuals_allow_for_leverage(decay_spec, sheet_of):
+    """With one degree of freedom, each of them is ±√χ²."""
+    result = Experiment(decay_spec | {"place": {"times": [0.1, 1, 2]}}).invert()
+    shown = sheet_of(result, "residuals").panels[0].lines[0].get_ydata()
+    assert_allclose(shown**2, result.summary["invert"]["reduced_chi2"], rtol=1e-4)
+
+
+def test_a_study_has_a_curve_for_each_placement_in_the_order_of_the_noise(computed, sheet_of):
+    result = computed("decay study")
+    noise, predicted = curve(sheet_of(result, "study_spread").panels[1], "place.times = [0.3, 0.4]")
+    times = np.array([0.3, 0.4])
+    jacobian = np.transpose([np.exp(-times), 2 * times * np.exp(-times)])
+    assert_allclose(noise, [0.01, 0.02])
+    assert_allclose(predicted, noise * np.linalg.norm(np.linalg.inv(jacobian)[1]), rtol=1e-5)
+
+
+def test_a_figure_says_what_it_leaves_out_and_that_the_run_failed(computed, sheet_of):
+    many = sheet_of(computed("vector"), "trajectories")
+    assert len(many.panels) == 12 and "The first 12 of 14 states are shown." in many.notes
+    assert any("FAILED" in note for note in sheet_of(computed("blow-up"), "trajectories").notes)
+
+
+def test_a_log_axis_shows_all_that_is_positive():
+    axes = Sheet().panel("", "", log=True)
+    axes.plot([0, 1e-9, 1e3])
+    low, high = axes.get_ylim()
+    assert 1e-11 < low < 1e-9 and 1e3 < high < 1e5
+
+
+def test_arrays_on_disk_are_thinned_as_they_are_read(computed, sheet_of, tmp_path, monkeypatch):
+    result = computed("decay")
+    replace(result, groups={name: result.groups[name] for name in ("background", "sweep")}).save(
+        tmp_path / "r.h5"
+    )
+    monkeypatch.setattr("fsmcli.results.hdf5.IN_MEMORY_BYTES", 0)
+    monkeypatch.setattr("fsmcli.figures.sweep.MOST_ALONG_MAP", 11)
+    on_disk = open_result(tmp_path / "r.h5")
+    sheet = sheet_of(on_disk, "sweep")
+    assert sheet.panels[0].collections[0].get_array().shape == (11, 11)
+    assert "One in 3 of the 31 times of a map is shown." in sheet.notes
+    assert draw(on_disk, tmp_path / "figures", ["png"]).failures == ()
