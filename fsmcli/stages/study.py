@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fsmcli import machine
-from fsmcli.errors import InputError, NumericalError, bad_input
+from fsmcli.errors import InputError, NumericalError, Problem, bad_input
 from fsmcli.hints import Progress
 from fsmcli.spec.document import Document
 from fsmcli.spec.schema.place import Place
@@ -49,7 +49,7 @@ def plan_study(document: Document, progress: Progress) -> Job:
         fix = "Add one, as in study: {vary: {model.parameters.a: [1, 2]}, repeats: 100}."
         raise bad_input("study", "the spec has no study", fix)
     vary = document.resolved["study"].get("vary") or {}
-    shapes, files = _check_cases(document, vary, progress)
+    shapes, files = _check_cases(document, vary, study.repeats, progress)
     count = int(np.prod([len(values) for values in vary.values()]))
     same_grid = len({shape.grid for shape in shapes}) == 1
     owners = {
@@ -83,18 +83,18 @@ def plan_study(document: Document, progress: Progress) -> Job:
 
 
 def _check_cases(
-    document: Document, vary: dict[str, list[Any]], progress: Progress
+    document: Document, vary: dict[str, list[Any]], repeats: int, progress: Progress
 ) -> tuple[list[_Shape], dict[str, bytes]]:
     """The cases' distinct shapes, and the files that any of them reads. Raises what is wrong with them."""
     shapes: dict[_Shape, None] = {}
-    files, problems = dict(document.files), {}
+    files, problems = dict(document.files), dict[Problem, Problem]()
     changes = [dict(zip(vary, values, strict=True)) for values in product(*vary.values())]
     for done, change in enumerate(changes, 1):
         case = document
         try:
             case = replace(document, files=files).override(change | {"study": None})
             files |= case.files
-            shapes[_check(case, document.spec.study.repeats if document.spec.study else 1)] = None
+            shapes[_check(case, repeats)] = None
         except InputError as error:
             where = f" (in the case {describe_case(change)})" if change else ""
             for problem in case.locate(error).problems:

@@ -7,6 +7,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from fsmcli import machine
 from fsmcli.errors import FsmError, bad_input
 from fsmcli.hints import Floats
 from fsmcli.model.clock import span_times
@@ -29,6 +30,8 @@ _MOST_HOURS = 24
 
 
 def plan_sweep(context: Context, batch: Batch) -> Job:
+    from threadpoolctl import threadpool_limits
+
     scan = Scan(context)
     t1, t2 = (_axis(context, name, _default_side(scan)) for name in ("t1", "t2"))
     cells, entries = len(t1) * len(t2), 2 * scan.outputs * scan.size
@@ -37,12 +40,15 @@ def plan_sweep(context: Context, batch: Batch) -> Job:
     _require_means(scan, cells / (batch.shard or (1, 1))[1], values_per_pair, batch)
     marked = {"rule": _rule_times(context), "chosen": _chosen_times(context)}
     times = np.unique(np.concatenate([t1, t2, *(pair for pair in marked.values() if pair is not None)]))
-    pairs = scan.scalars(times, whole=whole) if scan.is_scalar else scan.fields(times)
+    # Threaded BLAS gains little on matrices of this size, loses much on a busy machine, and moves last digits.
+    with threadpool_limits(1, "blas"):
+        pairs = scan.scalars(times, whole=whole) if scan.is_scalar else scan.fields(times)
+        described = {name: _describe(pairs, times, pair) for name, pair in marked.items()}
     grid = Grid(pairs, np.searchsorted(times, t1), np.searchsorted(times, t2), values_per_pair)
     if scan.modes:
         context.warn(
             f"The sweep keeps the {scan.modes} smoothest modes of each field. Its ranks, norms and "
-            f"variances are those of these modes alone, and there is no log det G. Raise sweep.modes for more."
+            f"variances are those of these modes alone, and there is no log det G. See sweep.modes."
         )
     plan = {
         "t1": t1,
@@ -54,9 +60,7 @@ def plan_sweep(context: Context, batch: Batch) -> Job:
         "linearized_at": context.linearized_at,
         "modes": scan.modes,
         "window": list(window) if (window := context.spec.place and context.spec.place.window) else None,
-        "marked": {
-            name: None if pair is None else _describe(pairs, times, pair) for name, pair in marked.items()
-        },
+        "marked": described,
     }
     return Job("sweep", plan, len(grid.tiles), grid, run_in_threads)
 
@@ -84,7 +88,7 @@ def _axis(context: Context, name: str, side: int) -> Floats:
         raise bad_input(
             f"sweep.{name}", cause, f"Use a start on the time grid, and a multiple of {time.step:g}."
         )
-    return grid[np.rint(steps).astype(int)]
+    return np.asarray(grid[np.rint(steps).astype(int)])
 
 
 def _require_means(scan: Scan, cells: float, values_per_pair: int, batch: Batch) -> None:
@@ -94,17 +98,18 @@ def _require_means(scan: Scan, cells: float, values_per_pair: int, batch: Batch)
         raise bad_input(
             "sweep", f"it needs {size / 1e9:.3g} GB of disk, and {free / 1e9:.3g} GB are free", fix
         )
-    hours = 0 if scan.is_scalar or batch.scheduler else cells * pair_cost(scan.outputs, scan.size) / 7200
-    if hours > _MOST_HOURS:
+    hours = cells * pair_cost(scan.outputs, scan.size) / 3600
+    if hours > _MOST_HOURS * machine.cores() and not (scan.is_scalar or batch.scheduler):
         raise bad_input("sweep", f"it would take about {hours:,.0f} hours of one core", fix)
 
 
 def _rule_times(context: Context) -> Floats | None:
     own = context.spec.place or Place()
-    limits = {"window": own.window}
-    if own.choose == "times":
-        return _two_times(context, Place(count=2, exclude=own.exclude, min_spacing=own.min_spacing, **limits))
-    return _two_times(context, Place(count=2, **limits))
+    if own.choose != "times":  # its constraints are then on single readings
+        return _two_times(context, Place(count=2, window=own.window))
+    return _two_times(
+        context, Place(count=2, window=own.window, exclude=own.exclude, min_spacing=own.min_spacing)
+    )
 
 
 def _chosen_times(context: Context) -> Floats | None:
@@ -126,7 +131,9 @@ def _two_times(context: Context, options: Place) -> Floats | None:
     return None
 
 
-def _describe(pairs: Pairs, times: Floats, pair: Floats) -> Record:
+def _describe(pairs: Pairs, times: Floats, pair: Floats | None) -> Record | None:
+    if pair is None:
+        return None
     first, second = np.searchsorted(times, pair).reshape(2, 1)
     found = {name: values.item() for name, values in pairs(first, second).items() if values.ndim == 1}
     return {"times": pair.tolist(), **found}

@@ -131,7 +131,7 @@ class Scan:
             time, label = times[silent[0, 0]], context.output_labels()[silent[0, 1]]
             context.warn(
                 f"The sweep gives no weight to {len(silent)} readings whose noise would be zero or that "
-                f"have no logarithm, such as {label} at t = {time:g}. Add an absolute part to a relative noise."
+                f"have no logarithm, such as {label} at t = {time:g}. Add an absolute part to the noise."
             )
         weights = np.divide(1, sd, out=np.zeros_like(sd), where=sd > 0)
         values = np.nan_to_num(predictor.predict(context.control)).reshape(sd.shape)

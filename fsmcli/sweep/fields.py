@@ -67,12 +67,12 @@ class FieldPairs:
         if priors := basis.has_prior.any():
             rows = self.rows[times].reshape(-1, size)
             scale = self._scale(rows, floor, basis.has_prior)
-            spectrum = np.linalg.eigvalsh(_smaller_gram(plain / plain_scale))
+            spectrum = np.linalg.eigvalsh(_smaller_gram(plain / plain_scale)).astype(float)
             values, vectors = _posterior(rows / scale, basis.has_prior / scale**2, cut)
         else:
             scale = plain_scale
             spectrum, values, vectors = _leading(plain / scale, cut)
-        rank = np.count_nonzero(spectrum > self.tolerance**2 * _top(spectrum))
+        rank = int(np.count_nonzero(spectrum > self.tolerance**2 * _top(spectrum)))
         regular = rank == size and basis.complete
         found = {
             "log_det": np.log(spectrum).sum() + 2 * np.log(plain_scale).sum() if regular else np.nan,

@@ -118,12 +118,22 @@ class _Crew:
             self._pools.append(
                 pool := ProcessPoolExecutor(1, initializer=_settle, initargs=(os.getpid(),), env=single)
             )
+            _hold_interrupts()
             ready = pool.submit(_install, self._work)
         try:
             ready.result()
         except BrokenExecutor as error:
             raise FsmError("a worker process died as it started. Try --jobs 1, or more memory.") from error
         return pool
+
+
+def _hold_interrupts() -> None:
+    """In this thread, and so in a worker that it starts, which would else print a traceback at Ctrl-C."""
+    if hasattr(signal, "pthread_sigmask"):
+        from multiprocessing import resource_tracker
+
+        resource_tracker.ensure_running()  # Its start, which is otherwise next, lets the signal through again.
+        signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
 
 
 def _settle(parent: int) -> None:

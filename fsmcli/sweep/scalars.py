@@ -37,7 +37,7 @@ class ScalarPairs:
     def cost(self) -> float:
         """Rough seconds for one pair."""
         size, outputs, _ = self.rows.shape
-        return 1e-8 * outputs * size**2
+        return float(1e-8 * outputs * size**2)
 
     def __call__(self, first: Ints, second: Ints) -> dict[str, Floats]:
         """Each quantity at the pairs of these indices of times, with the pairs along the first axis."""

@@ -68,7 +68,7 @@ def check_place(spec: Spec) -> Iterator[Problem]:
 
 
 def check_sweep(spec: Spec) -> Iterator[Problem]:
-    spans = {name: span for name, span in spec.sweep or () if span}
+    spans = {name: span for name, span in spec.sweep or () if isinstance(span, Span)}
     for name, span in spans.items():
         yield from _in_span(spec, (span.start,), f"sweep.{name}.start")
         yield from _in_span(spec, (span.end,), f"sweep.{name}.end")
