@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.colors import LogNorm
 
 from fsmcli.figures import marks
-from fsmcli.figures.contents import has_fields
+from fsmcli.figures.contents import control_name, has_fields
 from fsmcli.figures.marks import MOST_ALONG_MAP, MOST_PANELS
 from fsmcli.figures.sheet import Sheet
 from fsmcli.figures.style import (
@@ -59,7 +59,7 @@ def cost(sheet: Sheet, result: Result) -> None:
     rows, columns = (sheet.thin(len(axis), MOST_ALONG_MAP, "values of a control") for axis in nodes)
     values = surface.values[rows, columns]
     rise = values - marks.finite(values).min(initial=result["invert/cost"][-1])
-    axes = sheet.panel("cost J above its least value", *labels)
+    axes = sheet.panel("cost J above its least value", *(control_name(result, label) for label in labels))
     if top := marks.finite(rise).max(initial=0):
         levels = np.geomspace(top * _COST_RANGE, top, 17)
         contours = axes.contourf(
@@ -85,7 +85,7 @@ def profiles(sheet: Sheet, result: Result) -> None:
     for row, label in enumerate(sheet.first(list(result["invert/profiled"]), MOST_PANELS, "profiles")):
         values, rises = (result[f"invert/profile_{name}"][row] for name in ("value", "rise"))
         estimate, std = (result[f"invert/{name}"][controls.index(label)] for name in ("estimate", "std"))
-        axes = sheet.panel("", label, "2 (J − least J)")
+        axes = sheet.panel("", control_name(result, label), "2 (J − least J)")
         axes.plot(values, rises, color=BLUE, marker="o", markersize=3, label="profile")
         x = np.linspace(np.nanmin(values), np.nanmax(values), 200)
         axes.plot(
