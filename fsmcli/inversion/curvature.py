@@ -26,7 +26,7 @@ def hessian(point: Point, spectrum: Spectrum, noise_at: Callable[[Floats], Noise
     """
     setting, coordinates = point.objective.setting, point.objective.coordinates
     matrix = np.diag(spectrum.values)
-    if setting.linear and coordinates.linear and noise_at is None:
+    if point.objective.quadratic and noise_at is None:
         return matrix
     misfit = point.objective.observed - point.weighted.linearization.values
 

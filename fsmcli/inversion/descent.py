@@ -82,7 +82,7 @@ class _Search:
     def __init__(self, point: Point, local: LocalModel, boldness: float) -> None:
         self._objective, self._local = point.objective, local
         setting, coordinates = self._objective.setting, self._objective.coordinates
-        self._exact = setting.linear and coordinates.linear
+        self._exact = self._objective.quadratic
         # Moré's scaling: a control whose effect fades must not be allowed ever longer steps.
         self._remembers = point.weighted.small and not (
             self._exact or setting.truncate or coordinates.controls.in_field.any()

@@ -18,7 +18,9 @@ from fsmcli.view import Controls, Unknown
 _FIRST_MODES, _MOST_MODES, _MOST_MATRIX_FREE = 600, 2400, 1000
 # More modes are taken while the roughest has this much of its variance explained by the data.
 _UNSEEN = 0.02
-_SMOOTHNESS = (0.75, 16.0)
+# A mode with less than this explained adds nothing to the evidence.
+_INVISIBLE = 1e-7
+_SMOOTHNESS = (0.75, 32.0)
 _BATCH = 64
 # In one round no hyperparameter changes by more than this factor, as the linearisation holds only nearby.
 _TRUST = 4.0
@@ -62,9 +64,8 @@ class Tuner:
     def _gramian(self, point: Point, chosen: Ints) -> Floats:
         """AᵀA for unit amplitudes of the chosen modes."""
         weighted, objective = point.weighted, point.objective
-        constant = objective.setting.linear and objective.coordinates.linear
         if (
-            constant
+            objective.quadratic
             and self._known
             and self._known[0] is objective.noise
             and len(self._known[1]) == len(chosen)
@@ -119,7 +120,7 @@ class Tuner:
                 for _, modes in self._fields
             ]
         )
-        reach = np.inf if point.objective.setting.linear and old.linear else np.log(_TRUST)
+        reach = np.inf if point.objective.quadratic else np.log(_TRUST)
         bounds = np.clip(
             start[:, None] + [-min(reach, 12), min(reach, 12)], *limits.reshape(-1, 2).T[..., None]
         )
@@ -135,14 +136,20 @@ def _surprise(gramian: Floats, pull: Floats, sd: Floats, has_prior: Floats) -> t
     """−log p(d), and its derivative by each mode's log variance."""
     from scipy.linalg import lapack
 
-    matrix = gramian * sd * sd[:, None]
-    matrix[np.diag_indices(len(sd))] += has_prior + 1e-13 * np.diag(matrix) + 1e-300
+    slopes, seen = (
+        np.zeros_like(sd),
+        np.flatnonzero((sd**2 * np.diag(gramian) > _INVISIBLE) | (has_prior == 0)),
+    )
+    if not len(seen):
+        return 0.0, slopes
+    sd, pull = sd[seen], pull[seen]
+    matrix = gramian[np.ix_(seen, seen)] * sd * sd[:, None]
+    matrix[np.diag_indices(len(sd))] += has_prior[seen] + 1e-13 * np.diag(matrix) + 1e-300
     factor, failed = lapack.dpotrf(matrix.T, overwrite_a=True)
     if failed:
-        return 1e30, np.zeros_like(sd)
+        return 1e30, slopes
     log_det = 2 * np.log(np.diag(factor)).sum()
     inverse = lapack.dtrtri(factor, overwrite_c=True)[0]
     half = inverse.T @ (sd * pull)
-    return float(log_det - half @ half) / 2, (
-        1 - np.einsum("ij,ij->i", inverse, inverse) - (inverse @ half) ** 2
-    ) / 2
+    slopes[seen] = (1 - np.einsum("ij,ij->i", inverse, inverse) - (inverse @ half) ** 2) / 2
+    return float(log_det - half @ half) / 2, slopes

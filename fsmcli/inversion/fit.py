@@ -22,6 +22,10 @@ _MOST_ROUNDS = 40
 _SETTLED_SD, _SETTLED_FIELD_SD, _SETTLED_EVIDENCE = 1e-7, 1e-2, 0.05
 # With no stated noise, a fit that leaves this share of the data's variance is suspect.
 _UNEXPLAINED = 0.1
+# Beyond this many controls, further tries cost more than a user would expect to wait unasked.
+_MOST_RETRIED = 200
+# Sensitivities that grow as a power of the time stay below this from the first half of the data to the second.
+_GROWTH = 8.0
 _AUTO_WINDOWS = 12
 _WINDOW_ITERATIONS = 15
 
@@ -56,8 +60,12 @@ class Fitter:
 
     def fit(self, observations: Observations, coordinates: Coordinates, start: Floats) -> Fit:
         objective = Objective(self.setting, observations.value, observations.noise, coordinates)
+        tuner = Tuner(coordinates.controls, self._options.tuned)
+        if self._options.tuned and objective.quadratic:  # then the evidence needs no first fit
+            coordinates = tuner.tune(objective.at(coordinates.of(start)))[0]
+            objective = replace(objective, coordinates=coordinates)
         descent = self._search(objective, observations, coordinates.of(start))
-        rounds, tuner = [descent.history], Tuner(coordinates.controls, self._options.tuned)
+        rounds = [descent.history]
         for _ in range(_MOST_ROUNDS):
             point = descent.point
             noise = self._reweighted(point, observations)
@@ -92,31 +100,28 @@ class Fitter:
         windows, grown = self._options.windows, partial(self._grown, objective, observations, start)
         if windows:
             return grown(windows)
-        setting, coordinates = self.setting, objective.coordinates
-        if setting.truncate or (setting.linear and coordinates.linear) or coordinates.controls.size > 200:
+        if self.setting.truncate or objective.quadratic or len(start) > _MOST_RETRIED:
             return self._minimise(objective, start)
         direct = partial(self._minimise, objective, start)
-        best, failure = None, None
-        for attempt in (direct, partial(grown, _AUTO_WINDOWS), partial(direct, 0.01)):
+        attempts = [direct, partial(grown, _AUTO_WINDOWS), partial(direct, 0.01)]
+        if _errors_grow(objective, observations, start):
+            attempts[:2] = attempts[1::-1]
+        found, failures = list[Descent](), []
+        for attempt in attempts:
             try:
-                found = attempt()
+                found.append(attempt())
             except NumericalError as error:
-                failure = failure or error
+                failures.append(error)
                 continue
-            if best is None or found.point.cost < best.point.cost * (
-                1 + (1e-6 if found.converged > best.converged else -1e-6)
-            ):
-                best = found
-            limited = (
-                len(best.history) > self._options.max_iterations
-                and self._options.max_iterations < _WINDOW_ITERATIONS
-            )
-            if limited or not _suspect(best, observations):
+            # A limit this low was set to stop early, not to be got around.
+            if self._options.max_iterations < _WINDOW_ITERATIONS or not _suspect(found[-1], observations):
                 break
-        if best is None:
-            assert failure is not None
-            raise failure
-        return best
+        if not found:
+            raise failures[0]
+        least = min(each.point.cost for each in found)
+        return max(
+            (each for each in found if each.point.cost <= least * (1 + 1e-6)), key=lambda each: each.converged
+        )
 
     def _grown(
         self, objective: Objective, observations: Observations, start: Floats, windows: int
@@ -134,7 +139,12 @@ class Fitter:
                 start = descend(part, start, gauss_newton, 100 * LOOSE, _WINDOW_ITERATIONS, 0.1).point.v
             except NumericalError:
                 continue
-        return self._minimise(objective, start)
+        descent = self._minimise(objective, start)
+        return (
+            replace(descent, reason=f"{descent.reason}, after fits over shorter windows")
+            if windows > 1
+            else descent
+        )
 
     def _reweighted(self, point: Point, observations: Observations) -> Noise:
         """The noise that this fit implies; the same object if that is what it was made with."""
@@ -165,6 +175,18 @@ def misfit_is_high(chi2: float, freedom: float) -> bool:
     """Twice what the noise explains, and some five standard deviations above it."""
     freedom = max(freedom, 1.0)
     return bool(chi2 > max(2 * freedom, freedom + 5 * np.sqrt(2 * freedom) + 8))
+
+
+def _errors_grow(objective: Objective, observations: Observations, start: Floats) -> bool:
+    """Whether late readings are far more sensitive than early ones, as in a chaotic model."""
+    time, point = observations.readings.time, objective.attempt(start)
+    if point is None:
+        return True
+    late = time > np.median(time)
+    if not (point.weighted.small and late.any()):
+        return False
+    sizes = np.linalg.norm(point.weighted.matrix / point.weighted.scale, axis=1)
+    return bool(sizes[late].max() > _GROWTH * sizes[~late].max())
 
 
 def _suspect(descent: Descent, observations: Observations) -> bool:

@@ -54,6 +54,10 @@ class Objective:
     pinned: int | None = None
     """A control that is held where it starts."""
 
+    @property
+    def quadratic(self) -> bool:
+        return self.setting.linear and self.coordinates.linear
+
     def at(self, v: Floats) -> "Point":
         """Raises NumericalError where the model fails. A v within round-off of a bound is put on it."""
         for bound in self.coordinates.bounds:

@@ -34,7 +34,7 @@ _SMOOTH_FORMS = "Use min, max or abs, or a smooth step such as (1 + tanh(s / wid
 
 def _nodes(symbols: Symbols, value: Symbolic) -> Iterator[Symbolic]:
     """The operations in the graph of `value` that jump or bend."""
-    function = symbols.function(value).function
+    function = symbols.graph(value)
     wanted = _JUMPS | _BENDS
     steps = [i for i in range(function.n_instructions()) if function.instruction_id(i) in wanted]
     if symbols.kind is ca.MX:
@@ -60,11 +60,13 @@ class Switches:
         """`rates` holds each part of the right-hand side under its key in the spec."""
         self._clock, self._unknown = clock, symbols.unknown_indices
         self._found: dict[bytes, Floats] = {}
-        gates = []
+        gates, self.all_known = [], True
         for key, rate in rates.items():
             refuse_moving_jumps(symbols, key, rate)
             for node in _nodes(symbols, rate):
-                if symbols.depends(node, symbols.clock) and not symbols.depends(node, symbols.varied):
+                if symbols.depends(node, symbols.varied):
+                    self.all_known = False
+                elif symbols.depends(node, symbols.clock):
                     gates += _gates(node, symbols.scalars["t"])
         self._size = sum(gate.numel() for gate in gates)
         self._gates = ca.Function(

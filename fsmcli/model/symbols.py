@@ -21,6 +21,8 @@ from fsmcli.spec.schema.model import Initial, Matrix
 if TYPE_CHECKING:
     from fsmcli.model.stencil import Stencil
 
+_SCALAR_CODE_STATES = 64
+
 
 @dataclass(frozen=True)
 class State:
@@ -57,6 +59,8 @@ class Symbols:
         self.free = {state.name: self.kind.sym(state.name, len(state.free)) for state in self.states}
         unknown = [name for name in document.spec.unknowns if name in parameters]
         self.unknown_indices = np.array([list(parameters).index(name) for name in unknown], dtype=np.int64)
+        self.scalar_code = self.kind is ca.SX or self.states[-1].span.stop <= _SCALAR_CODE_STATES
+        """Whether functions are scalar graphs, as even a grid's are while it is small."""
         self.clock = self.stack(*clock.values())
         self.state = self.stack(*self.free.values())
         self.parameters = self.stack(*parameters.values())
@@ -105,7 +109,11 @@ class Symbols:
         return entries[state.free.tolist()]
 
     def function(self, value: Symbolic) -> Pointwise:
-        return Pointwise(ca.Function("f", [self.clock, self.state, self.parameters], [value]))
+        function = self.graph(value)
+        return Pointwise(function.expand() if self.kind is ca.MX and self.scalar_code else function)
+
+    def graph(self, value: Symbolic) -> ca.Function:
+        return ca.Function("f", [self.clock, self.state, self.parameters], [value])
 
     def jacobian(self, value: Symbolic, known: Symbolic | None = None) -> Jacobian:
         """∂value/∂varied, unless the caller already has it as `known`."""

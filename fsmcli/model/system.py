@@ -37,6 +37,8 @@ class System:
     discrete: bool
     switch_times: Callable[[Floats], Floats]
     """Parameters → the times at which f jumps or bends."""
+    smooth: bool = True
+    """False if f also bends where a state or an unknown decides, as with max(x, 0)."""
     known_jacobian: Symbolic | None = None
 
     @property
@@ -50,6 +52,17 @@ class System:
     @cached_property
     def jacobian(self) -> Jacobian:
         return self.symbols.jacobian(self.graph, self.known_jacobian)
+
+    def written_out(
+        self, clock: Symbolic, values: Symbolic, nudges: Symbolic, parameters: Symbolic
+    ) -> Symbolic:
+        """[x' F'] for values [x F], where F' = ∂f/∂x F + ∂f/∂p nudges."""
+        point = clock, values[:, 0], parameters
+        rate = self.rate.function(*point)
+        if values.size2() == 1:
+            return rate
+        jacobian = self.jacobian.transposed.function(*point).T
+        return ca.densify(ca.horzcat(rate, ca.mtimes(jacobian, ca.vertcat(values[:, 1:], nudges))))
 
     def rate_at(self, time: float, state: Floats, parameters: Floats) -> Floats:
         rate: Floats = self.rate(self.clock.read(np.array([time])), state[None], parameters)[0]
@@ -93,7 +106,8 @@ def build_system(symbols: Symbols, clock: Clock, guess: Start) -> System | Opaqu
     graph = symbols.stack(*rates.values())
     if model.updates:
         return System(symbols, clock, graph, True, _never)
-    return System(symbols, clock, graph, False, Switches(symbols, clock, rates).times)
+    switches = Switches(symbols, clock, rates)
+    return System(symbols, clock, graph, False, switches.times, switches.all_known)
 
 
 def _linear_map(symbols: Symbols, clock: Clock, values: Floats) -> System:
@@ -103,7 +117,7 @@ def _linear_map(symbols: Symbols, clock: Clock, values: Floats) -> System:
         raise bad_input("model.matrix", cause, "Give a square matrix with one row for each.")
     matrix = ca.sparsify(ca.DM(values))
     jacobian = ca.horzcat(matrix, ca.DM(size, symbols.unknown.numel()))
-    return System(symbols, clock, ca.densify(ca.mtimes(matrix, symbols.state)), True, _never, jacobian)
+    return System(symbols, clock, ca.densify(ca.mtimes(matrix, symbols.state)), True, _never, True, jacobian)
 
 
 def _never(parameters: Floats) -> Floats:

@@ -1,9 +1,8 @@
-"""States, tangents and adjoints by CVODES, from switch to switch."""
+"""States, tangents and adjoints by an adaptive solver, from switch to switch."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import lru_cache, partial
-from typing import TypeVar
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from fsmcli.hints import Floats
 from fsmcli.model.system import Start, System
 from fsmcli.sensitivity.cvodes import Cvodes, Settings, SolverError
 from fsmcli.sensitivity.diagnosis import failed_step
+from fsmcli.sensitivity.extrapolation import Extrapolation
 from fsmcli.sensitivity.flow import CHUNK_BYTES, Reader, read_tangents
 from fsmcli.sensitivity.segments import Segment, split
 
@@ -26,12 +26,21 @@ _COARSE_ATOL = 1e-2
 # Steps that a stiff solve may take between two outputs.
 STEP_LIMIT = 200_000
 
-_Result = TypeVar("_Result")
-
 
 class AdaptiveFlow:
-    def __init__(self, system: System, settings: Settings, scales: Floats | None, controls: int) -> None:
-        """`scales` is the typical size of each state; None takes the tolerance in the user's units."""
+    def __init__(
+        self,
+        system: System,
+        settings: Settings,
+        scales: Floats | None,
+        controls: int,
+        extrapolate: bool = False,
+    ) -> None:
+        """`scales` is the typical size of each state; None takes the tolerance in the user's units.
+
+        With `extrapolate`, small runs try the extrapolation method before CVODES.
+        """
+        self.extrapolation = Extrapolation(system) if extrapolate else None
         self.system, self.settings, self.solver = system, settings, Cvodes(system)
         self.adapts_scales = scales is not None
         self.scales = np.ones(len(system.symbols.states)) if scales is None else scales
@@ -40,7 +49,8 @@ class AdaptiveFlow:
 
     @property
     def description(self) -> str:
-        return f"CVODES ({'BDF' if self.settings.stiff else 'Adams'}), rtol {self.settings.rtol:g}"
+        method = f"CVODES ({'BDF' if self.settings.stiff else 'Adams'})"
+        return f"{'extrapolation or ' if self.extrapolation else ''}{method}, rtol {self.settings.rtol:g}"
 
     @property
     def accuracy(self) -> float:
@@ -173,6 +183,11 @@ class AdaptivePath:
         settings: Settings,
     ) -> Floats:
         factors = np.concatenate([[1.0], gains])[:, None] / np.repeat(scales, self._sizes)
+        if not settings.stiff and (fast := self._flow.extrapolation) and fast.suits(segment, values):
+            reached = fast.forward(
+                segment, values, nudges, self._start.parameters, settings.rtol, settings.atol / factors
+            )
+            return np.concatenate([values[None], reached])
         known = np.concatenate([self._start.parameters, scales])
         reached = self._flow.solver.forward(
             settings, segment, values * factors, nudges * gains[:, None], known
@@ -181,22 +196,30 @@ class AdaptivePath:
 
     def _pull(self, segment: Segment, state: Floats, weights: Floats) -> Floats:
         """The adjoint at a segment's start, from weights (stops, n) on its states."""
-        scale, known = (
-            np.repeat(self._flow.scales, self._sizes),
-            np.concatenate([self._start.parameters, self._flow.scales]),
-        )
-        norm = np.abs(weights * scale).max()
-
-        def backward(settings: Settings) -> Floats:
-            # The adjoint starts from 0 with a jump, which a purely relative error test cannot follow.
-            settings = replace(settings, atol=max(settings.atol, _COARSE_ATOL * settings.rtol))
-            return self._flow.solver.backward(settings, segment, state / scale, weights * scale / norm, known)
-
-        pulled: Floats = self._attempt(backward, segment, state) * norm
+        flow, scale = self._flow, np.repeat(self._flow.scales, self._sizes)
+        known, norm = np.concatenate([self._start.parameters, flow.scales]), np.abs(weights * scale).max()
+        # The adjoint starts from 0 with a jump, which a purely relative error test cannot follow.
+        settings = replace(flow.settings, atol=max(flow.settings.atol, _COARSE_ATOL * flow.settings.rtol))
+        try:
+            pulled = norm * flow.solver.backward(
+                settings, segment, state / scale, weights * scale / norm, known
+            )
+        except SolverError:  # CasADi allows a backward run only 500 steps between two checkpoints
+            return self._pull_by_tangents(segment, state, weights)
         pulled[: len(state)] /= scale
         return pulled
 
-    def _attempt(self, solve: Callable[[Settings], _Result], segment: Segment, state: Floats) -> _Result:
+    def _pull_by_tangents(self, segment: Segment, state: Floats, weights: Floats) -> Floats:
+        rows, parts = self._system.symbols.varied.numel(), []
+        for first in range(0, rows, _BATCH_COLUMNS):
+            seeds = np.eye(min(_BATCH_COLUMNS, rows - first), rows, first)
+            reached = self._advance(
+                segment, np.vstack([state, seeds[:, : len(state)]]), seeds[:, len(state) :]
+            )
+            parts.append(np.einsum("skn,sn->k", reached[1:, 1:], weights))
+        return np.concatenate(parts)
+
+    def _attempt(self, solve: Callable[[Settings], Floats], segment: Segment, state: Floats) -> Floats:
         """Try the flow's settings, then a stiff solver, then one that tolerates round-off."""
         settings = self._flow.settings
         stiff = replace(settings, stiff=True, max_steps=STEP_LIMIT)

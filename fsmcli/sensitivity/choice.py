@@ -13,6 +13,7 @@ from fsmcli.sensitivity.adaptive import STEP_LIMIT, AdaptiveFlow
 from fsmcli.sensitivity.cvodes import Settings
 from fsmcli.sensitivity.diagnosis import bad_derivative, undefined
 from fsmcli.sensitivity.explicit import ExplicitFlow
+from fsmcli.sensitivity.extrapolation import MOST_EQUATIONS
 from fsmcli.sensitivity.flow import Flow
 from fsmcli.sensitivity.schemes import MAP, SCHEMES
 from fsmcli.spec.schema.model import Solver
@@ -112,7 +113,8 @@ def _adaptive(system: System, solver: Solver, start: Start, controls: Controls) 
     if not stiff:
         settings = replace(settings, max_steps=max(_ADAMS_STEPS // 4, 4 * count))
     scales = None if solver.atol else _sizes(system, np.vstack([start.state, states]), 1.0)
-    return AdaptiveFlow(system, settings, scales, controls.size)
+    extrapolate = solver.method == "auto" and not stiff and system.smooth and system.size <= MOST_EQUATIONS
+    return AdaptiveFlow(system, settings, scales, controls.size, extrapolate and not symbols.grid.axes)
 
 
 def _sizes(system: System, states: Floats, default: float) -> Floats:

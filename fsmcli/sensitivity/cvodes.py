@@ -23,7 +23,7 @@ _SMALL_SYSTEM = 200
 
 
 class SolverError(Exception):
-    """CVODES gave up. The caller tries other settings, or explains the failure."""
+    """A solver gave up. The caller tries other settings, or explains the failure."""
 
 
 @dataclass(frozen=True)
@@ -42,9 +42,8 @@ class Cvodes:
         self._solver = lru_cache(maxsize=64)(self._build_solver)
         self._reverse = lru_cache(maxsize=8)(self._build_reverse)
         self._order = np.arange(system.size)
-        if (
-            system.size > _SMALL_SYSTEM
-        ):  # the sparse LU takes the equations as they come, so order them for it
+        # The sparse LU takes the equations as they come, so order them for it.
+        if system.size > _SMALL_SYSTEM:
             pattern = system.jacobian.transposed.function.sparsity_out(0).T
             square = ca.DM(pattern, 1)[:, : system.size] + ca.DM.eye(system.size)
             self._order = np.array((square + square.T).sparsity().amd())[: system.size]
@@ -70,10 +69,9 @@ class Cvodes:
             seeds = np.zeros((columns, len(arguments)))
             seeds[:, self._system.symbols.unknown_indices] = nudges
             nudges = seeds
+        constants = np.concatenate([arguments, nudges.ravel()])
         with _quietly():
-            result = solver(values[:, self._order], np.empty(0), np.concatenate([arguments, nudges.ravel()]))[
-                0
-            ]
+            result = solver(values[:, self._order], np.empty(0), constants)[0]
         if not np.isfinite(result).all():
             raise SolverError
         return result.reshape(len(segment.fractions), 1 + columns, -1)[..., self._undo]
@@ -91,10 +89,7 @@ class Cvodes:
 
     def _arguments(self, segment: Segment, known: Floats) -> Floats:
         """`known`, the segment's length, and the clock just inside each of its ends."""
-        clock = self._system.clock
-        margin = min(clock.instant, segment.length / 4)
-        ends = clock.read(np.array([segment.start + margin, segment.start + segment.length - margin]))
-        return np.concatenate([known, [segment.length], ends.ravel()])
+        return np.concatenate([known, [segment.length], segment.clock_ends(self._system.clock).ravel()])
 
     def _step_limit(self, segment: Segment) -> float:
         """As a share of the segment, and a power of two so that like segments share a solver; 0 for none."""
@@ -106,10 +101,10 @@ class Cvodes:
         return settings.stiff and columns > 0 and self._system.size * (1 + columns) > _SMALL_SYSTEM
 
     def _build_problem(self, columns: int) -> ca.Function:
-        """The written-out system x' = f, F' = ∂f/∂x F + ∂f/∂p dp, as CasADi's DAE function."""
+        """The written-out system, scaled, as CasADi's DAE function."""
         system, symbols = self._system, self._system.symbols
         size, width, unknown = system.size, symbols.clock.numel(), symbols.unknown_indices.tolist()
-        small = symbols.kind is ca.SX and size * (1 + columns) <= _SMALL_SYSTEM
+        small = symbols.scalar_code and size * (1 + columns) <= _SMALL_SYSTEM
         sym = (ca.SX if small else ca.MX).sym
         parameters, scales = sym("p", symbols.parameters.numel()), sym("scales", len(symbols.states))
         time, length, early, late = sym("s"), sym("length"), sym("early", width), sym("late", width)
@@ -123,11 +118,10 @@ class Cvodes:
             entry if i in unknown or small else ca.stop_diff(entry, 1) for i, entry in enumerate(entries)
         ]
         clock = early + ca.fmin(time, 1) * (late - early)
-        point = (clock if small else ca.stop_diff(clock, 1), scale * values[undo, 0], ca.vertcat(*fixed))
-        rates = system.rate.function(*point)
-        if columns:
-            tangents = ca.vertcat(ca.repmat(scale, 1, columns) * values[undo, 1:], nudges)
-            rates = ca.horzcat(rates, ca.mtimes(system.jacobian.transposed.function(*point).T, tangents))
+        unscaled = ca.repmat(scale, 1, 1 + columns) * values[undo, :]
+        rates = system.written_out(
+            clock if small else ca.stop_diff(clock, 1), unscaled, nudges, ca.vertcat(*fixed)
+        )
         rates = ca.densify(ca.repmat(length / scale, 1, 1 + columns) * rates)[order, :]
         constants = ca.vertcat(parameters, scales, length, early, late, ca.vec(nudges))
         none = sym("none", 0)
@@ -162,7 +156,7 @@ class Cvodes:
         return Compiled(self._integrator(settings, columns, fractions, limit))
 
     def _build_reverse(self, settings: Settings, fractions: tuple[float, ...], limit: float) -> Compiled:
-        solver = self._integrator(settings, 0, fractions, limit, quad_err_con=True, steps_per_checkpoint=200)
+        solver = self._integrator(settings, 0, fractions, limit, quad_err_con=True, steps_per_checkpoint=50)
         state, constants = (ca.MX.sym(name, solver.numel_in(name)) for name in ("x0", "p"))
         reached = ca.vec(solver(x0=state, p=constants)["xf"])
         weights = ca.MX.sym("weights", reached.numel())

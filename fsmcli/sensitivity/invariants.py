@@ -58,7 +58,9 @@ def invariants(
     samples, gram = _probed(view, control, times, probes, generator, progress)
     if mode == "estimate" or not affordable:
         second, error = _jackknife(_minors(gram))
-        return Invariants(samples.mean(axis=2), second, samples.sum(axis=1).std(axis=1, ddof=1) / np.sqrt(probes), error)
+        return Invariants(
+            samples.mean(axis=2), second, samples.sum(axis=1).std(axis=1, ddof=1) / np.sqrt(probes), error
+        )
     power = _exact_power(view, control, times, progress)
     # With I1 exact, only the trace needs estimating; but where I2 is a small difference, the minors do better.
     direct, mixed = (
@@ -127,7 +129,9 @@ def _probed(
         grams.append(mix.T @ gram @ mix)
         progress(_LABEL, done := done + len(part), len(times))
     parts = np.split(np.concatenate(squares), ends[:-1], axis=1)
-    return np.stack([np.broadcast_to(part, (len(times), probes)) for part in parts], axis=1), np.concatenate(grams)
+    return np.stack([np.broadcast_to(part, (len(times), probes)) for part in parts], axis=1), np.concatenate(
+        grams
+    )
 
 
 def _jackknife(pairs: Floats) -> tuple[Floats, Floats]:

@@ -23,6 +23,11 @@ class Segment:
     picks: tuple[int, ...]
     """For each time read, its index into (start, *stops)."""
 
+    def clock_ends(self, clock: Clock) -> Floats:
+        """The clock just inside each end, where a switch is on the segment's side. It is linear between them."""
+        margin = min(clock.instant, self.length / 4)
+        return clock.read(np.array([self.start + margin, self.start + self.length - margin]))
+
 
 def split(clock: Clock, switches: Floats, times: Floats, most: int) -> Iterator[Segment]:
     """Cover the span up to the last of `times`, with at most `most` of them in a segment."""

@@ -24,8 +24,18 @@ def invariants(source, *settings):
 @pytest.mark.parametrize(
     ("settings", "first", "second", "bump"),
     [
-        ([], [50.479671, 19.971375, 27.986137, 49.917743, 31.434010], [1257.698567, 191.832140, 146.700246, 37.451862, 5.337862], 0.34),
-        (ENDS_UNKNOWN, [52.609104, 22.826827, 32.489929, 56.396657, 40.141611], [1366.278885, 250.797590, 277.723297, 371.303389, 297.977075], 0.35),
+        (
+            [],
+            [50.479671, 19.971375, 27.986137, 49.917743, 31.434010],
+            [1257.698567, 191.832140, 146.700246, 37.451862, 5.337862],
+            0.34,
+        ),
+        (
+            ENDS_UNKNOWN,
+            [52.609104, 22.826827, 32.489929, 56.396657, 40.141611],
+            [1366.278885, 250.797590, 277.723297, 371.303389, 297.977075],
+            0.35,
+        ),
     ],
 )
 def test_burgers(settings, first, second, bump):
@@ -56,7 +66,15 @@ def test_plume_exact_on_request():
 
 
 def test_probes_are_unbiased_and_their_standard_errors_honest():
-    spec = pde({"u": "nu * dxx(u) - u * dx(u)"}, {"u": "periodic"}, {"u": "sin(2 * pi * x)"}, {"nu": 0.02}, ["u", "nu"], 0.2, 40)
+    spec = pde(
+        {"u": "nu * dxx(u) - u * dx(u)"},
+        {"u": "periodic"},
+        {"u": "sin(2 * pi * x)"},
+        {"nu": 0.02},
+        ["u", "nu"],
+        0.2,
+        40,
+    )
     spec["solver"] = {"step": 0.005}
     exact = invariants(spec)
     runs = [invariants(spec, "sensitivities.invariants=estimate", f"seed={seed}") for seed in range(30)]

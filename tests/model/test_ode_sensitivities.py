@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import expm
 
 from fsmcli import Experiment, InputError
+from fsmcli.model import native
 
 TIMES = np.array([0.0, 0.13, 0.5, 1.0, 1.777, 2.0])
 QUADRATIC = ode({"x": "a * x**2"}, {"x": 2}, {"a": -1}, ["x", "a"], 2)
@@ -53,7 +54,9 @@ def test_a_chosen_step_is_accurate(method):
 
 
 def test_stiff_system_matches_the_matrix_exponential():
-    spec = ode({"A": "-k1 * A", "B": "k1 * A - k2 * B"}, {"A": 1, "B": 0}, {"k1": 1e6, "k2": 1}, ["A", "k1", "k2"], 5)
+    spec = ode(
+        {"A": "-k1 * A", "B": "k1 * A - k2 * B"}, {"A": 1, "B": 0}, {"k1": 1e6, "k2": 1}, ["A", "k1", "k2"], 5
+    )
     assert "BDF" in view_of(spec).machinery.flow.description
     times = [1e-6, 1e-3, 1.0, 5.0]
     matrix = np.array([[-1e6, 0], [1e6, -1]])
@@ -137,3 +140,30 @@ def test_measured_forcing(tmp_path, solver, interpolation, area):
     assert_allclose(linearized(spec, [4.0], f"solver={solver}")[1][0, 0, 0], area, rtol=1e-8)
     with pytest.raises(InputError, match="covers t = 0 to 4"):
         linearized(spec, [4.0], "time.start=-1")
+
+
+def test_rk8_is_of_order_eight():
+    spec = ode({"x": "w * v", "v": "-w * x"}, {"x": 0, "v": 1}, {"w": 1}, ["w"], 6)
+    errors = []
+    for step in (0.5, 0.25):
+        values, slopes = linearized(spec, [6.0], f"solver={{method: rk8, step: {step}}}")
+        errors.append(
+            np.linalg.norm(
+                [values[0] - [np.sin(6), np.cos(6)], slopes[0, :, 0] - [6 * np.cos(6), -6 * np.sin(6)]],
+                axis=1,
+            )
+        )
+    assert_allclose(np.log2(errors[0] / errors[1]), 8, atol=0.3)
+
+
+def test_extrapolation_agrees_with_cvodes_and_with_its_own_machine_code(monkeypatch):
+    equations = {"x": "v", "v": "-a * sin(x) - tanh(v) / sqrt(2 + x**2) + exp(-t) * cos(3 * t) * (2 + x)**b"}
+    spec = ode(equations, {"x": 1, "v": 0}, {"a": 2, "b": 0.3}, ["x", "a"], 2)
+    interpreted = linearized(spec, TIMES)[1]
+    assert_allclose(interpreted, linearized(spec, TIMES, "solver={method: cvodes}")[1], atol=1e-8)
+    monkeypatch.setattr(native, "CALLS_BEFORE_COMPILING", 1)
+    view = view_of(spec)
+    predictor = view.select(view.outputs.at(TIMES))
+    runs = [predictor.linearize(view.controls.background).matrix() for _ in range(2)]
+    assert "ExecutionEngine" in repr(view.machinery.flow.extrapolation._steppers(2)._owner)
+    assert np.array_equal(runs[1], interpreted.reshape(runs[1].shape))
