@@ -1,5 +1,6 @@
 """The `study` stage: every case is checked, and then the layout of the result is fixed."""
 
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import product
@@ -11,6 +12,7 @@ from fsmcli import machine
 from fsmcli.errors import InputError, NumericalError, Problem, bad_input
 from fsmcli.hints import Progress
 from fsmcli.spec.document import Document
+from fsmcli.spec.keys import split
 from fsmcli.spec.schema.place import Place
 from fsmcli.stages.context import Context
 from fsmcli.stages.pipeline import Pipeline
@@ -94,6 +96,7 @@ def _check_cases(
         try:
             case = replace(document, files=files).override(change | {"study": None})
             files |= case.files
+            _require_effect(case, vary)
             shapes[_check(case, repeats)] = None
         except InputError as error:
             where = f" (in the case {describe_case(change)})" if change else ""
@@ -107,6 +110,14 @@ def _check_cases(
     if problems:
         raise InputError(*problems.values())
     return list(shapes), files
+
+
+def _require_effect(case: Document, keys: Iterable[str]) -> None:
+    for key in keys:
+        section = split(key)[0]
+        if section == "sweep" or (section == "place" and case.spec.data):
+            cause = "a study does no sweep" if section == "sweep" else "with data, a study only fits them"
+            raise bad_input(f"study.vary.{key}", f"{cause}, so this would change nothing", "Remove it.")
 
 
 def _check(case: Document, repeats: int) -> _Shape:

@@ -97,6 +97,8 @@ class StudyResult:
         totals = {name: sum(case[name] for case in cases) for name in ("fits", "failed", "unconverged")}
         summary = {"varied": list(self._plan["vary"]), "repeats": repeats, **totals, "cases": cases}
         self._warn(cases)
+        if not totals["failed"]:
+            self._warn_of_idle_keys()
         failure = None
         if lost := [case for case in cases if case["failed"] == repeats]:
             failure = f"{len(lost)} of {len(cases)} cases failed. {_quoted(lost[0])}"
@@ -166,6 +168,17 @@ class StudyResult:
             self.warnings.append(
                 note if everywhere else f"{describe_case(self._cases[number])}{more}: {note}"
             )
+
+    def _warn_of_idle_keys(self) -> None:
+        """A misspelt parameter is a valid new one, and would pass for a key that does not matter."""
+        shape = [len(values) for values in self._plan["vary"].values()]
+        for axis, key in enumerate(self._plan["vary"]):
+            shaped = (values.reshape(*shape, values[0].size) for values in self._arrays.values())
+            arrays = (np.moveaxis(values, axis, 0) for values in shaped)
+            if shape[axis] > 1 and all(
+                np.array_equal(each[1:], each[:-1], equal_nan=True) for each in arrays
+            ):
+                self.warnings.append(f"Varying {key} changed nothing. Check its name, and that it is used.")
 
     def _group(self) -> Group:
         plan, vary = self._plan, self._plan["vary"]

@@ -27,6 +27,8 @@ _LEAST_SIDE = 5
 # ∂c/∂z of more values than this, 4 GB, is stored as its norm.
 _MOST_VALUES = 2**29
 _MOST_HOURS = 24
+# About what one value takes to go through the journal.
+_SECONDS_TO_STORE = 2e-8
 
 
 def plan_sweep(context: Context, batch: Batch) -> Job:
@@ -40,7 +42,7 @@ def plan_sweep(context: Context, batch: Batch) -> Job:
     _require_means(scan, cells / (batch.shard or (1, 1))[1], values_per_pair, batch)
     marked = {"rule": _rule_times(context), "chosen": _chosen_times(context)}
     times = np.unique(np.concatenate([t1, t2, *(pair for pair in marked.values() if pair is not None)]))
-    # Threaded BLAS gains little on matrices of this size, loses much on a busy machine, and moves last digits.
+    # Threaded BLAS gains little on matrices of this size, loses much on a busy machine, and moves digits.
     with threadpool_limits(1, "blas"):
         pairs = scan.scalars(times, whole=whole) if scan.is_scalar else scan.fields(times)
         described = {name: _describe(pairs, times, pair) for name, pair in marked.items()}
@@ -62,7 +64,8 @@ def plan_sweep(context: Context, batch: Batch) -> Job:
         "window": list(window) if (window := context.spec.place and context.spec.place.window) else None,
         "marked": described,
     }
-    return Job("sweep", plan, len(grid.tiles), grid, run_in_threads)
+    worth_keeping = pairs.cost > _SECONDS_TO_STORE * values_per_pair
+    return Job("sweep", plan, len(grid.tiles), grid, run_in_threads, worth_keeping)
 
 
 def _default_side(scan: Scan) -> int:

@@ -21,6 +21,8 @@ class Job:
     count: int
     work: Work
     run_locally: Callable[[Work, Sequence[int], int, Keep], None]
+    worth_keeping: bool = True
+    """False if a task is done again as quickly as its record is written and read."""
 
 
 @dataclass(frozen=True)
@@ -65,7 +67,7 @@ class Batch:
                 left.remove(task)
                 # First, since it raises an interrupt that a solver took for a failure.
                 progress(job.command.capitalize(), len(tasks) - len(left), len(tasks))
-                if journal:
+                if journal and job.worth_keeping:
                     journal.add(task, record)
                 keep(task, record)
 

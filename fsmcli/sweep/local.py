@@ -132,7 +132,7 @@ def _hold_interrupts() -> None:
     if hasattr(signal, "pthread_sigmask"):
         from multiprocessing import resource_tracker
 
-        resource_tracker.ensure_running()  # Its start, which is otherwise next, lets the signal through again.
+        resource_tracker.ensure_running()  # If it started later, it would undo the mask.
         signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
 
 

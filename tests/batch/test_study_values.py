@@ -64,6 +64,13 @@ def test_an_unconverged_estimate_is_kept_and_flagged():
     assert "1 of 2 runs did not converge" in result.warnings[0]
 
 
+def test_a_key_that_changes_nothing_is_named():
+    result = Experiment(line(study={"vary": {"seed": [1, 2], "model.parameters.typo": [1, 2]}})).study()
+    assert [warning.split(". ")[0] for warning in result.warnings] == [
+        "Varying model.parameters.typo changed nothing"
+    ]
+
+
 def test_cases_may_differ_in_their_unknowns():
     result = Experiment(line(study={"vary": {"unknowns": [["a"], ["x", "a"]]}})).study()
     assert result["study/control"].tolist() == ["a", "x"]
@@ -84,6 +91,8 @@ def test_data_files_may_vary_but_have_no_draws(tmp_path):
     np.testing.assert_allclose(Experiment(spec).study()["study/estimate"][:, 0], [[1, 3], [1, 4]], rtol=1e-8)
     with pytest.raises(InputError, match="no noise to draw"):
         Experiment(spec, ["study.repeats=2"]).study()
+    with pytest.raises(InputError, match="would change nothing"):
+        Experiment(spec, ["study.vary={place.method: [A, D]}"]).study()
 
 
 def heat(vary):
