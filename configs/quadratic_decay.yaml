@@ -12,7 +12,7 @@ truth:
   parameters: {a: -1}
 linearize: truth  # as in the paper; a real study has only the background
 place: {method: fsm, window: [0.1, 2]}
-invert: {method: newton, surface: [x, a]}
+invert: {method: newton}
 sweep:
   t1: {start: 0, end: 2, step: 0.01}
   t2: {start: 0, end: 2, step: 0.01}

@@ -3,7 +3,7 @@
 import shlex
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
@@ -14,6 +14,7 @@ import numpy as np
 from fsmcli import machine
 from fsmcli.errors import InputError, NumericalError
 from fsmcli.hints import Progress, no_progress
+from fsmcli.linear.weighted import SMALL
 from fsmcli.results.identity import is_hdf5
 from fsmcli.results.provenance import Provenance
 from fsmcli.results.result import Result, open_result
@@ -30,6 +31,8 @@ from fsmcli.sweep.batch import Batch, Job
 Stages = Mapping[str, Callable[[], StageOutput]]
 
 _WHOLE = Batch()
+# With fewer controls than this, BLAS keeps to one thread of its own accord.
+_THREADS_START = 16
 
 
 class Experiment:
@@ -127,8 +130,10 @@ class Experiment:
     def _result(self, stages: Stages, *, trajectories: bool = True) -> Result:
         groups: dict[str, Group] = {}
         summary, failure = {}, None
-        with self._running():
+        with self._running(), ExitStack() as limits:
             pipeline = self._pipeline
+            if _THREADS_START < pipeline.context.dynamics.controls.size <= SMALL:
+                limits.enter_context(machine.serial_algebra())
             try:
                 _ = pipeline.data  # bad data are reported before any long work
                 if trajectories:
@@ -147,7 +152,7 @@ class Experiment:
             document.text,
             document.files,
             document.spec.seed,
-            shlex.join(sys.argv),
+            shlex.join([Path(sys.argv[0]).name, *sys.argv[1:]]),
             document.fingerprint,
         )
         return Result(groups, summary, tuple(pipeline.context.warnings), failure, source)

@@ -7,6 +7,8 @@ from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
+Indices = NDArray[np.uint32]
+"""The kernel's sparse indices: half the memory traffic of Ints."""
 Bools = NDArray[np.bool_]
 
 Progress = Callable[[str, int, int], None]

@@ -40,6 +40,15 @@ def limit_threads(count: int) -> Iterator[None]:
         _thread_limits.remove(count)
 
 
+@contextmanager
+def serial_algebra() -> Iterator[None]:
+    """Run BLAS on one thread. Small matrices gain nothing from more, and lose much on a busy machine."""
+    from threadpoolctl import threadpool_limits
+
+    with threadpool_limits(1, "blas"):
+        yield
+
+
 def available_memory() -> int:
     """Bytes that can still be allocated, within a container's or batch job's limit."""
     import psutil

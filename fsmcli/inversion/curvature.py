@@ -19,10 +19,17 @@ from fsmcli.view import Noise
 _RELATIVE_STEP = 1e-4
 
 
-def hessian(point: Point, spectrum: Spectrum, noise_at: Callable[[Floats], Noise] | None = None) -> Floats:
+def hessian(
+    point: Point,
+    spectrum: Spectrum,
+    noise_at: Callable[[Floats], Noise] | None = None,
+    *,
+    rough: bool = False,
+) -> Floats:
     """∂(gradient)/∂v in the spectrum's directions, (rank, rank).
 
-    With `noise_at` the weights follow the prediction, and the result is not symmetric.
+    With `noise_at` the weights follow the prediction, and the result is not symmetric. A `rough` one, good to
+    four digits, takes half the runs.
     """
     setting, coordinates = point.objective.setting, point.objective.coordinates
     matrix = np.diag(spectrum.values)
@@ -37,11 +44,13 @@ def hessian(point: Point, spectrum: Spectrum, noise_at: Callable[[Floats], Noise
         weights = noise.whiten_transpose(noise.whiten(misfit))[:, None]
         return coordinates.transpose(control, linearization.pull(weights))[:, 0]
 
+    here = point.v * coordinates.has_prior - point.gradient
     directions = spectrum.vectors / spectrum.scale[:, None]
     for column, (direction, step) in enumerate(
         zip(directions.T, _steps(point, spectrum, directions), strict=True)
     ):
-        matrix[:, column] -= directions.T @ _slope(pull, point.v, step * direction) / step
+        change = pull(point.v + step * direction) - here if rough else _slope(pull, point.v, step * direction)
+        matrix[:, column] -= directions.T @ change / step
     return matrix
 
 

@@ -11,7 +11,7 @@ from fsmcli.hints import Floats
 from fsmcli.inversion.descent import FIELD, LOOSE, SHARP, Descent, Iterate, descend
 from fsmcli.inversion.evidence import Tuner
 from fsmcli.inversion.lbfgs import lbfgs
-from fsmcli.inversion.local import gauss_newton, newton
+from fsmcli.inversion.local import LocalModel, Newton, gauss_newton
 from fsmcli.inversion.objective import Objective, Point, Setting
 from fsmcli.inversion.observations import Observations
 from fsmcli.linear.coordinates import Coordinates
@@ -92,7 +92,7 @@ class Fitter:
         if options.method == "lbfgs":
             return lbfgs(objective, start, options.max_iterations)
         tolerance = FIELD if objective.coordinates.controls.in_field.any() else SHARP
-        local = newton if options.method == "newton" else gauss_newton
+        local: LocalModel = Newton if options.method == "newton" else gauss_newton
         return descend(objective, start, local, tolerance, options.max_iterations, boldness)
 
     def _search(self, objective: Objective, observations: Observations, start: Floats) -> Descent:
@@ -104,7 +104,7 @@ class Fitter:
             return self._minimise(objective, start)
         direct = partial(self._minimise, objective, start)
         attempts = [direct, partial(grown, _AUTO_WINDOWS), partial(direct, 0.01)]
-        if _errors_grow(objective, observations, start):
+        if len(observations.value) >= 4 * len(start) and _errors_grow(objective, observations, start):
             attempts[:2] = attempts[1::-1]
         found, failures = list[Descent](), []
         for attempt in attempts:

@@ -2,9 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
+from fsmcli.errors import NumericalError
 from fsmcli.hints import Floats
 from fsmcli.inversion.curvature import hessian
 from fsmcli.inversion.objective import Point
@@ -13,6 +15,8 @@ from fsmcli.linear.spectrum import Spectrum
 _CG_ITERATIONS = 200
 # Conjugate gradients stop when the decrease that is left is this share of the first.
 _CG_TOLERANCE = 1e-10
+# Of the Hessian, as a share of the least that Gauss–Newton sees.
+_LEAST_CURVATURE = 1e-3
 
 
 class GaussNewton:
@@ -92,20 +96,34 @@ class MatrixFree(GaussNewton):
         return np.asarray(image * self.point.free)
 
 
+class Newton(GaussNewton):
+    """Steps by the full Hessian, with its negative curvatures reflected so that every step goes downhill."""
+
+    @cached_property
+    def _full(self) -> GaussNewton:
+        spectrum = self.spectrum
+        try:
+            matrix = hessian(self.point, spectrum, rough=True)
+        except NumericalError:  # at the edge of the model's domain
+            return GaussNewton(self.point, spectrum)
+        values, rotation = np.linalg.eigh((matrix + matrix.T) / 2)
+        values = np.maximum(np.abs(values), _LEAST_CURVATURE * spectrum.values[-1])
+        return GaussNewton(self.point, replace(spectrum, vectors=spectrum.vectors @ rotation, values=values))
+
+    def step(self, radius: float) -> Floats:
+        return self._full.step(radius)
+
+    def solve(self, gradient: Floats) -> Floats:
+        return self._full.solve(gradient)
+
+    def decrease(self, step: Floats) -> float:
+        return self._full.decrease(step)
+
+
 def gauss_newton(point: Point, spectrum: Spectrum) -> GaussNewton:
     if point.objective.setting.truncate:
         return Truncated(point, spectrum)
     return (MatrixFree if spectrum.rest and spectrum.remainder is not None else GaussNewton)(point, spectrum)
-
-
-def newton(point: Point, spectrum: Spectrum) -> GaussNewton:
-    """The full Hessian, with its negative curvatures reflected so that every step goes downhill."""
-    if not len(spectrum.values):
-        return GaussNewton(point, spectrum)
-    matrix = hessian(point, spectrum)
-    values, rotation = np.linalg.eigh((matrix + matrix.T) / 2)
-    values = np.maximum(np.abs(values), 1e-3 * spectrum.values[-1])
-    return GaussNewton(point, replace(spectrum, vectors=spectrum.vectors @ rotation, values=values))
 
 
 LocalModel = Callable[[Point, Spectrum], GaussNewton]

@@ -7,10 +7,14 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from fsmcli import machine
 from fsmcli.hints import Floats, Ints
 
 Symbolic = Any
 """A CasADi SX, MX or DM value. CasADi has no usable type hints."""
+
+# Results below this size are computed sooner than a thread starts.
+_THREADED_VALUES = 200_000
 
 
 class Compiled:
@@ -42,16 +46,20 @@ class Pointwise:
     """f(clock, state, parameters), evaluated at many times in one call."""
 
     def __init__(self, function: ca.Function) -> None:
-        self.function = function
+        self.function, self._size = function, function.nnz_out(0)
         self._mapped = lru_cache(maxsize=8)(self._map)
 
-    def _map(self, count: int) -> Compiled:
-        return Compiled(self.function.map("mapped", "serial", count, [2], []))
+    def _map(self, count: int, threads: int) -> Compiled:
+        return Compiled(
+            self.function.map(count, "thread", threads) if threads > 1 else self.function.map(count)
+        )
 
     def __call__(self, clocks: Floats, states: Floats, parameters: Floats) -> Floats:
         """(times, clock), (times, n), (parameters,) → (times, non-zeros)."""
-        (values,) = self._mapped(len(clocks))(clocks, states, parameters)
-        return values.reshape(len(clocks), self.function.nnz_out(0))
+        count = len(clocks)
+        threads = min(machine.threads(), count) if count * self._size > _THREADED_VALUES else 1
+        (values,) = self._mapped(count, threads)(clocks, states, np.tile(parameters, count))
+        return values.reshape(count, self._size)
 
 
 @dataclass(frozen=True)

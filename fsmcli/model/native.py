@@ -1,4 +1,4 @@
-"""A scalar CasADi function on fixed arrays, which turns itself into machine code once it is called often.
+"""A CasADi function on fixed arrays. A scalar one turns itself into machine code once it is called often.
 
 The code does the same IEEE operations in the same order as CasADi's interpreter, so results do not
 depend on when that happens.
@@ -13,7 +13,10 @@ import casadi as ca
 import numpy as np
 
 CALLS_BEFORE_COMPILING = 15_000
-"""Compiling takes about as long as this many interpreted calls, whatever the function's size."""
+"""Compiling takes about as long as this many interpreted calls."""
+
+# LLVM's time grows faster than the length of the code.
+_MOST_INSTRUCTIONS = 12_000
 
 _INSTRUCTIONS = {
     ca.OP_ADD: "fadd double {0}, {1}",
@@ -51,14 +54,15 @@ class Resident:
         self.run: Callable[[], object]
         self._owner, self.run = function.buffer()
         for i, array in enumerate(self.inputs):
-            self._owner.set_arg(i, array.data)
+            if array.size:
+                self._owner.set_arg(i, array.data)
         for i, array in enumerate(self.outputs):
             self._owner.set_res(i, array.data)
 
     def count(self, calls: int) -> None:
         """Note that `run` was called this often. It may be replaced."""
         before, self._calls = self._calls, self._calls + calls
-        if before < CALLS_BEFORE_COMPILING <= self._calls:
+        if before < CALLS_BEFORE_COMPILING <= self._calls and self._function.is_a("SXFunction"):
             self._compile()
 
     def _compile(self) -> None:
@@ -80,6 +84,8 @@ class Resident:
 
 def _translate(function: ca.Function, address_of: Callable[[str], int | None]) -> str | None:
     """LLVM assembly, or None if the function holds an operation that is not in the tables."""
+    if function.n_instructions() > _MOST_INSTRUCTIONS:
+        return None
     lines, held = [], dict[int, str]()
     for i in range(function.n_instructions()):
         operation, sources, targets = (

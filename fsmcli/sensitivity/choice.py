@@ -89,7 +89,7 @@ def _suits_kernel(system: System, starts: Sequence[Start], controls: Controls) -
 def _adaptive(system: System, solver: Solver, start: Start, controls: Controls) -> AdaptiveFlow:
     """A first run of the state gives each state's size, and tells whether the model is stiff."""
     clock, symbols = system.clock, system.symbols
-    rtol = solver.rtol or (GRID_RTOL if symbols.grid.axes else ODE_RTOL)
+    rtol = solver.rtol or (ODE_RTOL if symbols.scalar_code else GRID_RTOL)
     observed = symbols.document.spec.observe.values()
     relative = any(
         each.transform or (each.noise and each.noise.relative and not each.noise.sd) for each in observed

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fsmcli.errors import NumericalError
-from fsmcli.hints import Floats, Ints
+from fsmcli.hints import Floats, Indices, Ints
 from fsmcli.model.system import Start, System
 from fsmcli.sensitivity.diagnosis import bad_derivative
 from fsmcli.sensitivity.flow import CHUNK_BYTES, Reader
@@ -51,27 +51,25 @@ class ExplicitFlow:
         """Jacobians made square, with rows that keep the parameters' perturbations as they are."""
         from fsmcli.sensitivity.kernel import Sparse
 
-        indptr, indices, order = self._transposed if transposed else self._square
+        indptr, indices, order = self._transposed if transposed else (*self._square, None)
         if extra := len(indices) - values.shape[1]:
             values = np.pad(values, ((0, 0), (0, extra)), constant_values=1)
-        return Sparse(
-            indptr.astype(np.uint32), indices.astype(np.uint32), np.ascontiguousarray(values[:, order])
-        )
+        return Sparse(indptr, indices, values if order is None else np.take(values, order, axis=1))
 
     @cached_property
-    def _square(self) -> tuple[Ints, Ints, slice]:
+    def _square(self) -> tuple[Indices, Indices]:
         jacobian, system = self.system.jacobian, self.system
         extra = np.arange(system.size, system.symbols.varied.numel())
         kept = extra if self.scheme is MAP else extra[:0]
         ends = jacobian.indptr[-1] + np.minimum(np.arange(len(extra)) + 1, len(kept))
-        return np.r_[jacobian.indptr, ends], np.r_[jacobian.indices, kept], slice(None)
+        return np.r_[jacobian.indptr, ends].astype(np.uint32), np.r_[jacobian.indices, kept].astype(np.uint32)
 
     @cached_property
-    def _transposed(self) -> tuple[Ints, Ints, Ints]:
-        indptr, indices, _ = self._square
+    def _transposed(self) -> tuple[Indices, Indices, Ints]:
+        indptr, indices = self._square
         order, size = np.argsort(indices, kind="stable"), len(indptr) - 1
-        rows = np.repeat(np.arange(size), np.diff(indptr))
-        return np.r_[0, np.cumsum(np.bincount(indices, minlength=size))], rows[order], order
+        rows = np.repeat(np.arange(size, dtype=np.uint32), np.diff(indptr))
+        return np.r_[0, np.cumsum(np.bincount(indices, minlength=size))].astype(np.uint32), rows[order], order
 
 
 class ExplicitPath:

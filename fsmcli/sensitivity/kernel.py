@@ -13,9 +13,8 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numba import njit
-from numpy.typing import NDArray
 
-from fsmcli.hints import Floats, Ints
+from fsmcli.hints import Floats, Indices, Ints
 from fsmcli.sensitivity.lanes import add_product, item, load, store, zeros
 from fsmcli.sensitivity.mesh import ADVANCE, SIDE
 
@@ -28,8 +27,8 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 class Sparse(NamedTuple):
     """CSR matrices with one pattern; `data` is (matrices, non-zeros)."""
 
-    indptr: NDArray[np.uint32]
-    indices: NDArray[np.uint32]
+    indptr: Indices
+    indices: Indices
     data: Floats
 
 
@@ -74,7 +73,7 @@ def _step(
         data, factor = jacobian.data[program.matrix[entry, stage]], program.beta[stage] * program.step[entry]
         for row in range(rows):
             product = zeros(width)
-            for k in range(np.int64(item(indptr, row)), np.int64(item(indptr, row + 1))):
+            for k in range(np.int64(item(indptr, row)), np.int64(item(indptr, row + (factor != 0)))):
                 vector = load(width, work, source + np.int64(item(indices, k)) * lanes)
                 product = add_product(product, item(data, k), vector)
             total = add_product(zeros(width), factor, product)

@@ -16,6 +16,8 @@ from fsmcli.stages.context import Context
 from fsmcli.view import Predictor
 
 _TEST_TIMES = 4
+# A difference quotient this close to the sensitivity confirms it, even where a chaotic run hides the order.
+_CLOSE = 1e-4
 # A step passes if the state's relative error is below this.
 _STEP_ERROR = 0.02
 # The interpreter, the libraries and the buffers of a run, measured on a small problem.
@@ -93,7 +95,7 @@ def _taylor(context: Context, predictor: Predictor, direction: Floats) -> dict[s
     values, slope = np.nan_to_num(linearization.values), linearization.apply(direction[:, None])[:, 0]
     size, steep = float(np.linalg.norm(values)), float(np.linalg.norm(slope))
     first = 1e-2 * min(1.0, size / steep if size and steep else 1.0)
-    steps = first * 0.25 ** np.arange(5)
+    steps = first * 0.25 ** np.arange(6)
     moved = (np.nan_to_num(predictor.predict(control + step * direction)) for step in steps)
     remainders = np.array(
         [np.linalg.norm(each - values - step * slope) for each, step in zip(moved, steps, strict=True)]
@@ -101,8 +103,8 @@ def _taylor(context: Context, predictor: Predictor, direction: Floats) -> dict[s
     visible = remainders > 100 * context.view.accuracy * (size + steps * steep) * (
         1 if context.dynamics.exact else 1e-4
     )
-    if np.count_nonzero(visible) < 2:
-        return _outcome("Taylor test", True, "the remainder is within the solver's error")
+    if np.count_nonzero(visible) < 2 or np.any(remainders < _CLOSE * steps * steep):
+        return _outcome("Taylor test", True, "differences of predictions match the sensitivities")
     last = np.flatnonzero(visible)[-2:]
     order = float(np.diff(np.log(remainders[last]))[0] / np.diff(np.log(steps[last]))[0])
     return _outcome("Taylor test", order > 1.7, f"the remainder falls with order {order:.2f}, and 2 is right")

@@ -135,7 +135,7 @@ class Fitting:
             and estimate.fit.converged
         ):
             precision = estimate.point.weighted.signal / np.sqrt(len(self._readings))
-            if precision * flow.accuracy > _TOO_PRECISE and not dynamics.symbols.grid.axes:
+            if precision * flow.accuracy > _TOO_PRECISE and dynamics.symbols.scalar_code:
                 return self._finest
         elif isinstance(flow, ExplicitFlow) and not (
             dynamics.discrete or solver.step or flow.system.jacobian.affine

@@ -14,6 +14,8 @@ from fsmcli.stages.trajectories import Trajectories, relative_errors
 
 # Sensitivity values behind the bands, above which they are not worth their time.
 _MOST_VALUES = 2e7
+# Counted for a model with fewer, so that the bands of a large field do not fill the file.
+_LEAST_CONTROLS = 20
 _MOST_RUNS = 24
 
 
@@ -25,7 +27,7 @@ def forecast(context: Context, estimate: Estimate, trajectories: Trajectories, a
                 f"error_{title}", "time", relative_errors(run, truth), f"relative ℓ2 error of the {title}"
             )
     conditions = np.unique(estimate.observations.readings.conditions, axis=0)[:_MOST_RUNS]
-    per_output = len(times) * view.controls.size
+    per_output = len(times) * max(view.controls.size, _LEAST_CONTROLS)
     if per_output * len(view.outputs) * len(conditions) <= _MOST_VALUES:
         curves = np.array([_curves(estimate, view, times, row) for row in conditions])
         group.coords["output"] = np.array(context.output_labels())

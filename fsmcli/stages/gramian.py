@@ -7,7 +7,7 @@ from fsmcli.linear.information import Information
 from fsmcli.results.tree import Group
 from fsmcli.view import Controls
 
-TOO_LARGE = "too large to be useful"
+TOO_LARGE = "too large or too costly to be useful"
 
 
 def store_information(group: Group, information: Information, controls: Controls) -> None:

@@ -22,6 +22,8 @@ from fsmcli.stages.trajectories import Trajectories
 from fsmcli.view import Controls
 
 _MOST_CORRELATED = 30
+# A field's Hessian takes two runs for each direction. This much work is a few seconds.
+_HESSIAN_WORK = 5e7
 
 
 def invert(
@@ -190,7 +192,11 @@ def _store_influence(group: Group, estimate: Estimate) -> None:
         if observations.follows.any()
         else None
     )
-    exact = exact_sensitivity(point, noise_at)
+    work = len(estimate.information.spectrum.values) * estimate.view.machinery.flow.column_cost
+    affordable = (
+        point.objective.quadratic or not estimate.view.controls.in_field.any() or work <= _HESSIAN_WORK
+    )
+    exact = exact_sensitivity(point, noise_at) if affordable else None
     within = ", within the directions that the truncation keeps" if estimate.information.truncated else ""
     store_or_note(
         group, "estimate_sensitivity_exact", "control obs", exact, f"∂c/∂z with the residual terms{within}"

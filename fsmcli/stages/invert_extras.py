@@ -9,6 +9,8 @@ from fsmcli.errors import bad_input
 from fsmcli.inversion.profile import POINTS_PER_SIDE, profile
 from fsmcli.inversion.surface import cost_surface, default_range
 from fsmcli.results.tree import Group
+from fsmcli.sensitivity.adaptive import AdaptiveFlow
+from fsmcli.spec.schema.root import Surface
 from fsmcli.stages.context import Context
 from fsmcli.stages.fitting import Estimate
 from fsmcli.stages.multistart import Attempt
@@ -17,6 +19,7 @@ from fsmcli.stages.multistart import Attempt
 _SAME_MINIMUM = 1e-4
 # A profile that dips this far below the fit has found a better one.
 _BETTER = 1e-2
+_FEW_READINGS = 10
 
 
 def store_starts(group: Group, context: Context, attempts: Sequence[Attempt]) -> dict[str, Any]:
@@ -84,8 +87,23 @@ def store_profiles(group: Group, context: Context, estimate: Estimate) -> dict[s
     return {"profile": intervals}
 
 
+def _unasked_surface(estimate: Estimate) -> Surface | None:
+    """The whole cost function, where that is two-dimensional and takes a fraction of a second."""
+    view = estimate.view
+    flow, readings = view.machinery.flow, estimate.observations.readings
+    quick = (
+        isinstance(flow, AdaptiveFlow)
+        and flow.extrapolation
+        and flow.system.autonomous
+        and flow.system.size <= 2
+    )
+    if quick and view.controls.size == 2 and len(readings) <= _FEW_READINGS and not readings.conditions.size:
+        return Surface(controls=(view.controls.labels[0], view.controls.labels[1]), points=31)
+    return None
+
+
 def store_surface(group: Group, context: Context, estimate: Estimate) -> None:
-    if (options := context.spec.invert.surface) is None:
+    if (options := context.spec.invert.surface or _unasked_surface(estimate)) is None:
         return
     labels, point = context.view.controls.labels, estimate.fit.point
     marks = [

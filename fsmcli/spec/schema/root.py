@@ -128,7 +128,7 @@ class Spec(Section):
     truth: Truth | None = None
     """The true values, which make this a twin experiment."""
     linearize: Literal["background", "truth", "analysis"] | None = None
-    """Where sensitivities are evaluated. By default the analysis with data, and else the background."""
+    """Where sensitivities are evaluated: the background, by default. A design after data is at their fit."""
     sensitivities: Sensitivities = Field(default_factory=Sensitivities)
     """How the invariants of the Gramian are computed."""
     place: Place | None = None
