@@ -11,9 +11,7 @@ def main(names):
         raise SystemExit(f"no benchmark {', '.join(sorted(unknown))}. Choose from: {', '.join(GROUPS)}.")
     for name in names or GROUPS:
         module = import_module(f"benchmarks.{name}")
-        print(
-            f"\n{module.__doc__.splitlines()[0]}\n\n| work | measured | target | check |\n|---|---|---|---|"
-        )
+        print(f"\n{module.__doc__.splitlines()[0]}\n\n| work | measured | target | check |\n|---|---|---|---|")
         for row in module.rows():
             verdict = {True: "met", False: "MISSED", None: ""}[None if row.met is None else bool(row.met)]
             print(

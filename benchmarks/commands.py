@@ -13,9 +13,7 @@ DECAY, BURGERS, PLUME = (CONFIGS / f"{name}.yaml" for name in ("decay", "burgers
 # Five decaying compartments, seen through their sum and their first: ten unknowns.
 CHAIN = {
     "model": {
-        "equations": {
-            f"x{i}": f"-k{i} * x{i}" + (f" + k{i - 1} * x{i - 1} / 2" if i else "") for i in range(5)
-        },
+        "equations": {f"x{i}": f"-k{i} * x{i}" + (f" + k{i - 1} * x{i - 1} / 2" if i else "") for i in range(5)},
         "initial": {f"x{i}": 1 for i in range(5)},
         "parameters": {f"k{i}": 27 / 3**i for i in range(5)},
     },
@@ -55,9 +53,7 @@ def rows():
     yield within("`invert` 2D at (0.1, 0.2), truncated SVD", run, 3, 600, recovered(run, 0.03))
 
     grid = "{end: 3, step: 0.0015}"
-    yield within(
-        "`sweep` decay, 2001 × 2001", fsm("sweep", DECAY, f"sweep={{t1: {grid}, t2: {grid}}}", repeats=3), 3
-    )
+    yield within("`sweep` decay, 2001 × 2001", fsm("sweep", DECAY, f"sweep={{t1: {grid}, t2: {grid}}}", repeats=3), 3)
     grid = "{start: 0.01, end: 1, step: 0.01}"
     yield within("`sweep` Burgers, 100 × 100", fsm("sweep", BURGERS, f"sweep={{t1: {grid}, t2: {grid}}}"), 15)
     for method in ("gauss-newton", "newton"):
@@ -74,11 +70,7 @@ def rows():
         check=f"certified {run.summary['place']['efficiency']:.1%} efficient",
     )
     run = fsm(
-        "place",
-        CONFIGS / "leak_detection.yaml",
-        "place.count=30",
-        "place.exclude=null",
-        "place.min_spacing=null",
+        "place", CONFIGS / "leak_detection.yaml", "place.count=30", "place.exclude=null", "place.min_spacing=null"
     )
     require(len(run.summary["place"]["sensors"]) == 30, "there are not 30 stations")
     yield within("`place` 30 of 2,304 stations", run, 10)

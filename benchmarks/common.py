@@ -72,9 +72,7 @@ class Process:
 
 def process(*words, repeats=1):
     """The fastest of some runs of Python with these arguments."""
-    return min(
-        (_once([sys.executable, *map(str, words)]) for _ in range(repeats)), key=lambda run: run.seconds
-    )
+    return min((_once([sys.executable, *map(str, words)]) for _ in range(repeats)), key=lambda run: run.seconds)
 
 
 def fsm(command, spec, *settings, plots=False, repeats=1):
@@ -82,9 +80,7 @@ def fsm(command, spec, *settings, plots=False, repeats=1):
     options = [word for setting in settings for word in ("--set", setting)] + ["--no-plots"] * (not plots)
     with tempfile.TemporaryDirectory() as folder:
         output = Path(folder) / "result.h5"
-        return process(
-            "-m", "fsmcli", command, spec, "--json", "--quiet", "-o", output, *options, repeats=repeats
-        )
+        return process("-m", "fsmcli", command, spec, "--json", "--quiet", "-o", output, *options, repeats=repeats)
 
 
 def _once(words):

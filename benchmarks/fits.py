@@ -16,13 +16,7 @@ from fsmcli import Experiment
 
 
 def pinene(t, y, p1, p2, p3, p4, p5):
-    return (
-        -(p1 + p2) * y[0],
-        p1 * y[0],
-        p2 * y[0] - (p3 + p4) * y[2] + p5 * y[4],
-        p3 * y[2],
-        p4 * y[2] - p5 * y[4],
-    )
+    return (-(p1 + p2) * y[0], p1 * y[0], p2 * y[0] - (p3 + p4) * y[2] + p5 * y[4], p3 * y[2], p4 * y[2] - p5 * y[4])
 
 
 def predation(t, y, alpha, beta, gamma, delta):
@@ -43,7 +37,7 @@ PINENE = {
 PREDATION = {
     "equations": {"lynx": "(delta * hare - gamma) * lynx", "hare": "(alpha - beta * lynx) * hare"},
     "initial": {"lynx": 4, "hare": 30},
-    "parameters": {"alpha": 1, "beta": 0.05, "gamma": 1, "delta": 0.05},
+    "parameters": {"alpha": 0.55, "beta": 0.028, "gamma": 0.84, "delta": 0.026},
 }
 CASES = (
     ("α-pinene", "cops_pinene.csv", "t", 0, PINENE, pinene),

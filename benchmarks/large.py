@@ -9,9 +9,7 @@ STATIONS = "place={method: A, choose: sensors, count: 20, times: [0.1, 0.2]}"
 
 def rows():
     run = fsm("sensitivities", LARGE)
-    yield within(
-        "I1 and I2 to t = 1", run, 300, 2000, f"largest I1 {run.summary['sensitivities']['I1_max']:.0f}"
-    )
+    yield within("I1 and I2 to t = 1", run, 300, 2000, f"largest I1 {run.summary['sensitivities']['I1_max']:.0f}")
     run = fsm("invert", LARGE)
     yield within("inversion with a smooth prior", run, 300, 2000, recovered(run, 0.01))
     run = fsm("place", LARGE, STATIONS)

@@ -23,11 +23,7 @@ class Problem:
     def spec(self):
         model = {"equations": self.equations, "initial": self.initial, "parameters": self.parameters}
         end = float(self.times[-1])
-        return {
-            "model": model,
-            "unknowns": self.unknowns,
-            "time": {"end": end, "step": end / len(self.times)},
-        }
+        return {"model": model, "unknowns": self.unknowns, "time": {"end": end, "step": end / len(self.times)}}
 
     @property
     def start(self):

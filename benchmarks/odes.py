@@ -26,9 +26,7 @@ def reference(problem):
     """(times, z), by a method that neither contender uses."""
     method, span = "Radau" if problem.jacobian else "DOP853", (0, problem.times[-1])
     options = {"rtol": 1e-11, "atol": 1e-18} if problem.jacobian else {"rtol": 1e-13, "atol": 1e-13}
-    return solve_ivp(
-        lambda t, z: problem.written_out(z, t), span, problem.start, method, problem.times, **options
-    ).y.T
+    return solve_ivp(lambda t, z: problem.written_out(z, t), span, problem.start, method, problem.times, **options).y.T
 
 
 def first_accurate(attempts, error):
@@ -44,12 +42,7 @@ def by_lsoda(problem, exact, error):
     for jacobian in {None, problem.jacobian}:
 
         def attempt(rtol, jacobian=jacobian):
-            options = {
-                "Dfun": jacobian,
-                "rtol": rtol,
-                "atol": rtol * np.abs(exact).max(axis=0),
-                "mxstep": 20_000,
-            }
+            options = {"Dfun": jacobian, "rtol": rtol, "atol": rtol * np.abs(exact).max(axis=0), "mxstep": 20_000}
             return rtol, lambda: odeint(problem.written_out, problem.start, times, **options)[1:, size:]
 
         best.append(fastest(first_accurate(map(attempt, TOLERANCES), error)[1], 20)[0])
@@ -61,9 +54,7 @@ def by_fsm(problem, error):
         view = view_of(problem.spec, f"solver={json.dumps(solver)}")
         predictor, calls = view.select(view.outputs.at(problem.times)), count()
         # A new control at each call, so that nothing is remembered.
-        return solver, lambda: predictor.linearize(
-            view.controls.background * (1 + 2e-16 * next(calls))
-        ).matrix()
+        return solver, lambda: predictor.linearize(view.controls.background * (1 + 1e-14 * next(calls))).matrix()
 
     adaptive = first_accurate((attempt({"rtol": rtol}) for rtol in TOLERANCES.tolist()), error)
     many = len(problem.unknowns) > 20
@@ -91,9 +82,7 @@ def rows():
         slopes = exact[:, len(problem.initial) :].reshape(-1, len(problem.unknowns))
 
         def error(found, slopes=slopes):
-            return (
-                np.abs(found.reshape(slopes.shape) - slopes).max(axis=0) / np.abs(slopes).max(axis=0)
-            ).max()
+            return (np.abs(found.reshape(slopes.shape) - slopes).max(axis=0) / np.abs(slopes).max(axis=0)).max()
 
         ours, solver, adaptive = by_fsm(problem, error)
         setting = ", ".join(

@@ -12,9 +12,7 @@ LIMITS = {
 
 
 def median_error(config, times):
-    result = Experiment(
-        CONFIGS / f"{config}.yaml", [f"place={{times: {list(times)}}}", "study={repeats: 5}"]
-    ).study()
+    result = Experiment(CONFIGS / f"{config}.yaml", [f"place={{times: {list(times)}}}", "study={repeats: 5}"]).study()
     return np.median(result["study/relative_error"])
 
 

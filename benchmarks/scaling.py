@@ -12,9 +12,7 @@ PROBES = ["sensitivities.invariants=estimate", "truth=null", "solver.step=0.001"
 
 
 def cells(points):
-    return fsm(
-        "sensitivities", PLUME, *PROBES, f"model.grid.x.points={points}", f"model.grid.y.points={points}"
-    )
+    return fsm("sensitivities", PLUME, *PROBES, f"model.grid.x.points={points}", f"model.grid.y.points={points}")
 
 
 def steps(step):
@@ -26,31 +24,23 @@ def steps(step):
     ]
     prior = "unknowns={u: {prior: {sd: 0.05, length: 0.2}}}"
     near = "truth.initial.u=sin(2 * pi * x) + 0.05 * sin(3 * pi * x)"
-    return fsm(
-        "invert", BURGERS, *settings, prior, near, "model.parameters.Re=200", "solver.matrix_free=true"
-    )
+    return fsm("invert", BURGERS, *settings, prior, near, "model.parameters.Re=200", "solver.matrix_free=true")
 
 
 def candidates(count):
-    return fsm(
-        "place", DECAY, f"time.step={3 / count}", "place={method: D, count: 4, min_spacing: {time: 0.1}}"
-    )
+    return fsm("place", DECAY, f"time.step={3 / count}", "place={method: D, count: 4, min_spacing: {time: 0.1}}")
 
 
 def data_rows(count):
     times = np.random.default_rng(0).uniform(0, 3, count)
     values = 2 * np.exp(-times) + 0.01 * np.random.default_rng(1).normal(size=count)
     with tempfile.TemporaryDirectory() as folder:
-        np.savetxt(
-            file := Path(folder) / "data.csv", np.c_[times, values], "%.9f", ",", header="time,x", comments=""
-        )
+        np.savetxt(file := Path(folder) / "data.csv", np.c_[times, values], "%.9f", ",", header="time,x", comments="")
         return fsm("invert", DECAY, f"data={file}", "observe.x={}", "invert={}")
 
 
 def cases(count):
-    return fsm(
-        "study", DECAY, f"study={{vary: {{truth.parameters.a: {np.linspace(-1.5, -0.5, count).tolist()}}}}}"
-    )
+    return fsm("study", DECAY, f"study={{vary: {{truth.parameters.a: {np.linspace(-1.5, -0.5, count).tolist()}}}}}")
 
 
 def sweep_cells(count):
@@ -71,8 +61,6 @@ SIZES = (
 def rows():
     for name, work, *sizes in SIZES:
         small, large = map(work, sizes)
-        measured = (
-            f"{small.seconds:.1f} to {large.seconds:.1f} s, {small.megabytes:.0f} to {large.megabytes:.0f} MB"
-        )
+        measured = f"{small.seconds:.1f} to {large.seconds:.1f} s, {small.megabytes:.0f} to {large.megabytes:.0f} MB"
         linear = large.seconds <= 10 * small.seconds and large.megabytes <= 10 * small.megabytes
         yield Row(name, measured, "≤ 10×", linear)

@@ -35,16 +35,12 @@ class Problem:
         rows = self.seen[:, stations].reshape(-1, len(self.root))
         cross = self.root @ rows.T
         gain = np.linalg.solve(rows @ rows.T + NOISE**2 * np.eye(len(rows)), cross.T).T
-        observed = rows @ self.draws + NOISE * np.random.default_rng(1).normal(
-            size=(len(rows), self.draws.shape[1])
-        )
+        observed = rows @ self.draws + NOISE * np.random.default_rng(1).normal(size=(len(rows), self.draws.shape[1]))
         variance = (np.sum(self.root**2) - np.sum(gain * cross)) / len(self.root)
         return variance, np.mean((gain @ observed - self.root @ self.draws) ** 2)
 
     def by_fsm(self, count):
-        sensors = (
-            Experiment(SPEC, [*self.settings, f"place.count={count}"]).place().summary["place"]["sensors"]
-        )
+        sensors = Experiment(SPEC, [*self.settings, f"place.count={count}"]).place().summary["place"]["sensors"]
         return [np.argmin(np.linalg.norm(self.points - [each["x"], each["y"]], axis=1)) for each in sensors]
 
     def by_pysensors(self, count):
@@ -62,13 +58,12 @@ def rows():
         problem = Problem(times)
         inner = np.flatnonzero(np.all((problem.points > 0) & (problem.points < 1), axis=1))
         for count in (10, 30):
-            ours, peers = (
-                problem.score(problem.by_fsm(count)),
-                list(map(problem.score, problem.by_pysensors(count))),
-            )
+            ours, peers = (problem.score(problem.by_fsm(count)), list(map(problem.score, problem.by_pysensors(count))))
             picks = (problem.generator.choice(inner, count, replace=False) for _ in range(21))
             chance, best = np.median(list(map(problem.score, picks)), axis=0), min(peers)
             usual, tuned, luck = (1 - ours[0] / other[0] for other in (peers[0], best, chance))
-            measured = f"{tuned:.0%} less variance than PySensors at its best, {usual:.0%} as usually run, {luck:.0%} than random"
-            check = f"variance {ours[0]:.3g} and {best[0]:.3g}; twins' squared error {ours[1]:.3g} and {best[1]:.3g}, random {chance[1]:.3g}"
+            measured = f"{tuned:.0%} less variance than PySensors at its best, {usual:.0%} as usually run"
+            measured += f", {luck:.0%} less than random"
+            check = f"variance {ours[0]:.3g} and {best[0]:.3g}"
+            check += f"; twins' squared error {ours[1]:.3g} and {best[1]:.3g}, random {chance[1]:.3g}"
             yield Row(f"{count} stations, read at {times}", measured, "≥ 20%", tuned >= 0.2, check)

@@ -1,6 +1,7 @@
 """Every tangent column of a 50 × 50 grid through 100 SSP-RK3 steps, with I1 at each step.
 
-All three compute the same sums of squares in float64. JAX is warm, and gets the better of two batchings.
+All three compute the same sums of squares in float64. JAX is warm: `jit` of `vmap` of `jvp`, over all columns at once,
+and again over 64 at a time, which keeps them in the cache.
 """
 
 import jax
@@ -69,7 +70,7 @@ def by_jax(rate, start):
     for batches in (jnp.split(seeds, count) for count in (1, len(seeds) // 64)):
         run(batches[0]).block_until_ready()
         runs.append(fastest(lambda batches=batches: np.asarray(sum(map(run, batches))), 1))
-    return min(runs, key=lambda pair: pair[0])
+    return runs
 
 
 def by_scipy():
@@ -98,9 +99,9 @@ def rows():
         both, sums = fastest(ours, 5)
         with machine.limit_threads(1):
             single = fastest(ours)[0]
-        peers = [("JAX", 8, by_jax(rate, control))] + (
-            [] if settings else [("scipy.sparse", 15, fastest(by_scipy, 1))]
-        )
+        whole, blocked = by_jax(rate, control)
+        peers = [("JAX", 8, whole), ("JAX in blocks", 8, blocked)]
+        peers += [] if settings else [("scipy.sparse", 15, fastest(by_scipy, 1))]
         for peer, target, (theirs, their_sums) in peers:
             gap = np.abs(their_sums / sums - 1).max()
             require(gap < 1e-10, f"I1 differs from {peer}'s by {gap}")

@@ -24,8 +24,8 @@ from fsmcli.spec.load import load, restore
 from fsmcli.stages.context import Context
 from fsmcli.stages.pipeline import Pipeline
 from fsmcli.stages.shards import run_job
-from fsmcli.stages.study import plan_study
-from fsmcli.stages.sweep import plan_sweep
+from fsmcli.stages.study.stage import plan_study
+from fsmcli.stages.sweep.stage import plan_sweep
 from fsmcli.sweep.batch import Batch, Job
 
 Stages = Mapping[str, Callable[[], StageOutput]]
@@ -83,11 +83,7 @@ class Experiment:
     def invert(self) -> Result:
         """Fit the data, or a twin's observations."""
         spec = self._document.spec
-        placed = (
-            not spec.data
-            and spec.truth
-            and not (spec.place and spec.place.times and spec.place.choose == "times")
-        )
+        placed = not spec.data and spec.truth and not (spec.place and spec.place.times and spec.place.choose == "times")
         return self._result(self._stages(*["sensitivities", "place"] * bool(placed), "invert"))
 
     def sweep(self, batch: Batch = _WHOLE) -> Result:

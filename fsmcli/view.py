@@ -100,9 +100,7 @@ class Readings:
 
     def channel_means(self, values: Floats) -> Floats:
         """For each reading, the mean of `values` over its channel."""
-        return np.asarray(
-            np.bincount(self.channel, values)[self.channel] / np.bincount(self.channel)[self.channel]
-        )
+        return np.asarray(np.bincount(self.channel, values)[self.channel] / np.bincount(self.channel)[self.channel])
 
     def join(self, other: Self) -> Self:
         names = (field.name for field in fields(self))

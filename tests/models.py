@@ -19,10 +19,7 @@ def ode(equations, initial, parameters, unknowns, end, step=None, **sections):
 def pde(equations, boundary, initial, parameters, unknowns, end, points, **sections):
     spec = ode(equations, initial, parameters, unknowns, end, **sections)
     axes = zip("xy", np.atleast_1d(points).tolist(), strict=False)
-    spec["model"] |= {
-        "grid": {name: {"end": 1, "points": count} for name, count in axes},
-        "boundary": boundary,
-    }
+    spec["model"] |= {"grid": {name: {"end": 1, "points": count} for name, count in axes}, "boundary": boundary}
     return spec
 
 

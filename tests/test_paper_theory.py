@@ -15,9 +15,7 @@ STATES = 5
 def random_system(outputs, seed=0):
     """M, H and a full R."""
     generator = np.random.default_rng(seed)
-    step = np.linalg.qr(generator.normal(size=(STATES, STATES)))[0] + 0.1 * generator.normal(
-        size=(STATES, STATES)
-    )
+    step = np.linalg.qr(generator.normal(size=(STATES, STATES)))[0] + 0.1 * generator.normal(size=(STATES, STATES))
     root = generator.normal(size=(outputs, outputs))
     return step, generator.normal(size=(outputs, STATES)), root @ root.T + np.eye(outputs)
 

@@ -39,8 +39,7 @@ def _print_version(asked: bool) -> None:
 @app.callback()
 def _common(
     _: Annotated[
-        bool,
-        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version and exit."),
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version and exit.")
     ] = False,
 ) -> None:
     """Options that come before the command."""
@@ -98,12 +97,7 @@ _add(
     "Estimate the unknowns, with their uncertainty.",
     "fsm invert decay.yaml --set data.file=measured.csv --json",
 )
-_add(
-    "sweep",
-    "Map what each pair of observation times would tell.",
-    "fsm sweep decay.yaml --format pdf",
-    batch=True,
-)
+_add("sweep", "Map what each pair of observation times would tell.", "fsm sweep decay.yaml --format pdf", batch=True)
 _add(
     "study",
     "Repeat the fit over varied spec keys and noise draws.",
@@ -163,8 +157,7 @@ def merge(
 @app.command(help=_help("List the examples, or copy one into this folder.", "fsm init", "fsm init burgers"))
 def init(
     name: Annotated[
-        str | None,
-        typer.Argument(metavar="[EXAMPLE]", help="The one to copy.", autocompletion=examples.names),
+        str | None, typer.Argument(metavar="[EXAMPLE]", help="The one to copy.", autocompletion=examples.names)
     ] = None,
 ) -> None:
     if name is None:

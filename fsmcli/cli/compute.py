@@ -41,9 +41,7 @@ def run_stage(request: Request) -> ExitCode:
     return deliver(result, replace(request.delivery, output=output))
 
 
-def run_batch(
-    request: Request, shard: tuple[int, int] | None, resume: bool, scheduler: str | None
-) -> ExitCode:
+def run_batch(request: Request, shard: tuple[int, int] | None, resume: bool, scheduler: str | None) -> ExitCode:
     with _experiment(request) as experiment:
         output = _output(request, experiment.name, shard)
         batch = Batch(shard, resume, scheduler, journal=output.with_name(f"{output.name}.partial"))

@@ -41,9 +41,7 @@ def _report(error: BaseException, *, as_json: bool) -> ExitCode:
         terminal.complain(message)
     if as_json:
         problems = [asdict(problem) for problem in error.problems] if isinstance(error, InputError) else []
-        terminal.say_json(
-            {"output": None, "warnings": [], "error": "\n".join(messages), "problems": problems}
-        )
+        terminal.say_json({"output": None, "warnings": [], "error": "\n".join(messages), "problems": problems})
     return code
 
 
@@ -63,9 +61,7 @@ def _explain(error: BaseException) -> tuple[ExitCode, list[str]]:
         case MemoryError():
             return ExitCode.OTHER, ["out of memory. Use fewer grid points, times or --jobs."]
     what = f"{type(error).__name__}: {error}".partition("\n")[0]
-    return ExitCode.OTHER, [
-        f"unexpected {what}\nThis is a bug in fsm. Set FSM_DEBUG=1 to see where it arose."
-    ]
+    return ExitCode.OTHER, [f"unexpected {what}\nThis is a bug in fsm. Set FSM_DEBUG=1 to see where it arose."]
 
 
 def _debugging() -> bool:

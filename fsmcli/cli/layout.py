@@ -37,18 +37,14 @@ def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
     cells = [[inert(cell).replace("\n", r"\n") for cell in row] for row in rows]
     widths = [max(map(_width, column)) for column in zip_longest(*cells, fillvalue="")]
     return [
-        "  ".join(
-            cell + " " * (width - _width(cell)) for cell, width in zip(row, widths, strict=False)
-        ).rstrip()
+        "  ".join(cell + " " * (width - _width(cell)) for cell, width in zip(row, widths, strict=False)).rstrip()
         for row in cells
     ]
 
 
 def facts(values: Mapping[str, Any]) -> list[str]:
     """A line for each label whose value is known."""
-    return aligned(
-        [(label, text(value)) for label, value in values.items() if value not in (None, "", [], {})]
-    )
+    return aligned([(label, text(value)) for label, value in values.items() if value not in (None, "", [], {})])
 
 
 def table(records: Sequence[Mapping[str, Any]]) -> list[str]:
@@ -68,9 +64,7 @@ def fitted(line: str) -> str:
     if len(line) <= width:
         return line
     indent = " " * min(line.rfind("  ") + 2, width // 2)
-    return textwrap.fill(
-        line, width, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False
-    )
+    return textwrap.fill(line, width, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False)
 
 
 def _nested(value: Any, digits: int) -> str:

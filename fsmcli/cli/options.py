@@ -28,8 +28,7 @@ class Format(StrEnum):
 Spec = Annotated[Path, Argument(metavar="SPEC", help="A YAML spec, or a result file to repeat.")]
 ResultFile = Annotated[Path, Argument(metavar="RESULT", help="An HDF5 file that fsm wrote.")]
 Settings = Annotated[
-    list[str] | None,
-    Option("--set", metavar="KEY=YAML", help="Replace the whole value at a dotted key. Repeatable."),
+    list[str] | None, Option("--set", metavar="KEY=YAML", help="Replace the whole value at a dotted key. Repeatable.")
 ]
 Output = Annotated[Path | None, Option("--output", "-o", metavar="FILE", help="Where to save the result.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object instead of tables.")]
@@ -37,16 +36,9 @@ Quiet = Annotated[bool, Option("--quiet", "-q", help="Print no progress and no t
 NoPlots = Annotated[bool, Option("--no-plots", help="Draw no figures.")]
 Formats = Annotated[
     list[Format] | None,
-    Option(
-        "--format",
-        metavar="png|pdf|svg",
-        case_sensitive=False,
-        help="Of the figures, png by default. Repeatable.",
-    ),
+    Option("--format", metavar="png|pdf|svg", case_sensitive=False, help="Of the figures, png by default. Repeatable."),
 ]
-Jobs = Annotated[
-    int | None, Option("--jobs", "-j", min=1, metavar="N", help="The cores to use, by default all.")
-]
+Jobs = Annotated[int | None, Option("--jobs", "-j", min=1, metavar="N", help="The cores to use, by default all.")]
 Shard = Annotated[str | None, Option("--shard", metavar="I/N", help="Do only part I of N, for `fsm merge`.")]
 Resume = Annotated[bool, Option("--resume", help="Go on from where a killed run of this command stopped.")]
 Scheduler = Annotated[

@@ -50,9 +50,7 @@ def _sensitivities(summary: Summary) -> list[str]:
             "peaks of I1 at": get("I1_peaks"),
             "largest I2": get("I2_max"),
             "estimated from probes": get("estimated"),
-            "most sensitive": [
-                f"{name} at t = {text(time)}" for name, time in (get("peak_times") or {}).items()
-            ],
+            "most sensitive": [f"{name} at t = {text(time)}" for name, time in (get("peak_times") or {}).items()],
         }
     )
 
@@ -111,15 +109,11 @@ def _invert(summary: Summary) -> list[str]:
     lines = facts(
         {
             "method": get("method"),
-            "outcome": _phrase(
-                ("{}", outcome), ("iterations: {}", get("iterations")), ("{}", get("stop_reason"))
-            ),
+            "outcome": _phrase(("{}", outcome), ("iterations: {}", get("iterations")), ("{}", get("stop_reason"))),
             "observations": _phrase(("{}", get("observations")), ("degrees of freedom: {}", get("dof"))),
             "cost": get("cost"),
             "sum of squares": get("rss"),
-            "reduced chi-square": _phrase(
-                ("{}", _rough(get("reduced_chi2"))), ("p = {}", _rough(get("p_value")))
-            ),
+            "reduced chi-square": _phrase(("{}", _rough(get("reduced_chi2"))), ("p = {}", _rough(get("p_value")))),
             "estimated noise sd": get("noise_sd"),
             "rank": _phrase(("{}", get("rank")), ("{} directions kept", get("kept"))),
             **{f"prior on {name}": prior for name, prior in (get("prior") or {}).items()},
@@ -173,8 +167,7 @@ def _sweep(summary: Summary) -> list[str]:
         }
     )
     pairs = [
-        {"pair": name.replace("_", " ")}
-        | {title: summary[name].get(key) for key, title in _PAIR_COLUMNS.items()}
+        {"pair": name.replace("_", " ")} | {title: summary[name].get(key) for key, title in _PAIR_COLUMNS.items()}
         for name in ("best", "best_in_window", "rule", "chosen")
         if get(name)
     ]

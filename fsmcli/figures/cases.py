@@ -34,8 +34,7 @@ class Cases:
     def label(self, case: Case, start: int = 0) -> str:
         """Of indices along the keys from `start` on, one key a line."""
         return "\n".join(
-            f"{self._short_key(axis)} = {_text(self.values[axis][index])}"
-            for axis, index in enumerate(case, start)
+            f"{self._short_key(axis)} = {_text(self.values[axis][index])}" for axis, index in enumerate(case, start)
         )
 
     def read(self, name: str, case: Case, *rest: Any) -> Floats:

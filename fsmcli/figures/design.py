@@ -19,17 +19,13 @@ def has_sensors(result: Result) -> bool:
     """Whether points were chosen, or there is a map of the uncertainty that no fit shows."""
     if "place" not in result or not has_fields(result):
         return False
-    return result.groups["place"].attrs["choose"] != "times" or (
-        bool(_mapped(result)) and "invert" not in result
-    )
+    return result.groups["place"].attrs["choose"] != "times" or (bool(_mapped(result)) and "invert" not in result)
 
 
 def sensors(sheet: Sheet, result: Result) -> None:
     """The chosen points on the uncertainty that remains or, with no unknown field, on the background."""
     names = sheet.first(_mapped(result), MOST_FIELDS, "fields")
-    panels = [
-        uncertainty_map(sheet, result, "place", name, f"remaining sd of initial {name}") for name in names
-    ]
+    panels = [uncertainty_map(sheet, result, "place", name, f"remaining sd of initial {name}") for name in names]
     points = np.unique(np.transpose([result[f"place/{axis}"] for axis in grid_axes(result)]), axis=0)
     if result.groups["place"].attrs["choose"] == "times" and len(points) > _MOST_SENSORS:
         return
@@ -46,9 +42,7 @@ def precision(sheet: Sheet, result: Result) -> None:
     counts, summary = result["place/count"], result.summary["place"]
     for column, name in enumerate(sheet.first(list(result["place/quantity"]), MOST_PANELS - 1, "quantities")):
         std, wanted = result["place/precision"][:, column], result["place/precision_wanted"][column]
-        axes = sheet.panel(
-            name, f"number of {summary['choose']}", "predicted sd", log=marks.spans_decades(std)
-        )
+        axes = sheet.panel(name, f"number of {summary['choose']}", "predicted sd", log=marks.spans_decades(std))
         axes.plot(counts, std, color=BLUE, marker="o", markersize=3)
         axes.axvline(summary["count"], label="this design", **GUIDE)
         axes.xaxis.set_major_locator(RoundTicks(integer=True))
@@ -74,11 +68,7 @@ def _comparison(sheet: Sheet, result: Result) -> None:
 
 
 def _mapped(result: Result) -> list[str]:
-    return [
-        str(array.attrs["field"])
-        for array in result.groups["place"].arrays.values()
-        if "field" in array.attrs
-    ]
+    return [str(array.attrs["field"]) for array in result.groups["place"].arrays.values() if "field" in array.attrs]
 
 
 def _background(sheet: Sheet, result: Result) -> Axes:

@@ -7,18 +7,7 @@ from fsmcli.figures import marks
 from fsmcli.figures.contents import control_name, has_fields
 from fsmcli.figures.marks import MOST_ALONG_MAP, MOST_PANELS
 from fsmcli.figures.sheet import Sheet
-from fsmcli.figures.style import (
-    BLUE,
-    DIVERGING,
-    GUIDE,
-    MARK,
-    ORANGE,
-    SEQUENTIAL,
-    VERMILION,
-    Look,
-    RoundTicks,
-    series,
-)
+from fsmcli.figures.style import BLUE, DIVERGING, GUIDE, MARK, ORANGE, SEQUENTIAL, VERMILION, Look, RoundTicks, series
 from fsmcli.hints import Ints
 from fsmcli.results.result import Result
 
@@ -88,9 +77,7 @@ def profiles(sheet: Sheet, result: Result) -> None:
         axes = sheet.panel("", control_name(result, label), "2 (J − least J)")
         axes.plot(values, rises, color=BLUE, marker="o", markersize=3, label="profile")
         x = np.linspace(np.nanmin(values), np.nanmax(values), 200)
-        axes.plot(
-            x, ((x - estimate) / std) ** 2, color=ORANGE, linestyle="--", label="from the standard error"
-        )
+        axes.plot(x, ((x - estimate) / std) ** 2, color=ORANGE, linestyle="--", label="from the standard error")
         axes.axhline(threshold, label="95% level", **GUIDE)
         axes.set_ylim(min(0, np.nanmin(rises)) - 0.05 * threshold, 2 * threshold)
 
@@ -99,10 +86,7 @@ def correlations(sheet: Sheet, result: Result) -> None:
     shown = np.array(sheet.first(_determined_scalars(result).tolist(), _MOST_CORRELATED, "controls"))
     matrix = result.groups["invert"].arrays["correlation"].values[shown][:, shown]
     labels, places = (
-        [
-            label if len(label) <= 8 else f"{label[:3]}…{label[-4:]}"
-            for label in result["invert/control"][shown]
-        ],
+        [label if len(label) <= 8 else f"{label[:3]}…{label[-4:]}" for label in result["invert/control"][shown]],
         np.arange(len(shown), dtype=float),
     )
     axes = sheet.panel("correlation of the estimates", "")

@@ -29,10 +29,7 @@ _MOST_STATIONS = 100
 def has_series(result: Result) -> bool:
     if "invert/value" not in result:
         return False
-    return (
-        len(grid_axes(result)) < 2
-        or len(np.unique(result["invert/x"] + 1j * result["invert/y"])) <= _MOST_STATIONS
-    )
+    return len(grid_axes(result)) < 2 or len(np.unique(result["invert/x"] + 1j * result["invert/y"])) <= _MOST_STATIONS
 
 
 def has_residuals(result: Result) -> bool:
@@ -132,9 +129,7 @@ def _sample(sheet: Sheet, rows: Ints, what: str) -> Ints:
 
 def _describe(result: Result, keys: list[str], row: int) -> str:
     names = ("t" if key == "time" else key.removeprefix("condition_") for key in keys)
-    return ", ".join(
-        f"{name} = {result[f'invert/{key}'][row]:.4g}" for name, key in zip(names, keys, strict=True)
-    )
+    return ", ".join(f"{name} = {result[f'invert/{key}'][row]:.4g}" for name, key in zip(names, keys, strict=True))
 
 
 def _data(sheet: Sheet, axes: Axes, result: Result, along: str, rows: Ints, colour: str) -> None:
@@ -161,9 +156,7 @@ def _fitted(
         return []
     group, times = result.groups["forecast"], result["forecast/time"]
     kept = sheet.thin(len(times), MOST_ALONG_LINE, "times")
-    curve, std = (
-        group.arrays[name].values[where[0], kept, where[1]] for name in ("prediction", "prediction_std")
-    )
+    curve, std = (group.arrays[name].values[where[0], kept, where[1]] for name in ("prediction", "prediction_std"))
     curves = curve + np.outer([0, -1, 1], float(group.attrs["quantile"]) * std)
     curves[0] = curve
     middle, low, high = np.exp(curves) if result["invert/log"][rows[0]] else curves
@@ -177,9 +170,7 @@ def _stored_curve(result: Result, row: int) -> tuple[int, int] | None:
         return None
     group = result.groups["forecast"]
     point = ", ".join(f"{result[f'invert/{axis}'][row]:.10g}" for axis in grid_axes(result))
-    outputs = np.flatnonzero(
-        group.coords["output"] == result["invert/observable"][row] + (point and f"({point})")
-    )
+    outputs = np.flatnonzero(group.coords["output"] == result["invert/observable"][row] + (point and f"({point})"))
     same = np.ones(group.arrays["prediction"].values.shape[0], dtype=bool)
     for name in conditions(result):
         same &= result[f"forecast/{name}"] == result[f"invert/{name}"][row]

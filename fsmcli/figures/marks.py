@@ -71,9 +71,7 @@ def image(axes: Axes, x: Floats, y: Floats, values: Floats, **colours: Any) -> A
 
 def _edges(nodes: Floats) -> Floats:
     gaps = np.diff(nodes) if len(nodes) > 1 else np.array([0.1 * abs(nodes[0]) or 1])
-    return np.concatenate(
-        [nodes[:1] - gaps[0] / 2, nodes[:-1] + np.diff(nodes) / 2, nodes[-1:] + gaps[-1] / 2]
-    )
+    return np.concatenate([nodes[:1] - gaps[0] / 2, nodes[:-1] + np.diff(nodes) / 2, nodes[-1:] + gaps[-1] / 2])
 
 
 def field_map(

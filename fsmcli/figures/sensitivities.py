@@ -19,15 +19,11 @@ def has_few_outputs(result: Result) -> bool:
     """Whether each output's sensitivity to each control can be a curve of its own."""
     if "sensitivities/doutput" not in result or len(result["sensitivities/output"]) > MOST_CURVES:
         return False
-    return not has_fields(result) or len(result["sensitivities/control"]) == len(
-        result["sensitivities/unknown"]
-    )
+    return not has_fields(result) or len(result["sensitivities/control"]) == len(result["sensitivities/unknown"])
 
 
 def has_only_power(result: Result) -> bool:
-    return (
-        "sensitivities" in result and len(result["sensitivities/unknown"]) > 1 and not has_few_outputs(result)
-    )
+    return "sensitivities" in result and len(result["sensitivities/unknown"]) > 1 and not has_few_outputs(result)
 
 
 def sensitivities(sheet: Sheet, result: Result) -> None:
@@ -38,9 +34,7 @@ def sensitivities(sheet: Sheet, result: Result) -> None:
     stored = {run: "sensitivities/doutput" + ("" if run == here else f"_{run}") for run in RUNS}
     along = {run: result[path] for run, path in stored.items() if path in result}
     subject = outputs[0] if len(outputs) == 1 else "output"
-    for column, control in enumerate(
-        sheet.first(list(result["sensitivities/control"]), MOST_PANELS, "controls")
-    ):
+    for column, control in enumerate(sheet.first(list(result["sensitivities/control"]), MOST_PANELS, "controls")):
         axes = sheet.panel(_title(result, control), "time", f"∂{subject}/∂{control_name(result, control)}")
         for run, values in along.items():
             for index, output in enumerate(outputs):
@@ -60,9 +54,7 @@ def power(sheet: Sheet, result: Result) -> None:
     """Each unknown's part of I1, whose peak the rule observes."""
     times, values = result["sensitivities/time"], result["sensitivities/power"]
     rows = sheet.thin(len(times), MOST_ALONG_LINE, "times")
-    for column, name in enumerate(
-        sheet.first(list(result["sensitivities/unknown"]), MOST_PANELS, "unknowns")
-    ):
+    for column, name in enumerate(sheet.first(list(result["sensitivities/unknown"]), MOST_PANELS, "unknowns")):
         axes = sheet.panel(_title(result, name), "time", "sum of squares")
         axes.plot(times[rows], values[rows, column], color=BLUE)
         _chosen_times(sheet, axes, result)

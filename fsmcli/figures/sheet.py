@@ -97,10 +97,7 @@ class Sheet:
         for index, axes in enumerate(self._cells):
             if axes is None:
                 continue
-            left, bottom = (
-                lefts[index % columns] + _LEFT,
-                footer + (rows - 1 - index // columns) * pitch + _BELOW,
-            )
+            left, bottom = (lefts[index % columns] + _LEFT, footer + (rows - 1 - index // columns) * pitch + _BELOW)
             used = min(width, height / shape) if (shape := axes.get_box_aspect()) else width
             left += (width - used) / 2
             axes.set_position(tuple([left, bottom, used, height] / np.tile(size, 2)))
@@ -141,9 +138,7 @@ class Sheet:
         labels = [_short(label.replace("\n", ", ")) for label in entries]
         needs = [_LEGEND_HANDLE + _LETTER * len(label) for label in labels]
         columns = len(labels) if sum(needs) <= width else max(1, int(width / max(needs)))
-        legend = self.figure.legend(
-            entries.values(), labels, loc="upper center", ncols=columns, columnspacing=1.2
-        )
+        legend = self.figure.legend(entries.values(), labels, loc="upper center", ncols=columns, columnspacing=1.2)
         for line in legend.get_lines():
             line.set_markersize(max(line.get_markersize(), 4))
         return 0.1 + 1.1 * _LINE * math.ceil(len(labels) / columns)

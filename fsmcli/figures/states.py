@@ -48,9 +48,7 @@ def trajectories(sheet: Sheet, result: Result) -> None:
             own = result["place/observable"] == label
             marks.mark_times(sheet, axes, result["place/time"][own if name in direct else ...])
     if conditions(result):
-        sheet.note(
-            "The runs use the model's own parameters; the fit figure shows each of the data's conditions."
-        )
+        sheet.note("The runs use the model's own parameters; the fit figure shows each of the data's conditions.")
 
 
 def initial_fields(sheet: Sheet, result: Result) -> None:
@@ -120,9 +118,7 @@ def _observed_directly(result: Result) -> set[str]:
     """The names under `observe` that stand for the state itself, in the run that is stored."""
     if conditions(result):
         return set()
-    plain = {
-        name for name, keys in observables(result).items() if not (keys.get("expr") or keys.get("matrix"))
-    }
+    plain = {name for name, keys in observables(result).items() if not (keys.get("expr") or keys.get("matrix"))}
     return plain & set(result.groups["background"].arrays)
 
 
@@ -133,9 +129,7 @@ def _observations(sheet: Sheet, axes: Axes, result: Result, label: str) -> None:
         axes.plot(result["invert/time"][own], result["invert/value"][own], label="observations", **look)
 
 
-def _analysis_band(
-    sheet: Sheet, axes: Axes, result: Result, x: Floats, analysis: Floats, std: Floats
-) -> None:
+def _analysis_band(sheet: Sheet, axes: Axes, result: Result, x: Floats, analysis: Floats, std: Floats) -> None:
     reach = float(result.groups["forecast"].attrs["quantile"]) * std
     note_truncation(sheet, result)
     marks.band(axes, x, analysis - reach, analysis + reach)

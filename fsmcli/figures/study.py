@@ -67,16 +67,12 @@ def spread(sheet: Sheet, result: Result) -> None:
 
 def _deviations(sheet: Sheet, result: Result, cases: Cases, name: str, members: Bools) -> None:
     is_log = marks.spans_decades(_rms(result["study/predicted_std"], members), 10)
-    axes, x = cases.panel(
-        sheet, name, "standard deviation" if "study/spread" in result else "predicted sd", log=is_log
-    )
+    axes, x = cases.panel(sheet, name, "standard deviation" if "study/spread" in result else "predicted sd", log=is_log)
     for case, look in _curves(sheet, cases):
         predicted = _rms(cases.along_last("predicted_std", case), members)
         _plot(axes, x, predicted, look | {"marker": "_", "markersize": 12})
         if "study/spread" in result:
-            axes.plot(
-                x, _rms(cases.along_last("spread", case), members), "o", color=look["color"], fillstyle="none"
-            )
+            axes.plot(x, _rms(cases.along_last("spread", case), members), "o", color=look["color"], fillstyle="none")
 
 
 def _coverage(sheet: Sheet, result: Result, cases: Cases, name: str, members: Bools) -> None:
@@ -124,6 +120,4 @@ def _percentiles(draws: Floats) -> Floats:
 def _note_failures(sheet: Sheet, result: Result) -> None:
     summary = result.summary["study"]
     if summary["failed"] or summary["unconverged"]:
-        sheet.note(
-            "Of {fits:,} fits, {failed:,} failed and {unconverged:,} did not converge.".format(**summary)
-        )
+        sheet.note("Of {fits:,} fits, {failed:,} failed and {unconverged:,} did not converge.".format(**summary))

@@ -95,9 +95,7 @@ def _maps(snapshots: _Snapshots, shown: Sequence[Case], snapshot: int) -> None:
         found = snapshots.distinct(run, shown, snapshot)
         fields += [(f"{run}\n{cases.label(case) * (len(found) > 1)}", field) for case, field in found.items()]
     colours = marks.shared_colours([field for _, field in fields] or [np.zeros(0)])
-    fields += [
-        (cases.label(case) or "analysis", snapshots.field("analysis", case, snapshot)) for case in shown
-    ]
+    fields += [(cases.label(case) or "analysis", snapshots.field("analysis", case, snapshot)) for case in shown]
     sheet.columns = 3 if len(fields) + (snapshot == _END) in (3, 5, 6, 9) else 4
     for number, (title, field) in enumerate(fields, 1):
         last = number % sheet.columns == 0 or number == len(fields)

@@ -27,12 +27,7 @@ RUNS: dict[str, Look] = {
 }
 BAND: Look = {"color": BLUE, "alpha": 0.2, "linewidth": 0}
 GUIDE: Look = {"color": GREY, "linestyle": ":", "linewidth": 1.0}
-MARK: Look = {
-    "linestyle": "",
-    "markeredgecolor": "black",
-    "markeredgewidth": 0.7,
-    "zorder": 4,
-}
+MARK: Look = {"linestyle": "", "markeredgecolor": "black", "markeredgewidth": 0.7, "zorder": 4}
 
 _SETTINGS: dict[Any, Any] = {
     "font.size": 8.5,
@@ -73,13 +68,7 @@ def series(index: int, label: str) -> Look:
 def dots(count: int) -> Look:
     """Markers that get smaller as they get more, and are stored as an image when they are very many."""
     size = 5 if count <= 30 else 3 if count <= 300 else 1.5
-    return {
-        "linestyle": "",
-        "marker": "o",
-        "markersize": size,
-        "markeredgewidth": 0,
-        "rasterized": count > 1000,
-    }
+    return {"linestyle": "", "marker": "o", "markersize": size, "markeredgewidth": 0, "rasterized": count > 1000}
 
 
 def log_ticks(axis: Axis) -> None:

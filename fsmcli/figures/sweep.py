@@ -95,9 +95,7 @@ def _row(sheet: Sheet, result: Result, title: str, read: Reader, may_log: bool) 
     for held, index, free in ((0, first, 1), (1, second, 0)):
         kept = sheet.thin(len(times[free]), MOST_ALONG_LINE, "times of a cross-section")
         curve = read((kept, index) if held else (index, kept))
-        section = sheet.panel(
-            f"t{'₁₂'[held]} = {times[held][index]:.6g}", f"t{'₁₂'[free]}", title, log=is_log
-        )
+        section = sheet.panel(f"t{'₁₂'[held]} = {times[held][index]:.6g}", f"t{'₁₂'[free]}", title, log=is_log)
         shown = np.where(curve > low * _SECTION_FLOOR, curve, np.nan) if is_log else curve
         section.plot(times[free][kept], shown, color=BLUE, marker="." if len(curve) < 30 else None)
         section.axvline(through[free], **GUIDE)

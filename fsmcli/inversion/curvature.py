@@ -20,11 +20,7 @@ _RELATIVE_STEP = 1e-4
 
 
 def hessian(
-    point: Point,
-    spectrum: Spectrum,
-    noise_at: Callable[[Floats], Noise] | None = None,
-    *,
-    rough: bool = False,
+    point: Point, spectrum: Spectrum, noise_at: Callable[[Floats], Noise] | None = None, *, rough: bool = False
 ) -> Floats:
     """∂(gradient)/∂v in the spectrum's directions, (rank, rank).
 
@@ -46,9 +42,7 @@ def hessian(
 
     here = point.v * coordinates.has_prior - point.gradient
     directions = spectrum.vectors / spectrum.scale[:, None]
-    for column, (direction, step) in enumerate(
-        zip(directions.T, _steps(point, spectrum, directions), strict=True)
-    ):
+    for column, (direction, step) in enumerate(zip(directions.T, _steps(point, spectrum, directions), strict=True)):
         change = pull(point.v + step * direction) - here if rough else _slope(pull, point.v, step * direction)
         matrix[:, column] -= directions.T @ change / step
     return matrix
@@ -61,9 +55,7 @@ def exact_sensitivity(point: Point, noise_at: Callable[[Floats], Noise] | None) 
         return None
     information = held = point.information
     if not point.free.all():
-        held = Information(
-            weighted, point.objective.setting.spectrum(weighted, free=point.free), information.accuracy
-        )
+        held = Information(weighted, point.objective.setting.spectrum(weighted, free=point.free), information.accuracy)
     response = np.linalg.lstsq(hessian(point, held.spectrum, noise_at), held.seen.T, rcond=1e-16)[0]
     return information.to_user(held.spectrum.vectors @ response)
 
@@ -72,12 +64,8 @@ def _steps(point: Point, spectrum: Spectrum, directions: Floats) -> Floats:
     """Along each direction, the step that changes no control, and no prediction, by more than a small share."""
     weighted, controls = point.weighted, point.objective.coordinates.controls
     slope = weighted.coordinates.slope(point.control) * weighted.coordinates.sd
-    unsized = (
-        1e-2 * weighted.signal / weighted.scale * slope
-    )  # for a first guess of 0, which says nothing of size
-    size = np.maximum(
-        np.abs(point.control), np.where(controls.background, np.abs(controls.background), unsized)
-    )
+    unsized = 1e-2 * weighted.signal / weighted.scale * slope  # for a first guess of 0, which says nothing of size
+    size = np.maximum(np.abs(point.control), np.where(controls.background, np.abs(controls.background), unsized))
     size[weighted.coordinates.logs] = point.control[weighted.coordinates.logs]
     for unknown in controls.unknowns:
         if unknown.is_field and not unknown.log:

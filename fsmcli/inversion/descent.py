@@ -158,9 +158,7 @@ class _Search:
         free, at_low, at_high = point.free, point.v <= low, point.v >= high
         while True:
             plain = free.all() and (self._scale is None or np.array_equal(self._scale, point.weighted.scale))
-            spectrum = (
-                point.information.spectrum if plain else setting.spectrum(point.weighted, self._scale, free)
-            )
+            spectrum = point.information.spectrum if plain else setting.spectrum(point.weighted, self._scale, free)
             if not np.any(free & (at_low | at_high)):
                 break
             step = -spectrum.solve(point.gradient[:, None])[:, 0]

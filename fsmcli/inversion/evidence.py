@@ -33,9 +33,7 @@ def first_prior(unknown: Unknown, size: float) -> GaussianPrior:
 
 class Tuner:
     def __init__(self, controls: Controls, names: Sequence[str]) -> None:
-        self._fields = [
-            (unknown, Modes(unknown.axes)) for unknown in controls.unknowns if unknown.name in names
-        ]
+        self._fields = [(unknown, Modes(unknown.axes)) for unknown in controls.unknowns if unknown.name in names]
         self._count = _FIRST_MODES
         self._known: tuple[object, Ints, Floats] | None = None
 
@@ -103,27 +101,19 @@ class Tuner:
             return values[chosen]
 
         def surprise(logs: Floats) -> tuple[float, Floats]:
-            value, slopes = _surprise(
-                gramian, pull, np.exp(log_variances(logs) / 2), old.has_prior[chosen] * 1.0
-            )
+            value, slopes = _surprise(gramian, pull, np.exp(log_variances(logs) / 2), old.has_prior[chosen] * 1.0)
             chain = [
-                (log_variances(logs + step) - log_variances(logs - step)) / 2e-5
-                for step in 1e-5 * np.eye(len(logs))
+                (log_variances(logs + step) - log_variances(logs - step)) / 2e-5 for step in 1e-5 * np.eye(len(logs))
             ]
             return value - before, np.array(chain) @ slopes
 
         before = 0.0
         before = surprise(start)[0]
         limits = np.log(
-            [
-                [[1e-150, 1e150], [modes.spacing / 4, 4 * modes.extent], _SMOOTHNESS]
-                for _, modes in self._fields
-            ]
+            [[[1e-150, 1e150], [modes.spacing / 4, 4 * modes.extent], _SMOOTHNESS] for _, modes in self._fields]
         )
         reach = np.inf if point.objective.quadratic else np.log(_TRUST)
-        bounds = np.clip(
-            start[:, None] + [-min(reach, 12), min(reach, 12)], *limits.reshape(-1, 2).T[..., None]
-        )
+        bounds = np.clip(start[:, None] + [-min(reach, 12), min(reach, 12)], *limits.reshape(-1, 2).T[..., None])
         found = minimize(
             surprise, start, jac=True, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-7, "gtol": 1e-2}
         )
@@ -136,10 +126,7 @@ def _surprise(gramian: Floats, pull: Floats, sd: Floats, has_prior: Floats) -> t
     """−log p(d), and its derivative by each mode's log variance."""
     from scipy.linalg import lapack
 
-    slopes, seen = (
-        np.zeros_like(sd),
-        np.flatnonzero((sd**2 * np.diag(gramian) > _INVISIBLE) | (has_prior == 0)),
-    )
+    slopes, seen = (np.zeros_like(sd), np.flatnonzero((sd**2 * np.diag(gramian) > _INVISIBLE) | (has_prior == 0)))
     if not len(seen):
         return 0.0, slopes
     sd, pull = sd[seen], pull[seen]

@@ -81,10 +81,7 @@ class Fitter:
             descent = self._minimise(objective, v)
             rounds.append(descent.history)
         return Fit(
-            descent.point,
-            tuple(rounds),
-            False,
-            f"the weights or priors did not settle in {_MOST_ROUNDS} rounds",
+            descent.point, tuple(rounds), False, f"the weights or priors did not settle in {_MOST_ROUNDS} rounds"
         )
 
     def _minimise(self, objective: Objective, start: Floats, boldness: float = 1.0) -> Descent:
@@ -119,13 +116,9 @@ class Fitter:
         if not found:
             raise failures[0]
         least = min(each.point.cost for each in found)
-        return max(
-            (each for each in found if each.point.cost <= least * (1 + 1e-6)), key=lambda each: each.converged
-        )
+        return max((each for each in found if each.point.cost <= least * (1 + 1e-6)), key=lambda each: each.converged)
 
-    def _grown(
-        self, objective: Objective, observations: Observations, start: Floats, windows: int
-    ) -> Descent:
+    def _grown(self, objective: Objective, observations: Observations, start: Floats, windows: int) -> Descent:
         """Fit the early data first: over a short window even a chaotic model is nearly linear."""
         time, noise = observations.readings.time, objective.noise
         first = min(0.5, 2 * np.count_nonzero(~objective.coordinates.has_prior) / len(time) or 1 / windows)
@@ -140,11 +133,7 @@ class Fitter:
             except NumericalError:
                 continue
         descent = self._minimise(objective, start)
-        return (
-            replace(descent, reason=f"{descent.reason}, after fits over shorter windows")
-            if windows > 1
-            else descent
-        )
+        return replace(descent, reason=f"{descent.reason}, after fits over shorter windows") if windows > 1 else descent
 
     def _reweighted(self, point: Point, observations: Observations) -> Noise:
         """The noise that this fit implies; the same object if that is what it was made with."""
@@ -152,9 +141,7 @@ class Fitter:
         noise = observations.noise_at(self.setting.predictor, point.control, objective.noise)
         # One sd common to every row moves no estimate, unless there are priors to weigh the data against.
         if estimated.any() and (not estimated.all() or objective.coordinates.priors):
-            noise = replace(
-                noise, sd=np.where(estimated, common_sd(point, observations) or noise.sd, noise.sd)
-            )
+            noise = replace(noise, sd=np.where(estimated, common_sd(point, observations) or noise.sd, noise.sd))
         tolerance = _SETTLED_FIELD_SD if objective.coordinates.controls.in_field.any() else _SETTLED_SD
         tolerance = max(tolerance, 10 * self.setting.accuracy, 1e-4 * (self._options.method == "lbfgs"))
         return objective.noise if np.allclose(noise.sd, objective.noise.sd, tolerance, 0) else noise

@@ -30,9 +30,7 @@ def lbfgs(objective: Objective, start: Floats, most: int) -> Descent:
             return Descent(point, tuple(history), True, "the step is negligible")
         if len(history) > most or point.cost >= before:
             break
-    reason = (
-        f"it reached the limit of {most} iterations" if len(history) > most else "the line search stalled"
-    )
+    reason = f"it reached the limit of {most} iterations" if len(history) > most else "the line search stalled"
     return Descent(point, tuple(history), False, reason)
 
 
@@ -69,13 +67,7 @@ def _run(point: Point, history: list[Iterate], most: int) -> Point:
         objective.setting.progress("Fitting", len(history) - 1, most + 1)
 
     low, high = ((bound - point.v) / unit for bound in coordinates.bounds)
-    options = {
-        "maxiter": most + 1 - len(history),
-        "maxfun": 20 * most,
-        "maxcor": _MEMORY,
-        "ftol": 1e-15,
-        "gtol": 1e-12,
-    }
+    options = {"maxiter": most + 1 - len(history), "maxfun": 20 * most, "maxcor": _MEMORY, "ftol": 1e-15, "gtol": 1e-12}
     found = minimize(
         cost_and_gradient,
         np.zeros_like(unit),

@@ -90,8 +90,7 @@ class MatrixFree(GaussNewton):
     def _product(self, direction: Floats) -> Floats:
         weighted = self.point.weighted
         image = (
-            weighted.transpose(weighted.apply(direction[:, None]))[:, 0]
-            + weighted.coordinates.has_prior * direction
+            weighted.transpose(weighted.apply(direction[:, None]))[:, 0] + weighted.coordinates.has_prior * direction
         )
         return np.asarray(image * self.point.free)
 

@@ -37,9 +37,7 @@ class Setting:
             self._factored.append((weighted.noise, weighted.coordinates, information))
         return information
 
-    def spectrum(
-        self, weighted: Weighted, scale: Floats | None = None, free: Bools | None = None
-    ) -> Spectrum:
+    def spectrum(self, weighted: Weighted, scale: Floats | None = None, free: Bools | None = None) -> Spectrum:
         return decompose(
             weighted, self.accuracy, truncate=self.truncate, scale=scale, free=free, progress=self.progress
         )
@@ -123,10 +121,7 @@ class Point:
     @cached_property
     def gradient(self) -> Floats:
         """∂J/∂v."""
-        return (
-            self.v * self.objective.coordinates.has_prior
-            - self.weighted.transpose(self.residual[:, None])[:, 0]
-        )
+        return self.v * self.objective.coordinates.has_prior - self.weighted.transpose(self.residual[:, None])[:, 0]
 
     @cached_property
     def information(self) -> Information:

@@ -35,7 +35,5 @@ class Observations:
             row = int(np.argmin(sd))
             name = self.channels[self.readings.channel[row]].observable
             cause = f"'{name}' is predicted to be 0 at t = {self.readings.time[row]:g}, so its relative noise is 0"
-            raise bad_input(
-                f"observe.{name}.noise", cause, "Add an absolute part, as in {relative: 0.1, sd: 0.01}."
-            )
+            raise bad_input(f"observe.{name}.noise", cause, "Add an absolute part, as in {relative: 0.1, sd: 0.01}.")
         return replace(noise, sd=sd)

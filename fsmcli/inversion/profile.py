@@ -40,9 +40,7 @@ def _side(best: Point, index: int, quantile: float, sign: int, samples: dict[flo
     reach = sign * (coordinates.bounds[sign > 0][index] - best.v[index])
     unit = coordinates.slope(best.control)[index] * coordinates.sd[index]
     std = np.nan_to_num(best.information.std[index] / unit, nan=np.inf)
-    distance = min(
-        quantile * std / 3, (1.0 if coordinates.logs[index] else abs(best.v[index]) / 4) or std, 1e100
-    )
+    distance = min(quantile * std / 3, (1.0 if coordinates.logs[index] else abs(best.v[index]) / 4) or std, 1e100)
     inner, inner_root, outer, outer_root, start = 0.0, 0.0, np.inf, np.inf, best.v
     limit = sign * np.inf if not coordinates.logs[index] or sign > 0 else 0.0
     for _ in range(POINTS_PER_SIDE):

@@ -33,9 +33,7 @@ class Coordinates:
         self.has_prior: Bools = controls.spread([unknown.name in priors for unknown in controls.unknowns]) > 0
         self.linear = not self.logs.any()
         self._centre = np.where(self.has_prior, self._logged(controls.background), 0)
-        self.limits = [
-            controls.spread([unknown.bounds[end] for unknown in controls.unknowns]) for end in (0, 1)
-        ]
+        self.limits = [controls.spread([unknown.bounds[end] for unknown in controls.unknowns]) for end in (0, 1)]
         self.sd = np.ones(controls.size)
         """The diagonal part of L: for a smooth field, the sd of each mode."""
         self.smooth: list[tuple[slice, Modes]] = []

@@ -87,9 +87,7 @@ class Information:
     def combinations(self) -> tuple[str, ...]:
         """For each group of scalars that cannot be told apart, the change that the readings do not see."""
         weighted = self.weighted
-        return describe_combinations(
-            self.spectrum, self._undetermined, weighted.coordinates, weighted.control
-        )
+        return describe_combinations(self.spectrum, self._undetermined, weighted.coordinates, weighted.control)
 
     def variance_of(self, jacobian: Floats) -> Floats:
         """Of q quantities with the gradients (q, p); NaN for one that is not estimable."""
@@ -108,9 +106,7 @@ class Information:
         weighted = self.weighted
         units = weighted.coordinates.transpose(weighted.control, np.eye(self._size))
         covariance = units.T @ self.spectrum.solve(units)
-        return np.where(
-            self._undetermined[:, None] | self._undetermined, np.nan, (covariance + covariance.T) / 2
-        )
+        return np.where(self._undetermined[:, None] | self._undetermined, np.nan, (covariance + covariance.T) / 2)
 
     def estimate_sensitivity(self) -> Floats | None:
         """∂c/∂z = P⁻¹ Sᵀ R⁻¹, (p, N), without the residual terms."""
@@ -177,9 +173,7 @@ class Information:
             weighted.control
         )
         uniform = np.ptp(scale) == 0
-        return self.eigenvalues / scale[0] ** 2 if uniform else self._squared_singular(
-            self._whitened / scale
-        ), scale
+        return self.eigenvalues / scale[0] ** 2 if uniform else self._squared_singular(self._whitened / scale), scale
 
     def _padded(self, spectrum: Spectrum) -> Floats:
         values = np.concatenate([spectrum.values, spectrum.dropped if spectrum.dropped is not None else []])
@@ -189,9 +183,7 @@ class Information:
         if self.weighted.small:
             values = np.linalg.svd(matrix, compute_uv=False) ** 2
         else:
-            values = np.linalg.eigvalsh(matrix.T @ matrix if len(matrix) > self._size else matrix @ matrix.T)[
-                ::-1
-            ]
+            values = np.linalg.eigvalsh(matrix.T @ matrix if len(matrix) > self._size else matrix @ matrix.T)[::-1]
         return np.pad(np.maximum(values, 0), (0, self._size - len(values)))
 
     @cached_property
@@ -212,9 +204,7 @@ class Information:
             columns = slice(first, first + _BATCH)
             yield (
                 columns,
-                weighted.coordinates.apply(
-                    weighted.control, spectrum.vectors[:, columns] / spectrum.scale[:, None]
-                ),
+                weighted.coordinates.apply(weighted.control, spectrum.vectors[:, columns] / spectrum.scale[:, None]),
             )
 
 

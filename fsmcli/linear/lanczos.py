@@ -40,10 +40,7 @@ def leading_eigenpairs(
 
     With `start`, the result spans those columns and keeps every pair of the space, however small.
     """
-    generator, limit = (
-        np.random.default_rng(0),
-        min(size, max(max_rank, 0 if start is None else start.shape[1])),
-    )
+    generator, limit = (np.random.default_rng(0), min(size, max(max_rank, 0 if start is None else start.shape[1])))
     basis, projected, used = np.empty((limit, size)), np.zeros((limit, limit)), 0
     pending = generator.standard_normal((size, BLOCK))
     if start is not None:
@@ -64,8 +61,7 @@ def leading_eigenpairs(
         # A value that repeats as often as the block is wide may repeat more often than the space can show.
         spans = values[:wanted][: max(0, wanted - BLOCK + 1)] - values[BLOCK - 1 : wanted]
         repeats = (
-            np.any(spans <= 1e-8 * values[BLOCK - 1 : wanted])
-            and _fresh(product, basis[:used], generator) > threshold
+            np.any(spans <= 1e-8 * values[BLOCK - 1 : wanted]) and _fresh(product, basis[:used], generator) > threshold
         )
         converged = used == size or bool(settled and used - wanted >= BLOCK // 2 and not repeats)
         progress(_LABEL, limit if converged else used, limit)
@@ -73,8 +69,7 @@ def leading_eigenpairs(
             break
     rank = wanted if start is None else used
     remainder = max(
-        values[wanted] if wanted < used else 0.0,
-        0.0 if converged else np.linalg.norm(pending.T @ pending, 2) ** 0.5,
+        values[wanted] if wanted < used else 0.0, 0.0 if converged else np.linalg.norm(pending.T @ pending, 2) ** 0.5
     )
     return Eigenpairs(values[:rank], _rotated(basis, vectors[:, :rank]), float(remainder), converged)
 
@@ -86,9 +81,7 @@ def _orthonormal(block: Floats, basis: Floats, generator: np.random.Generator) -
     norms = np.linalg.norm(block, axis=0)
     block = block / np.where(norms > 0, norms, 1)
     for _ in range(2):  # the second pass removes what round-off lets back in
-        block, triangle = qr(
-            block - basis.T @ (basis @ block), mode="economic", overwrite_a=True, check_finite=False
-        )
+        block, triangle = qr(block - basis.T @ (basis @ block), mode="economic", overwrite_a=True, check_finite=False)
         spent = np.abs(np.diag(triangle)) < 1e-10
         block[:, spent] = generator.standard_normal((len(block), np.count_nonzero(spent)))
     return _orthonormal(block, basis, generator) if spent.any() else block

@@ -31,9 +31,7 @@ class _Line:
             first, extra = self._family[2:]
             self.wavenumbers = np.pi * (first + np.arange(self.size)) / ((self.size + extra) * axis.spacing)
             # A node on a Neumann side stands for half a cell.
-            self.weights[
-                [end for end, side in zip((0, -1), axis.sides, strict=True) if side == "neumann"]
-            ] = np.sqrt(2)
+            self.weights[[end for end, side in zip((0, -1), axis.sides, strict=True) if side == "neumann"]] = np.sqrt(2)
 
     def rotate(self, values: Floats, axis: int, *, inverse: bool) -> Floats:
         """Q @ values along an axis, or Qᵀ @ values."""

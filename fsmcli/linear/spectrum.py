@@ -72,9 +72,7 @@ def decompose(
         stacked = weighted.matrix * inverse
         if has_prior.any():
             stacked = np.vstack([stacked, np.diag(np.sqrt(ridge))[has_prior]])
-        singular, right = np.linalg.svd(np.linalg.qr(stacked, "r") if rows > 50 * size else stacked, False)[
-            1:
-        ]
+        singular, right = np.linalg.svd(np.linalg.qr(stacked, "r") if rows > 50 * size else stacked, False)[1:]
         return _kept(scale, singular**2, right.T, truncate or tolerance, has_prior.any(), 1e-28)
 
     tolerance = max(tolerance, GRAM_TOLERANCE)
@@ -105,9 +103,7 @@ def _eigen(matrix: Floats) -> tuple[Floats, Floats]:
     return np.maximum(values[::-1], 0), vectors[:, ::-1]
 
 
-def _kept(
-    scale: Floats, values: Floats, vectors: Floats, cut: float, priors: bool, round_off: float
-) -> Spectrum:
+def _kept(scale: Floats, values: Floats, vectors: Floats, cut: float, priors: bool, round_off: float) -> Spectrum:
     """With priors, a direction is judged against their unit precision, not against the best data."""
     least = max(cut**2, round_off * values[0]) if priors else cut**2 * max(values[0], 1e-6)
     rank = int(np.count_nonzero(values > least))

@@ -58,9 +58,7 @@ class Weighted:
     def transpose(self, residuals: Floats) -> Floats:
         if self.small:
             return self.matrix.T @ residuals
-        return self.coordinates.transpose(
-            self.control, self.linearization.pull(self.noise.whiten_transpose(residuals))
-        )
+        return self.coordinates.transpose(self.control, self.linearization.pull(self.noise.whiten_transpose(residuals)))
 
     @cached_property
     def signal(self) -> float:
@@ -77,9 +75,7 @@ class Weighted:
         squares = np.einsum("ij,ij->j", self.matrix, self.matrix) if self.small else self._probed_squares()
         for unknown in controls.unknowns:
             if unknown.is_field:
-                squares[unknown.span] = (
-                    0 if unknown.name in coordinates.priors else squares[unknown.span].mean()
-                )
+                squares[unknown.span] = 0 if unknown.name in coordinates.priors else squares[unknown.span].mean()
         size = np.where(coordinates.logs, 1, np.maximum(np.abs(self.control), np.abs(controls.background)))
         judged = ~coordinates.has_prior & ~controls.in_field & (controls.background != 0)
         scale = np.sqrt(squares + coordinates.has_prior)

@@ -22,9 +22,7 @@ def tidy(times: Floats, magnitude: float) -> Floats:
 def span_times(span: Span, *, reach_end: bool = True) -> Floats:
     """The start and each whole step after it; then the end, if that leaves it out."""
     count = int((span.end - span.start) / span.step + 1e-9)
-    times = tidy(
-        span.start + span.step * np.arange(count + 1), max(abs(span.start), abs(span.end), span.step)
-    )
+    times = tidy(span.start + span.step * np.arange(count + 1), max(abs(span.start), abs(span.end), span.step))
     times[0] = span.start
     if span.end - times[-1] <= 1e-9 * span.step:
         times[-1] = span.end

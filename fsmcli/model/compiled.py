@@ -50,9 +50,7 @@ class Pointwise:
         self._mapped = lru_cache(maxsize=8)(self._map)
 
     def _map(self, count: int, threads: int) -> Compiled:
-        return Compiled(
-            self.function.map(count, "thread", threads) if threads > 1 else self.function.map(count)
-        )
+        return Compiled(self.function.map(count, "thread", threads) if threads > 1 else self.function.map(count))
 
     def __call__(self, clocks: Floats, states: Floats, parameters: Floats) -> Floats:
         """(times, clock), (times, n), (parameters,) → (times, non-zeros)."""

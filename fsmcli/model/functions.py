@@ -20,9 +20,7 @@ def _power(base: Symbolic, exponent: Symbolic) -> Symbolic:
     if isinstance(exponent, ca.DM):
         return base**exponent
     zero = ca.eq(base, 0)
-    at_zero = (
-        ca.eq(exponent, 1) * base + ca.eq(exponent, 0) + ca.if_else(ca.eq(ca.fmin(exponent, 0), 0), 0, np.inf)
-    )
+    at_zero = ca.eq(exponent, 1) * base + ca.eq(exponent, 0) + ca.if_else(ca.eq(ca.fmin(exponent, 0), 0), 0, np.inf)
     return ca.if_else(zero, at_zero, (base + zero) ** exponent)
 
 

@@ -38,7 +38,7 @@ _CHOICES = {
 }
 _LIBRARY = {
     getattr(ca, f"OP_{name.upper()}"): name
-    for name in "exp log sqrt sin cos tan tanh fabs fmax fmin pow".split()
+    for name in ["exp", "log", "sqrt", "sin", "cos", "tan", "tanh", "fabs", "fmax", "fmin", "pow"]
 }
 _LIBRARY[ca.OP_CONSTPOW] = "pow"
 
@@ -106,9 +106,7 @@ def _translate(function: ca.Function, address_of: Callable[[str], int | None]) -
         elif operation in _INSTRUCTIONS:
             value = _INSTRUCTIONS[operation].format(*(held[source] for source in sources))
         elif operation in _CHOICES:
-            test, chosen = (
-                part.format(*(held[source] for source in sources)) for part in _CHOICES[operation]
-            )
+            test, chosen = (part.format(*(held[source] for source in sources)) for part in _CHOICES[operation])
             lines.append(f"%c{i} = fcmp {test}")
             value = f"select i1 %c{i}, double {chosen}, double 0.0"
         elif operation in _LIBRARY and (address := address_of(_LIBRARY[operation])):
@@ -121,10 +119,5 @@ def _translate(function: ca.Function, address_of: Callable[[str], int | None]) -
         held[targets[0]] = f"%v{i}"
     arrays = [f"in{i}" for i in range(function.n_in())] + [f"out{i}" for i in range(function.n_out())]
     return "\n".join(
-        [
-            f"define void @run({', '.join(f'ptr noalias %{name}' for name in arrays)}) {{",
-            *lines,
-            "ret void",
-            "}",
-        ]
+        [f"define void @run({', '.join(f'ptr noalias %{name}' for name in arrays)}) {{", *lines, "ret void", "}"]
     )

@@ -61,8 +61,7 @@ def _entries(source: Source, readings: Readings) -> Ints:
     scale = np.ptp(source.points, axis=0).max()
     known = {point.tobytes(): i for i, point in enumerate(np.round(source.points / scale, 9) + 0.0)}
     entry = np.array(
-        [known.get(point.tobytes(), -1) for point in np.round(readings.point / scale, 9) + 0.0],
-        dtype=np.int64,
+        [known.get(point.tobytes(), -1) for point in np.round(readings.point / scale, 9) + 0.0], dtype=np.int64
     )
     if np.any(entry < 0):
         cause = f"the covariance says nothing of the point {readings.point[entry < 0][0].tolist()}"
@@ -70,9 +69,7 @@ def _entries(source: Source, readings: Readings) -> Ints:
     return entry
 
 
-def _correlated(
-    readings: Readings, rows: Ints, entry: Ints, correlation: Floats
-) -> list[tuple[Ints, Floats]]:
+def _correlated(readings: Readings, rows: Ints, entry: Ints, correlation: Floats) -> list[tuple[Ints, Floats]]:
     """Group the rows that are read together. A second reading of an entry starts an independent replicate."""
     together: dict[tuple[float, bytes, int], dict[int, int]] = defaultdict(dict)
     repeats: dict[tuple[float, bytes, int], int] = defaultdict(int)

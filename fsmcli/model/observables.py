@@ -45,12 +45,9 @@ class Observables:
                 points = points[:1]
             covariance = self._covariance(name, options.noise, len(labels) * len(points))
             own = range(len(channels), len(channels) + len(labels))
-            self.sources.append(
-                Source(name, slice(used, used + size), own, points, options.noise, covariance)
-            )
+            self.sources.append(Source(name, slice(used, used + size), own, points, options.noise, covariance))
             channels += [
-                Channel(label, name, options.transform == "log", options.noise is not None)
-                for label in labels
+                Channel(label, name, options.transform == "log", options.noise is not None) for label in labels
             ]
             offsets += range(used, used + len(labels))
             used += size
@@ -58,9 +55,7 @@ class Observables:
         self.logs = np.array([channel.log for channel in channels])
         self.firsts = np.array([source.span.start for source in self.sources])
         self.sizes = np.diff(self.firsts, append=used)
-        self.source_of = np.repeat(
-            np.arange(len(self.sources)), [len(source.channels) for source in self.sources]
-        )
+        self.source_of = np.repeat(np.arange(len(self.sources)), [len(source.channels) for source in self.sources])
         self._offsets = np.array(offsets, dtype=np.int64)
         self._stacked = symbols.stack(*graphs)
         self.values = symbols.function(self._stacked)

@@ -28,16 +28,12 @@ class Starts:
         self._size = int(symbols.state.numel())
         given = spec.model.parameters | (truth.parameters if truth else {})
         self.parameters = np.array(list(given.values()), dtype=float)
-        self.condition_indices = (
-            [list(given).index(name) for name in spec.data.conditions] if spec.data else []
-        )
+        self.condition_indices = [list(given).index(name) for name in spec.data.conditions] if spec.data else []
 
         graphs, derived = {}, []
         for state in symbols.states:
             section, values = (
-                ("truth", truth.initial)
-                if truth and state.name in truth.initial
-                else ("model", spec.model.initial)
+                ("truth", truth.initial) if truth and state.name in truth.initial else ("model", spec.model.initial)
             )
             key = f"{section}.initial.{state.name}"
             graphs[key] = graph = symbols.initial(section, values, state)
@@ -50,22 +46,12 @@ class Starts:
         self.guess = Start(self._initial_state(self.parameters), self.parameters)
         for key, state in zip(graphs, symbols.states, strict=True):
             if not np.isfinite(self.guess.state[state.span]).all():
-                raise bad_input(
-                    key, "the initial value is not finite", "Check for a division by 0 or a log of 0."
-                )
+                raise bad_input(key, "the initial value is not finite", "Check for a division by 0 or a log of 0.")
 
-        states, unknown = (
-            {state.name: state for state in symbols.states},
-            iter(range(symbols.unknown.numel())),
-        )
-        rows = [
-            np.r_[states[name].span] if name in states else [self._size + next(unknown)]
-            for name in spec.unknowns
-        ]
+        states, unknown = ({state.name: state for state in symbols.states}, iter(range(symbols.unknown.numel())))
+        rows = [np.r_[states[name].span] if name in states else [self._size + next(unknown)] for name in spec.unknowns]
         self._rows = np.concatenate(rows).astype(np.int64)
-        self.control = np.concatenate([self.guess.state, self.parameters[symbols.unknown_indices]])[
-            self._rows
-        ]
+        self.control = np.concatenate([self.guess.state, self.parameters[symbols.unknown_indices]])[self._rows]
         self._in_state = self._rows < self._size
 
     @property
@@ -101,14 +87,7 @@ class Starts:
             labels, axes = self._describe(states[name]) if name in states else ((name,), ())
             span, used = slice(used, used + len(labels)), used + len(labels)
             unknowns.append(
-                Unknown(
-                    name,
-                    span,
-                    labels,
-                    axes,
-                    _bounds(name, options, self.control[span]),
-                    options.scale == "log",
-                )
+                Unknown(name, span, labels, axes, _bounds(name, options, self.control[span]), options.scale == "log")
             )
         return Controls(tuple(unknowns), self.control)
 
@@ -133,9 +112,7 @@ class Starts:
         labels = tuple(f"{state.name}[{','.join(map(str, node))}]" for node in product(*ranges))
         axes = []
         for index, axis in enumerate(grid.axes):
-            low, high = (
-                _side(condition, axis.periodic) for condition in conditions(model, state.name, index)
-            )
+            low, high = (_side(condition, axis.periodic) for condition in conditions(model, state.name, index))
             axes.append(FieldAxis(axis.nodes[ranges[index]], axis.spacing, (low, high)))
         return labels, tuple(axes)
 
@@ -149,11 +126,7 @@ def _side(condition: Condition | None, periodic: bool) -> Side:
 def _bounds(name: str, options: UnknownOptions, guess: Floats) -> tuple[float, float]:
     low, high = options.bounds or (-np.inf, np.inf)
     if guess.min() < low or guess.max() > high:
-        raise bad_input(
-            f"unknowns.{name}.bounds", "the first guess lies outside the bounds", "Change either."
-        )
+        raise bad_input(f"unknowns.{name}.bounds", "the first guess lies outside the bounds", "Change either.")
     if options.scale == "log" and guess.min() <= 0:
-        raise bad_input(
-            f"unknowns.{name}.scale", "a log scale needs a positive first guess", "Change either."
-        )
+        raise bad_input(f"unknowns.{name}.scale", "a log scale needs a positive first guess", "Change either.")
     return low, high

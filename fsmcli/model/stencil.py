@@ -43,9 +43,7 @@ def _along(matrix: Any, box: Box, axis: int, value: Symbolic) -> Symbolic:
 class Stencil:
     """The fields of a model, and expressions of them, on any box."""
 
-    def __init__(
-        self, model: Model, grid: Grid, values: Mapping[str, Symbolic], free: Mapping[str, Symbolic]
-    ) -> None:
+    def __init__(self, model: Model, grid: Grid, values: Mapping[str, Symbolic], free: Mapping[str, Symbolic]) -> None:
         """`values` are the scalars; `free` holds each field's values on its `free_box`."""
         self.model, self.grid, self.values, self.free = model, grid, values, free
         self.scope = cache(lambda box: _BoxScope(self, box))
@@ -53,16 +51,12 @@ class Stencil:
         self.operators = cache(self._operators)
         texts = (model.equations or model.updates or {}).values()
         chains = [chain for text in texts for chain in self.operators(parse(text))]
-        self._high_order = any(
-            sum(1 if name in ("dx", "dy") else 2 for name in chain) > 2 for chain in chains
-        )
+        self._high_order = any(sum(1 if name in ("dx", "dy") else 2 for name in chain) > 2 for chain in chains)
 
     def evaluate(self, key: str, text: str, box: Box) -> Symbolic:
         return broadcast(self.scope(box).evaluate(key, text), box_size(box))
 
-    def combine(
-        self, key: str, node: Node, box: Box, axis: int, first: float, weights: Sequence[float]
-    ) -> Symbolic:
+    def combine(self, key: str, node: Node, box: Box, axis: int, first: float, weights: Sequence[float]) -> Symbolic:
         """Σ weights[j] · node(position + first + j) along an axis."""
         start, count = box[axis]
         wide = _with(box, axis, start + first, count + len(weights) - 1)
@@ -124,9 +118,7 @@ class Stencil:
             if not depth.any():
                 continue
             if condition is None:
-                cause = (
-                    f"a derivative needs '{name}' beyond the {SIDES[axis][end]} side, and it has no boundary"
-                )
+                cause = f"a derivative needs '{name}' beyond the {SIDES[axis][end]} side, and it has no boundary"
                 raise bad_input(key, cause, "Add {dirichlet: value}, {neumann: value} or periodic.")
             if depth.max() >= line.points:
                 raise bad_input(
@@ -173,9 +165,7 @@ class _BoxScope(Scope):
             return self.stencil.field(name, self.box)
         for index, axis in enumerate(self.stencil.grid.axes):
             if name == axis.name:
-                cells = np.meshgrid(*(first + np.arange(count) for first, count in self.box), indexing="ij")[
-                    index
-                ]
+                cells = np.meshgrid(*(first + np.arange(count) for first, count in self.box), indexing="ij")[index]
                 if axis.periodic:
                     cells = cells % axis.points
                 intervals = axis.points - (not axis.periodic)

@@ -11,16 +11,7 @@ from fsmcli.model.clock import Clock
 from fsmcli.model.compiled import Symbolic
 from fsmcli.model.symbols import Symbols
 
-_JUMPS = {
-    ca.OP_LT,
-    ca.OP_LE,
-    ca.OP_SIGN,
-    ca.OP_FLOOR,
-    ca.OP_CEIL,
-    ca.OP_FMOD,
-    ca.OP_REMAINDER,
-    ca.OP_COPYSIGN,
-}
+_JUMPS = {ca.OP_LT, ca.OP_LE, ca.OP_SIGN, ca.OP_FLOOR, ca.OP_CEIL, ca.OP_FMOD, ca.OP_REMAINDER, ca.OP_COPYSIGN}
 _BENDS = {ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX}
 
 # Samples of the span that seed the search; a prime, so that they keep off round-numbered periods.
@@ -48,9 +39,7 @@ def refuse_moving_jumps(symbols: Symbols, key: str, value: Symbolic) -> None:
     for node in _nodes(symbols, value):
         if node.op() in _JUMPS and symbols.depends(node, symbols.varied):
             what = "a state" if symbols.depends(node, symbols.state) else "an unknown parameter"
-            raise bad_input(
-                key, f"a switch depends on {what}, so its sensitivities would be wrong", _SMOOTH_FORMS
-            )
+            raise bad_input(key, f"a switch depends on {what}, so its sensitivities would be wrong", _SMOOTH_FORMS)
 
 
 class Switches:
@@ -69,9 +58,7 @@ class Switches:
                 elif symbols.depends(node, symbols.clock):
                     gates += _gates(node, symbols.scalars["t"])
         self._size = sum(gate.numel() for gate in gates)
-        self._gates = ca.Function(
-            "gates", [symbols.clock, symbols.parameters], [ca.densify(symbols.stack(*gates))]
-        )
+        self._gates = ca.Function("gates", [symbols.clock, symbols.parameters], [ca.densify(symbols.stack(*gates))])
 
     def times(self, parameters: Floats) -> Floats:
         """Increasing, strictly inside the span."""
@@ -120,8 +107,4 @@ def _gates(node: Symbolic, time: Symbolic) -> list[Symbolic]:
     else:
         argument = first - node.dep(1) if node.n_dep() == 2 else first
     rising = ca.gt(ca.jacobian(argument, time), 0)
-    return [
-        node if operation in (ca.OP_FLOOR, ca.OP_CEIL) else ca.gt(argument, 0),
-        ca.lt(argument, 0),
-        rising,
-    ]
+    return [node if operation in (ca.OP_FLOOR, ca.OP_CEIL) else ca.gt(argument, 0), ca.lt(argument, 0), rising]

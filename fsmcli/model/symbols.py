@@ -131,20 +131,14 @@ class Symbols:
 
         values = read_array(source, self.document.files[source.file], key, self.grid.nodes or None)
         if not self.grid.axes and np.squeeze(values).ndim > 1:
-            raise bad_input(
-                key, f"the file holds an array of shape {values.shape}", "Give one row or one column."
-            )
+            raise bad_input(key, f"the file holds an array of shape {values.shape}", "Give one row or one column.")
         return values
 
     def _layout(self) -> tuple[State, ...]:
         model, states, used = self.document.spec.model, [], 0
         for name in model.states:
             shape = self.grid.shape or self._vector_shape(name)
-            free = (
-                self.grid.box_nodes(self.grid.free_box(model, name))
-                if self.grid.axes
-                else np.arange(prod(shape))
-            )
+            free = self.grid.box_nodes(self.grid.free_box(model, name)) if self.grid.axes else np.arange(prod(shape))
             states.append(State(name, shape, free, slice(used, used + len(free))))
             used += len(free)
         return tuple(states)
@@ -156,6 +150,4 @@ class Symbols:
             return (self._initial_file(f"model.initial.{name}", value).size,)
         if isinstance(value, tuple):
             return (len(value),)
-        return (
-            () if model.matrix is None else (len(read_matrix(self.document, "model.matrix", model.matrix)),)
-        )
+        return () if model.matrix is None else (len(read_matrix(self.document, "model.matrix", model.matrix)),)

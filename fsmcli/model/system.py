@@ -53,9 +53,7 @@ class System:
     def jacobian(self) -> Jacobian:
         return self.symbols.jacobian(self.graph, self.known_jacobian)
 
-    def written_out(
-        self, clock: Symbolic, values: Symbolic, nudges: Symbolic, parameters: Symbolic
-    ) -> Symbolic:
+    def written_out(self, clock: Symbolic, values: Symbolic, nudges: Symbolic, parameters: Symbolic) -> Symbolic:
         """[x' F'] for values [x F], where F' = ∂f/∂x F + ∂f/∂p nudges."""
         point = clock, values[:, 0], parameters
         rate = self.rate.function(*point)

@@ -118,9 +118,7 @@ class Constraints:
     def next_pick(self, design: Design, count: int, ranks: Floats, look_ahead: bool = True) -> int | None:
         """The lowest-ranked candidate that leaves room to reach `count`; None at a dead end."""
         free = self.open_to(design)
-        free &= self.cost <= self.allowance - self.cost[design].sum() - self._least_cost(
-            count - len(design) - 1
-        )
+        free &= self.cost <= self.allowance - self.cost[design].sum() - self._least_cost(count - len(design) - 1)
         if not free.any():
             return None
         ranks = np.where(free, ranks, np.inf)
@@ -193,9 +191,7 @@ class Constraints:
         unpriced = replace(self, budget=np.inf)
         if (cheapest := unpriced.complete([], count)) is not None:
             cause = f"the cheapest design of {count} that was found costs {self.cost[cheapest].sum():g}"
-            return bad_input(
-                "place.budget", cause, f"Raise the budget from {self.budget:g}, or lower the count."
-            )
+            return bad_input("place.budget", cause, f"Raise the budget from {self.budget:g}, or lower the count.")
         in_time = replace(unpriced, space_gap=0.0).complete([], count) is None
         key, gap = ("time", self.time_gap) if in_time else ("space", self.space_gap)
         cause = f"found no {count} candidates that are all {gap:g} apart"

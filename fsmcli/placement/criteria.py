@@ -121,9 +121,7 @@ class LargestVariance:
         _, sd, axes = np.linalg.svd(spread, full_matrices=False)
         leading = axes[: size + _SPARE_DIRECTIONS].T * sd[: size + _SPARE_DIRECTIONS]
         seen = multiply(candidates.rows, root @ leading)
-        left = leading.T @ leading - seen.swapaxes(1, 2) @ _solve_plus_one(
-            candidates.forms("all", root), seen
-        )
+        left = leading.T @ leading - seen.swapaxes(1, 2) @ _solve_plus_one(candidates.forms("all", root), seen)
         return np.asarray(np.log(np.maximum(np.linalg.eigvalsh(left)[:, -1], _CANCELLATION * sd[0] ** 2)))
 
     def tangent(self, variances: Floats, sharpness: float) -> Tangent:
@@ -155,9 +153,7 @@ def _log_det_plus_one(forms: Floats) -> Floats:
 
 
 def _solve_plus_one(forms: Floats, right: Floats) -> Floats:
-    return (
-        right / (1 + forms) if forms.shape[1] == 1 else np.asarray(np.linalg.solve(_plus_one(forms), right))
-    )
+    return right / (1 + forms) if forms.shape[1] == 1 else np.asarray(np.linalg.solve(_plus_one(forms), right))
 
 
 def _plus_one(forms: Floats) -> Floats:

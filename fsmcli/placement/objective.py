@@ -48,9 +48,7 @@ class Objective:
 
     def touch(self, roots: Sequence[Floats], sharpness: float) -> "Touch":
         """The smooth stand-in where each scenario's M⁻¹ is root rootᵀ."""
-        parts = [
-            _Part.of(scenario, root, sharpness) for scenario, root in zip(self.scenarios, roots, strict=True)
-        ]
+        parts = [_Part.of(scenario, root, sharpness) for scenario, root in zip(self.scenarios, roots, strict=True)]
         values, floors = np.array([(part.tangent.value, part.tangent.floor) for part in parts]).T
         if self.worst_against is None:
             return Touch(values.mean(), floors.mean(), parts, np.full(len(parts), 1 / len(parts)), 0.0)
@@ -95,9 +93,7 @@ class _Part:
         turned = self.axes.T @ matrices @ self.axes
         gradient = -np.einsum("kii,i->k", turned, shares)
         flat = turned.reshape(len(turned), -1)
-        return gradient, (flat * curvature.ravel()) @ flat.T - self.tangent.power * np.outer(
-            gradient, gradient
-        )
+        return gradient, (flat * curvature.ravel()) @ flat.T - self.tangent.power * np.outer(gradient, gradient)
 
 
 @dataclass(frozen=True, eq=False)

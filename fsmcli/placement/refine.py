@@ -62,12 +62,8 @@ def refine(objective: Objective, movable: Movable, start: float, step: float) ->
 
     def descend(scaled: Floats, ridge: float, sharpness: float) -> tuple[float, Floats]:
         moved, slopes = sample(*scaled * scale)
-        touch = moved.touch(
-            [scenario.root(design, ridge * len(design)) for scenario in moved.scenarios], sharpness
-        )
-        return touch.value, -2 * movable.repeats * touch.scores(
-            [each.rows for each in moved.scenarios], slopes
-        )
+        touch = moved.touch([scenario.root(design, ridge * len(design)) for scenario in moved.scenarios], sharpness)
+        return touch.value, -2 * movable.repeats * touch.scores([each.rows for each in moved.scenarios], slopes)
 
     scaled = movable.times / scale
     for stage in _STAGES:

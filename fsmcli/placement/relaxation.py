@@ -136,9 +136,7 @@ def _best_weights(scores: Floats, constraints: Constraints, count: int) -> tuple
     def best_at(price: float) -> Floats:
         values = scores - price * constraints.cost
         if constraints.replicates:
-            return np.asarray(
-                count * ((np.arange(len(values)) == np.argmax(values)) & (values > 0)), dtype=float
-            )
+            return np.asarray(count * ((np.arange(len(values)) == np.argmax(values)) & (values > 0)), dtype=float)
         chosen = constraints.best_subset(values, count, exactly=False)
         return np.bincount(chosen, minlength=len(values)).astype(float)
 

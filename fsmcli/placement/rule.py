@@ -57,11 +57,7 @@ class Rule:
             pick = self._pick(design, count, -self._heights[:, curve])
             if pick is not None and self.gramian and (peak in design or not self._helps(design, pick)):
                 pick = self._pick(design, count, self.gramian.with_each(design))
-                moves += (
-                    [Move(curve, peak, pick, "taken" if peak in design else "rank")]
-                    if pick is not None
-                    else []
-                )
+                moves += [Move(curve, peak, pick, "taken" if peak in design else "rank")] if pick is not None else []
             design += [] if pick is None else [pick]
         while not design or (len(design) < count if count else not self._has_full_rank(design)):
             pick = self._pick(design, count, self._extras(design))

@@ -155,9 +155,7 @@ class Scenario:
         if design and ridge == RIDGE and width > max(_LOW_RANK_FROM, 2 * size * len(design)):
             seen = self.rows[design].reshape(-1, width) @ self._base_root
             axes, values, _ = np.linalg.svd(seen.T, full_matrices=False)
-            return np.asarray(
-                self._base_root - self._base_root @ axes * (1 - 1 / np.hypot(1, values)) @ axes.T
-            )
+            return np.asarray(self._base_root - self._base_root @ axes * (1 - 1 / np.hypot(1, values)) @ axes.T)
         stack = np.concatenate([self.stack(design), np.sqrt(ridge) * np.eye(width)])
         return np.asarray(np.linalg.inv(triangle(stack)))
 
@@ -207,9 +205,7 @@ class Scenario:
 
 
 def _lies_outside(rows: Floats, directions: Floats) -> bool:
-    return bool(
-        np.all(np.linalg.norm(rows @ directions, axis=1) <= _UNSEEN_SHARE * np.linalg.norm(rows, axis=1))
-    )
+    return bool(np.all(np.linalg.norm(rows @ directions, axis=1) <= _UNSEEN_SHARE * np.linalg.norm(rows, axis=1)))
 
 
 def _outer(left: Floats, right: Floats) -> Floats:

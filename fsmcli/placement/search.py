@@ -47,13 +47,9 @@ class Search:
         """The best design found. A count that no design can have is refused."""
         self.constraints.require(count or 1)
         design, scenarios = self._descend(count), self.objective.scenarios
-        enough_rows = all(
-            each.estimable and len(each.stack(design)) >= len(each.target) for each in scenarios
-        )
+        enough_rows = all(each.estimable and len(each.stack(design)) >= len(each.target) for each in scenarios)
         if enough_rows and np.isinf(self.objective.exact_loss(design)):
-            strict = replace(
-                self.objective, scenarios=tuple(replace(each, strict=True) for each in scenarios)
-            )
+            strict = replace(self.objective, scenarios=tuple(replace(each, strict=True) for each in scenarios))
             second = replace(self, objective=strict)._descend(count)
             return min(design, second, key=self.objective.exact_loss)
         return design
@@ -124,9 +120,7 @@ class Search:
         """Replace a few members by a random candidate and greedy ones, then exchange."""
         dropped = self.generator.integers(1, 5)
         kept = self.generator.permutation(design)[dropped:].tolist()
-        pick = self.constraints.next_pick(
-            kept, count or len(kept) + 1, self.generator.random(len(self.constraints))
-        )
+        pick = self.constraints.next_pick(kept, count or len(kept) + 1, self.generator.random(len(self.constraints)))
         thrift = self.generator.uniform(0, 1.5) if np.isfinite(self.constraints.budget) else 0.0
         grown = None if pick is None else self.grow([*kept, pick], count, thrift)
         return grown and self.exchange(grown, count)

@@ -27,9 +27,7 @@ def is_hdf5(path: Path) -> bool:
 
 def open_file(path: Path) -> h5py.File:
     """Open a result of any format version for reading."""
-    foreign = bad_file(
-        path, "not a result of fsm", "Give an .h5 file that a command such as `fsm run` wrote."
-    )
+    foreign = bad_file(path, "not a result of fsm", "Give an .h5 file that a command such as `fsm run` wrote.")
     try:
         if path.exists() and not path.is_file():
             raise foreign

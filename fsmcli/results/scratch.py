@@ -30,9 +30,7 @@ def allocate(shape: tuple[int, ...], fill: float = math.nan) -> Any:
         return np.full(shape, fill, dtype=float)
     folder = tempfile.gettempdir()
     if size > (free := shutil.disk_usage(folder).free):
-        cause = (
-            f"an array of shape {shape} needs {size / 1e9:.3g} GB, and {folder} has {free / 1e9:.3g} GB free"
-        )
+        cause = f"an array of shape {shape} needs {size / 1e9:.3g} GB, and {folder} has {free / 1e9:.3g} GB free"
         raise bad_input("", cause, "Use fewer times or points, or set TMPDIR to a larger disk.")
     descriptor, path = tempfile.mkstemp(prefix="fsm-", suffix=".h5")
     os.close(descriptor)

@@ -29,12 +29,7 @@ STEP_LIMIT = 200_000
 
 class AdaptiveFlow:
     def __init__(
-        self,
-        system: System,
-        settings: Settings,
-        scales: Floats | None,
-        controls: int,
-        extrapolate: bool = False,
+        self, system: System, settings: Settings, scales: Floats | None, controls: int, extrapolate: bool = False
     ) -> None:
         """`scales` is the typical size of each state; None takes the tolerance in the user's units.
 
@@ -96,11 +91,7 @@ class AdaptivePath:
             self._read = read
 
     def adjoint(self, weights: Floats, reader: Reader) -> Floats:
-        size, rows, parameters = (
-            self._system.size,
-            self._system.symbols.varied.numel(),
-            self._start.parameters,
-        )
+        size, rows, parameters = (self._system.size, self._system.symbols.varied.numel(), self._start.parameters)
         segments, starts = self._segments(weights.shape[1]), [self._start.state]
         none = np.empty((0, rows - size))
         for segment in segments[:-1]:
@@ -111,9 +102,7 @@ class AdaptivePath:
             own = weights[reader.offsets[segment.first] : reader.offsets[segment.first + len(picks)]]
             pushed = np.zeros((len(states), *total.shape))
             np.add.at(
-                pushed,
-                picks,
-                reader.rows(segment.first, states[picks], parameters).spread(own, len(picks), rows),
+                pushed, picks, reader.rows(segment.first, states[picks], parameters).spread(own, len(picks), rows)
             )
             pushed[-1] += total
             total = pushed[0]
@@ -135,10 +124,7 @@ class AdaptivePath:
             reached = self._advance(segment, values[: 1 + _BATCH_COLUMNS], nudges[:_BATCH_COLUMNS])
             if len(nudges) > _BATCH_COLUMNS:
                 batches = np.split(np.arange(len(nudges)), range(_BATCH_COLUMNS, len(nudges), _BATCH_COLUMNS))
-                rest = (
-                    self._advance(segment, values[np.r_[0, batch + 1]], nudges[batch])
-                    for batch in batches[1:]
-                )
+                rest = (self._advance(segment, values[np.r_[0, batch + 1]], nudges[batch]) for batch in batches[1:])
                 reached = np.concatenate([reached, *(part[:, 1:] for part in rest)], axis=1)
             values = reached[-1]
             yield segment, reached[list(segment.picks)]
@@ -174,13 +160,7 @@ class AdaptivePath:
         return 1 / np.where(size > 1e-150, size, 1)
 
     def _solve(
-        self,
-        segment: Segment,
-        values: Floats,
-        nudges: Floats,
-        scales: Floats,
-        gains: Floats,
-        settings: Settings,
+        self, segment: Segment, values: Floats, nudges: Floats, scales: Floats, gains: Floats, settings: Settings
     ) -> Floats:
         factors = np.concatenate([[1.0], gains])[:, None] / np.repeat(scales, self._sizes)
         if not settings.stiff and (fast := self._flow.extrapolation) and fast.suits(segment, values):
@@ -189,9 +169,7 @@ class AdaptivePath:
             )
             return np.concatenate([values[None], reached])
         known = np.concatenate([self._start.parameters, scales])
-        reached = self._flow.solver.forward(
-            settings, segment, values * factors, nudges * gains[:, None], known
-        )
+        reached = self._flow.solver.forward(settings, segment, values * factors, nudges * gains[:, None], known)
         return np.concatenate([values[None], reached / factors])
 
     def _pull(self, segment: Segment, state: Floats, weights: Floats) -> Floats:
@@ -201,9 +179,7 @@ class AdaptivePath:
         # The adjoint starts from 0 with a jump, which a purely relative error test cannot follow.
         settings = replace(flow.settings, atol=max(flow.settings.atol, _COARSE_ATOL * flow.settings.rtol))
         try:
-            pulled = norm * flow.solver.backward(
-                settings, segment, state / scale, weights * scale / norm, known
-            )
+            pulled = norm * flow.solver.backward(settings, segment, state / scale, weights * scale / norm, known)
         except SolverError:  # CasADi allows a backward run only 500 steps between two checkpoints
             return self._pull_by_tangents(segment, state, weights)
         pulled[: len(state)] /= scale
@@ -213,9 +189,7 @@ class AdaptivePath:
         rows, parts = self._system.symbols.varied.numel(), []
         for first in range(0, rows, _BATCH_COLUMNS):
             seeds = np.eye(min(_BATCH_COLUMNS, rows - first), rows, first)
-            reached = self._advance(
-                segment, np.vstack([state, seeds[:, : len(state)]]), seeds[:, len(state) :]
-            )
+            reached = self._advance(segment, np.vstack([state, seeds[:, : len(state)]]), seeds[:, len(state) :])
             parts.append(np.einsum("skn,sn->k", reached[1:, 1:], weights))
         return np.concatenate(parts)
 
@@ -238,10 +212,7 @@ class AdaptivePath:
             segment.start,
             segment.start + segment.length,
         )
-        nudges, stride = (
-            self._start.parameters[None, self._system.symbols.unknown_indices],
-            segment.length / 2,
-        )
+        nudges, stride = (self._start.parameters[None, self._system.symbols.unknown_indices], segment.length / 2)
         while stride > 1e-9 * segment.length and time + stride < end:
             try:
                 part = Segment(time, stride, (1.0,), 0, ())

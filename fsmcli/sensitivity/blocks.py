@@ -10,10 +10,10 @@ from fsmcli.hints import Floats
 from fsmcli.sensitivity import kernel
 from fsmcli.sensitivity.kernel import Program, Sparse
 
-# Wide enough to hide the index arithmetic; narrow enough that a 50 × 50 block's stages fit a 1 MB cache.
-LANES = 16
+# Wide enough to hide the index arithmetic; narrow enough to stay in the registers of AVX2.
+LANES = 32
 # Fewer columns than this run faster one by one than padded to a block.
-_FEW_COLUMNS = 4
+_FEW_COLUMNS = 5
 # Multiplications below which starting threads costs more than it saves.
 _THREADED_WORK = 2e6
 _CACHE_LINE = 64

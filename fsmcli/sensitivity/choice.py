@@ -37,9 +37,7 @@ _MILD, _STIFF = 30.0, 1000.0
 _ADAMS_STEPS = 20_000
 
 
-def choose_flow(
-    system: System | OpaqueSystem, solver: Solver, starts: Sequence[Start], controls: Controls
-) -> Flow:
+def choose_flow(system: System | OpaqueSystem, solver: Solver, starts: Sequence[Start], controls: Controls) -> Flow:
     """`starts` are the runs that it must suit: the first guess, then any others that are known."""
     scheme = SCHEMES.get(solver.method, SCHEMES["rk4"])
     if isinstance(system, OpaqueSystem):
@@ -63,9 +61,7 @@ def choose_flow(
         solver.method == "auto" and not solver.atol and _suits_kernel(system, starts, controls)
     ):
         if solver.atol:
-            raise bad_input(
-                "solver.atol", "a fixed step is chosen by relative error alone", "Use solver.rtol."
-            )
+            raise bad_input("solver.atol", "a fixed step is chosen by relative error alone", "Use solver.rtol.")
         tolerance = solver.rtol or max(steps.DEFAULT_ERROR, 10.0 ** (-3 * scheme.order))
         return steps.choose_step(system, scheme, starts, tolerance, system.clock.step)
     return _adaptive(system, solver, starts[0], controls)
@@ -91,9 +87,7 @@ def _adaptive(system: System, solver: Solver, start: Start, controls: Controls) 
     clock, symbols = system.clock, system.symbols
     rtol = solver.rtol or (ODE_RTOL if symbols.scalar_code else GRID_RTOL)
     observed = symbols.document.spec.observe.values()
-    relative = any(
-        each.transform or (each.noise and each.noise.relative and not each.noise.sd) for each in observed
-    )
+    relative = any(each.transform or (each.noise and each.noise.relative and not each.noise.sd) for each in observed)
     share = _RELATIVE_ATOL_SHARE if relative and not symbols.grid.axes else _ATOL_SHARE
     span, times = clock.end - clock.start, steps.sample_times(system, 32)
 

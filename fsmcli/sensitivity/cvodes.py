@@ -55,9 +55,7 @@ class Cvodes:
         """The steps of the last forward solve."""
         return int(self._last.stats()["nsteps"]) if self._last else 0
 
-    def forward(
-        self, settings: Settings, segment: Segment, values: Floats, nudges: Floats, known: Floats
-    ) -> Floats:
+    def forward(self, settings: Settings, segment: Segment, values: Floats, nudges: Floats, known: Floats) -> Floats:
         """(1 + k, n) scaled state and tangents → (stops, 1 + k, n).
 
         `nudges` (k, q) perturb the unknown parameters; `known` is the parameters, then the states' scales.
@@ -76,15 +74,11 @@ class Cvodes:
             raise SolverError
         return result.reshape(len(segment.fractions), 1 + columns, -1)[..., self._undo]
 
-    def backward(
-        self, settings: Settings, segment: Segment, state: Floats, weights: Floats, known: Floats
-    ) -> Floats:
+    def backward(self, settings: Settings, segment: Segment, state: Floats, weights: Floats, known: Floats) -> Floats:
         """(stops, n) weights on the scaled states → (n + q,), by the adjoint equations."""
         reverse = self._reverse(settings, segment.fractions, self._step_limit(segment))
         with _quietly():
-            initial, parameters = reverse(
-                state[self._order], self._arguments(segment, known), weights[:, self._order]
-            )
+            initial, parameters = reverse(state[self._order], self._arguments(segment, known), weights[:, self._order])
         return np.concatenate([initial[self._undo], parameters[self._system.symbols.unknown_indices]])
 
     def _arguments(self, segment: Segment, known: Floats) -> Floats:
@@ -114,14 +108,10 @@ class Cvodes:
         scale, order, undo = scales[owner.tolist(), 0], self._order.tolist(), self._undo.tolist()
         entries = ca.vertsplit(parameters) if parameters.numel() else []
         # A zero seed times an undefined derivative is NaN, so known values take no part in differentiation.
-        fixed = [
-            entry if i in unknown or small else ca.stop_diff(entry, 1) for i, entry in enumerate(entries)
-        ]
+        fixed = [entry if i in unknown or small else ca.stop_diff(entry, 1) for i, entry in enumerate(entries)]
         clock = early + ca.fmin(time, 1) * (late - early)
         unscaled = ca.repmat(scale, 1, 1 + columns) * values[undo, :]
-        rates = system.written_out(
-            clock if small else ca.stop_diff(clock, 1), unscaled, nudges, ca.vertcat(*fixed)
-        )
+        rates = system.written_out(clock if small else ca.stop_diff(clock, 1), unscaled, nudges, ca.vertcat(*fixed))
         rates = ca.densify(ca.repmat(length / scale, 1, 1 + columns) * rates)[order, :]
         constants = ca.vertcat(parameters, scales, length, early, late, ca.vec(nudges))
         none = sym("none", 0)
@@ -146,13 +136,9 @@ class Cvodes:
             options |= {"linear_solver": "csparse"}
         if self._shares_factors(settings, columns):
             options, columns = options | {"nfwd": columns, "second_order_correction": False}, 0
-        return ca.integrator(
-            "cvodes", "cvodes", self._problem(columns), 0.0, list(fractions), options | extra
-        )
+        return ca.integrator("cvodes", "cvodes", self._problem(columns), 0.0, list(fractions), options | extra)
 
-    def _build_solver(
-        self, settings: Settings, columns: int, fractions: tuple[float, ...], limit: float
-    ) -> Compiled:
+    def _build_solver(self, settings: Settings, columns: int, fractions: tuple[float, ...], limit: float) -> Compiled:
         return Compiled(self._integrator(settings, columns, fractions, limit))
 
     def _build_reverse(self, settings: Settings, fractions: tuple[float, ...], limit: float) -> Compiled:
@@ -162,9 +148,7 @@ class Cvodes:
         weights = ca.MX.sym("weights", reached.numel())
         pulled = ca.densify(ca.jtimes(reached, ca.vertcat(state, constants), weights, True))
         return Compiled(
-            ca.Function(
-                "reverse", [state, constants, weights], [pulled[: state.numel()], pulled[state.numel() :]]
-            )
+            ca.Function("reverse", [state, constants, weights], [pulled[: state.numel()], pulled[state.numel() :]])
         )
 
 

@@ -15,9 +15,7 @@ _DOMAINS = {
     **dict.fromkeys(("log", "ln", "log10", "log2", "log1p"), "the log of a value that is not positive"),
     "sqrt": "the square root of a negative value",
     **dict.fromkeys(("**", "pow"), "a fractional power of a negative value"),
-    **dict.fromkeys(
-        ("asin", "acos", "arcsin", "arccos", "acosh", "atanh"), "an inverse function out of its range"
-    ),
+    **dict.fromkeys(("asin", "acos", "arcsin", "arccos", "acosh", "atanh"), "an inverse function out of its range"),
     "/": "a division by zero",
 }
 
@@ -33,9 +31,7 @@ def state_name(symbols: Symbols, index: int) -> str:
 
 def bad_derivative(system: System, time: float, jacobian: Floats) -> NumericalError:
     entry = int(np.argmin(np.isfinite(jacobian)))
-    row, column = (
-        state_name(system.symbols, int(i[entry])) for i in (system.jacobian.rows, system.jacobian.indices)
-    )
+    row, column = (state_name(system.symbols, int(i[entry])) for i in (system.jacobian.rows, system.jacobian.indices))
     return NumericalError(
         f"The equation of '{row}' has no finite derivative with respect to '{column}' at t = {time:.6g}, so the "
         f"sensitivities do not exist there. A root or a power below 1 at zero does this: start just off zero, "
@@ -43,9 +39,7 @@ def bad_derivative(system: System, time: float, jacobian: Floats) -> NumericalEr
     )
 
 
-def failed_step(
-    system: System, time: float, state: Floats, parameters: Floats, step: float
-) -> NumericalError:
+def failed_step(system: System, time: float, state: Floats, parameters: Floats, step: float) -> NumericalError:
     """Explain a failure within `step` after the last good point."""
     rate = system.rate_at(time, state, parameters)
     index = int(np.argmax(np.nan_to_num(np.abs(rate) / (np.abs(state) + np.abs(state).max()), nan=np.inf)))

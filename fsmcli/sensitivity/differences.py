@@ -28,12 +28,7 @@ class DifferenceFlow:
     column_cost = 1e8
 
     def __init__(
-        self,
-        system: OpaqueSystem,
-        guess: Start,
-        fixed: tuple[Scheme, float] | None,
-        rtol: float,
-        atol: float | None,
+        self, system: OpaqueSystem, guess: Start, fixed: tuple[Scheme, float] | None, rtol: float, atol: float | None
     ) -> None:
         """`fixed` is a scheme and its step; without it, LSODA."""
         self.system, self._fixed, self._rtol, self._atol = system, fixed, rtol, atol
@@ -53,9 +48,7 @@ class DifferenceFlow:
         """(times, n)."""
         switches = self.system.model.switch_times(start.state, start.parameters)
         states = (
-            self._step(start, times, switches, *self._fixed)
-            if self._fixed
-            else self._adapt(start, times, switches)
+            self._step(start, times, switches, *self._fixed) if self._fixed else self._adapt(start, times, switches)
         )
         if not np.isfinite(states).all():
             row, column = np.argwhere(~np.isfinite(states))[0]
@@ -76,13 +69,7 @@ class DifferenceFlow:
                 warnings.simplefilter("error", ODEintWarning)
                 try:
                     states = odeint(
-                        rate,
-                        state,
-                        stops,
-                        rtol=self._rtol,
-                        atol=atol,
-                        hmax=longest_step(clock),
-                        mxstep=20_000,
+                        rate, state, stops, rtol=self._rtol, atol=atol, hmax=longest_step(clock), mxstep=20_000
                     )
                 except ODEintWarning:
                     raise NumericalError(
@@ -124,9 +111,7 @@ class DifferencePath:
 
     def tangents(self, seeds: Floats, reader: Reader, *, squares: bool = False) -> Iterator[Floats]:
         rows = reader.rows(0, self._states, self._start.parameters)
-        yield read_tangents(
-            reader, 0, rows, np.stack([self._tangent(seed) for seed in seeds.T], axis=2), squares
-        )
+        yield read_tangents(reader, 0, rows, np.stack([self._tangent(seed) for seed in seeds.T], axis=2), squares)
 
     def adjoint(self, weights: Floats, reader: Reader) -> Floats:
         """Code that cannot be traced has no backward sweep: this transposes the differences."""
@@ -140,10 +125,7 @@ class DifferencePath:
         return np.column_stack([slope, np.tile(seed[size:], (len(self._times), 1))])
 
     def _slope(self, seed: Floats) -> Floats:
-        wanted, scales = (
-            self._flow.change,
-            np.maximum(np.abs(self._states).max(axis=0), np.abs(self._start.state)),
-        )
+        wanted, scales = (self._flow.change, np.maximum(np.abs(self._states).max(axis=0), np.abs(self._start.state)))
         scales = np.where(scales, scales, self._flow.scales)
         sizes = np.concatenate([scales, np.abs(self._start.parameters[self._unknown])])
         share = (np.abs(seed) / np.where(sizes, sizes, np.inf)).max()

@@ -57,6 +57,11 @@ class ExplicitFlow:
         return Sparse(indptr, indices, values if order is None else np.take(values, order, axis=1))
 
     @cached_property
+    def bandwidth(self) -> int:
+        jacobian = self.system.jacobian
+        return int(np.abs(jacobian.rows - jacobian.indices).max(initial=0))
+
+    @cached_property
     def _square(self) -> tuple[Indices, Indices]:
         jacobian, system = self.system.jacobian, self.system
         extra = np.arange(system.size, system.symbols.varied.numel())
@@ -75,9 +80,7 @@ class ExplicitFlow:
 class ExplicitPath:
     def __init__(self, flow: ExplicitFlow, start: Start, times: Floats) -> None:
         self._flow, self._start, system = flow, start, flow.system
-        self._mesh = build_mesh(
-            system.clock, flow.scheme, flow.step, system.switch_times(start.parameters), times
-        )
+        self._mesh = build_mesh(system.clock, flow.scheme, flow.step, system.switch_times(start.parameters), times)
         self._constant = system.jacobian.constant
         self._kept: dict[range, Chunk] = {}
         self._step_bytes = 8 * flow.scheme.stages * (0 if self._constant else len(system.jacobian.indices))
@@ -114,9 +117,7 @@ class ExplicitPath:
     @cached_property
     def _ranges(self) -> list[range]:
         """The entries of each chunk."""
-        size = self._step_bytes + 8 * self._flow.system.size * (
-            2 if self._constant else 2 + self._flow.scheme.stages
-        )
+        size = self._step_bytes + 8 * self._flow.system.size * (2 if self._constant else 2 + self._flow.scheme.stages)
         length, total = int(np.clip(CHUNK_BYTES // size, 1, _MOST_ENTRIES)), len(self._mesh.kind)
         return [range(first, min(first + length, total)) for first in range(0, total, length)]
 
@@ -126,15 +127,11 @@ class ExplicitPath:
         cuts = entries.start + 1 + np.flatnonzero(np.diff((before - before[0]) * columns * 8 // CHUNK_BYTES))
         return [range(*ends) for ends in pairwise([entries.start, *cuts, entries.stop])]
 
-    def _walk(
-        self, ranges: Sequence[range], state: Floats, *, linearize: bool
-    ) -> Iterator[tuple[range, Chunk]]:
+    def _walk(self, ranges: Sequence[range], state: Floats, *, linearize: bool) -> Iterator[tuple[range, Chunk]]:
         for entries in ranges:
             chunk = self._kept.get(entries)
             if chunk is None or (linearize and chunk.jacobians is None):
-                chunk = self._flow.stepper.run(
-                    self._mesh, entries, state, self._start.parameters, linearize=linearize
-                )
+                chunk = self._flow.stepper.run(self._mesh, entries, state, self._start.parameters, linearize=linearize)
             if self._keeps:
                 self._kept[entries] = chunk
             yield entries, chunk
@@ -159,9 +156,7 @@ class ExplicitPath:
         if self._constant and not reader.needs_states:  # nothing depends on the trajectory
             ranges = self._ranges[::-1] if backward else self._ranges
             shapes = ((reads[entries.stop] - reads[entries.start], len(state)) for entries in ranges)
-            return zip(
-                ranges, (Chunk(state, np.broadcast_to(state, shape), None) for shape in shapes), strict=True
-            )
+            return zip(ranges, (Chunk(state, np.broadcast_to(state, shape), None) for shape in shapes), strict=True)
         if backward:
             return self._replay(self._ranges, state)
         return self._walk(self._ranges, state, linearize=not self._constant)
@@ -189,18 +184,14 @@ class ExplicitPath:
         matrix = (moves[:, None] * scheme.stages + stages) * (not self._constant)
         reads = mesh.reads[part.start : part.stop + 1]
         skipped = mesh.reads[entries.start]
-        rows = reader.rows(
-            int(reads[0]), chunk.read[reads[0] - skipped : reads[-1] - skipped], self._start.parameters
-        )
+        rows = reader.rows(int(reads[0]), chunk.read[reads[0] - skipped : reads[-1] - skipped], self._start.parameters)
         offsets = reader.offsets[reads] - reader.offsets[reads[0]]
         alpha, beta = scheme.reversed if backward else (scheme.alpha, scheme.beta)
-        program = Program(alpha, beta, mesh.kind[span], mesh.step[span], matrix, offsets)
+        program = Program(alpha, beta, mesh.kind[span], mesh.step[span], matrix, offsets, self._flow.bandwidth)
         return program, Sparse(rows.indptr.astype(np.uint32), rows.indices.astype(np.uint32), rows.data[None])
 
 
 def _finite(values: Floats, time: float) -> Floats:
     if not np.isfinite(values).all():
-        raise NumericalError(
-            f"The sensitivities overflow by t = {time:g}. Shorten the time span or the step."
-        )
+        raise NumericalError(f"The sensitivities overflow by t = {time:g}. Shorten the time span or the step.")
     return values

@@ -64,9 +64,7 @@ class Extrapolation:
                 run()
                 squared = error[0] / _ALLOWANCE**2
                 change = _SAFETY * (squared + 1e-60) ** _EXPONENT if squared < 1e20 else _LEAST_CHANGE
-                if (
-                    change < 1 or step * change > wanted
-                ):  # a step cut short by a stop must not shorten the next
+                if change < 1 or step * change > wanted:  # a step cut short by a stop must not shorten the next
                     wanted = min(step * min(change, _MOST_CHANGE), longest)
                 if squared <= 1:
                     current[:], position = reached, stop if step == left else position + step
@@ -82,9 +80,7 @@ class Extrapolation:
         early, late = sym("early", symbols.clock.numel()), sym("late", symbols.clock.numel())
         before, known = sym("before", *values.shape), ca.vertcat(ca.vec(nudges), parameters, early, late)
         rates = system.written_out(early + position * (late - early), values, nudges, parameters)
-        leap = ca.Function(
-            "leap", [before, step, position, values, known], [before + step * rates], {"cse": True}
-        )
+        leap = ca.Function("leap", [before, step, position, values, known], [before + step * rates], {"cse": True})
 
         first, ends = leap(0, 1, position, values, known), []
         for count in _SUBSTEPS:
@@ -92,15 +88,11 @@ class Extrapolation:
             before, now, size = values, values + (share * length) * first, 2 * share * length
             for time in ca.vertsplit(position + share * ca.DM(range(1, count))):
                 before, now = now, leap(before, size, time, now, known)
-            ends.append(
-                now - ends[0] if ends else now
-            )  # differences keep the large weights from costing digits
+            ends.append(now - ends[0] if ends else now)  # differences keep the large weights from costing digits
         best, lower = extrapolation_weights(_SUBSTEPS), np.r_[0, extrapolation_weights(_SUBSTEPS[1:])]
         reached = ends[0] + sum(weight * end for weight, end in zip(best[1:], ends[1:], strict=True))
         gap = sum(weight * end for weight, end in zip((best - lower)[1:], ends[1:], strict=True))
-        error = (
-            ca.sumsqr(gap / (tolerance + rtol * ca.fmax(ca.fabs(values), ca.fabs(reached)))) / values.numel()
-        )
+        error = ca.sumsqr(gap / (tolerance + rtol * ca.fmax(ca.fabs(values), ca.fabs(reached)))) / values.numel()
         constants = ca.vertcat(parameters, ca.vec(nudges), length, rtol, early, late, ca.vec(tolerance))
         inputs = [ca.vec(values), ca.vertcat(position, step), constants]
         return Resident(ca.Function("step", inputs, [ca.densify(ca.vec(reached)), ca.densify(error)]))

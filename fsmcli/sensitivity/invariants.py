@@ -48,12 +48,9 @@ def invariants(
     affordable = view.machinery.flow.column_cost * size <= _TANGENT_WORK or size <= probes
     products = float(len(times)) * size * outputs * min(size, outputs)
     if mode == "exact" or (
-        mode == "auto"
-        and (size <= probes or (affordable and products <= _PRODUCT_WORK and whole <= _WHOLE_BYTES))
+        mode == "auto" and (size <= probes or (affordable and products <= _PRODUCT_WORK and whole <= _WHOLE_BYTES))
     ):
-        machine.require_memory(
-            6 * whole, "sensitivities.invariants", "the exact I2", "Use auto, or a coarser grid."
-        )
+        machine.require_memory(6 * whole, "sensitivities.invariants", "the exact I2", "Use auto, or a coarser grid.")
         return _exact(view, control, times, progress)
     samples, gram = _probed(view, control, times, probes, generator, progress)
     if mode == "estimate" or not affordable:
@@ -63,10 +60,7 @@ def invariants(
         )
     power = _exact_power(view, control, times, progress)
     # With I1 exact, only the trace needs estimating; but where I2 is a small difference, the minors do better.
-    direct, mixed = (
-        _jackknife(_minors(gram)),
-        _jackknife((power.sum(axis=1)[:, None, None] ** 2 - gram**2) / 2),
-    )
+    direct, mixed = (_jackknife(_minors(gram)), _jackknife((power.sum(axis=1)[:, None, None] ** 2 - gram**2) / 2))
     second, error = np.where((mixed[1] < direct[1]) & (mixed[0] > 0), mixed, direct)
     return Invariants(power, second, None, error)
 
@@ -103,12 +97,7 @@ def _exact_power(view: ModelView, control: Floats, times: Floats, progress: Prog
 
 
 def _probed(
-    view: ModelView,
-    control: Floats,
-    times: Floats,
-    probes: int,
-    generator: np.random.Generator,
-    progress: Progress,
+    view: ModelView, control: Floats, times: Floats, probes: int, generator: np.random.Generator, progress: Progress
 ) -> tuple[Floats, Floats]:
     """Samples of the power (time, unknown, probes), and Q (time, probes, probes). A scalar's are exact."""
     signs, unknowns = generator.choice([-1.0, 1.0], (len(control), probes)), view.controls.unknowns
@@ -129,9 +118,7 @@ def _probed(
         grams.append(mix.T @ gram @ mix)
         progress(_LABEL, done := done + len(part), len(times))
     parts = np.split(np.concatenate(squares), ends[:-1], axis=1)
-    return np.stack([np.broadcast_to(part, (len(times), probes)) for part in parts], axis=1), np.concatenate(
-        grams
-    )
+    return np.stack([np.broadcast_to(part, (len(times), probes)) for part in parts], axis=1), np.concatenate(grams)
 
 
 def _jackknife(pairs: Floats) -> tuple[Floats, Floats]:

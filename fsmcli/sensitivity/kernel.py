@@ -21,6 +21,9 @@ from fsmcli.sensitivity.mesh import ADVANCE, SIDE
 Width = tuple[int, ...]
 """Any tuple with one entry per lane."""
 
+# Rows that one stage does before the next takes its turn.
+_TILE = 64
+
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
@@ -43,6 +46,8 @@ class Program(NamedTuple):
     """(entries, stages): which Jacobian each stage uses."""
     offsets: Ints
     """Entry i reads the rows from offsets[i] to offsets[i + 1]."""
+    bandwidth: int
+    """How far from the diagonal the Jacobians reach."""
 
 
 def _compiled(function: _Function) -> _Function:
@@ -55,31 +60,40 @@ def _compiled(function: _Function) -> _Function:
 
 
 @_compiled
-def _step(
-    width: Width, work: Floats, program: Program, entry: int, jacobian: Sparse, base: int, end: int
-) -> None:
-    """One step from slot `base` to slot `end`, which may be the same."""
+def _step(width: Width, work: Floats, program: Program, entry: int, jacobian: Sparse, base: int, end: int) -> None:
+    """One step from slot `base` to slot `end`, which may be the same.
+
+    The stages move through the rows together, each one bandwidth behind the last. So the inner ones need only
+    a short ring of rows, which stays in the cache however large the grid is.
+    """
     lanes, stages, rows = len(width), len(program.beta), len(jacobian.indptr) - 1
-    size, indptr, indices = rows * lanes, jacobian.indptr, jacobian.indices
-    slots, weights = np.empty(stages, np.int64), np.empty(stages)
-    for stage in range(stages):
-        terms = 0
-        for j in range(stage + 1):
-            if program.alpha[stage, j] != 0:
-                slots[terms], weights[terms] = (j if j else base) * size, program.alpha[stage, j]
-                terms += 1
-        source = (stage if stage else base) * size
-        target = (end if stage == stages - 1 and stage else stage + 1) * size
-        data, factor = jacobian.data[program.matrix[entry, stage]], program.beta[stage] * program.step[entry]
-        for row in range(rows):
-            product = zeros(width)
-            for k in range(np.int64(item(indptr, row)), np.int64(item(indptr, row + (factor != 0)))):
-                vector = load(width, work, source + np.int64(item(indices, k)) * lanes)
-                product = add_product(product, item(data, k), vector)
-            total = add_product(zeros(width), factor, product)
-            for j in range(terms):
-                total = add_product(total, item(weights, j), load(width, work, item(slots, j) + row * lanes))
-            store(work, target + row * lanes, total)
+    size, indptr, indices, lag = rows * lanes, jacobian.indptr, jacobian.indices, program.bandwidth
+    ring = 1
+    while ring < stages * lag + _TILE:
+        ring *= 2
+    tile, lag, inner = (_TILE, lag, ring - 1) if ring < rows and stages > 1 else (rows, rows, -1)
+    slots, masks, weights = np.empty(stages, np.int64), np.empty(stages, np.int64), np.empty(stages)
+    for front in range(0, rows + (stages - 1) * lag, tile):
+        for stage in range(stages):
+            terms = 0
+            for j in range(stage + 1):
+                if program.alpha[stage, j] != 0:
+                    slots[terms], masks[terms] = (j * size, inner) if j else (base * size, -1)
+                    weights[terms] = program.alpha[stage, j]
+                    terms += 1
+            source, source_mask = (stage * size, inner) if stage else (base * size, -1)
+            target, target_mask = (end * size, -1) if 0 < stage == stages - 1 else ((stage + 1) * size, inner)
+            data, factor = (jacobian.data[program.matrix[entry, stage]], program.beta[stage] * program.step[entry])
+            for row in range(max(front - stage * lag, 0), min(front - stage * lag + tile, rows)):
+                product = zeros(width)
+                for k in range(np.int64(item(indptr, row)), np.int64(item(indptr, row + (factor != 0)))):
+                    vector = load(width, work, source + (np.int64(item(indices, k)) & source_mask) * lanes)
+                    product = add_product(product, item(data, k), vector)
+                total = add_product(zeros(width), factor, product)
+                for j in range(terms):
+                    vector = load(width, work, item(slots, j) + (row & item(masks, j)) * lanes)
+                    total = add_product(total, item(weights, j), vector)
+                store(work, target + (row & target_mask) * lanes, total)
     if stages == 1:  # the only stage cannot overwrite the vectors that it multiplies
         for offset in range(0, size, lanes):
             store(work, end * size + offset, load(width, work, size + offset))
@@ -123,13 +137,7 @@ def forward(
 
 @_compiled
 def backward(
-    width: Width,
-    work: Floats,
-    program: Program,
-    jacobian: Sparse,
-    reader: Sparse,
-    weights: Floats,
-    column: int,
+    width: Width, work: Floats, program: Program, jacobian: Sparse, reader: Sparse, weights: Floats, column: int
 ) -> None:
     """The transpose of `forward`, given the transposed Jacobians and the reversed scheme."""
     lanes, side, stride = len(width), len(program.beta) + 1, weights.shape[1]
@@ -150,7 +158,5 @@ def backward(
         if kind == SIDE:
             for offset in range(0, size, lanes):
                 store(
-                    work,
-                    offset,
-                    add_product(load(width, work, offset), 1.0, load(width, work, slot * size + offset)),
+                    work, offset, add_product(load(width, work, offset), 1.0, load(width, work, slot * size + offset))
                 )

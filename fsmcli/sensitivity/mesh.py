@@ -12,12 +12,12 @@ from fsmcli.errors import bad_input
 from fsmcli.hints import Floats, Ints
 from fsmcli.model.clock import Clock, tidy
 from fsmcli.sensitivity.schemes import MAP, Scheme
+from fsmcli.spec.limits import SOLVER_STEPS
 
 ADVANCE, READ, SIDE = range(3)
 
 # A time within this share of a step from a node is that node.
 _ON_NODE = 1e-9
-MAX_STEPS = 10_000_000
 
 
 @dataclass(frozen=True)
@@ -43,8 +43,8 @@ class Mesh:
 def build_mesh(clock: Clock, scheme: Scheme, step: float, switches: Floats, times: Floats) -> Mesh:
     slack = max(_ON_NODE * step, clock.instant)
     count = int((times[-1] - clock.start + slack) / step)
-    if count > MAX_STEPS:
-        cause = f"a step of {step:g} makes {count:,} steps, and the limit is {MAX_STEPS:,}"
+    if count > SOLVER_STEPS:
+        cause = f"a step of {step:g} makes {count:,} steps, and the limit is {SOLVER_STEPS:,}"
         raise bad_input("solver.step", cause, "Lengthen the step, shorten `time`, or use `method: cvodes`.")
     nodes = tidy(clock.start + step * np.arange(count + 1), max(abs(clock.start), abs(clock.end)))
     if len(switches := switches[switches < times[-1] + slack]):

@@ -30,9 +30,7 @@ _UNTRACED = (
     "model.python cannot be traced (it branches on its arguments, or calls code other than NumPy's), so its "
     "sensitivities come from differences: slower, and good to about six digits."
 )
-_UNSEEN_SWITCHES = (
-    " With a fixed step they miss a switch on a state or at an unknown time: leave out solver.step."
-)
+_UNSEEN_SWITCHES = " With a fixed step they miss a switch on a state or at an unknown time: leave out solver.step."
 
 
 class Dynamics:
@@ -124,16 +122,10 @@ class ModelView:
         own, first = self.machinery, 0
         start = own.starts.at(control)
         for states in own.flow.path(start, times).states():
-            yield own.observables.values(
-                own.clock.read(times[first : first + len(states)]), states, start.parameters
-            )
+            yield own.observables.values(own.clock.read(times[first : first + len(states)]), states, start.parameters)
             first += len(states)
 
-    def _tangents(
-        self, control: Floats, times: Floats, directions: Floats, *, squares: bool
-    ) -> Iterator[Floats]:
+    def _tangents(self, control: Floats, times: Floats, directions: Floats, *, squares: bool) -> Iterator[Floats]:
         own, times = self.machinery, np.ascontiguousarray(times, dtype=float)
         start, reader = own.starts.at(control), EveryTime(own.observables, own.clock, self.outputs, times)
-        return own.flow.path(start, times).tangents(
-            own.starts.seeds(start, directions), reader, squares=squares
-        )
+        return own.flow.path(start, times).tangents(own.starts.seeds(start, directions), reader, squares=squares)

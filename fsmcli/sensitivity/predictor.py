@@ -17,7 +17,7 @@ from fsmcli.view import Noise, Readings
 
 # Columns are carried in batches of about this size, a multiple of what two threads' blocks hold.
 BATCH_BYTES = 2**26
-_BATCH_MULTIPLE = 32
+_BATCH_MULTIPLE = 64
 
 
 @dataclass(frozen=True)
@@ -125,9 +125,7 @@ class ModelLinearization:
     def matrix(self) -> Floats:
         if not self._matrix:
             rows, columns = self._size, len(self.control)
-            machine.require_memory(
-                8.0 * rows * columns, "unknowns", "the Jacobian", "Use fewer readings or unknowns."
-            )
+            machine.require_memory(8.0 * rows * columns, "unknowns", "the Jacobian", "Use fewer readings or unknowns.")
             matrix = np.empty((rows, columns))
             if 2 * rows < columns and not self._machinery.flow.eager:
                 for batch in self._machinery.batches(rows):

@@ -36,10 +36,7 @@ class Schedule:
             raise self._undefined(low + bad, clocks[time[bad], 0], "value")
         means = np.add.reduceat(np.abs(everything), observables.firsts, axis=1) / observables.sizes
         return np.stack(
-            [
-                values,
-                np.nan_to_num(means[time, observables.source_of[self._readings.channel[low:high]]], posinf=0),
-            ]
+            [values, np.nan_to_num(means[time, observables.source_of[self._readings.channel[low:high]]], posinf=0)]
         )
 
     def rows(self, first: int, states: Floats, parameters: Floats, clocks: Floats | None = None) -> Rows:
@@ -49,10 +46,7 @@ class Schedule:
         data, time = weights[span], time[span] - first
         if len(data):
             clocks = self.clocks[first : first + len(states)] if clocks is None else clocks
-            data = (
-                data
-                * jacobian.values(clocks, states, parameters)[0 if jacobian.constant else time, entries[span]]
-            )
+            data = data * jacobian.values(clocks, states, parameters)[0 if jacobian.constant else time, entries[span]]
             if not np.isfinite(data).all():
                 bad = int(np.argmin(np.isfinite(data)))
                 row = int(np.searchsorted(indptr, span.start + bad, side="right")) - 1
@@ -94,13 +88,9 @@ class EveryTime:
 
     def __init__(self, observables: Observables, clock: Clock, outputs: Readings, times: Floats) -> None:
         self._clocks = clock.read(times)
-        self._tile = lru_cache(maxsize=4)(
-            lambda count: Schedule(observables, clock, outputs.at(times[:count]))
-        )
+        self._tile = lru_cache(maxsize=4)(lambda count: Schedule(observables, clock, outputs.at(times[:count])))
         self.offsets: Ints = len(outputs) * np.arange(len(times) + 1)
         self.needs_states = self._tile(1).needs_states
 
     def rows(self, first: int, states: Floats, parameters: Floats) -> Rows:
-        return self._tile(max(1, len(states))).rows(
-            0, states, parameters, self._clocks[first : first + len(states)]
-        )
+        return self._tile(max(1, len(states))).rows(0, states, parameters, self._clocks[first : first + len(states)])

@@ -49,9 +49,7 @@ class Scheme:
         values = [state]
         for stage, (row, weight) in enumerate(zip(self.rows, self.weights, strict=True)):
             change = (weight * size) * rate(stage, values[-1]) if weight else 0
-            values.append(
-                sum((share * value for share, value in zip(row, values, strict=True) if share), change)
-            )
+            values.append(sum((share * value for share, value in zip(row, values, strict=True) if share), change))
         return values
 
 
@@ -82,15 +80,9 @@ def _extrapolated_midpoint(name: str, substeps: Sequence[int], reach: float) -> 
 SCHEMES = {
     "rk8": _extrapolated_midpoint("RK8", (2, 4, 6, 8), reach=4.31),
     "euler": Scheme("Euler", ((1,),), (1,), order=1, reach=2.0),
-    "ssprk3": Scheme(
-        "SSP-RK3", ((1,), (3 / 4, 1 / 4), (1 / 3, 0, 2 / 3)), (1, 1 / 4, 2 / 3), order=3, reach=2.51
-    ),
+    "ssprk3": Scheme("SSP-RK3", ((1,), (3 / 4, 1 / 4), (1 / 3, 0, 2 / 3)), (1, 1 / 4, 2 / 3), order=3, reach=2.51),
     "rk4": Scheme(
-        "RK4",
-        ((1,), (1, 0), (1, 0, 0), (-1 / 3, 1 / 3, 2 / 3, 1 / 3)),
-        (1 / 2, 1 / 2, 1, 1 / 6),
-        order=4,
-        reach=2.78,
+        "RK4", ((1,), (1, 0), (1, 0, 0), (-1 / 3, 1 / 3, 2 / 3, 1 / 3)), (1 / 2, 1 / 2, 1, 1 / 6), order=4, reach=2.78
     ),
 }
 

@@ -38,18 +38,12 @@ class Stepper:
         clocks = system.clock.read(mesh.stage_times(moves, self._scheme, system.clock).ravel())
         orders = np.column_stack([mesh.step[moves], clocks.reshape(len(moves), -1)])
         # Row 0 is the start and row i + 1 what move i reached; `current` is the last row that the run advanced to.
-        current = np.maximum.accumulate(
-            np.r_[0, np.where(mesh.kind[moves] == ADVANCE, np.arange(len(moves)) + 1, 0)]
-        )
+        current = np.maximum.accumulate(np.r_[0, np.where(mesh.kind[moves] == ADVANCE, np.arange(len(moves)) + 1, 0)])
         reached, stages = self._march(state, parameters, orders, current, linearize)
         if not np.isfinite(reached).all():
             bad = int(np.argmin(np.isfinite(reached).all(axis=1))) - 1
-            raise failed_step(
-                system, mesh.time[moves[bad]], reached[current[bad]], parameters, mesh.step[moves[bad]]
-            )
-        jacobians = (
-            system.jacobian.values(clocks, stages.reshape(len(clocks), -1), parameters) if linearize else None
-        )
+            raise failed_step(system, mesh.time[moves[bad]], reached[current[bad]], parameters, mesh.step[moves[bad]])
+        jacobians = system.jacobian.values(clocks, stages.reshape(len(clocks), -1), parameters) if linearize else None
         if jacobians is not None and not np.isfinite(jacobians).all():
             bad = int(np.argmin(np.isfinite(jacobians).all(axis=1)))
             raise bad_derivative(system, mesh.time[moves[bad // self._scheme.stages]], jacobians[bad])
@@ -84,8 +78,6 @@ class Stepper:
         state, parameters = sym("x", self._system.size), sym("p", symbols.parameters.numel())
         orders = sym("orders", 1 + width * self._scheme.stages)
         clocks = ca.vertsplit(orders[1:], width)
-        *stages, reached = self._scheme.step(
-            lambda i, value: rate(clocks[i], value, parameters), state, orders[0]
-        )
+        *stages, reached = self._scheme.step(lambda i, value: rate(clocks[i], value, parameters), state, orders[0])
         outputs = [reached, ca.horzcat(*stages)][: 1 + with_stages]
         return Resident(ca.Function("step", [state, orders, parameters], list(map(ca.densify, outputs))))

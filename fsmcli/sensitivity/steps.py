@@ -59,9 +59,7 @@ def fastest_rate(system: System, time: float, state: Floats, parameters: Floats)
 def sample_times(system: System, count: int = _SAMPLES) -> Floats:
     """The first output time, where fast transients show, then evenly to the end."""
     clock = system.clock
-    return np.union1d(
-        [min(clock.start + clock.step, clock.end)], np.linspace(clock.start, clock.end, count + 1)[1:]
-    )
+    return np.union1d([min(clock.start + clock.step, clock.end)], np.linspace(clock.start, clock.end, count + 1)[1:])
 
 
 def stable_step(system: System, scheme: Scheme, starts: Sequence[Start]) -> float:
@@ -81,9 +79,7 @@ def choose_step(
 ) -> ExplicitFlow:
     """Shorten the step from `longest` until every start's estimated error is within `tolerance`."""
     clock, times = system.clock, sample_times(system)
-    if (
-        system.jacobian.constant and system.autonomous
-    ):  # errors add up at most linearly, so the first part tells
+    if system.jacobian.constant and system.autonomous:  # errors add up at most linearly, so the first part tells
         times, tolerance = times[:2], tolerance * (times[:2][-1] - clock.start) / (clock.end - clock.start)
     flow, failures = ExplicitFlow(system, scheme, min(longest, stable_step(system, scheme, starts))), 0
     for start in starts:
@@ -120,9 +116,7 @@ def require_stable(flow: ExplicitFlow, start: Start) -> None:
             advice = str(error)
         step = float(f"{0.95 * min(step / 2, stable_step(system, flow.scheme, [start])):.2g}")
         if flow.scheme.stages * (system.clock.end - system.clock.start) / step > _MOST_STAGES:
-            raise NumericalError(
-                f"{flow.description}, is unstable, and needs {step:g}. Use solver.method: cvodes."
-            )
+            raise NumericalError(f"{flow.description}, is unstable, and needs {step:g}. Use solver.method: cvodes.")
     else:
         raise NumericalError(advice)
     if step != flow.step:
@@ -153,9 +147,7 @@ class _Whole:
 
     def rows(self, first: int, states: Floats, parameters: Floats) -> Rows:
         entries = np.arange(states.size)
-        return Rows(
-            np.arange(states.size + 1), entries % self._size, np.ones(states.size), entries // self._size
-        )
+        return Rows(np.arange(states.size + 1), entries % self._size, np.ones(states.size), entries // self._size)
 
 
 def _trial(flow: ExplicitFlow, start: Start, times: Floats) -> Trial:

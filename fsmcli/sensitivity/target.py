@@ -26,9 +26,7 @@ class Target:
 
 def evaluate_target(dynamics: Dynamics, target: tuple[str, ...] | Forecast, control: Floats) -> Target:
     found = (
-        _forecast(dynamics, target, control)
-        if isinstance(target, Forecast)
-        else _formulas(dynamics, target, control)
+        _forecast(dynamics, target, control) if isinstance(target, Forecast) else _formulas(dynamics, target, control)
     )
     if not (np.isfinite(found.values).all() and np.isfinite(found.jacobian).all()):
         raise bad_input(_KEY, "the target or its derivative is not finite", "Check for a division by 0.")
@@ -59,10 +57,7 @@ def _forecast(dynamics: Dynamics, target: Forecast, control: Floats) -> Target:
         readings = replace(readings.take(slice(1)), point=np.array([target.at]))
     elif target.region:
         columns = {"t": readings.time, **dict(zip(grid.nodes, readings.point.T, strict=True))}
-        inside = (
-            on_columns(dynamics.spec, f"{_KEY}.region", target.region, dynamics.starts.parameters, columns)
-            != 0
-        )
+        inside = on_columns(dynamics.spec, f"{_KEY}.region", target.region, dynamics.starts.parameters, columns) != 0
         if not inside.any():
             raise bad_input(f"{_KEY}.region", "the region holds no node of the grid", "Widen it.")
         readings = readings.take(inside)

@@ -118,15 +118,13 @@ def _error(cause: str, fix: str = "") -> InputError:
 
 def _too_deep() -> InputError:
     return _error(
-        f"the expression is nested more than {limits.EXPRESSION_DEPTH} deep",
-        "Name some of its parts in model.define.",
+        f"the expression is nested more than {limits.EXPRESSION_DEPTH} deep", "Name some of its parts in model.define."
     )
 
 
 def _too_long() -> InputError:
     return _error(
-        f"the expression has more than {limits.EXPRESSION_TERMS:,} terms",
-        "Name its repeated parts in model.define.",
+        f"the expression has more than {limits.EXPRESSION_TERMS:,} terms", "Name its repeated parts in model.define."
     )
 
 

@@ -21,9 +21,7 @@ def map_paths(value: Any, key: Key, change: Callable[[str, Key], str], written: 
             target = tuple(varied.split("."))
             return [map_paths(item, target, change, (*written, i)) for i, item in enumerate(value)]
         case _, dict():
-            return {
-                name: map_paths(item, (*key, name), change, (*written, name)) for name, item in value.items()
-            }
+            return {name: map_paths(item, (*key, name), change, (*written, name)) for name, item in value.items()}
         case ("model", "python"), str() if ":" in value:
             path, _, function = value.rpartition(":")
             return f"{change(path, written)}:{function}"
@@ -80,12 +78,8 @@ def read_file(path: Path, limit: int, key: str) -> bytes:
         raise bad_input(key, f"there is no file '{path}'", _missing_advice(path, key)) from None
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error
-        raise bad_input(
-            key, f"cannot read {str(path)!r} ({reason})", "Check the path and its rights."
-        ) from None
-    raise bad_input(
-        key, f"'{path}' is larger than {limit // 2**20} MiB", "Keep only the part that is needed."
-    )
+        raise bad_input(key, f"cannot read {str(path)!r} ({reason})", "Check the path and its rights.") from None
+    raise bad_input(key, f"'{path}' is larger than {limit // 2**20} MiB", "Keep only the part that is needed.")
 
 
 def _missing_advice(path: Path, key: str) -> str:

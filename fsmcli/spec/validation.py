@@ -40,9 +40,7 @@ def validate(data: dict[str, Any]) -> tuple[Spec | None, list[Problem]]:
     """The spec, which is meaningless unless there are no problems, and the problems."""
     spec, errors = _build(data)
     misspelt = {_meant(error, error["loc"]) for error in errors if error["type"] == "extra_forbidden"}
-    problems = [
-        explain(one, data) for one in errors if not (one["type"] == "missing" and one["loc"] in misspelt)
-    ]
+    problems = [explain(one, data) for one in errors if not (one["type"] == "missing" and one["loc"] in misspelt)]
     repairs = _Repairs(data)
     for _ in range(_REPAIR_ROUNDS):
         if spec or len(errors) == limits.PROBLEMS:
@@ -101,9 +99,7 @@ class _Repairs:
             self.rename(key, _meant(error, key))
             return
         key = key[:-1] if error["type"] == "missing" and key[1:] else key
-        key, value, dependents = _stand_in(
-            tuple(takewhile(lambda part: isinstance(part, str), key)), self.data
-        )
+        key, value, dependents = _stand_in(tuple(takewhile(lambda part: isinstance(part, str), key)), self.data)
         self.put(key, value)
         self.doubtful.update(dependents)
 

@@ -74,9 +74,7 @@ def _cause_and_fix(error: ErrorDetails, key: Key) -> tuple[str, str]:
     if isinstance(raised := context.get("error"), Invalid):
         return raised.cause, raised.fix
     if kind == "missing":
-        return "this key is missing", f"Add '{key[-1]}'" + (
-            f" under {dotted(key[:-1])}." if key[:-1] else "."
-        )
+        return "this key is missing", f"Add '{key[-1]}'" + (f" under {dotted(key[:-1])}." if key[:-1] else ".")
     if kind == "literal_error":
         choices = re.findall("'([^']*)'", context["expected"])
         return f"{shown(value)} is not one of the choices", suggest(str(value), choices)

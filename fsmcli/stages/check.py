@@ -18,6 +18,8 @@ from fsmcli.view import Predictor
 _TEST_TIMES = 4
 # A difference quotient this close to the sensitivity confirms it, even where a chaotic run hides the order.
 _CLOSE = 1e-4
+# Of a model whose run takes seconds, the start of the span is enough to test the derivatives.
+_LONG_RUN = 1e9
 # A step passes if the state's relative error is below this.
 _STEP_ERROR = 0.02
 # The interpreter, the libraries and the buffers of a run, measured on a small problem.
@@ -26,14 +28,14 @@ _BASE_BYTES = 3e8
 
 def check(context: Context, data: tuple[Observations, str] | None) -> StageOutput:
     view, times = context.view, context.times
+    if view.machinery.flow.column_cost > _LONG_RUN:
+        times = times[: 2 + len(times) // 20]
     picks = np.unique(np.linspace(0, len(times) - 1, _TEST_TIMES + 1).astype(int))[1:]
     predictor = view.select(view.outputs.at(times[picks]))
     direction = _direction(context)
     place = context.spec.place
     readings = (
-        len(data[0].value)
-        if data
-        else len(view.outputs) * (len(place.times or ()) or place.count or 2 if place else 2)
+        len(data[0].value) if data else len(view.outputs) * (len(place.times or ()) or place.count or 2 if place else 2)
     )
     memory = (
         _BASE_BYTES
@@ -48,12 +50,7 @@ def check(context: Context, data: tuple[Observations, str] | None) -> StageOutpu
         _outcome("memory", memory <= free + _BASE_BYTES, f"{free / 1e6:,.0f} MB are free"),
     ]
     failed = "; ".join(f"{each['name']} ({each['detail']})" for each in checks if each["passed"] is False)
-    summary = {
-        "read": _read(context, data),
-        "checks": checks,
-        "passed": not failed,
-        "memory_bytes": int(memory),
-    }
+    summary = {"read": _read(context, data), "checks": checks, "passed": not failed, "memory_bytes": int(memory)}
     return StageOutput({}, summary, f"These checks failed: {failed}." if failed else None)
 
 
@@ -63,10 +60,7 @@ def _outcome(name: str, passed: bool | None, detail: str) -> dict[str, Any]:
 
 def _read(context: Context, data: tuple[Observations, str] | None) -> list[str]:
     spec, view, states = context.spec, context.view, context.dynamics.symbols.states
-    sized = [
-        f"{state.name} ({' × '.join(map(str, state.shape))})" if state.shape else state.name
-        for state in states
-    ]
+    sized = [f"{state.name} ({' × '.join(map(str, state.shape))})" if state.shape else state.name for state in states]
     lines = [
         f"States: {', '.join(sized)}",
         f"Unknowns: {', '.join(spec.unknowns)} ({view.controls.size} controls)",
@@ -118,9 +112,7 @@ def _transpose(context: Context, predictor: Predictor, direction: Floats) -> dic
     forward, backward = float(np.sum(image**2)), float(direction @ linearization.transpose(image)[:, 0])
     gap = abs(forward - backward) / (forward or 1)
     return _outcome(
-        "adjoint test",
-        gap <= max(1e-10, 1e5 * context.view.accuracy),
-        f"⟨Sd, w⟩ and ⟨d, Sᵀw⟩ differ by {gap:.1e}",
+        "adjoint test", gap <= max(1e-10, 1e5 * context.view.accuracy), f"⟨Sd, w⟩ and ⟨d, Sᵀw⟩ differ by {gap:.1e}"
     )
 
 
@@ -128,9 +120,9 @@ def _step(context: Context) -> dict[str, Any]:
     flow = context.view.machinery.flow
     if not isinstance(flow, ExplicitFlow) or context.view.discrete:
         fixed = context.spec.solver.step or context.view.discrete
-        return _outcome(
-            "step size", None, "there is no step to vary" if fixed else "the solver controls its own error"
-        )
+        return _outcome("step size", None, "there is no step to vary" if fixed else "the solver controls its own error")
+    if not context.spec.solver.step:
+        return _outcome("step size", None, "the step was chosen by comparing runs with it and with half of it")
     error = step_error(flow, context.dynamics.starts.guess).state
     advice = (
         f"; use a step below {0.8 * flow.step * (_STEP_ERROR / error) ** (1 / flow.scheme.order):.2g}"
@@ -138,7 +130,5 @@ def _step(context: Context) -> dict[str, Any]:
         else ""
     )
     return _outcome(
-        "step size",
-        error <= _STEP_ERROR,
-        f"stable, with a relative error of {error:.1e} in the state{advice}",
+        "step size", error <= _STEP_ERROR, f"stable, with a relative error of {error:.1e} in the state{advice}"
     )

@@ -36,16 +36,12 @@ class Context:
         self.times = span_times(self.spec.time, reach_end=not self.dynamics.discrete)
         self.truth = self.dynamics.truth.control if self.dynamics.truth else None
         at_truth = self.truth is not None and self.spec.linearize == "truth"
-        self.control = (
-            self.truth if at_truth and self.truth is not None else self.dynamics.controls.background
-        )
+        self.control = self.truth if at_truth and self.truth is not None else self.dynamics.controls.background
         self.linearized_at = "truth" if at_truth else "background"
         for note in self.dynamics.notes:
             self.warn(note)
 
-    def moved(
-        self, control: Floats | None, coordinates: Coordinates, observations: Observations | None
-    ) -> "Context":
+    def moved(self, control: Floats | None, coordinates: Coordinates, observations: Observations | None) -> "Context":
         """The same experiment after a fit; linearised at its estimate, if that is given."""
         _ = self.view
         other = copy.copy(self)
@@ -122,9 +118,5 @@ class Context:
     def output_labels(self) -> list[str]:
         """Such as `C`, or `u(0.25, 0.5)` on a grid."""
         outputs, channels = self.view.outputs, self.view.channels
-        places = (
-            f"({', '.join(f'{x:.10g}' for x in point)})" if len(point) else "" for point in outputs.point
-        )
-        return [
-            channels[channel].label + place for channel, place in zip(outputs.channel, places, strict=True)
-        ]
+        places = (f"({', '.join(f'{x:.10g}' for x in point)})" if len(point) else "" for point in outputs.point)
+        return [channels[channel].label + place for channel, place in zip(outputs.channel, places, strict=True)]

@@ -68,9 +68,7 @@ class Estimate:
         coordinates, control = self.point.objective.coordinates, self.control
         reach = np.outer([-1, 1], self.quantile * self.std)
         ends = np.where(
-            coordinates.logs,
-            control * np.exp(reach / coordinates.slope(control) * coordinates.logs),
-            control + reach,
+            coordinates.logs, control * np.exp(reach / coordinates.slope(control) * coordinates.logs), control + reach
         )
         return np.clip(ends, *coordinates.limits)
 
@@ -102,9 +100,7 @@ class Fitting:
             return estimate
         view, fitter = self._fitter(finer)
         first, objective = estimate.fit, estimate.fit.point.objective
-        fit = fitter.fit(
-            replace(observations, noise=objective.noise), objective.coordinates, estimate.control
-        )
+        fit = fitter.fit(replace(observations, noise=objective.noise), objective.coordinates, estimate.control)
         polished = isinstance(finer, AdaptiveFlow)  # the cost moved by no more than the solver's error
         rounds = first.rounds if polished else (*first.rounds, *fit.rounds)
         return _finish(view, replace(fit, rounds=rounds), observations)
@@ -123,41 +119,26 @@ class Fitting:
 
     def _finer_flow(self, estimate: Estimate) -> Flow | None:
         """A better integrator, if the one that suited the first guess does not suit the estimate."""
-        dynamics, solver, flow = (
-            self._context.dynamics,
-            self._context.spec.solver,
-            estimate.view.machinery.flow,
-        )
-        if (
-            isinstance(flow, AdaptiveFlow)
-            and not solver.rtol
-            and estimate.noise_known
-            and estimate.fit.converged
-        ):
+        dynamics, solver, flow = (self._context.dynamics, self._context.spec.solver, estimate.view.machinery.flow)
+        if isinstance(flow, AdaptiveFlow) and not solver.rtol and estimate.noise_known and estimate.fit.converged:
             precision = estimate.point.weighted.signal / np.sqrt(len(self._readings))
             if precision * flow.accuracy > _TOO_PRECISE and dynamics.symbols.scalar_code:
                 return self._finest
-        elif isinstance(flow, ExplicitFlow) and not (
-            dynamics.discrete or solver.step or flow.system.jacobian.affine
-        ):
+        elif isinstance(flow, ExplicitFlow) and not (dynamics.discrete or solver.step or flow.system.jacobian.affine):
             finer = dynamics.flow_for(solver, dynamics.starts.at(estimate.control))
             return None if finer.description == flow.description else finer
         return None
 
     @cached_property
     def _finest(self) -> Flow:
-        return self._context.dynamics.flow_for(
-            self._context.spec.solver.model_copy(update={"rtol": _FINEST_RTOL})
-        )
+        return self._context.dynamics.flow_for(self._context.spec.solver.model_copy(update={"rtol": _FINEST_RTOL}))
 
 
 def _finish(view: ModelView, fit: Fit, observations: Observations) -> Estimate:
     point, known = fit.point, True
     if observations.estimated.any():
         sd = common_sd(point, observations)
-        known = sd is not None or bool(
-            point.objective.coordinates.priors and not observations.estimated.all()
-        )
+        known = sd is not None or bool(point.objective.coordinates.priors and not observations.estimated.all())
         if sd is not None and observations.estimated.all() and not point.objective.coordinates.priors:
             point = point.reweighted(replace(point.objective.noise, sd=np.full(len(point.residual), sd)))
     return Estimate(view, fit, point, replace(observations, noise=point.objective.noise), known)

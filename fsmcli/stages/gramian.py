@@ -22,11 +22,7 @@ def store_information(group: Group, information: Information, controls: Controls
     arrays = {
         "gramian": ("control control2", information.gramian, "observability Gramian, SᵀR⁻¹S"),
         "covariance": ("control control2", information.covariance(), "covariance of the estimate"),
-        "estimate_sensitivity": (
-            "control obs",
-            information.estimate_sensitivity(),
-            "∂c/∂z without residual terms",
-        ),
+        "estimate_sensitivity": ("control obs", information.estimate_sensitivity(), "∂c/∂z without residual terms"),
         "leverage": ("obs", information.leverage(), "diagonal of the hat matrix"),
     }
     for name, (dims, values, description) in arrays.items():

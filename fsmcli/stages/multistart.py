@@ -60,9 +60,7 @@ class _Starts:
         return {"control": np.full(len(self.starts[task]), np.nan), "score": np.inf, "converged": False}
 
 
-def multistart(
-    context: Context, fitting: Fitting, observations: Observations
-) -> tuple[Estimate, list[Attempt]]:
+def multistart(context: Context, fitting: Fitting, observations: Observations) -> tuple[Estimate, list[Attempt]]:
     """The first start is the background. The best is fitted again here, for its history and uncertainty."""
     count = context.spec.invert.starts
     if count == 1:
@@ -75,9 +73,7 @@ def multistart(
         ended[task] = Attempt(starts[task], **record)
         context.progress("Starts", len(ended), count)
 
-    run_in_processes(
-        _Starts(context.document, observations, starts, fitting), range(count), context.jobs, keep
-    )
+    run_in_processes(_Starts(context.document, observations, starts, fitting), range(count), context.jobs, keep)
     attempts = [ended[task] for task in range(count)]
     least = min(each.score for each in attempts)
     ties = [each for each in attempts if each.score <= least + _TIE * abs(least)]

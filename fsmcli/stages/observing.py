@@ -12,7 +12,7 @@ from fsmcli.stages.context import Context
 from fsmcli.view import Readings
 
 _MOST_REPORTED = 5
-# Until there is a prediction to follow, relative noise is taken of the data, but of no less than this share of their mean.
+# Until there is a prediction, relative noise is taken of the data, but of at least this share of their mean.
 _LEAST_SHARE = 0.05
 
 
@@ -28,13 +28,9 @@ class Twin:
         if not noise.sd.all():
             name = view.channels[readings.channel[np.argmin(noise.sd)]].observable
             cause = f"the true '{name}' is 0 at t = {readings.time[np.argmin(noise.sd)]:g}, so its noise would be 0"
-            raise bad_input(
-                f"observe.{name}.noise", cause, "Add an absolute part, as in {relative: 0.1, sd: 0.01}."
-            )
+            raise bad_input(f"observe.{name}.noise", cause, "Add an absolute part, as in {relative: 0.1, sd: 0.01}.")
         known = np.zeros(len(readings), dtype=bool)
-        self._clean = Observations(
-            readings, predictor.predict(truth.control), noise, known, known, view.channels
-        )
+        self._clean = Observations(readings, predictor.predict(truth.control), noise, known, known, view.channels)
 
     def draw(self, repeat: int = 0) -> Observations:
         noise = self._clean.noise.draw(self._context.generator("noise", repeat))
@@ -46,9 +42,7 @@ def read_data(context: Context) -> tuple[Observations, str]:
     data, view = context.spec.data, context.view
     assert data is not None
     labels = [channel.label for channel in view.channels]
-    table = read_measurements(
-        data, context.document.files[data.file], labels, list(context.axes), context.axes
-    )
+    table = read_measurements(data, context.document.files[data.file], labels, list(context.axes), context.axes)
     for note in table.notes:
         context.warn(note)
     table = replace(table, point=_points(context, table))
@@ -56,14 +50,9 @@ def read_data(context: Context) -> tuple[Observations, str]:
     _check(context, table, logs, data.file)
 
     span = context.spec.time
-    limits = (
-        np.array([[axis.start, axis.end] for axis in context.dynamics.symbols.grid.axes]).reshape(-1, 2).T
-    )
+    limits = np.array([[axis.start, axis.end] for axis in context.dynamics.symbols.grid.axes]).reshape(-1, 2).T
     readings = Readings(
-        np.clip(table.time, span.start, span.end),
-        table.channel,
-        np.clip(table.point, *limits),
-        table.conditions,
+        np.clip(table.time, span.start, span.end), table.channel, np.clip(table.point, *limits), table.conditions
     )
     size = np.abs(table.value)
     means = readings.channel_means(size)
@@ -72,14 +61,10 @@ def read_data(context: Context) -> tuple[Observations, str]:
         ~np.isnan(table.sd),
         [context.spec.observe[channel.observable].noise for channel in view.channels],
     )
-    relative = np.array([bool(each and (each.relative or each.relative_to_mean)) for each in options])[
-        table.channel
-    ]
+    relative = np.array([bool(each and (each.relative or each.relative_to_mean)) for each in options])[table.channel]
     silent = np.array([each is None for each in options])[table.channel]
     if np.any(given & ~silent):
-        context.warn(
-            f"{data.file}: its sd column takes the place of the spec's noise, in the rows that have one."
-        )
+        context.warn(f"{data.file}: its sd column takes the place of the spec's noise, in the rows that have one.")
     sd = np.where(given, table.sd, noise.sd)
     if np.any(estimated := silent & ~given) and not estimated.all():
         sd[estimated] = size[estimated].std() or 1  # a first weight in the data's own units
@@ -117,7 +102,7 @@ def _check(context: Context, table: Measurements, logs: Bools, file: str) -> Non
         slack = 1e-9 * (high - low)
         return (values < low - slack) | (values > high + slack)
 
-    fix = f"The data run from {table.time.min():g} to {table.time.max():g}: change time.start or time.end, or drop the row."
+    fix = f"The data run from {table.time.min():g} to {table.time.max():g}: widen `time`, or drop the row."
     refuse(
         outside(table.time, span.start, span.end),
         "time",
@@ -128,18 +113,10 @@ def _check(context: Context, table: Measurements, logs: Bools, file: str) -> Non
     if context.view.discrete:
         steps = (table.time - span.start) / span.step
         between = np.abs(steps - np.rint(steps)) > 1e-9
-        refuse(
-            between, "time", table.time, "lies between two steps of the map", "Change time.step, or the row."
-        )
+        refuse(between, "time", table.time, "lies between two steps of the map", "Change time.step, or the row.")
     for axis, values in zip(context.dynamics.symbols.grid.axes, table.point.T, strict=True):
         cause = f"is outside the grid, {axis.start:g} to {axis.end:g}"
-        refuse(
-            outside(values, axis.start, axis.end),
-            axis.name,
-            values,
-            cause,
-            "Widen model.grid, or drop the row.",
-        )
+        refuse(outside(values, axis.start, axis.end), axis.name, values, cause, "Widen model.grid, or drop the row.")
     refuse(
         logs & (table.value <= 0),
         "value",

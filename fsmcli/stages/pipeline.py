@@ -8,10 +8,10 @@ from fsmcli.results.tree import StageOutput
 from fsmcli.stages.check import check
 from fsmcli.stages.context import Context
 from fsmcli.stages.fitting import Estimate, Fitting
-from fsmcli.stages.invert import invert
+from fsmcli.stages.invert.stage import invert
 from fsmcli.stages.multistart import Attempt, multistart
 from fsmcli.stages.observing import Twin, read_data
-from fsmcli.stages.place import Placed, choose_readings, place
+from fsmcli.stages.place.stage import Placed, choose_readings, place
 from fsmcli.stages.sensitivities import sensitivities
 from fsmcli.stages.trajectories import Trajectories
 from fsmcli.view import Readings
@@ -32,9 +32,7 @@ class Pipeline:
         if self.data:
             return self.data[0].readings
         if self.context.truth is None:
-            raise bad_input(
-                "data", "there is nothing to fit", "Add `data`, or `truth` for a twin experiment."
-            )
+            raise bad_input("data", "there is nothing to fit", "Add `data`, or `truth` for a twin experiment.")
         return self.chosen
 
     @cached_property

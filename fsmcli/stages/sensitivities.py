@@ -17,16 +17,9 @@ def sensitivities(context: Context, trajectories: Trajectories) -> StageOutput:
     found, view, times = context.invariants, context.view, context.times
     names = [unknown.name for unknown in view.controls.unknowns]
     group = Group(coords={"time": times, "unknown": np.array(names)})
-    group.attrs |= {
-        "linearized_at": context.linearized_at,
-        "solver": view.machinery.flow.description,
-        "signal": "I1",
-    }
+    group.attrs |= {"linearized_at": context.linearized_at, "solver": view.machinery.flow.description, "signal": "I1"}
     estimated = []
-    for name, values, error in (
-        ("I1", found.first, found.first_error),
-        ("I2", found.second, found.second_error),
-    ):
+    for name, values, error in (("I1", found.first, found.first_error), ("I2", found.second, found.second_error)):
         group.add(name, "time", values, f"invariant {name} of SᵀS", estimated=int(error is not None))
         if error is not None:
             group.add(f"{name}_std_error", "time", error, f"standard error of {name}")
@@ -66,9 +59,7 @@ def _store_matrices(group: Group, context: Context, trajectories: Trajectories) 
 
     if per_row * states <= _LARGEST_ARRAY:
         group.coords |= {"state": np.array(trajectories.labels()), "control": np.array(controls.labels)}
-        group.add(
-            "dstate", "time state control", along(trajectories.view, context.control), "∂state/∂control"
-        )
+        group.add("dstate", "time state control", along(trajectories.view, context.control), "∂state/∂control")
     else:
         group.leave_out("dstate", TOO_LARGE)
     if per_row * len(view.outputs) > _LARGEST_ARRAY:
@@ -79,9 +70,6 @@ def _store_matrices(group: Group, context: Context, trajectories: Trajectories) 
         for title, control in (("background", controls.background), ("truth", context.truth)):
             if title != context.linearized_at:
                 group.add(
-                    f"doutput_{title}",
-                    "time output control",
-                    along(view, control),
-                    f"∂output/∂control at the {title}",
+                    f"doutput_{title}", "time output control", along(view, control), f"∂output/∂control at the {title}"
                 )
     return None

@@ -16,8 +16,8 @@ from fsmcli.hints import Progress
 from fsmcli.results.identity import bad_file, damaged
 from fsmcli.results.result import Result, open_result
 from fsmcli.results.tree import Group, StageOutput
-from fsmcli.stages.study_result import StudyResult
-from fsmcli.stages.sweep_result import SweepResult
+from fsmcli.stages.study.result import StudyResult
+from fsmcli.stages.sweep.result import SweepResult
 from fsmcli.sweep.batch import Batch, Job
 from fsmcli.sweep.records import Record, read_record, write_record
 
@@ -40,9 +40,7 @@ def _collector(command: str, plan: Record) -> Collector:
     return SweepResult(plan) if command == "sweep" else StudyResult(plan)
 
 
-def run_job(
-    job: Job, batch: Batch, fingerprint: str, jobs: int, progress: Progress
-) -> tuple[StageOutput, list[str]]:
+def run_job(job: Job, batch: Batch, fingerprint: str, jobs: int, progress: Progress) -> tuple[StageOutput, list[str]]:
     """The stage's output and its warnings."""
     collector = _Shard(job, batch.shard) if batch.shard else _collector(job.command, job.plan)
     batch.run(job, fingerprint, jobs, progress, collector.add)
@@ -68,9 +66,7 @@ class _Shard:
             self._spool.flush()
             content = np.memmap(self._spool, np.uint8, "r", shape=(self._starts[-1], _ROW))
         group.add("content", "row byte", content, "the records of this shard, for fsm merge")
-        group.add(
-            "start", "record", np.array(self._starts), "the row at which each record starts, and the end"
-        )
+        group.add("start", "record", np.array(self._starts), "the row at which each record starts, and the end")
         done = len(self._starts) - 2
         return StageOutput({_SHARD: group}, {"shard": [part, parts], "tasks": done, "all_tasks": job.count})
 
@@ -99,9 +95,7 @@ def merge(paths: Sequence[str | Path]) -> Result:
         output = collector.output()
     groups = {name: group for name, group in first.groups.items() if name != _SHARD} | output.groups
     warnings = tuple(dict.fromkeys([*first.warnings, *collector.warnings]))
-    return replace(
-        first, groups=groups, summary={command: output.summary}, warnings=warnings, failure=output.failure
-    )
+    return replace(first, groups=groups, summary={command: output.summary}, warnings=warnings, failure=output.failure)
 
 
 def _records(path: Path) -> Iterator[Record]:
@@ -126,16 +120,12 @@ def _in_order(paths: Sequence[Path]) -> list[Path]:
             cause = f"it is not of the same job as {paths[0]}: it has another {' and '.join(differences)}"
             raise bad_file(path, cause, "Leave it out, or run it again.")
         if part in found:
-            raise bad_file(
-                path, f"shard {part} of {parts} is repeated: it is also {found[part]}", "Name it once."
-            )
+            raise bad_file(path, f"shard {part} of {parts} is repeated: it is also {found[part]}", "Name it once.")
         found[part] = path
     if len(found) < parts:
         missing = [str(part) for part in range(1, min(parts, len(found) + 20) + 1) if part not in found]
         cause = f"{parts - len(found)} of the {parts} shards are missing: {', '.join(missing)}"
-        raise InputError(
-            Problem(cause, f"Run each, as with --shard {missing[0]}/{parts}, and name them all.")
-        )
+        raise InputError(Problem(cause, f"Run each, as with --shard {missing[0]}/{parts}, and name them all."))
     return [found[part] for part in sorted(found)]
 
 

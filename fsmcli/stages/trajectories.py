@@ -31,18 +31,10 @@ class Trajectories:
     def run(self, title: str, view: ModelView, control: Floats) -> Group:
         """One array for each state, streamed to disk if it is large."""
         context, done = self._context, 0
-        group, spans = (
-            Group(coords={"time": context.times, **context.axes}),
-            view.machinery.observables.sources,
-        )
+        group, spans = (Group(coords={"time": context.times, **context.axes}), view.machinery.observables.sources)
         for state in self._states:
             dims = list(context.axes) or [f"{state.name}_index"] * len(state.shape)
-            group.add(
-                state.name,
-                " ".join(["time", *dims]),
-                allocate((len(context.times), *state.shape)),
-                state.name,
-            )
+            group.add(state.name, " ".join(["time", *dims]), allocate((len(context.times), *state.shape)), state.name)
         for part in view.trajectory(control, context.times):
             for state, source in zip(self._states, spans, strict=True):
                 group.arrays[state.name].values[done : done + len(part)] = part[:, source.span].reshape(

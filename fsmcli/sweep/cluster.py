@@ -45,9 +45,7 @@ def run_on_cluster(work: Work, tasks: Sequence[int], address: str, keep: Keep) -
             except KilledWorker:
                 record = work.lost(task)
             except (CancelledError, ImportError, OSError) as error:
-                fix = (
-                    "Check that the scheduler is up, and that it and its workers have fsm. Then use --resume."
-                )
+                fix = "Check that the scheduler is up, and that it and its workers have fsm. Then use --resume."
                 raise FsmError(f"the cluster at {address} failed ({error}). {fix}") from error
             keep(task, record)
             future.release()

@@ -50,9 +50,7 @@ class Grid:
         rows, columns = self.tiles[task]
         first, second = self.first[rows], self.second[columns]
         found = self.pairs(np.repeat(first, len(second)), np.tile(second, len(first)))
-        shaped = {
-            name: each.reshape(len(first), len(second), *each.shape[1:]) for name, each in found.items()
-        }
+        shaped = {name: each.reshape(len(first), len(second), *each.shape[1:]) for name, each in found.items()}
         return {"corner": [rows.start, columns.start], **shaped}
 
     def lost(self, task: int) -> Record:

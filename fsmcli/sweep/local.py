@@ -115,9 +115,7 @@ class _Crew:
             if self._stopped.is_set():
                 raise FsmError("the job has ended")
             single = dict.fromkeys(machine.THREAD_VARIABLES, "1")
-            self._pools.append(
-                pool := ProcessPoolExecutor(1, initializer=_settle, initargs=(os.getpid(),), env=single)
-            )
+            self._pools.append(pool := ProcessPoolExecutor(1, initializer=_settle, initargs=(os.getpid(),), env=single))
             _hold_interrupts()
             ready = pool.submit(_install, self._work)
         try:

@@ -24,12 +24,7 @@ def shards(folder, experiment, command, count):
 
 @pytest.mark.parametrize(
     ("source", "settings", "command", "count"),
-    [
-        (DECAY, [], "sweep", 3),
-        (HEAT, [], "sweep", 2),
-        (DECAY, STUDY, "study", 3),
-        (DECAY, ["study={}"], "study", 3),
-    ],
+    [(DECAY, [], "sweep", 3), (HEAT, [], "sweep", 2), (DECAY, STUDY, "study", 3), (DECAY, ["study={}"], "study", 3)],
 )
 def test_merged_shards_are_the_unsharded_result(tmp_path, source, settings, command, count):
     paths = shards(tmp_path, Experiment(source, settings, jobs=1), command, count)
@@ -59,10 +54,7 @@ def test_the_commands_shard_and_merge(tmp_path, capsys, monkeypatch):
     for part in ("1/2", "2/2"):
         assert main(["study", str(DECAY), *settings, "--shard", part, "--resume"]) == 0
     assert "Shard 2 of 2" in capsys.readouterr().out
-    assert (
-        main(["merge", *map(str, (tmp_path / "outputs").iterdir()), "-o", "all.h5", "--json", "--no-plots"])
-        == 0
-    )
+    assert main(["merge", *map(str, (tmp_path / "outputs").iterdir()), "-o", "all.h5", "--json", "--no-plots"]) == 0
     assert json.loads(capsys.readouterr().out)["study"]["fits"] == 14
     assert_same(alone(STUDY), open_result("all.h5"))
     assert main(["show", "all.h5"]) == 0

@@ -11,9 +11,7 @@ from fsmcli import Experiment, InputError
 def line(**sections):
     """x = x0 + a t: its least-squares estimates are exactly Gaussian."""
     twin = {"truth": {"initial": {"x": 2}, "parameters": {"a": -1}}, "observe": {"x": {"noise": {"sd": 0.1}}}}
-    return ode(
-        {"x": "a"}, {"x": 1}, {"a": 1}, ["x", "a"], 2, **twin | {"place": {"times": [0, 1, 2]}} | sections
-    )
+    return ode({"x": "a"}, {"x": 1}, {"a": 1}, ["x", "a"], 2, **twin | {"place": {"times": [0, 1, 2]}} | sections)
 
 
 def test_the_spread_and_coverage_of_2000_draws_are_as_predicted():
@@ -66,17 +64,13 @@ def test_an_unconverged_estimate_is_kept_and_flagged():
 
 def test_a_key_that_changes_nothing_is_named():
     result = Experiment(line(study={"vary": {"seed": [1, 2], "model.parameters.typo": [1, 2]}})).study()
-    assert [warning.split(". ")[0] for warning in result.warnings] == [
-        "Varying model.parameters.typo changed nothing"
-    ]
+    assert [warning.split(". ")[0] for warning in result.warnings] == ["Varying model.parameters.typo changed nothing"]
 
 
 def test_cases_may_differ_in_their_unknowns():
     result = Experiment(line(study={"vary": {"unknowns": [["a"], ["x", "a"]]}})).study()
     assert result["study/control"].tolist() == ["a", "x"]
-    np.testing.assert_allclose(
-        result["study/predicted_std"], 0.1 * np.sqrt([[1 / 5, np.nan], [1 / 2, 5 / 6]])
-    )
+    np.testing.assert_allclose(result["study/predicted_std"], 0.1 * np.sqrt([[1 / 5, np.nan], [1 / 2, 5 / 6]]))
 
 
 def test_without_truth_or_data_the_designs_are_studied():

@@ -8,10 +8,7 @@ from fsmcli import Experiment, InputError
 
 
 def grid(start, end, step):
-    return {
-        "t1": {"start": start, "end": end, "step": step},
-        "t2": {"start": start, "end": end, "step": step},
-    }
+    return {"t1": {"start": start, "end": end, "step": step}, "t2": {"start": start, "end": end, "step": step}}
 
 
 def decay(t):
@@ -26,9 +23,7 @@ def quadratic(t):
 @pytest.mark.parametrize(("h", "slope"), [("x", np.ones_like), ("x**3", lambda x: 3 * x**2)])
 def test_scalar_models_equal_their_closed_forms(name, solution, h, slope):
     result = Experiment(CONFIGS / f"{name}.yaml", [f"observe={{z: {{expr: {h}}}}}"]).sweep()
-    (x1, u1, v1), (x2, u2, v2) = map(
-        solution, np.meshgrid(result["sweep/t1"], result["sweep/t2"], indexing="ij")
-    )
+    (x1, u1, v1), (x2, u2, v2) = map(solution, np.meshgrid(result["sweep/t1"], result["sweep/t2"], indexing="ij"))
     h1, h2, cross = slope(x1), slope(x2), u1 * v2 - u2 * v1
     np.fill_diagonal(cross, np.nan)
     expected = np.array([[v2 / h1, -v1 / h2], [-u2 / h1, u1 / h2]]) / cross
@@ -39,10 +34,7 @@ def test_scalar_models_equal_their_closed_forms(name, solution, h, slope):
 
 
 def test_the_best_pair_is_beside_the_rules_even_off_the_grid():
-    settings = [
-        "observe=[x]",
-        "sweep={t1: {start: 0.1, end: 3, step: 0.2}, t2: {start: 0.1, end: 3, step: 0.2}}",
-    ]
+    settings = ["observe=[x]", "sweep={t1: {start: 0.1, end: 3, step: 0.2}, t2: {start: 0.1, end: 3, step: 0.2}}"]
     summary = Experiment(CONFIGS / "decay.yaml", settings).sweep().summary["sweep"]
     assert summary["best"]["times"] == [0.1, 1.1]
     assert summary["rule"]["times"] == [0.1, 1.0]
@@ -145,8 +137,6 @@ def test_a_fields_norm_is_that_of_the_truncated_pseudo_inverse(every):
 def test_enough_modes_give_the_posterior_variance_of_all():
     spec = heat({"u": {"prior": {"sd": 0.05, "length": 0.5}}}, {})
     whole, reduced = Experiment(spec).sweep(), Experiment(spec, ["sweep.modes=10"]).sweep()
-    np.testing.assert_allclose(
-        reduced["sweep/posterior_variance"], whole["sweep/posterior_variance"], rtol=0.01
-    )
+    np.testing.assert_allclose(reduced["sweep/posterior_variance"], whole["sweep/posterior_variance"], rtol=0.01)
     assert reduced["sweep/rank"].max() == 10 and np.isnan(reduced["sweep/log_det"]).all()
     assert any("10 smoothest modes" in warning for warning in reduced.warnings)

@@ -73,9 +73,7 @@ def is_gone(process):
 def test_a_killed_study_leaves_no_worker_and_a_journal(tmp_path, name):
     number, journal = getattr(signal, name), tmp_path / "out.h5.partial"
     settings = [word for each in [*STUDY, "study.repeats=100000"] for word in ("--set", each)]
-    with started(
-        "-m", "fsmcli", "study", DECAY, *settings, "-o", tmp_path / "out.h5", "--jobs", 2
-    ) as process:
+    with started("-m", "fsmcli", "study", DECAY, *settings, "-o", tmp_path / "out.h5", "--jobs", 2) as process:
         family = psutil.Process(process.pid)
         wait_for(lambda: any(child.num_threads() > 1 for child in family.children()))
         wait_for(lambda: journal.stat().st_size > 1000)
@@ -91,9 +89,7 @@ def test_a_script_without_a_main_guard_gets_the_result_of_one_process(tmp_path, 
     lines = ["from fsmcli import Experiment", "print('ran')"]
     lines.append(f"Experiment({str(DECAY)!r}, {LONG_STUDY!r}, jobs=2).study().save('out.h5')")
     (tmp_path / "script.py").write_text("\n".join(lines))
-    done = subprocess.run(
-        [sys.executable, "script.py"], cwd=tmp_path, capture_output=True, text=True, check=True
-    )
+    done = subprocess.run([sys.executable, "script.py"], cwd=tmp_path, capture_output=True, text=True, check=True)
     assert (done.stdout, done.stderr) == ("ran\n", "")
     assert_same(expected, open_result(tmp_path / "out.h5"))
 
@@ -129,9 +125,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_result(dask_cluster, expe
 
 def test_a_cluster_needs_none_of_the_files(dask_cluster, tmp_path):
     table = write_table(tmp_path / "data.csv", time=[0, 1, 2], x=[2, 0.7, 0.3])
-    spec = own_model(
-        tmp_path, truth=None, place=None, data=table, study={"vary": {"observe.x.noise.sd": [1, 2]}}
-    )
+    spec = own_model(tmp_path, truth=None, place=None, data=table, study={"vary": {"observe.x.noise.sd": [1, 2]}})
     here, there = Experiment(spec, jobs=1), Experiment(spec)
     for path in tmp_path.iterdir():
         path.unlink()

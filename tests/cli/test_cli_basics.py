@@ -91,21 +91,14 @@ def test_init_follows_references_and_overwrites_nothing(fsm, monkeypatch):
     assert "kept your rhs.py" in fsm("init", "top").err
     Path("top.yaml").write_text("edited")
     assert fsm("init", "top").code == 2
-    assert {name: Path(name).read_text() for name in files} == files | {
-        "rhs.py": "mine",
-        "top.yaml": "edited",
-    }
+    assert {name: Path(name).read_text() for name in files} == files | {"rhs.py": "mine", "top.yaml": "edited"}
     assert "Did you mean 'top'" in fsm("init", "tpo").err
 
 
-@pytest.mark.parametrize(
-    ("line", "offered"), [("fsm sen", "sensitivities"), ("fsm init quad", "quadratic_decay")]
-)
+@pytest.mark.parametrize(("line", "offered"), [("fsm sen", "sensitivities"), ("fsm init quad", "quadratic_decay")])
 def test_bash_completion(line, offered):
     request = {"_FSM_COMPLETE": "complete_bash", "COMP_WORDS": line, "COMP_CWORD": str(line.count(" "))}
-    done = subprocess.run(
-        [sys.executable, "-m", "fsmcli"], env=os.environ | request, capture_output=True, text=True
-    )
+    done = subprocess.run([sys.executable, "-m", "fsmcli"], env=os.environ | request, capture_output=True, text=True)
     assert offered in done.stdout.split()
 
 

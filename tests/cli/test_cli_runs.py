@@ -152,9 +152,7 @@ def test_sigterm_in_a_python_model_exits_130_and_its_prints_stay_out_of_the_json
     (tmp_path / "slow.py").write_text(source)
     model = "model={python: 'slow.py:f', initial: {x: 1}, parameters: {a: -1}}"
     command = [sys.executable, "-m", "fsmcli", "run", spec, "--set", model, "--json"]
-    with subprocess.Popen(
-        command, cwd=tmp_path, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
-    ) as job:
+    with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as job:
         assert job.stderr.readline() == "working\n"
         job.send_signal(signal.SIGTERM)
         out, err = job.communicate()

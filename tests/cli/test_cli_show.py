@@ -35,9 +35,7 @@ SUMMARY = {
 
 @pytest.fixture
 def saved(tmp_path):
-    Result({}, SUMMARY, (AWKWARD,), "it diverged", Provenance(AWKWARD, "", {}, 0, "", "")).save(
-        tmp_path / "r.h5"
-    )
+    Result({}, SUMMARY, (AWKWARD,), "it diverged", Provenance(AWKWARD, "", {}, 0, "", "")).save(tmp_path / "r.h5")
     return tmp_path / "r.h5"
 
 
@@ -45,13 +43,7 @@ def test_tables_are_short_and_say_what_matters(fsm, saved):
     done = fsm("show", saved)
     words = " ".join(done.out.split())
     expected = ["0.1 (x2), 1", "5000 of u", "at least 31.4%", "NOT converged", "1.23457e-09", "-2 to open"]
-    expected += [
-        "u 0.04",
-        "a and b (-0.99",
-        "Taylor FAILED",
-        "200 MB",
-        "best pair 0.1, 1 noise error 0.1 0.02",
-    ]
+    expected += ["u 0.04", "a and b (-0.99", "Taylor FAILED", "200 MB", "best pair 0.1, 1 noise error 0.1 0.02"]
     assert [phrase for phrase in expected if phrase not in words] == []
     assert done.out.count("\n") < 70
     assert (done.code, "error: it diverged" in done.err) == (0, True)
@@ -74,9 +66,7 @@ def test_a_null_key_prints_as_an_absent_one(stage):
 
 def test_an_ascii_terminal_gets_escapes(saved):
     environment = os.environ | {"PYTHONIOENCODING": "ascii"}
-    done = subprocess.run(
-        [sys.executable, "-m", "fsmcli", "show", saved], env=environment, capture_output=True
-    )
+    done = subprocess.run([sys.executable, "-m", "fsmcli", "show", saved], env=environment, capture_output=True)
     assert (done.returncode, rb"[red]\u03b1" in done.stdout) == (0, True)
 
 

@@ -62,10 +62,8 @@ SPECS = {
         "truth": {"initial": {"x": list(range(14))}},
         "place": {"times": [1, 2, 3]},
     },
-    "blow-up": DECAY
-    | {"model": DECAY["model"] | {"equations": {"x": "a * x**2"}}, "truth": {"parameters": {"a": 5}}},
-    "decay study": DECAY
-    | {"study": {"vary": VARY_TIMES | {"observe.x.noise.sd": [0.02, 0.01]}, "repeats": 4}},
+    "blow-up": DECAY | {"model": DECAY["model"] | {"equations": {"x": "a * x**2"}}, "truth": {"parameters": {"a": 5}}},
+    "decay study": DECAY | {"study": {"vary": VARY_TIMES | {"observe.x.noise.sd": [0.02, 0.01]}, "repeats": 4}},
     "line study": LINE | {"study": {"vary": VARY_TIMES}},
     "plane study": PLANE | {"study": {"vary": {"place.count": [2, 3]}}},
     "design study": DECAY | {"truth": None, "linearize": "background", "study": {"vary": VARY_TIMES}},

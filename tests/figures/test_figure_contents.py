@@ -47,9 +47,7 @@ def test_a_map_has_x_across_and_its_sensors_in_place(computed, sheet_of):
     x, y = np.meshgrid(np.linspace(0, 2, 9), np.linspace(0, 1, 6))
     assert_allclose(truth.collections[0].get_array(), x * (2 - x) * y**2 * (1 - y), atol=1e-12)
     sensors = curve(sheet_of(result, "sensors").panels[0], "sensors")
-    assert set(zip(*sensors, strict=True)) == set(
-        zip(result["place/sensor_x"], result["place/sensor_y"], strict=True)
-    )
+    assert set(zip(*sensors, strict=True)) == set(zip(result["place/sensor_x"], result["place/sensor_y"], strict=True))
 
 
 def test_each_field_has_its_own_band(computed, sheet_of):
@@ -82,9 +80,7 @@ def test_each_condition_has_its_curve_in_the_units_of_the_data(decay_spec, sheet
 @pytest.mark.parametrize(("keys", "shown"), [({}, True), ({"expr": "2 * x"}, False)])
 def test_observations_are_on_a_trajectory_only_if_they_are_of_the_state(decay_spec, sheet_of, keys, shown):
     result = Experiment(decay_spec | {"observe": {"x": {"noise": {"sd": 0.1}, **keys}}}).invert()
-    assert (
-        "observations" in sheet_of(result, "trajectories").panels[0].get_legend_handles_labels()[1]
-    ) == shown
+    assert ("observations" in sheet_of(result, "trajectories").panels[0].get_legend_handles_labels()[1]) == shown
 
 
 def test_standardised_residuals_allow_for_leverage(decay_spec, sheet_of):
@@ -118,9 +114,7 @@ def test_a_log_axis_shows_all_that_is_positive():
 
 def test_arrays_on_disk_are_thinned_as_they_are_read(computed, sheet_of, tmp_path, monkeypatch):
     result = computed("decay")
-    replace(result, groups={name: result.groups[name] for name in ("background", "sweep")}).save(
-        tmp_path / "r.h5"
-    )
+    replace(result, groups={name: result.groups[name] for name in ("background", "sweep")}).save(tmp_path / "r.h5")
     monkeypatch.setattr("fsmcli.results.hdf5.IN_MEMORY_BYTES", 0)
     monkeypatch.setattr("fsmcli.figures.sweep.MOST_ALONG_MAP", 11)
     on_disk = open_result(tmp_path / "r.h5")

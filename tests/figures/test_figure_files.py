@@ -73,9 +73,7 @@ def test_a_failed_figure_is_named_and_the_others_are_drawn(computed, tmp_path):
     place = result.groups["place"]
     arrays = {name: array for name, array in place.arrays.items() if name != "time"}
     drawn = draw(
-        replace(result, groups=result.groups | {"place": Group(place.coords, arrays, place.attrs)}),
-        tmp_path,
-        ["png"],
+        replace(result, groups=result.groups | {"place": Group(place.coords, arrays, place.attrs)}), tmp_path, ["png"]
     )
     assert len(drawn.failures) == 1 and "'trajectories'" in drawn.failures[0]
     assert names(tmp_path) == [path.name for path in drawn.paths] == ["precision.png"]
@@ -137,9 +135,7 @@ for formats in ([], ["png"]):
     drawn = fsmcli.figures.draw(result, pathlib.Path("figures"), formats)
     print(len(drawn.paths), "matplotlib" in sys.modules, "matplotlib.pyplot" in sys.modules)
 """
-    done = subprocess.run(
-        [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True, check=True
-    )
+    done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True, check=True)
     assert done.stdout.splitlines() == ["0 False False", "1 True False"]
 
 
@@ -147,8 +143,6 @@ for formats in ([], ["png"]):
 def test_every_array_and_attribute_is_documented(computed, name):
     found = set()
     for title, group in computed(name).groups.items():
-        found |= {title, *group.attrs} | (
-            set() if title in ("background", "truth", "analysis") else {*group.arrays}
-        )
+        found |= {title, *group.attrs} | (set() if title in ("background", "truth", "analysis") else {*group.arrays})
     general = {re.sub(r"_[uv]$", "_FIELD", each) for each in found if not each.endswith("_left_out")}
     assert [each for each in sorted(general) if f"`{each}`" not in PAGE] == []

@@ -59,8 +59,7 @@ def test_plume_with_a_tuned_prior():
 
 
 @pytest.mark.parametrize(
-    "sides",
-    [(a, b) for a in ("dirichlet", "neumann") for b in ("dirichlet", "neumann")] + [("periodic",) * 2],
+    "sides", [(a, b) for a in ("dirichlet", "neumann") for b in ("dirichlet", "neumann")] + [("periodic",) * 2]
 )
 def test_modes_are_the_eigenvectors_of_the_boundarys_second_difference(sides):
     size, modes = 9, Modes([FieldAxis(np.arange(9.0), 1.0, sides)])
@@ -69,9 +68,7 @@ def test_modes_are_the_eigenvectors_of_the_boundarys_second_difference(sides):
         second[end, 1 if end == 0 else -2] += side == "neumann"
         second[end, -1 - end] += side == "periodic"
     basis, spectrum = modes.apply(np.eye(size)), np.arange(1.0, 10)
-    assert_allclose(
-        second @ basis, -4 * np.sin(np.sqrt(modes.squared_wavenumbers) / 2) ** 2 * basis, atol=1e-12
-    )
+    assert_allclose(second @ basis, -4 * np.sin(np.sqrt(modes.squared_wavenumbers) / 2) ** 2 * basis, atol=1e-12)
     assert_allclose(modes.transpose(np.eye(size)), basis.T, atol=1e-12)
     assert_allclose(modes.solve(basis), np.eye(size), atol=1e-12)
     assert_allclose(modes.variance(spectrum), basis**2 @ spectrum, atol=1e-12)
@@ -96,11 +93,7 @@ def test_posterior_of_a_linear_model_equals_the_kalman_formula():
     [
         [],
         ["unknowns=[u]", "invert.truncate=0.2"],
-        [
-            "unknowns.nu={}",
-            "model.initial.u=0.5 * exp(-30 * ((x - 0.4)**2 + (y - 0.5)**2))",
-            "solver.step=0.005",
-        ],
+        ["unknowns.nu={}", "model.initial.u=0.5 * exp(-30 * ((x - 0.4)**2 + (y - 0.5)**2))", "solver.step=0.005"],
     ],
     ids=["prior", "truncated", "nonlinear"],
 )
@@ -114,10 +107,7 @@ def test_matrix_free_and_dense_paths_agree(settings):
 def test_4d_var_reaches_the_gauss_newton_estimate():
     settings = ["observe.u.noise.sd=0.1"]
     direct, by_adjoint = fit(PLUME, *settings), fit(PLUME, *settings, "invert.method=lbfgs")
-    assert (
-        np.abs((by_adjoint["invert/estimate"] - direct["invert/estimate"]) / direct["invert/std"]).max()
-        < 0.02
-    )
+    assert np.abs((by_adjoint["invert/estimate"] - direct["invert/estimate"]) / direct["invert/std"]).max() < 0.02
     assert np.all(np.diff(by_adjoint["invert/cost"]) <= 0)
 
 

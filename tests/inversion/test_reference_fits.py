@@ -10,9 +10,7 @@ from models import fit, ode
 from numpy.testing import assert_allclose
 
 FOLDER = Path(os.environ.get("FSM_REFERENCE_DATA", ""))
-pytestmark = pytest.mark.skipif(
-    "FSM_REFERENCE_DATA" not in os.environ, reason="FSM_REFERENCE_DATA is not set"
-)
+pytestmark = pytest.mark.skipif("FSM_REFERENCE_DATA" not in os.environ, reason="FSM_REFERENCE_DATA is not set")
 
 RISE = ({"y": "b2 * (b1 - y)"}, {"y": 0}, {})
 NIST = {
@@ -34,9 +32,7 @@ def nist_spec(name, start):
     """The spec, the certified estimates and standard deviations, and the certified sum of squares."""
     path = FOLDER / "nist" / f"{name}.dat"
     text = path.read_text()
-    table = np.array(
-        [line.split() for line in re.findall(r"^\s*b\d =(.*)$", text, re.MULTILINE)], dtype=float
-    )
+    table = np.array([line.split() for line in re.findall(r"^\s*b\d =(.*)$", text, re.MULTILINE)], dtype=float)
     guess = {f"b{i + 1}": value for i, value in enumerate(table[:, start].tolist())}
     equations, initial, observable = NIST[name]
     data = {"file": str(path), "columns": {"time": "x"}}

@@ -18,9 +18,7 @@ NOISY = 2 * np.exp(-TIMES) + 0.25 * np.random.default_rng(3).normal(size=12)
 def decay(tmp_path):
     def spec(values=NOISY, times=TIMES, noise=None, **columns):
         file = write_table(tmp_path / "data.csv", time=times, x=values, **columns)
-        return ode(
-            {"x": "a * x"}, {"x": 1.8}, {"a": -0.8}, ["x", "a"], 3, data=file, observe={"x": {"noise": noise}}
-        )
+        return ode({"x": "a * x"}, {"x": 1.8}, {"a": -0.8}, ["x", "a"], 3, data=file, observe={"x": {"noise": noise}})
 
     return spec
 
@@ -53,21 +51,15 @@ def test_reference_gramians(config, determinant, sensitivity):
 @pytest.mark.parametrize("sd", [None, np.linspace(0.1, 0.4, 12)])
 def test_covariance_matches_scipy(decay, method, sd):
     result = fit(decay(**({} if sd is None else {"sd": sd})), f"invert.method={method}")
-    best, covariance = optimize.curve_fit(
-        curve, TIMES, NOISY, [2, -1], sd, sd is not None, ftol=1e-15, xtol=1e-15
-    )
+    best, covariance = optimize.curve_fit(curve, TIMES, NOISY, [2, -1], sd, sd is not None, ftol=1e-15, xtol=1e-15)
     assert_allclose(result["invert/estimate"], best, rtol=1e-5)
     assert_allclose(result["invert/covariance"], covariance, rtol=1e-4)
     quantile = stats.t(10).ppf(0.975) if sd is None else stats.norm.ppf(0.975)
-    assert_allclose(
-        result["invert/upper"], best + quantile * np.sqrt(np.diag(covariance)), rtol=1e-4, atol=1e-5
-    )
+    assert_allclose(result["invert/upper"], best + quantile * np.sqrt(np.diag(covariance)), rtol=1e-4, atol=1e-5)
     t = result["forecast/time"]
     gradient = np.column_stack([curve(t, 1, best[1]), t * curve(t, *best)])
     assert_allclose(
-        result["forecast/prediction_std"][0, :, 0] ** 2,
-        np.diag(gradient @ covariance @ gradient.T),
-        rtol=1e-3,
+        result["forecast/prediction_std"][0, :, 0] ** 2, np.diag(gradient @ covariance @ gradient.T), rtol=1e-3
     )
 
 
@@ -88,14 +80,7 @@ def test_exact_sensitivity_equals_differences_of_refits(decay, noise, unknowns):
 
 
 def test_impact_and_leverage_of_a_linear_fit(tmp_path):
-    spec = ode(
-        {"x": "a"},
-        {"x": 0},
-        {"a": 0},
-        ["x", "a"],
-        3,
-        data=write_table(tmp_path / "d.csv", time=TIMES, x=NOISY),
-    )
+    spec = ode({"x": "a"}, {"x": 0}, {"a": 0}, ["x", "a"], 3, data=write_table(tmp_path / "d.csv", time=TIMES, x=NOISY))
     result, design = fit(spec), np.column_stack([np.ones(12), TIMES])
     without = [np.linalg.lstsq(np.delete(design, i, 0), np.delete(NOISY, i))[0] for i in range(12)]
     assert_allclose(result["invert/impact"].T, result["invert/estimate"] - without, atol=1e-9)
@@ -181,18 +166,14 @@ def test_cost_surface(decay):
     result = fit(decay(noise={"sd": 0.5}), "invert.surface={controls: [a, x], points: 5}")
     a, x = np.meshgrid(result["invert/surface1"], result["invert/surface2"], indexing="ij")
     assert_allclose(
-        result["invert/surface"],
-        2 * np.sum((curve(TIMES, x[..., None], a[..., None]) - NOISY) ** 2, axis=2),
-        rtol=1e-7,
+        result["invert/surface"], 2 * np.sum((curve(TIMES, x[..., None], a[..., None]) - NOISY) ** 2, axis=2), rtol=1e-7
     )
 
 
 def test_a_growing_window_finds_a_frequency_that_a_direct_fit_misses(tmp_path):
     times = np.linspace(0.2, 40, 200)
     data = write_table(tmp_path / "d.csv", t=times, x=np.cos(3 * times))
-    spec = ode(
-        {"x": "w * v", "v": "-w * x"}, {"x": 1, "v": 0}, {"w": 2.2}, ["w"], 40, data=data, observe={"x": {}}
-    )
+    spec = ode({"x": "w * v", "v": "-w * x"}, {"x": 1, "v": 0}, {"w": 2.2}, ["w"], 40, data=data, observe={"x": {}})
     assert fit(spec)["invert/estimate"][0] == pytest.approx(3, rel=1e-8)
     assert abs(Experiment(spec, ["invert.windows=1"]).invert()["invert/estimate"][0] - 3) > 0.3
 
@@ -206,9 +187,7 @@ def test_rows_outside_the_span_are_named(decay):
 @given(st.integers(-8, 8), st.integers(-8, 8), st.permutations(range(12)))
 def test_units_and_row_order_change_nothing(tmp_path_factory, amount, duration, order):
     size, unit = 10.0**amount, 10.0**duration
-    file = write_table(
-        tmp_path_factory.mktemp("units") / "d.csv", time=TIMES[order] * unit, x=NOISY[order] * size
-    )
+    file = write_table(tmp_path_factory.mktemp("units") / "d.csv", time=TIMES[order] * unit, x=NOISY[order] * size)
     result = fit(ode({"x": "a * x"}, {"x": 1.8 * size}, {"a": -0.8 / unit}, ["x", "a"], 3 * unit, data=file))
     best, covariance = optimize.curve_fit(curve, TIMES, NOISY, [2, -1], ftol=1e-15, xtol=1e-15)
     assert_allclose(result["invert/estimate"] / [size, 1 / unit], best, rtol=1e-6)
@@ -219,9 +198,9 @@ def test_units_and_row_order_change_nothing(tmp_path_factory, amount, duration, 
 @given(st.lists(st.floats(0.01, 3), min_size=2, max_size=6, unique_by=lambda t: round(t, 2)))
 def test_the_gramian_is_positive_semi_definite_and_additive(times):
     def gramian(some):
-        return Experiment(
-            CONFIGS / "quadratic_decay.yaml", ["time.end=3", f"place={{times: {some}}}"]
-        ).place()["place/gramian"]
+        return Experiment(CONFIGS / "quadratic_decay.yaml", ["time.end=3", f"place={{times: {some}}}"]).place()[
+            "place/gramian"
+        ]
 
     whole = gramian(times)
     assert_allclose(whole, gramian(times[:1]) + gramian(times[1:]), rtol=1e-7)

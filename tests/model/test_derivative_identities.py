@@ -17,10 +17,7 @@ REACTION = pde(
     ["f", "u", "d"],
     0.4,
     (7, 6),
-    observe={
-        "z": {"expr": "u * v + f", "at": [[0.3, 0.4], [0.9, 0.1]]},
-        "v": {"transform": "log", "every": 2},
-    },
+    observe={"z": {"expr": "u * v + f", "at": [[0.3, 0.4], [0.9, 0.1]]}, "v": {"transform": "log", "every": 2}},
 )
 TIMES = [0.0, 0.05, 0.1234, 0.2, 0.21, 0.4]
 SMALL_CONFIGS = sorted(path for path in CONFIGS.glob("*.yaml") if "large" not in path.stem)
@@ -57,9 +54,7 @@ def test_backward_sweep_is_the_transpose_and_tangents_are_derivatives(solver, to
     directions = control[:, None] * generator.normal(size=(len(control), columns))
     image = found.apply(directions)
     weights = generator.normal(size=image.shape)
-    assert_allclose(
-        found.transpose(weights).T @ directions, weights.T @ image, atol=tolerance * np.linalg.norm(image)
-    )
+    assert_allclose(found.transpose(weights).T @ directions, weights.T @ image, atol=tolerance * np.linalg.norm(image))
     step = 1e-4 * directions[:, 0]
     assert_allclose(
         (predictor.predict(control + step) - predictor.predict(control - step)) / 2e-4, image[:, 0], atol=1e-3
@@ -87,9 +82,7 @@ def test_checkpoints_and_threads_change_nothing(monkeypatch):
 
 def test_stiff_adjoint_with_switches():
     equations = {"A": "where(t < 1, r, 0) - k * A", "B": "k * A - c * B**2"}
-    view = view_of(
-        ode(equations, {"A": "r / k", "B": 1}, {"r": 2, "k": 1e5, "c": 0.5}, ["r", "k", "c", "B"], 3)
-    )
+    view = view_of(ode(equations, {"A": "r / k", "B": 1}, {"r": 2, "k": 1e5, "c": 0.5}, ["r", "k", "c", "B"], 3))
     found = view.select(view.outputs.at([0.5, 1.0, 3.0])).linearize(view.controls.background)
     scale = view.controls.background[:, None]
     assert_allclose(scale * found.transpose(np.eye(6)), scale * found.matrix().T, atol=1e-6)

@@ -35,9 +35,7 @@ def test_heat_equation_is_second_order_with_each_boundary(boundary, initial, sha
 
 
 @pytest.mark.parametrize(("boundary", "initial", "shape", "wavenumber"), MODES)
-def test_sensitivity_to_the_initial_field_damps_each_mode_at_its_own_rate(
-    boundary, initial, shape, wavenumber
-):
+def test_sensitivity_to_the_initial_field_damps_each_mode_at_its_own_rate(boundary, initial, shape, wavenumber):
     points = 60 + (boundary != "periodic")
     view = view_of(pde({"u": "dxx(u)"}, {"u": boundary}, {"u": initial}, {}, ["u"], 0.05, points))
     mode = view.controls.background
@@ -48,12 +46,7 @@ def test_sensitivity_to_the_initial_field_damps_each_mode_at_its_own_rate(
 
 def test_boundaries_that_depend_on_time_and_parameters_in_2d():
     exact = "a * (x**2 + y**2 + 4 * t)"  # quadratic, so second-order differences are exact
-    sides = {
-        "left": {"dirichlet": exact},
-        "right": {"neumann": "2 * a"},
-        "bottom": FLAT,
-        "top": {"dirichlet": exact},
-    }
+    sides = {"left": {"dirichlet": exact}, "right": {"neumann": "2 * a"}, "bottom": FLAT, "top": {"dirichlet": exact}}
     spec = pde({"u": "laplacian(u)"}, {"u": sides}, {"u": exact}, {"a": 3}, ["a"], 0.1, (9, 7))
     values, slopes = linearized(spec, [0.1])
     x, y = view_of(spec).outputs.point.T
@@ -69,11 +62,10 @@ def test_a_robin_side_reaches_its_steady_state():
 
 def test_variable_diffusivity_is_second_order_and_conservative():
     def error(cells):
-        equation = "dx((1 + a * x) * dx(u)) - exp(-t) * (cos(pi * x) * (1 - pi**2 * (1 + a * x)) - a * pi * sin(pi * x))"
+        source = "exp(-t) * (cos(pi * x) * (1 - pi**2 * (1 + a * x)) - a * pi * sin(pi * x))"
+        equation = f"dx((1 + a * x) * dx(u)) - {source}"
         spec = pde({"u": equation}, {"u": FLAT}, {"u": "cos(pi * x)"}, {"a": 1}, ["a"], 0.3, cells + 1)
-        return np.abs(
-            linearized(spec, [0.3])[0][0] - np.exp(-0.3) * np.cos(np.pi * np.linspace(0, 1, cells + 1))
-        ).max()
+        return np.abs(linearized(spec, [0.3])[0][0] - np.exp(-0.3) * np.cos(np.pi * np.linspace(0, 1, cells + 1))).max()
 
     assert order_of(error) == pytest.approx(2, abs=0.2)
     ring = pde({"u": "dx((a + u**2) * dx(u))"}, {"u": "periodic"}, {"u": "x**2"}, {"a": 1}, ["a"], 0.1, 16)
@@ -95,9 +87,7 @@ def test_wide_stencils(boundary, initial, shape, wavenumber):
 def test_coupled_fields_with_different_boundaries():
     def error(cells):  # a standing wave: u' = c dx(v), v' = c dx(u)
         equations, initial = {"u": "c * dx(v)", "v": "c * dx(u)"}, {"u": "sin(pi * x)", "v": 0}
-        spec = pde(
-            equations, {"u": ZERO, "v": FLAT}, initial, {"c": 1}, ["c"], 0.3, cells + 1, observe={"u": {}}
-        )
+        spec = pde(equations, {"u": ZERO, "v": FLAT}, initial, {"c": 1}, ["c"], 0.3, cells + 1, observe={"u": {}})
         exact = -0.3 * np.pi * np.sin(0.3 * np.pi) * np.sin(np.pi * np.linspace(0, 1, cells + 1))
         return np.abs(linearized(spec, [0.3])[1][0, :, 0] - exact).max()
 
@@ -108,41 +98,21 @@ def test_points_are_interpolated_and_fluxes_can_be_observed():
     observe = {"u": {"at": [[0.13, 0.71], [1, 1]]}, "flux": {"expr": "dx(dy(u))", "at": [[0, 0]]}}
     plane = "a * (1 + x) * (2 + y)"
     spec = pde(
-        {"u": "laplacian(u)"},
-        {"u": {"dirichlet": plane}},
-        {"u": plane},
-        {"a": 1},
-        ["a"],
-        1,
-        (6, 5),
-        observe=observe,
+        {"u": "laplacian(u)"}, {"u": {"dirichlet": plane}}, {"u": plane}, {"a": 1}, ["a"], 1, (6, 5), observe=observe
     )
     assert_allclose(linearized(spec, [0.0])[1][0, :, 0], [1.13 * 2.71, 6, 1], rtol=1e-12)
 
 
 def test_shift_reaches_neighbours_around_a_ring():
     spec = pde(
-        {"u": "0 * a"},
-        {"u": "periodic"},
-        {"u": "x"},
-        {"a": 1},
-        ["a"],
-        1,
-        5,
-        observe={"z": {"expr": "shift(u, -2)"}},
+        {"u": "0 * a"}, {"u": "periodic"}, {"u": "x"}, {"a": 1}, ["a"], 1, 5, observe={"z": {"expr": "shift(u, -2)"}}
     )
     assert_allclose(linearized(spec, [1.0])[0][0], np.roll(np.arange(5) / 5, 2))
 
 
 def test_a_fine_grid_with_few_unknowns_takes_implicit_steps():
     spec = pde(
-        {"u": "nu * laplacian(u)"},
-        {"u": ZERO},
-        {"u": "sin(pi * x) * sin(pi * y)"},
-        {"nu": 1},
-        ["nu"],
-        0.2,
-        (41, 41),
+        {"u": "nu * laplacian(u)"}, {"u": ZERO}, {"u": "sin(pi * x) * sin(pi * y)"}, {"nu": 1}, ["nu"], 0.2, (41, 41)
     )
     assert "BDF" in view_of(spec).machinery.flow.description
     rate = 2 * (80 * np.sin(np.pi / 80)) ** 2

@@ -20,9 +20,7 @@ def time_in(message):
 
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_blow_up(solver, capfd):
-    message = failure(
-        ode({"y": "-y", "x": "a * x**2"}, {"x": 1, "y": 1}, {"a": 1}, ["a"], 2), f"solver={solver}"
-    )
+    message = failure(ode({"y": "-y", "x": "a * x**2"}, {"x": 1, "y": 1}, {"a": 1}, ["a"], 2), f"solver={solver}")
     assert "blows up" in message and "'x'" in message
     assert time_in(message) == pytest.approx(1, abs=0.01)
     assert capfd.readouterr() == ("", "")
@@ -30,9 +28,7 @@ def test_blow_up(solver, capfd):
 
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_log_of_a_negative_value(solver, capfd):
-    message = failure(
-        ode({"x": "-a", "y": "log(x)"}, {"x": 1.3, "y": 0}, {"a": 1}, ["a"], 2), f"solver={solver}"
-    )
+    message = failure(ode({"x": "-a", "y": "log(x)"}, {"x": 1.3, "y": 0}, {"a": 1}, ["a"], 2), f"solver={solver}")
     assert "'y'" in message and "the log of" in message
     assert time_in(message) == pytest.approx(1.3, abs=0.01)
     assert capfd.readouterr() == ("", "")
@@ -44,9 +40,7 @@ def test_infinite_derivative_at_the_start():
 
 
 def test_an_undefined_observable():
-    message = failure(
-        ode({"x": "-a"}, {"x": 1}, {"a": 1}, ["a"], 2, observe={"z": {"expr": "sqrt(x - 0.1)"}})
-    )
+    message = failure(ode({"x": "-a"}, {"x": 1}, {"a": 1}, ["a"], 2, observe={"z": {"expr": "sqrt(x - 0.1)"}}))
     assert "'z' has no finite" in message and "square root" in message
 
 

@@ -54,9 +54,7 @@ def test_a_chosen_step_is_accurate(method):
 
 
 def test_stiff_system_matches_the_matrix_exponential():
-    spec = ode(
-        {"A": "-k1 * A", "B": "k1 * A - k2 * B"}, {"A": 1, "B": 0}, {"k1": 1e6, "k2": 1}, ["A", "k1", "k2"], 5
-    )
+    spec = ode({"A": "-k1 * A", "B": "k1 * A - k2 * B"}, {"A": 1, "B": 0}, {"k1": 1e6, "k2": 1}, ["A", "k1", "k2"], 5)
     assert "BDF" in view_of(spec).machinery.flow.description
     times = [1e-6, 1e-3, 1.0, 5.0]
     matrix = np.array([[-1e6, 0], [1e6, -1]])
@@ -149,8 +147,7 @@ def test_rk8_is_of_order_eight():
         values, slopes = linearized(spec, [6.0], f"solver={{method: rk8, step: {step}}}")
         errors.append(
             np.linalg.norm(
-                [values[0] - [np.sin(6), np.cos(6)], slopes[0, :, 0] - [6 * np.cos(6), -6 * np.sin(6)]],
-                axis=1,
+                [values[0] - [np.sin(6), np.cos(6)], slopes[0, :, 0] - [6 * np.cos(6), -6 * np.sin(6)]], axis=1
             )
         )
     assert_allclose(np.log2(errors[0] / errors[1]), 8, atol=0.3)

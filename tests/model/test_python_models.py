@@ -11,9 +11,7 @@ from fsmcli import Experiment, InputError
 @pytest.fixture
 def spec_of(tmp_path):
     def write(body, arguments="t, x, p", initial=None, parameters=None, unknowns=("x", "k")):
-        (tmp_path / "own.py").write_text(
-            f"import math\nimport numpy as np\ndef rhs({arguments}):\n    {body}\n"
-        )
+        (tmp_path / "own.py").write_text(f"import math\nimport numpy as np\ndef rhs({arguments}):\n    {body}\n")
         model = {
             "python": f"{tmp_path / 'own.py'}:rhs",
             "initial": initial or {"x": 2},
@@ -52,9 +50,7 @@ def test_differences_are_scaled_to_the_problem(spec_of, rate):
 
 
 def test_differences_follow_a_switch_on_the_state(spec_of):
-    spec = spec_of(
-        "return [-p.k if x[0] > 1 else -2 * p.k]"
-    )  # x = 1 − 2 k (t − (x0 − 1) / k) after the switch
+    spec = spec_of("return [-p.k if x[0] > 1 else -2 * p.k]")  # x = 1 − 2 k (t − (x0 − 1) / k) after the switch
     assert_allclose(linearized(spec, [3.0])[1][0, 0], [2, -6], rtol=1e-5)
 
 

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 from fsmcli.cli import main
-from fsmcli.stages import place_assess, place_planner
+from fsmcli.stages.place import assess, planner
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 
@@ -13,7 +13,7 @@ CONFIGS = Path(__file__).parents[2] / "configs"
 def fsm_place(tmp_path, monkeypatch, capfd):
     """Run `fsm place` on an example with some keys set. Returns the summary, or the refusal's text."""
     monkeypatch.chdir(tmp_path)
-    for module in (place_planner, place_assess):  # These problems are small, and a short search solves them.
+    for module in (planner, assess):  # These problems are small, and a short search solves them.
         monkeypatch.setattr(module, "EFFORT", module.EFFORT / 10)
 
     def run(example, settings=None, refused=False, **place):

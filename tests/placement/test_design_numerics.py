@@ -99,8 +99,7 @@ def test_robust_designs_match_enumeration(worst):
 
 
 @pytest.mark.parametrize(
-    ("needed", "feasible", "answer"),
-    [(1, 9, 1), (37, 99, 37), (37, 37, 37), (37, 36, None), (101, 200, None)],
+    ("needed", "feasible", "answer"), [(1, 9, 1), (37, 99, 37), (37, 37, 37), (37, 36, None), (101, 200, None)]
 )
 def test_the_fewest_is_found_below_the_first_infeasible_count(needed, feasible, answer):
     assert fewest_that_reach(lambda count: count >= needed if count <= feasible else None, 100) == answer

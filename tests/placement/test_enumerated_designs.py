@@ -97,9 +97,7 @@ def solved():
 
 
 def test_a_short_search_alone_is_feasible_and_nearly_always_optimal():
-    efficiencies = np.array(
-        [np.exp(best - problem.losses[tuple(design)]) for problem, design, best in solved()]
-    )
+    efficiencies = np.array([np.exp(best - problem.losses[tuple(design)]) for problem, design, best in solved()])
     assert np.mean(efficiencies > 1 - 1e-9) >= 0.95
 
 

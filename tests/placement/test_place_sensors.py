@@ -6,7 +6,7 @@ import h5py
 import numpy as np
 import pytest
 
-from fsmcli.stages import place_lens
+from fsmcli.stages.place import lens
 
 SMALL = {"model.grid.x.points": 12, "model.grid.y.points": 12, "model.parameters.nu": 0.04}
 
@@ -33,7 +33,7 @@ def test_stations_keep_out_of_the_lake_and_apart(fsm_place, method):
 def test_a_truncated_basis_agrees_with_the_full_one(fsm_place, monkeypatch):
     settings = SMALL | {"place.count": 4, "place.target": "u"}
     full = fsm_place("leak_detection", settings)
-    monkeypatch.setattr(place_lens, "_FULL_BASIS", 50)
+    monkeypatch.setattr(lens, "_FULL_BASIS", 50)
     truncated = fsm_place("leak_detection", settings)
     assert truncated["target_variance"] == pytest.approx(full["target_variance"], rel=0.01)
     assert truncated["efficiency"] is None
@@ -57,9 +57,7 @@ def test_one_station_for_a_diffusivity_sits_at_the_crest(fsm_place):
     settings = {"model": model, "unknowns": ["nu"], "truth": None, "solver": None, "time.end": 2}
     for method in ("fsm", "D"):
         reading = fsm_place("leak_detection", settings, method=method, choose="readings")["observations"]
-        assert [(each["time"], each["x"]) for each in reading] == [
-            pytest.approx((1 / (0.1 * np.pi**2), 0.5), abs=0.01)
-        ]
+        assert [(each["time"], each["x"]) for each in reading] == [pytest.approx((1 / (0.1 * np.pi**2), 0.5), abs=0.01)]
 
 
 def test_correlated_readings_are_chosen_together_or_refused(fsm_place):

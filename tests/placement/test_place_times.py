@@ -34,9 +34,7 @@ def test_the_rule_gives_the_papers_times(fsm_place, example, linearize, times):
     assert fsm_place(example, {"linearize": linearize})["times"] == pytest.approx(times)
 
 
-@pytest.mark.parametrize(
-    ("noise", "best", "efficiency"), [({"sd": 1}, 1.1, 0.995), ({"relative": 0.1}, 3, 0.31)]
-)
+@pytest.mark.parametrize(("noise", "best", "efficiency"), [({"sd": 1}, 1.1, 0.995), ({"relative": 0.1}, 3, 0.31)])
 def test_the_rule_against_the_d_optimum(fsm_place, noise, best, efficiency):
     settings = {"observe.x.noise": noise}
     assert fsm_place("decay", settings)["efficiency"] == pytest.approx(efficiency, abs=6e-4)
@@ -106,9 +104,7 @@ def test_refined_times_stop_at_their_constraints(fsm_place):
         ({"min_spacing": {"time": 1.4}}, 1.53),
         ({"cost": "t", "budget": 1.03}, 0.9),
     ]:
-        assert fsm_place("decay", COARSE, **limits, **more)["times"] == pytest.approx(
-            [0.13, second], abs=1e-4
-        )
+        assert fsm_place("decay", COARSE, **limits, **more)["times"] == pytest.approx([0.13, second], abs=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -123,9 +119,7 @@ def test_refined_times_stop_at_their_constraints(fsm_place):
 )
 def test_each_criterion_and_the_judgement_of_fixed_times(fsm_place, place, measure):
     best = min(measure(decay_covariance(times)) for times in combinations(np.arange(13) / 4, 3))
-    assert measure(decay_covariance(fsm_place("decay", COARSE, count=3, **place)["times"])) == pytest.approx(
-        best
-    )
+    assert measure(decay_covariance(fsm_place("decay", COARSE, count=3, **place)["times"])) == pytest.approx(best)
     judged = fsm_place("decay", COARSE, times=[0.5, 2.5, 3], **place)
     assert judged["efficiency"] == pytest.approx(best / measure(decay_covariance([0.5, 2.5, 3])), rel=1e-4)
 
@@ -135,10 +129,7 @@ def test_each_criterion_and_the_judgement_of_fixed_times(fsm_place, place, measu
 def test_no_design_depends_on_units(fsm_place, method, offset):
     def times(unit):
         model = {"equations": {"x": f"a * x + b / {unit}"}, "initial": {"x": 2}}
-        settings = {
-            "model": model | {"parameters": {"a": -1, "b": offset * unit}},
-            "unknowns": ["x", "a", "b"],
-        }
+        settings = {"model": model | {"parameters": {"a": -1, "b": offset * unit}}, "unknowns": ["x", "a", "b"]}
         return fsm_place("decay", COARSE | settings, method=method, count=4)["times"]
 
     assert times(1) == times(1e7)

@@ -84,9 +84,7 @@ def test_locate_finds_the_file_that_holds_a_key(child):
 
 
 def test_a_setting_replaces_the_whole_value_and_its_paths_start_from_the_working_folder(child):
-    document = load(
-        child, ["place={count: 3}", "data=c.csv", "data.conditions=[b]", "study.vary.time.end=[4]"]
-    )
+    document = load(child, ["place={count: 3}", "data=c.csv", "data.conditions=[b]", "study.vary.time.end=[4]"])
     assert (document.spec.place.window, document.spec.place.count) == (None, 3)
     assert document.files[document.spec.data.file] == b"C"
     assert document.spec.study.vary["time.end"] == (4,)
@@ -154,9 +152,7 @@ def test_short_forms_on_a_grid():
     axis = {"end": "2 * pi", "points": 8}
     model = {"grid": {"x": axis}, "equations": {"u": "dxx(u)"}, "initial": {"u": 0}}
     model["boundary"] = {"u": {"dirichlet": 0, "right": {"neumann": 1}}}
-    line = load(
-        {"model": model, "unknowns": "u", "time": {"end": 1, "step": 1}, "observe": {"u": {"at": [1, 2]}}}
-    )
+    line = load({"model": model, "unknowns": "u", "time": {"end": 1, "step": 1}, "observe": {"u": {"at": [1, 2]}}})
     fixed, flux = Condition(dirichlet="0"), Condition(neumann="1")
     assert (line.spec.model.grid.x.end, line.spec.observe["u"].at) == (2 * math.pi, ((1,), (2,)))
     assert [side for _, side in line.spec.model.boundary["u"]] == [fixed, flux, None, None]

@@ -69,14 +69,7 @@ def test_the_shape_of_trees():
 
 
 def test_python_keywords_and_other_alphabets_are_names():
-    assert names(parse("lambda * in + exp(α) - k₁ * None * exp")) == {
-        "lambda",
-        "in",
-        "α",
-        "k₁",
-        "None",
-        "exp",
-    }
+    assert names(parse("lambda * in + exp(α) - k₁ * None * exp")) == {"lambda", "in", "α", "k₁", "None", "exp"}
 
 
 def test_a_long_sum_is_flat():

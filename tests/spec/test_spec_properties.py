@@ -20,9 +20,7 @@ PIECES = [*"{}[],:-#&*!|>'\"\n\t ()%?\\", ": ", "<<: ", "&a ", "*a", "---\n", "1
 
 def nested(leaves, keys):
     return st.recursive(
-        leaves,
-        lambda inner: st.lists(inner, max_size=3) | st.dictionaries(keys, inner, max_size=3),
-        max_leaves=8,
+        leaves, lambda inner: st.lists(inner, max_size=3) | st.dictionaries(keys, inner, max_size=3), max_leaves=8
     )
 
 
@@ -74,7 +72,5 @@ def test_any_edit_of_the_text(path, draws):
     text = document.text
     for _ in range(draws.draw(st.integers(1, 3))):
         start, length = draws.draw(st.integers(0, len(text))), draws.draw(st.integers(0, 6))
-        text = (
-            text[:start] + draws.draw(st.sampled_from(PIECES) | st.text(max_size=3)) + text[start + length :]
-        )
+        text = text[:start] + draws.draw(st.sampled_from(PIECES) | st.text(max_size=3)) + text[start + length :]
     assert_document_or_error(lambda: restore(text, document.files, "edited.yaml"))

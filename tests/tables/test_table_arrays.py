@@ -113,10 +113,7 @@ def test_series(text, options):
 def test_a_series_reports_gaps_and_merged_repeats():
     times, values, notes = series("t,rain\n0,5\n1,NA\n0,5\n2,7\n")
     assert (times, values) == ([0, 2], [5, 7])
-    assert notes == (
-        "series: skipped 1 empty or missing value of rain",
-        "series: merged 1 repeated row of rain",
-    )
+    assert notes == ("series: skipped 1 empty or missing value of rain", "series: merged 1 repeated row of rain")
 
 
 @pytest.mark.parametrize(
@@ -134,11 +131,7 @@ def test_series_refusals(text, words):
 
 
 def test_a_filled_design_reads_back_exactly():
-    labels, time, x = (
-        ["z[0]", "=1+1", "a,b"],
-        np.array([0.1 + 0.2, 1.234, 1e-9]),
-        np.array([1 / 3, -2, np.nan]),
-    )
+    labels, time, x = (["z[0]", "=1+1", "a,b"], np.array([0.1 + 0.2, 1.234, 1e-9]), np.array([1 / 3, -2, np.nan]))
     text = design_csv(time, labels, {"x": x, "dose": time})
     assert ",=" not in text
     model = {"labels": labels, "axes": ["x"], "conditions": ["dose"]}

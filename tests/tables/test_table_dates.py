@@ -86,12 +86,7 @@ def test_refusals(cells, options, words):
 
 @pytest.mark.parametrize(
     "options",
-    [
-        {"origin": "2020-04-01"},
-        {"origin": "1/4/2020", "unit": "d"},
-        {"date_order": "dmy"},
-        {"header": 2, "skip": 1},
-    ],
+    [{"origin": "2020-04-01"}, {"origin": "1/4/2020", "unit": "d"}, {"date_order": "dmy"}, {"header": 2, "skip": 1}],
 )
 def test_incomplete_or_clashing_options(options):
     with pytest.raises(ValidationError):

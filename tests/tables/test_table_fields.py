@@ -78,11 +78,7 @@ def test_packed_values_and_gaps():
 
 def test_conditions_sd_and_several_observables():
     runs = xr.Dataset(
-        {
-            "a": (("dose", "t"), [[1, 2], [3, np.nan]]),
-            "b": (("t", "dose"), [[5, 7], [6, -9]]),
-            "a_sd": ("t", [1, 2]),
-        },
+        {"a": (("dose", "t"), [[1, 2], [3, np.nan]]), "b": (("t", "dose"), [[5, 7], [6, -9]]), "a_sd": ("t", [1, 2])},
         {"t": np.float32([0.1, 0.2]), "dose": [10, 20]},
     )
     found = read(netcdf(runs), ["a", "b"], conditions=["dose"], missing=-9)
@@ -140,10 +136,7 @@ REFUSALS = {
     "cut short": lambda: (npy(FIELD)[:-8], {}),
     "HDF5 file is damaged": lambda: (netcdf(DATASET)[:2000], {}),
     "limit": lambda: (npy(FIELD).replace(b"(2, 3, 4), }" + b" " * 9, b"(2000000000, 3, 4), }"), {}),
-    "numbers, which is the limit": lambda: (
-        hdf5(lambda f: f.create_dataset("u", (10**6,) * 3, "f8", chunks=True)),
-        {},
-    ),
+    "numbers, which is the limit": lambda: (hdf5(lambda f: f.create_dataset("u", (10**6,) * 3, "f8", chunks=True)), {}),
     "'u' points to another file": lambda: (hdf5(u=h5py.ExternalLink("other.h5", "u")), {}),
     "points to another file": lambda: (
         hdf5(lambda file: file.create_dataset("u", (2,), "f8", external=[("other.bin", 0, 16)])),

@@ -14,20 +14,7 @@ from fsmcli.spec.tables.series import read_series
 
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=200)
 
-PIECES = [
-    *'\n\n\n,,,;\t "#.-:e0123',
-    "t",
-    "C",
-    "x",
-    "sd",
-    "NA",
-    "inf",
-    "1,234",
-    "2020-01-02",
-    "3/4/20",
-    "²",
-    "−",
-]
+PIECES = [*'\n\n\n,,,;\t "#.-:e0123', "t", "C", "x", "sd", "NA", "inf", "1,234", "2020-01-02", "3/4/20", "²", "−"]
 HEADERS = ["", "t,C\n", "t;x;C;sd\n", "t C\n", "t,observable,value\n"]
 TEXTS = st.builds(
     lambda header, pieces: (header + "".join(pieces)).encode(),
@@ -36,9 +23,7 @@ TEXTS = st.builds(
 )
 BINARIES = [npy(np.rec.fromarrays([[0.0, 1], [2.0, 3]], names="t,C")), xlsx(one=[["t", "C"], [1, 2]])]
 DAMAGED = st.builds(
-    lambda content, at, patch: (
-        content[: at % len(content)] + patch + content[at % len(content) + len(patch) :]
-    ),
+    lambda content, at, patch: content[: at % len(content)] + patch + content[at % len(content) + len(patch) :],
     st.sampled_from(BINARIES),
     st.integers(0, 5000),
     st.binary(max_size=3),
@@ -46,10 +31,7 @@ DAMAGED = st.builds(
 
 
 @seeded
-@given(
-    TEXTS | st.binary() | DAMAGED,
-    st.sampled_from([{}, {"decimal": ","}, {"origin": "2020-01-01", "unit": "d"}]),
-)
+@given(TEXTS | st.binary() | DAMAGED, st.sampled_from([{}, {"decimal": ","}, {"origin": "2020-01-01", "unit": "d"}]))
 def test_any_input_gives_sound_numbers_or_an_input_error(content, options):
     with suppress(InputError):
         found = read(content, axes=["x"], **options)

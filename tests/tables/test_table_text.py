@@ -19,10 +19,7 @@ BODY = CLEAN.partition("\n")[2]
 FORMS = {
     "clean": CLEAN,
     "no final newline": CLEAN.strip(),
-    **{
-        encoding: CLEAN.encode(encoding)
-        for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
-    },
+    **{encoding: CLEAN.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")},
     "code page": f"Größe in µg – Test\n{CLEAN}".encode("cp1252"),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
@@ -187,10 +184,7 @@ def test_three_digits_after_a_mark(content, options, value):
         ("t;C\n0,5;1,5\n1;2.5\n", 3, "C", "decimal mark"),
         ("t,C\n1,1,5\n", 2, "", "3 cells for 2 columns"),
         ("t C D\n1 2 3\n2 3\n", 3, "", "Write NA"),
-        *[
-            (f"t,C\n0,1\n1,{cell}\n", 3, "C", "data.missing")
-            for cell in ("<0.1", "5%", "1_0", "inf", "#DIV/0!")
-        ],
+        *[(f"t,C\n0,1\n1,{cell}\n", 3, "C", "data.missing") for cell in ("<0.1", "5%", "1_0", "inf", "#DIV/0!")],
         ('t,C\n1,"2\n3"\n', 2, "C", "not a number"),
         ("t,C\n1,1e999\n", 2, "C", "too large"),
         ("t,C\n1,2\n,3\n", 3, "t", "empty"),
@@ -251,8 +245,7 @@ def test_messages_hold_no_control_characters():
 
 
 @pytest.mark.parametrize(
-    ("module", "limit"),
-    [(source, "MAX_BYTES"), (text, "MAX_ROWS"), (text, "MAX_CELLS"), (table, "MAX_COLUMNS")],
+    ("module", "limit"), [(source, "MAX_BYTES"), (text, "MAX_ROWS"), (text, "MAX_CELLS"), (table, "MAX_COLUMNS")]
 )
 def test_limits(monkeypatch, module, limit):
     monkeypatch.setattr(module, limit, 1)

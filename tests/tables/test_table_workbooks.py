@@ -16,10 +16,7 @@ EXPECTED = [[0, 0, 1.234], [0.5, 0, 2]]
 def edited(content, old, new):
     """A workbook with the XML of its sheet changed."""
     stream = io.BytesIO()
-    with (
-        zipfile.ZipFile(io.BytesIO(content)) as given,
-        zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED) as out,
-    ):
+    with zipfile.ZipFile(io.BytesIO(content)) as given, zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED) as out:
         assert old in given.read("xl/worksheets/sheet1.xml")
         for name in given.namelist():
             out.writestr(name, given.read(name).replace(old, new))

@@ -22,9 +22,7 @@ def check_kind(spec: Spec) -> Iterator[Problem]:
     model = spec.model
     kinds = [kind for kind in _KINDS if getattr(model, kind) is not None]
     if not kinds:
-        yield Problem(
-            "the model has no dynamics", "Add one of equations, updates, matrix and python.", "model"
-        )
+        yield Problem("the model has no dynamics", "Add one of equations, updates, matrix and python.", "model")
     for kind in kinds[1:]:
         fix = f"Keep one. In a spec that extends another, write '{kinds[0]}: null'."
         yield Problem(f"the model has both {kinds[0]} and {kind}", fix, f"model.{kind}")
@@ -55,9 +53,7 @@ def check_initial(spec: Spec) -> Iterator[Problem]:
     model, states = spec.model, dict.fromkeys(spec.model.states)
     for name in states:
         if name not in model.initial:
-            yield Problem(
-                f"the state '{name}' has no initial value", f"Add '{name}: value'.", "model.initial"
-            )
+            yield Problem(f"the state '{name}' has no initial value", f"Add '{name}: value'.", "model.initial")
     sections = {"model": model.initial, "truth": spec.truth.initial if spec.truth else {}}
     for section, values in sections.items():
         yield from strangers(values, states, "a state", f"{section}.initial")

@@ -23,9 +23,7 @@ def check_observables(spec: Spec) -> Iterator[Problem]:
             yield Problem("this has both expr and matrix", "Keep one.", key)
         if observable.expr is None and observable.matrix is None and states and name not in states:
             fix = f"{suggest(name, states)} To observe anything else, add 'expr'."
-            yield Problem(
-                f"'{name}' is not a state", f"Add 'expr: {name}'." if name in model.define else fix, key
-            )
+            yield Problem(f"'{name}' is not a state", f"Add 'expr: {name}'." if name in model.define else fix, key)
         yield from _points(observable, model, key)
         if observable.noise:
             is_array = bool(model.grid or model.vectors or observable.matrix)
@@ -66,9 +64,7 @@ def _noise(noise: NoiseOptions, is_array: bool, key: str) -> Iterator[Problem]:
     if noise.covariance is not None and len(given) > 1:
         yield Problem(f"covariance does not combine with {given[0]}", "Keep one.", key)
     if noise.relative_to_mean and not is_array:
-        yield Problem(
-            "this needs a field or a vector to average", "Use 'relative'.", f"{key}.relative_to_mean"
-        )
+        yield Problem("this needs a field or a vector to average", "Use 'relative'.", f"{key}.relative_to_mean")
     if isinstance(noise.covariance, tuple) and (fault := _covariance_fault(noise.covariance)):
         yield Problem(*fault, f"{key}.covariance")
 

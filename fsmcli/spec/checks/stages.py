@@ -73,9 +73,7 @@ def check_sweep(spec: Spec) -> Iterator[Problem]:
         yield from _in_span(spec, (span.start,), f"sweep.{name}.start")
         yield from _in_span(spec, (span.end,), f"sweep.{name}.end")
         if span.end < span.start:
-            yield Problem(
-                f"{span.end:g} is before the start, {span.start:g}", "Raise it.", f"sweep.{name}.end"
-            )
+            yield Problem(f"{span.end:g} is before the start, {span.start:g}", "Raise it.", f"sweep.{name}.end")
     if (cells := math.prod(max(_count(span), 1) for span in spans.values())) > limits.SWEEP_CELLS:
         cause = f"the sweep has {cells:.3g} cells, and the limit is {limits.SWEEP_CELLS:,}"
         yield Problem(cause, "Take longer steps in t1 and t2.", "sweep")

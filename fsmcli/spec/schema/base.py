@@ -64,9 +64,7 @@ def number(value: Any) -> Any:
     if not isinstance(value, str):
         return value
     try:
-        result = evaluate(
-            parse(value), {name: CONSTANTS[name] for name in CONSTANTS.keys() - OWN_NAMES.get()}
-        )
+        result = evaluate(parse(value), {name: CONSTANTS[name] for name in CONSTANTS.keys() - OWN_NAMES.get()})
     except InputError as error:
         raise Invalid(f"{shown(value)} is not a number", error.problems[0].fix) from None
     if result is None:

@@ -21,9 +21,7 @@ class TableFile(Section):
     """A file and how to read it."""
 
     file: FilePath = Field(description="The file, relative to the spec that names it.")
-    sheet: str | None = Field(
-        default=None, description="The sheet of a workbook: a name, or a number from 1."
-    )
+    sheet: str | None = Field(default=None, description="The sheet of a workbook: a name, or a number from 1.")
     encoding: str | None = Field(default=None, description="The encoding of a text file, such as cp1251.")
     delimiter: Literal[",", ";", "|", "\t", " ", "tab", "whitespace"] | None = Field(
         default=None, description="What separates the cells of a text file. Detected by default."
@@ -31,9 +29,7 @@ class TableFile(Section):
     decimal: Literal[".", ","] | None = Field(
         default=None, description="The decimal mark; the other of the two may then group thousands."
     )
-    header: Count | None = Field(
-        default=None, description="The line that holds the column names. Found by default."
-    )
+    header: Count | None = Field(default=None, description="The line that holds the column names. Found by default.")
     skip: int = Field(default=0, ge=0, description="How many lines to pass over at the top of the file.")
     names: Texts = Field(default=(), description="The column names, in order, of a file with no header.")
 
@@ -61,12 +57,8 @@ class TimedFile(TableFile):
     missing: Texts = Field(
         default=(), description="More markers of a missing value, such as -999, beside an empty cell and NA."
     )
-    origin: str | None = Field(
-        default=None, description="The date at which t = 0: 2020-03-01, or 2020-03-01 08:00."
-    )
-    unit: TimeUnit | None = Field(
-        default=None, description="The model's unit of time, to which dates are converted."
-    )
+    origin: str | None = Field(default=None, description="The date at which t = 0: 2020-03-01, or 2020-03-01 08:00.")
+    unit: TimeUnit | None = Field(default=None, description="The model's unit of time, to which dates are converted.")
     date_order: Literal["dmy", "mdy", "ymd"] | None = Field(
         default=None, description="The order of day, month and year in dates such as 03/04/2020."
     )
@@ -84,9 +76,7 @@ class TimedFile(TableFile):
     @model_validator(mode="after")
     def _dates_are_complete(self) -> Self:
         if self.origin and not self.unit:
-            raise Invalid(
-                "`origin` is given without `unit`", "Add the model's unit of time, as in `unit: days`."
-            )
+            raise Invalid("`origin` is given without `unit`", "Add the model's unit of time, as in `unit: days`.")
         if self.date_order and not self.origin:
             raise Invalid("`date_order` is given without `origin`", "Add the date at which t = 0.")
         return self
@@ -95,13 +85,8 @@ class TimedFile(TableFile):
 class Series(TimedFile):
     """A forcing series. A bare path is read as `{file: path}`."""
 
-    time: str | None = Field(
-        default=None, description="The header of the time column; `time` or `t` by default."
-    )
-    value: str | None = Field(
-        default=None,
-        description="The header of the value column; the input's name by default.",
-    )
+    time: str | None = Field(default=None, description="The header of the time column; `time` or `t` by default.")
+    value: str | None = Field(default=None, description="The header of the value column; the input's name by default.")
     interpolation: Literal["linear", "previous"] = Field(
         default="linear", description="Between two rows: a straight line, or the earlier value held."
     )
@@ -110,9 +95,7 @@ class Series(TimedFile):
 class Data(TimedFile):
     """Measurements. A bare path is read as `{file: path}`."""
 
-    columns: dict[str, str] = Field(
-        default={}, description="The file's name for each of ours: {time: Day, C: conc}."
-    )
+    columns: dict[str, str] = Field(default={}, description="The file's name for each of ours: {time: Day, C: conc}.")
     conditions: Texts = Field(default=(), description="Known parameters that a column sets row by row.")
     ignore: Texts = Field(
         default=(), description="Columns, or observables of a long table, to leave out without a warning."

@@ -33,16 +33,12 @@ SIDES = {"x": ("left", "right"), "y": ("bottom", "top")}
 
 def _rectangular(rows: tuple[tuple[float, ...], ...]) -> tuple[tuple[float, ...], ...]:
     if len(lengths := {len(row) for row in rows}) > 1:
-        raise Invalid(
-            f"the rows have from {min(lengths)} to {max(lengths)} entries", "Make them equally long."
-        )
+        raise Invalid(f"the rows have from {min(lengths)} to {max(lengths)} entries", "Make them equally long.")
     return rows
 
 
 _Rows = Annotated[
-    tuple[Annotated[tuple[Real, ...], Field(min_length=1)], ...],
-    Field(min_length=1),
-    AfterValidator(_rectangular),
+    tuple[Annotated[tuple[Real, ...], Field(min_length=1)], ...], Field(min_length=1), AfterValidator(_rectangular)
 ]
 
 Matrix = Annotated[
@@ -178,9 +174,7 @@ class Model(Section):
             return data
         is_plane = isinstance(data.get("grid"), dict) and data["grid"].get("y") is not None
         sides = SIDES["x"] + SIDES["y"] if is_plane else SIDES["x"]
-        return data | {
-            "boundary": {name: _on_every_side(one, sides) for name, one in data["boundary"].items()}
-        }
+        return data | {"boundary": {name: _on_every_side(one, sides) for name, one in data["boundary"].items()}}
 
     @property
     def states(self) -> tuple[str, ...]:

@@ -148,9 +148,7 @@ class Spec(Section):
         if not isinstance(data, dict):
             return data
         model, start = mapping_at(data, "model"), mapping_at(data, "time").get("start")
-        states = (
-            mapping_at(model, "equations") or mapping_at(model, "updates") or mapping_at(model, "initial")
-        )
+        states = mapping_at(model, "equations") or mapping_at(model, "updates") or mapping_at(model, "initial")
         if data.get("observe") is None:
             # Without states the model is reported, and `observe` must not be.
             data = data | {"observe": list(states) or ["x"]}

@@ -114,9 +114,7 @@ def _numbers(table: Table, columns: Sequence[int], decimal: str | None) -> Float
     numbers = np.column_stack([reader.read(index) for index in columns])
     for index, column in zip(columns, numbers.T, strict=True):
         gaps = table.lines[np.isnan(column)]
-        table.source.report(
-            table.title(index), ((line, "a number is missing", "Fill it in.") for line in gaps)
-        )
+        table.source.report(table.title(index), ((line, "a number is missing", "Fill it in.") for line in gaps))
     table.source.check()
     return numbers
 
@@ -133,9 +131,7 @@ def _only(source: Source, names: Sequence[str]) -> int:
     )
 
 
-def _from_variables(
-    source: Source, options: ArrayFile, variables: Mapping[str, Variable], nodes: Nodes
-) -> Floats:
+def _from_variables(source: Source, options: ArrayFile, variables: Mapping[str, Variable], nodes: Nodes) -> Floats:
     if options.variable:
         name = options.variable.lstrip("/")
         paths = [name] if name in variables else [path for path in variables if variables[path].name == name]
@@ -143,9 +139,7 @@ def _from_variables(
             raise source.error(f"no array of numbers is called {quote(name)}", offer(name, variables))
     else:
         paths = [
-            path
-            for path, variable in variables.items()
-            if not variable.is_coordinate and variable.name not in nodes
+            path for path, variable in variables.items() if not variable.is_coordinate and variable.name not in nodes
         ]
     path = paths[_only(source, paths)]
     if nodes:

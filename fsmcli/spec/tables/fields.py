@@ -62,9 +62,7 @@ def _scope(source: Source, variables: Mapping[str, Variable], roles: Roles) -> d
     wanted = {label: roles.spellings[label] for label in roles.labels}
     paths = [texts[0].lstrip("/") for texts in wanted.values() if texts and "/" in texts[0]]
     if absent := [path for path in paths if path not in variables]:
-        raise source.error(
-            f"no array {quote(absent[0])} among {listing(variables)}", "Correct `data.columns`."
-        )
+        raise source.error(f"no array {quote(absent[0])} among {listing(variables)}", "Correct `data.columns`.")
     if not paths:
         meant = match_each(wanted, (variable.name for variable in variables.values()))
         paths = [path for path, variable in variables.items() if variable.name in meant]
@@ -92,9 +90,7 @@ def _require(
     renamed = [name for name in roles.renamed if name not in roles.places]
     for name in [*renamed, *roles.conditions, *([] if any_observable else roles.labels)]:
         if name not in found:
-            raise source.error(
-                f"no array for {name} among {listing(scope)}", f"Set `data.columns.{name}` to its name."
-            )
+            raise source.error(f"no array for {name} among {listing(scope)}", f"Set `data.columns.{name}` to its name.")
     if options.times and roles.time in found:
         raise source.error("the file holds times, and so does `data.times`", "Remove that key.")
 
@@ -142,9 +138,7 @@ class _FieldReader:
         if given := self.found.get(self.roles.sd_of(label, self.found)):
             sd[...] = self._along(given, self._values(given), array, axes)
             if (sd[present] <= 0).any():
-                raise self.source.error(
-                    "a standard deviation must be positive", "Correct it.", column=given.name
-                )
+                raise self.source.error("a standard deviation must be positive", "Correct it.", column=given.name)
         description = f"{label}({', '.join(axes)})"
         return _Block(table, value[present], sd[present], int((~present).sum()), description)
 
@@ -161,9 +155,7 @@ class _FieldReader:
             given = tuple(self.roles.time if name == "t" else name for name in self.options.dimensions)
             return name_axes(self.source, array, given)
         if all(array.dimensions):
-            meant = match_each(
-                {role: self.roles.spellings[role] for role in self.roles.places}, array.dimensions
-            )
+            meant = match_each({role: self.roles.spellings[role] for role in self.roles.places}, array.dimensions)
             return name_axes(self.source, array, tuple(meant.get(name, name) for name in array.dimensions))
         usual = (self.roles.time, *self.roles.axes)
         if any(array.dimensions):
@@ -208,19 +200,13 @@ class _FieldReader:
 
     def _along(self, variable: Variable, values: Floats, array: Variable, axes: Sequence[str]) -> Floats:
         """The values of a variable, with its axes where the array has the same ones."""
-        position = {
-            name: axis for names in (array.dimensions, axes) for axis, name in enumerate(names) if name
-        }
+        position = {name: axis for names in (array.dimensions, axes) for axis, name in enumerate(names) if name}
         order = [position.get(name, -1) for name in variable.dimensions]
         if not any(variable.dimensions) and values.shape == array.shape:
             return values
         if values.size == 1 and -1 in order:
             return values.reshape((1,) * len(axes))
-        if (
-            -1 in order
-            or len(set(order)) < len(order)
-            or values.shape != tuple(array.shape[i] for i in order)
-        ):
+        if -1 in order or len(set(order)) < len(order) or values.shape != tuple(array.shape[i] for i in order):
             raise self.source.error(
                 f"{quote(variable.name)} has the shape {values.shape}, which does not fit "
                 f"{quote(array.name)} with the shape {array.shape} and the axes {listing(axes)}",

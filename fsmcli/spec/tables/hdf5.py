@@ -48,8 +48,7 @@ def _damage_reported(source: Source) -> Iterator[None]:
         yield
     except (OSError, RuntimeError, LookupError, ValueError, TypeError, ArithmeticError) as error:
         raise source.error(
-            "the HDF5 file is damaged, cut short or packed by a plug-in",
-            "Write it again, with gzip or no compression.",
+            "the HDF5 file is damaged, cut short or packed by a plug-in", "Write it again, with gzip or no compression."
         ) from error
 
 
@@ -95,9 +94,7 @@ def _variable(source: Source, dataset: Any, names: dict[Any, str]) -> Variable:
     name = names[dataset.id]
     dimensions = (name,) if _is_scale(dataset) else _dimensions(dataset, names)
     read = partial(_read, source, dataset)
-    return Variable(
-        name, dataset.shape, dimensions, read, _text(dataset, "units"), _text(dataset, "calendar")
-    )
+    return Variable(name, dataset.shape, dimensions, read, _text(dataset, "units"), _text(dataset, "calendar"))
 
 
 def _is_scale(dataset: Any) -> bool:

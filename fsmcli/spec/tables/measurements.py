@@ -20,11 +20,7 @@ __all__ = ["Measurements", "read_measurements"]
 
 
 def read_measurements(
-    options: Data,
-    content: bytes,
-    labels: Sequence[str],
-    axes: Sequence[str],
-    nodes: Mapping[str, Floats] | None = None,
+    options: Data, content: bytes, labels: Sequence[str], axes: Sequence[str], nodes: Mapping[str, Floats] | None = None
 ) -> Measurements:
     """Read the values of the observables `labels`, at points along `axes`.
 
@@ -67,9 +63,7 @@ def _find_layout(table: Table, options: Data, roles: Roles) -> _Layout:
     conditions = [found[name] for name in options.conditions]
     used = {found[roles.time], observable, *coordinates, *conditions}.union(*values.values())
     names = {name: index for name, index in found.items() if index in used}
-    table.note_ignored(
-        [i for i in table.filled(set(names.values())) if table.header[i] not in options.ignore]
-    )
+    table.note_ignored([i for i in table.filled(set(names.values())) if table.header[i] not in options.ignore])
     own = {*labels, *roles.conditions}
     for name, index in names.items():
         # S and s may be different things, and T a temperature.
@@ -181,9 +175,7 @@ def _named_channels(table: Table, index: int, options: Data, labels: Sequence[st
             if text not in options.ignore
         ),
     )
-    for text in sorted(text for text, label in meanings.items() if text not in spellings[label])[
-        :MAX_REPORTED
-    ]:
+    for text in sorted(text for text, label in meanings.items() if text not in spellings[label])[:MAX_REPORTED]:
         table.source.note(f"read the observable {quote(text)} as {meanings[text]}")
     return channel
 

@@ -65,9 +65,7 @@ def match(source: Source, wanted: Spellings, found: Sequence[str], line: int | N
 
 def match_each(wanted: Spellings, found: Iterable[str]) -> dict[str, str]:
     """Our name for each text that can only be one of them. Several texts may mean the same name."""
-    known = [
-        _group((form(text), name) for name, texts in wanted.items() for text in texts) for form in _FORMS
-    ]
+    known = [_group((form(text), name) for name, texts in wanted.items() for text in texts) for form in _FORMS]
     meanings = {}
     for text in found:
         hits = (names[form(text)] for form, names in zip(_FORMS, known, strict=True) if form(text) in names)

@@ -13,9 +13,7 @@ from fsmcli.spec.tables.rows import Stored
 from fsmcli.spec.tables.source import quote
 from fsmcli.spec.tables.table import Table
 
-MISSING = frozenset(
-    {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "-", "--", "–", "—", "."}
-)
+MISSING = frozenset({"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "-", "--", "–", "—", "."})
 
 _OTHER_MARK = {".": ",", ",": "."}
 _MAX_LENGTH = 400
@@ -98,15 +96,13 @@ class NumberReader:
         decimal = self._source.option("decimal")
         if not self._given and _AMBIGUOUS.fullmatch(text) and text[-4] != mark:
             raise BadCell(
-                f"is ambiguous: '{text[-4]}' may be a decimal mark or group thousands",
-                f'Set {decimal} to "." or ",".',
+                f"is ambiguous: '{text[-4]}' may be a decimal mark or group thousands", f'Set {decimal} to "." or ",".'
             )
         mark = mark or "."
         found = _NUMBER[mark].fullmatch(text)
         if found is None and _NUMBER[_OTHER_MARK[mark]].fullmatch(text):
             raise BadCell(
-                f"does not fit the table's decimal mark, '{mark}'",
-                f"Use one mark throughout, or set {decimal}.",
+                f"does not fit the table's decimal mark, '{mark}'", f"Use one mark throughout, or set {decimal}."
             )
         if found is None:
             raise BadCell("is not a number", self._fix_for(text))
@@ -151,9 +147,7 @@ class NumberReader:
 
 def numeric_markers(markers: Iterable[str]) -> list[float]:
     """The markers of a missing value that are numbers, so that -999 also stands for -999.0."""
-    return [
-        float(marker) for marker in markers if _NUMBER["."].fullmatch(marker) and not {" ", ","} & set(marker)
-    ]
+    return [float(marker) for marker in markers if _NUMBER["."].fullmatch(marker) and not {" ", ","} & set(marker)]
 
 
 def _plain(cell: str) -> str:

@@ -23,9 +23,7 @@ def read_series(name: str, options: Series, content: bytes) -> tuple[Floats, Flo
     times, values = read_times(reader, time_column, options), reader.read(value_column)
     present = ~np.isnan(values)
     blank = table.lines[present & np.isnan(times)]
-    source.report(
-        table.title(time_column), ((line, "the value has no time", "Fill it in.") for line in blank)
-    )
+    source.report(table.title(time_column), ((line, "the value has no time", "Fill it in.") for line in blank))
     source.check()
     if not present.any():
         raise source.error("the column holds no value", "Fill it in.", column=table.title(value_column))

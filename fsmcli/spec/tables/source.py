@@ -24,10 +24,7 @@ Format = Literal["text", "xlsx", "npy", "hdf5"]
 
 _SIGNATURES: dict[bytes, Format] = {b"PK\x03\x04": "xlsx", b"\x93NUMPY": "npy", b"\x89HDF\r\n\x1a\n": "hdf5"}
 _UNREADABLE = {
-    (b"\xd0\xcf\x11\xe0",): (
-        "an old .xls or a password-protected workbook",
-        "Save it as plain .xlsx or CSV.",
-    ),
+    (b"\xd0\xcf\x11\xe0",): ("an old .xls or a password-protected workbook", "Save it as plain .xlsx or CSV."),
     (b"CDF\x01", b"CDF\x02", b"CDF\x05"): ("NetCDF-3", "Convert it with `nccopy -k nc4`."),
     (b"\x1f\x8b", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"): ("compressed", "Unpack it first."),
     (b"MATLAB 5.0", b"MATLAB 7.3"): ("a MATLAB file", "Export it with `writematrix` or `h5write`."),

@@ -40,9 +40,7 @@ class Table:
 
     def note_ignored(self, columns: Collection[int]) -> None:
         if columns:
-            self.source.note(
-                f"ignored {counted(len(columns), 'column')}: {listing(map(self.title, columns))}"
-            )
+            self.source.note(f"ignored {counted(len(columns), 'column')}: {listing(map(self.title, columns))}")
 
 
 def read_rows(source: Source, options: TableFile, content: bytes, expected: Set[str]) -> Rows:

@@ -63,9 +63,7 @@ def _decode(source: Source, content: bytes, given: str | None) -> tuple[str, str
     except (LookupError, ValueError):
         raise source.error(f"{quote(encoding)} is not a text encoding", fix) from None
     if "\0" in text:
-        raise source.error(
-            "the file is damaged, or is not a table", "Save it as CSV, xlsx, .npy, HDF5 or NetCDF-4."
-        )
+        raise source.error("the file is damaged, or is not a table", "Save it as CSV, xlsx, .npy, HDF5 or NetCDF-4.")
     return text.lstrip("\ufeff"), encoding.removesuffix("-sig")
 
 
@@ -129,6 +127,4 @@ def _check_quoted_lines(source: Source, record: list[str], delimiter: str, line:
 
 
 def _open_quote(source: Source, line: int) -> InputError:
-    return source.error(
-        "a quotation mark is not closed, or a cell is far too long", "Close or remove the mark.", line
-    )
+    return source.error("a quotation mark is not closed, or a cell is far too long", "Close or remove the mark.", line)

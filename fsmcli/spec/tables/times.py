@@ -120,8 +120,7 @@ def _holds_dates(reader: NumberReader, cells: list[str], options: TimedFile) -> 
     texts = (trim(cell) for cell in cells if not reader.is_missing(cell))
     sample = list(islice(texts, _SAMPLED_CELLS))
     dates = sum(
-        bool(_date_parts(text) or _DURATION.fullmatch(text) or (options.origin and _iso_date(text)))
-        for text in sample
+        bool(_date_parts(text) or _DURATION.fullmatch(text) or (options.origin and _iso_date(text))) for text in sample
     )
     return 2 * dates > len(sample)
 
@@ -180,8 +179,7 @@ class _Clock:
             return datetime.fromisoformat(date + _iso_time(*found.groups()[3:]))
         except ValueError:
             raise BadCell(
-                f"is not a date in the order {order}",
-                f"Correct it, or set {self._source.option('date_order')}.",
+                f"is not a date in the order {order}", f"Correct it, or set {self._source.option('date_order')}."
             ) from None
 
 

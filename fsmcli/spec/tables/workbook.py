@@ -26,10 +26,7 @@ def read_workbook(source: Source, options: TableFile, content: bytes, expected: 
     source.refuse_options(options, ["encoding", "delimiter"], "a workbook")
     with _damage_reported(source):
         _inspect_archive(source, content)
-        with (
-            closing(_load(content, results=True)) as book,
-            closing(_load(content, results=False)) as formulas,
-        ):
+        with closing(_load(content, results=True)) as book, closing(_load(content, results=False)) as formulas:
             titles = _titles(source, [sheet.title for sheet in book.worksheets], options.sheet)
             reader = _SheetReader(source, options.lines_to_skip)
             sheets = {title: reader.read(book[title], formulas[title]) for title in titles}

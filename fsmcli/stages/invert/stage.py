@@ -13,10 +13,10 @@ from fsmcli.inversion.curvature import exact_sensitivity
 from fsmcli.results.tree import Group, StageOutput
 from fsmcli.stages.context import Context
 from fsmcli.stages.fitting import Estimate
-from fsmcli.stages.forecast import forecast
 from fsmcli.stages.gramian import store_fields, store_information, store_or_note
-from fsmcli.stages.invert_extras import store_profiles, store_starts, store_surface
-from fsmcli.stages.invert_warnings import warn_about
+from fsmcli.stages.invert.cautions import warn_about
+from fsmcli.stages.invert.extras import store_profiles, store_starts, store_surface
+from fsmcli.stages.invert.forecast import forecast
 from fsmcli.stages.multistart import Attempt
 from fsmcli.stages.trajectories import Trajectories
 from fsmcli.view import Controls
@@ -45,11 +45,7 @@ def invert(
         groups["forecast"] = forecast(context, estimate, trajectories, groups["analysis"])
     except NumericalError as error:
         return StageOutput(groups, summary, f"The model fails at or near the estimate. {error}")
-    group.attrs |= {
-        "converged": int(fit.converged),
-        "stop_reason": fit.reason,
-        "method": context.spec.invert.method,
-    }
+    group.attrs |= {"converged": int(fit.converged), "stop_reason": fit.reason, "method": context.spec.invert.method}
     failure = (
         f"The fit did not converge: {fit.reason}. The last iterate is saved. Try a better first guess, "
         f"invert.starts, a prior, or a larger invert.max_iterations."
@@ -61,10 +57,7 @@ def errors_by_name(controls: Controls, control: Floats, truth: Floats) -> dict[s
     """Each unknown's relative ℓ2 error; NaN where the truth is 0."""
     spans = {unknown.name: unknown.span for unknown in controls.unknowns}
     norm = np.linalg.norm
-    return {
-        name: float(norm((control - truth)[span]) / (norm(truth[span]) or np.nan))
-        for name, span in spans.items()
-    }
+    return {name: float(norm((control - truth)[span]) / (norm(truth[span]) or np.nan)) for name, span in spans.items()}
 
 
 def _summary(context: Context, estimate: Estimate) -> dict[str, Any]:
@@ -133,10 +126,7 @@ def _store_observations(group: Group, context: Context, estimate: Estimate) -> N
     observations, predicted = estimate.observations, estimate.point.weighted.linearization.values
     logs = np.array([channel.log for channel in observations.channels])[observations.readings.channel]
     context.describe(group, observations.readings)
-    for name, values, description in (
-        ("value", observations.value, "observed"),
-        ("predicted", predicted, "fitted"),
-    ):
+    for name, values, description in (("value", observations.value, "observed"), ("predicted", predicted, "fitted")):
         group.add(name, "obs", np.where(logs, np.exp(values * logs), values), f"{description} value")
     group.add("log", "obs", logs, "whether residual, sd and ∂c/∂z are of the logarithm")
     group.add("sd", "obs", observations.noise.sd, "noise standard deviation")
@@ -168,9 +158,7 @@ def _store_history(group: Group, estimate: Estimate) -> None:
     rounds = estimate.fit.rounds
     history = [iterate for each in rounds for iterate in each]
     group.add("cost", "iteration", np.array([iterate.cost for iterate in history]), "cost J")
-    group.add(
-        "gradient_norm", "iteration", np.array([iterate.gradient_norm for iterate in history]), "norm of ∇J"
-    )
+    group.add("gradient_norm", "iteration", np.array([iterate.gradient_norm for iterate in history]), "norm of ∇J")
     group.add(
         "round",
         "iteration",
@@ -178,9 +166,7 @@ def _store_history(group: Group, estimate: Estimate) -> None:
         "weights or priors change between rounds",
     )
     if history[0].control is not None:
-        group.add(
-            "iterate", "iteration control", np.array([iterate.control for iterate in history]), "control"
-        )
+        group.add("iterate", "iteration control", np.array([iterate.control for iterate in history]), "control")
 
 
 def _store_influence(group: Group, estimate: Estimate) -> None:
@@ -188,25 +174,15 @@ def _store_influence(group: Group, estimate: Estimate) -> None:
     observations, point = estimate.observations, estimate.point
     predictor = point.objective.setting.predictor
     noise_at = (
-        partial(observations.noise_at, predictor, noise=observations.noise)
-        if observations.follows.any()
-        else None
+        partial(observations.noise_at, predictor, noise=observations.noise) if observations.follows.any() else None
     )
     work = len(estimate.information.spectrum.values) * estimate.view.machinery.flow.column_cost
-    affordable = (
-        point.objective.quadratic or not estimate.view.controls.in_field.any() or work <= _HESSIAN_WORK
-    )
+    affordable = point.objective.quadratic or not estimate.view.controls.in_field.any() or work <= _HESSIAN_WORK
     exact = exact_sensitivity(point, noise_at) if affordable else None
     within = ", within the directions that the truncation keeps" if estimate.information.truncated else ""
+    store_or_note(group, "estimate_sensitivity_exact", "control obs", exact, f"∂c/∂z with the residual terms{within}")
     store_or_note(
-        group, "estimate_sensitivity_exact", "control obs", exact, f"∂c/∂z with the residual terms{within}"
-    )
-    store_or_note(
-        group,
-        "impact",
-        "control obs",
-        _impact(estimate),
-        "the estimate minus the estimate without this observation",
+        group, "impact", "control obs", _impact(estimate), "the estimate minus the estimate without this observation"
     )
 
 

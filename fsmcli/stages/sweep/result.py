@@ -61,9 +61,7 @@ class SweepResult:
         for name, pair in pairs.items():
             group.attrs |= dict(zip((f"{name}_t1", f"{name}_t2"), pair["times"], strict=True)) if pair else {}
         sizes = {"shape": self._shape, "controls": plan["controls"], "outputs": plan["outputs"]}
-        return StageOutput(
-            {"sweep": group}, sizes | facts | {"singular": None if plan["modes"] else singular} | pairs
-        )
+        return StageOutput({"sweep": group}, sizes | facts | {"singular": None if plan["modes"] else singular} | pairs)
 
     def _group(self) -> Group:
         group = Group(coords={name: self._plan[name] for name in ("t1", "t2")})

@@ -11,8 +11,8 @@ from fsmcli.placement.baselines import evenly_spaced, median_random
 from fsmcli.placement.constraints import Design
 from fsmcli.placement.counts import curve_counts, designs_by_count
 from fsmcli.placement.search import EFFORT
-from fsmcli.stages.place_lens import is_truncated
-from fsmcli.stages.place_planner import Planner
+from fsmcli.stages.place.lens import is_truncated
+from fsmcli.stages.place.planner import Planner
 
 # Rivals are built one observation at a time, which takes seconds beyond this count.
 _MOST_COMPARED = 1000
@@ -31,16 +31,10 @@ class Assessment:
 
 def assess(planner: Planner, design: Design) -> Assessment:
     if planner.is_light:
-        return Assessment(
-            "There is no bound on the efficiency: for a problem this large it would cost too much."
-        )
-    comparison = [
-        _score(planner, name, rival, design) for name, rival in _rivals(planner, design).items() if rival
-    ]
+        return Assessment("There is no bound on the efficiency: for a problem this large it would cost too much.")
+    comparison = [_score(planner, name, rival, design) for name, rival in _rivals(planner, design).items() if rival]
     curve = {count: planner.predicted_sd(each) for count, each in _designs_by_count(planner, design).items()}
-    return Assessment(
-        _scope(planner, design), comparison[0]["efficiency"], comparison, curve, _robust(planner, design)
-    )
+    return Assessment(_scope(planner, design), comparison[0]["efficiency"], comparison, curve, _robust(planner, design))
 
 
 def _scope(planner: Planner, design: Design) -> str:
@@ -65,23 +59,17 @@ def _rivals(planner: Planner, design: Design) -> dict[str, Design | None]:
     if count > _MOST_COMPARED:
         return rivals
     with suppress(InputError):  # Without the start time, the rule may have no design of this count.
-        rivals["rule"] = (
-            design if options.method == "fsm" and not options.is_fixed else planner.ruling(count).design
-        )
+        rivals["rule"] = design if options.method == "fsm" and not options.is_fixed else planner.ruling(count).design
     if options.choose == "times":
         rivals["even"] = evenly_spaced(constraints, count, constraints.time[0] == planner.context.times[0])
     objective = planner.objective(planner.rivals(design))
-    return rivals | {
-        "random": median_random(objective, constraints, count, planner.context.generator("place.random"))
-    }
+    return rivals | {"random": median_random(objective, constraints, count, planner.context.generator("place.random"))}
 
 
 def _score(planner: Planner, name: str, rival: Design, chosen: Design) -> dict[str, Any]:
     objective, certificate = planner.objective(planner.rivals(chosen)), planner.certificate(chosen)
     loss, own = objective.exact_loss(rival), objective.exact_loss(chosen)
-    log_det = (
-        np.nan if is_truncated(planner.menu) else -planner.controls.size * planner.gramian.exact_loss(rival)
-    )
+    log_det = np.nan if is_truncated(planner.menu) else -planner.controls.size * planner.gramian.exact_loss(rival)
     return {
         "design": name,
         "times": planner.menu.times_of(rival),

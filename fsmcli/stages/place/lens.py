@@ -10,8 +10,8 @@ from fsmcli.linear.lanczos import leading_eigenpairs
 from fsmcli.machine import require_memory
 from fsmcli.placement.criteria import triangle
 from fsmcli.stages.context import Context
-from fsmcli.stages.place_menu import Menu
-from fsmcli.stages.place_noise import expected_noise, joined, require_independent
+from fsmcli.stages.place.menu import Menu
+from fsmcli.stages.place.noise import expected_noise, joined, require_independent
 from fsmcli.view import Linearization, Noise, Readings
 
 # Entries of the candidates' Jacobian that are held at once (200 MB), and the most columns it may have.
@@ -119,16 +119,12 @@ class Lens:
         """The directions of the large unknowns about which all candidates together say most."""
         context, control = self.menu.context, self.control
         coordinates, controls = context.coordinates, context.view.controls
-        large = controls.spread([unknown.size > _TRUNCATED_BASIS[0] for unknown in controls.unknowns])[
-            :, None
-        ]
+        large = controls.spread([unknown.size > _TRUNCATED_BASIS[0] for unknown in controls.unknowns])[:, None]
         linearization, noise = with_data(context, self.menu.all_readings, control)
 
         def product(vectors: Floats) -> Floats:
             seen = noise.whiten(linearization.apply(coordinates.apply(control, large * vectors)))
-            return large * coordinates.transpose(
-                control, linearization.transpose(noise.whiten_transpose(seen))
-            )
+            return large * coordinates.transpose(control, linearization.transpose(noise.whiten_transpose(seen)))
 
         fields = sum(unknown.size > _TRUNCATED_BASIS[0] for unknown in controls.unknowns)
         affordable = min(_ENTRIES // _rows_held(self.menu), _TRUNCATED_BASIS[1]) // fields
@@ -142,9 +138,7 @@ class Lens:
             progress=context.progress,
         ).vectors
         # The constant keeps a direction for an unknown about which the candidates say next to nothing.
-        extra = (
-            large if self.keep is None else np.hstack([large, coordinates.transpose(control, self.keep.T)])
-        )
+        extra = large if self.keep is None else np.hstack([large, coordinates.transpose(control, self.keep.T)])
         return np.hstack([vectors, extra])
 
 

@@ -11,10 +11,10 @@ from fsmcli.linear.information import analyse
 from fsmcli.placement.constraints import Design
 from fsmcli.results.tree import Group, StageOutput
 from fsmcli.stages.gramian import low_rank_warning, store_fields, store_information
-from fsmcli.stages.place_assess import Assessment
-from fsmcli.stages.place_lens import with_data
-from fsmcli.stages.place_planner import Planner
-from fsmcli.stages.place_target import unknown_quantities
+from fsmcli.stages.place.assess import Assessment
+from fsmcli.stages.place.lens import with_data
+from fsmcli.stages.place.planner import Planner
+from fsmcli.stages.place.target import unknown_quantities
 from fsmcli.view import Readings
 
 # The summary lists this many eigenvalues; the result file has them all.
@@ -51,12 +51,7 @@ class Report:
         return StageOutput({"place": self._group(summary)}, summary)
 
     def _summary(self) -> dict[str, Any]:
-        options, information, assessment, menu = (
-            self.options,
-            self.information,
-            self.assessment,
-            self.planner.menu,
-        )
+        options, information, assessment, menu = (self.options, self.information, self.assessment, self.planner.menu)
         given = f"G and the standard deviations count the {self.given} observations already made."
         priced = options.cost is not None or options.budget is not None
         return {
@@ -109,20 +104,14 @@ class Report:
         if (leverage := self.information.leverage()) is not None:
             weights = np.bincount(which, leverage[self.given :])
         else:
-            weights = np.bincount(which) * np.interp(
-                times, self.context.times, self.context.power().sum(axis=1)
-            )
+            weights = np.bincount(which) * np.interp(times, self.context.times, self.context.power().sum(axis=1))
         return times, weights / (weights.sum() or np.nan)
 
     @cached_property
     def _target_variances(self) -> dict[str, float]:
         information, variances = self.information, {}
         for each in self.planner.aim.quantities if self.options.target else []:
-            own = (
-                information.std[each.nodes] ** 2
-                if each.gradient is None
-                else information.variance_of(each.gradient)
-            )
+            own = information.std[each.nodes] ** 2 if each.gradient is None else information.variance_of(each.gradient)
             variances[each.label] = float(own.mean())
         return variances
 
@@ -137,9 +126,7 @@ class Report:
         elif self.information.undetermined and not planner.has_field:
             warn(f"{subject} determine {', '.join(self.information.undetermined)}. {advice}")
         elif self.information.undetermined and self.options.method != "fsm":
-            warn(
-                f"{subject} determine the whole field, so the criterion says little. Give the field a prior."
-            )
+            warn(f"{subject} determine the whole field, so the criterion says little. Give the field a prior.")
         if message := low_rank_warning(self.information):
             warn(message)
 
@@ -159,9 +146,7 @@ class Report:
         store_information(group, self.information, self.controls)
         for name, array in group.arrays.items():
             if self.given and "obs" in array.dims:
-                new = np.take(
-                    array.values, self.given + np.arange(len(self.sd)), axis=array.dims.index("obs")
-                )
+                new = np.take(array.values, self.given + np.arange(len(self.sd)), axis=array.dims.index("obs"))
                 group.arrays[name] = replace(array, values=new)
         self.context.describe(group, self.readings)
         group.add("sd", "obs", self.sd, "standard deviation of the noise")
@@ -172,16 +157,7 @@ class Report:
                 group.add(f"sensor_{name}", "sensor", values, f"{name} of the sensor")
         store_fields(group, self.controls, "std", self.information.std, "remaining standard deviation")
         self._store_assessment(group)
-        kept = (
-            "method",
-            "choose",
-            "criterion",
-            "certificate",
-            "given",
-            "efficiency",
-            "target_variance",
-            "fewest",
-        )
+        kept = ("method", "choose", "criterion", "certificate", "given", "efficiency", "target_variance", "fewest")
         group.attrs.update({key: summary[key] for key in kept if summary[key] is not None})
         return group
 
@@ -194,21 +170,10 @@ class Report:
         names = list(next(iter(curve.values())))
         group.coords.update(count=np.array(list(curve)), quantity=np.array(names))
         sd = np.array([list(row.values()) for row in curve.values()])
-        group.add(
-            "precision", "count quantity", np.where(np.isinf(sd), np.nan, sd), "predicted standard deviation"
-        )
+        group.add("precision", "count quantity", np.where(np.isinf(sd), np.nan, sd), "predicted standard deviation")
         wanted = np.array([(self.options.precision or {}).get(name, np.nan) for name in names])
         group.add("precision_wanted", "quantity", wanted, "standard deviation asked for")
         group.coords["design"] = np.array([row["design"] for row in comparison])
-        meanings = {
-            "log_det": "log det G",
-            "efficiency": "certified efficiency",
-            "relative": "against the chosen",
-        }
+        meanings = {"log_det": "log det G", "efficiency": "certified efficiency", "relative": "against the chosen"}
         for key, meaning in meanings.items():
-            group.add(
-                f"comparison_{key}",
-                "design",
-                np.array([row[key] for row in comparison], dtype=float),
-                meaning,
-            )
+            group.add(f"comparison_{key}", "design", np.array([row[key] for row in comparison], dtype=float), meaning)

@@ -16,9 +16,9 @@ from fsmcli.spec.keys import split
 from fsmcli.spec.schema.place import Place
 from fsmcli.stages.context import Context
 from fsmcli.stages.pipeline import Pipeline
-from fsmcli.stages.place_request import check_request
-from fsmcli.stages.study_cases import Cases
-from fsmcli.stages.study_result import describe_case
+from fsmcli.stages.place.request import check_request
+from fsmcli.stages.study.cases import Cases
+from fsmcli.stages.study.result import describe_case
 from fsmcli.sweep.batch import Job
 from fsmcli.sweep.local import run_in_processes
 
@@ -54,19 +54,14 @@ def plan_study(document: Document, progress: Progress) -> Job:
     shapes, files = _check_cases(document, vary, study.repeats, progress)
     count = int(np.prod([len(values) for values in vary.values()]))
     same_grid = len({shape.grid for shape in shapes}) == 1
-    owners = {
-        label: field for shape in shapes for label, field in zip(shape.labels, shape.fields, strict=True)
-    }
+    owners = {label: field for shape in shapes for label, field in zip(shape.labels, shape.fields, strict=True)}
     nodes = same_grid and count * study.repeats * len(owners) <= _MOST_VALUES
     labels = [label for label, field in owners.items() if nodes or not field]
     size = count * study.repeats * (_BYTES_PER_FIT + _BYTES_PER_ESTIMATE * len(labels))
     machine.require_memory(size, "study", "its result", "Use fewer cases or repeats.")
     frames = {shape.frame for shape in shapes}
     snapshots = (
-        same_grid
-        and len(frames) == 1
-        and None not in frames
-        and 9 * count * shapes[0].state_size <= _MOST_VALUES
+        same_grid and len(frames) == 1 and None not in frames and 9 * count * shapes[0].state_size <= _MOST_VALUES
     )
     unknowns = list(dict.fromkeys(name for shape in shapes for name in shape.unknowns))
     isolated = any(shape.own_code for shape in shapes)

@@ -23,23 +23,15 @@ def forecast(context: Context, estimate: Estimate, trajectories: Trajectories, a
     group, view, times = Group(coords={"time": context.times}), estimate.view, context.times
     if truth := trajectories.truth:
         for title, run in (("background", trajectories.background), ("analysis", analysis)):
-            group.add(
-                f"error_{title}", "time", relative_errors(run, truth), f"relative ℓ2 error of the {title}"
-            )
+            group.add(f"error_{title}", "time", relative_errors(run, truth), f"relative ℓ2 error of the {title}")
     conditions = np.unique(estimate.observations.readings.conditions, axis=0)[:_MOST_RUNS]
     per_output = len(times) * max(view.controls.size, _LEAST_CONTROLS)
     if per_output * len(view.outputs) * len(conditions) <= _MOST_VALUES:
         curves = np.array([_curves(estimate, view, times, row) for row in conditions])
         group.coords["output"] = np.array(context.output_labels())
-        group.add(
-            "prediction", "run time output", curves[:, 0], "fitted outputs; the log, with transform: log"
-        )
-        group.add(
-            "prediction_std", "run time output", curves[:, 1], "standard deviation of the fitted outputs"
-        )
-        for name, values in zip(
-            context.spec.data.conditions if context.spec.data else (), conditions.T, strict=True
-        ):
+        group.add("prediction", "run time output", curves[:, 0], "fitted outputs; the log, with transform: log")
+        group.add("prediction_std", "run time output", curves[:, 1], "standard deviation of the fitted outputs")
+        for name, values in zip(context.spec.data.conditions if context.spec.data else (), conditions.T, strict=True):
             group.add(f"condition_{name}", "run", values, name)
     else:
         group.leave_out("prediction", TOO_LARGE)
@@ -58,7 +50,5 @@ def _curves(estimate: Estimate, view: ModelView, times: Floats, conditions: Floa
     """(2, time, output): the outputs, and their standard deviations by the delta method."""
     readings = replace(view.outputs, conditions=np.tile(conditions, (len(view.outputs), 1))).at(times)
     linearization = view.select(readings).linearize(estimate.control)
-    std = np.sqrt(estimate.information.variance_of(linearization.matrix())) * (
-        1 if estimate.noise_known else np.nan
-    )
+    std = np.sqrt(estimate.information.variance_of(linearization.matrix())) * (1 if estimate.noise_known else np.nan)
     return np.stack([linearization.values, std]).reshape(2, len(times), -1)

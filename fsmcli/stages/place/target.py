@@ -11,7 +11,7 @@ from fsmcli.placement.criteria import Criterion, Determinant, LargestVariance, T
 from fsmcli.placement.scenario import Frame, Scenario
 from fsmcli.spec.schema.place import Place
 from fsmcli.stages.context import Context
-from fsmcli.stages.place_lens import Lens
+from fsmcli.stages.place.lens import Lens
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,16 +27,12 @@ class Quantity:
     """(1, p), for a quantity that is not itself an unknown."""
 
 
-def unknown_quantities(
-    context: Context, control: Floats, names: tuple[str, ...] | None = None
-) -> list[Quantity]:
+def unknown_quantities(context: Context, control: Floats, names: tuple[str, ...] | None = None) -> list[Quantity]:
     """The scalars, entries of vectors and fields that `names` picks out; all of them by default."""
     quantities = []
     for unknown in context.view.controls.unknowns:
         nodes = np.arange(unknown.span.start, unknown.span.stop)
-        parts = (
-            [(unknown.name, nodes)] if unknown.is_field else zip(unknown.labels, nodes[:, None], strict=True)
-        )
+        parts = [(unknown.name, nodes)] if unknown.is_field else zip(unknown.labels, nodes[:, None], strict=True)
         for label, own in parts:
             if names is None or unknown.name in names or label in names:
                 quantities.append(Quantity(label, float(np.sqrt(np.mean(control[own] ** 2))), own))
@@ -63,14 +59,10 @@ class Aim:
             found = [Quantity(label, abs(float(size)), np.arange(0), row[None]) for label, size, row in rows]
         for quantity in found:
             if quantity.gradient is not None and not quantity.gradient.any():
-                raise bad_input(
-                    "place.target", f"'{quantity.label}' does not depend on the unknowns", "Change it."
-                )
+                raise bad_input("place.target", f"'{quantity.label}' does not depend on the unknowns", "Change it.")
         count = sum(len(each.nodes) or 1 for each in found)
         if self.options.method == "c" and count != 1:
-            raise bad_input(
-                "place.method", f"c needs one number, and the target has {count}", "Use A, D or E."
-            )
+            raise bad_input("place.method", f"c needs one number, and the target has {count}", "Use A, D or E.")
         return found
 
     @property
@@ -84,9 +76,7 @@ class Aim:
         scenario = Scenario.of(frame, rows, base, *self._goal(lens, frame))
         if not len(scenario.target):
             key = "unknowns" if self.options.target is None else "place.target"
-            raise bad_input(
-                key, "no candidate observation depends on it", "Observe something else, or elsewhere."
-            )
+            raise bad_input(key, "no candidate observation depends on it", "Observe something else, or elsewhere.")
         return scenario
 
     def gauges(self, lens: Lens, scenario: Scenario) -> dict[str, Scenario]:
@@ -94,9 +84,7 @@ class Aim:
         groups = {each.label: [each] for each in unknown_quantities(self.context, self.control)}
         groups |= {} if self.options.target is None else {"target": self.quantities}
         for name in set(self.options.precision or ()) - set(groups):
-            raise bad_input(
-                f"place.precision.{name}", "it is not an unknown or the target", suggest(name, groups)
-            )
+            raise bad_input(f"place.precision.{name}", "it is not an unknown or the target", suggest(name, groups))
         directions, gauges = lens.directions(), {}
         for name, group in groups.items():
             rows, unseen = zip(*(self._rows(quantity, lens, directions) for quantity in group), strict=True)
@@ -112,9 +100,7 @@ class Aim:
                 return lens.basis[nodes], Determinant()
             return np.eye(len(columns))[columns], Determinant(len(nodes) - int(columns.sum()))
         directions = lens.directions()
-        rows, unseen = zip(
-            *(self._rows(quantity, lens, directions) for quantity in self.quantities), strict=True
-        )
+        rows, unseen = zip(*(self._rows(quantity, lens, directions) for quantity in self.quantities), strict=True)
         scales = self._scales(np.array([np.linalg.norm(each @ frame.axes) for each in rows]))
         target = np.vstack([each / scale for each, scale in zip(rows, scales, strict=True)])
         if self.options.method in ("fsm", "D"):

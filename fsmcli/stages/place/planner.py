@@ -16,10 +16,10 @@ from fsmcli.placement.rule import Move, Rule, Ruling
 from fsmcli.placement.scenario import Frame, Scenario
 from fsmcli.placement.search import EFFORT, Search
 from fsmcli.spec.schema.place import MOST_OBSERVATIONS
-from fsmcli.stages.place_draws import draw_controls
-from fsmcli.stages.place_lens import Lens, is_truncated
-from fsmcli.stages.place_menu import Menu
-from fsmcli.stages.place_target import Aim
+from fsmcli.stages.place.draws import draw_controls
+from fsmcli.stages.place.lens import Lens, is_truncated
+from fsmcli.stages.place.menu import Menu
+from fsmcli.stages.place.target import Aim
 
 # The rule and fixed times are judged only if that is quick: a limit on readings * controls * rows in a block.
 _QUICK = 3e7
@@ -65,11 +65,7 @@ class Planner:
             return ruling.design
         design = self._optimum(self.count, EFFORT)
         certificate = self.certificate(design)
-        return (
-            min(design, certificate.best, key=self.objective(self.count).exact_loss)
-            if certificate
-            else design
-        )
+        return min(design, certificate.best, key=self.objective(self.count).exact_loss) if certificate else design
 
     @cached_property
     def count(self) -> int | None:
@@ -80,9 +76,7 @@ class Planner:
         if options.precision:
             if self.fewest is None:
                 fix = "Ask for less, allow replicates, or loosen the window, spacing or budget."
-                raise bad_input(
-                    "place.precision", "no design that was found within the constraints reaches it", fix
-                )
+                raise bad_input("place.precision", "no design that was found within the constraints reaches it", fix)
             return self.fewest
         if options.budget and options.method != "fsm":
             if options.replicates and constraints.cost.min() * MOST_OBSERVATIONS < options.budget:
@@ -91,9 +85,7 @@ class Planner:
             return None
         if self.has_field:
             return self._count_for_field()
-        return (
-            None if options.method == "fsm" else fewest_that_can_do(self.nominal, self.gramian, constraints)
-        )
+        return None if options.method == "fsm" else fewest_that_can_do(self.nominal, self.gramian, constraints)
 
     @cached_property
     def fewest(self) -> int | None:
@@ -173,9 +165,7 @@ class Planner:
                 rows, _ = lens.blocks(self.menu.all_readings, self.menu.sizes)
             except NumericalError as error:
                 advice = "Narrow the priors or bounds."
-                raise NumericalError(
-                    f"The model fails at draw {done} of place.robust. {advice} {error}"
-                ) from error
+                raise NumericalError(f"The model fails at draw {done} of place.robust. {advice} {error}") from error
             scenarios.append(replace(self.aim, control=lens.control).scenario(lens, rows))
             self.context.progress("Draws of the unknowns", done, len(self.lenses))
         return tuple(scenarios)
@@ -221,9 +211,7 @@ class Planner:
         given = self.options.times is not None and not by_time
         rows = np.arange(len(time)) if given else np.flatnonzero(time > grid[0])
         if not len(rows):
-            raise bad_input(
-                "place.window", "only the start is left, which the rule does not use", "Allow more."
-            )
+            raise bad_input("place.window", "only the start is left, which the rule does not use", "Allow more.")
         if self.is_light or (by_time and is_truncated(self.menu)):
             power = np.column_stack([np.interp(time, grid, curve) for curve in self.context.power().T])
         else:

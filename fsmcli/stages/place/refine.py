@@ -7,8 +7,8 @@ import numpy as np
 from fsmcli.hints import Floats, Ints
 from fsmcli.placement.constraints import Design
 from fsmcli.placement.refine import Movable, refine
-from fsmcli.stages.place_menu import window
-from fsmcli.stages.place_planner import Planner
+from fsmcli.stages.place.menu import window
+from fsmcli.stages.place.planner import Planner
 
 # Without replicates or a spacing, two times stay this share of a grid step apart: closer is a repeat.
 _DISTINCT = 0.1
@@ -78,9 +78,7 @@ def _movable(planner: Planner, members: Design, repeats: Ints, times: Floats) ->
     return Movable(
         times=times,
         repeats=repeats,
-        bounds=np.array(
-            [[_reach(planner, member, edge) for edge in _edges(planner, member)] for member in members]
-        ),
+        bounds=np.array([[_reach(planner, member, edge) for edge in _edges(planner, member)] for member in members]),
         gaps=[(early, late, gap) for early, late in pairs],
         rows_at=rows_at,
         spare_budget=spare_budget if options.budget and options.cost else None,
@@ -94,9 +92,7 @@ def _edges(planner: Planner, member: int) -> tuple[float, float]:
     barred, time = menu.times[~menu.offered[:, columns].all(axis=1)], menu.heads.time[member]
     start, end = window(planner.context, planner.options)
     margin = planner.context.spec.time.step / _SCAN
-    return (barred[barred < time] + margin).max(initial=start), (barred[barred > time] - margin).min(
-        initial=end
-    )
+    return (barred[barred < time] + margin).max(initial=start), (barred[barred > time] - margin).min(initial=end)
 
 
 def _reach(planner: Planner, member: int, edge: float) -> float:

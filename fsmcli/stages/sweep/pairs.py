@@ -36,8 +36,7 @@ class Scan:
         self.is_scalar = not (has_field or truncated) and self._controls.size <= _MOST_SCALARS
         modes = asked or (_MODES if pair_cost(self.outputs, self._controls.size) > _DEAR_PAIR else None)
         self._sizes = [
-            min(each.size, modes) if modes and each.is_field else each.size
-            for each in self._controls.unknowns
+            min(each.size, modes) if modes and each.is_field else each.size for each in self._controls.unknowns
         ]
         self.size = sum(self._sizes)
         self.modes = modes if self.size < self._controls.size else None
@@ -76,9 +75,7 @@ class Scan:
     def _origin(self) -> Ints:
         """For each variable, a control of the same unknown."""
         starts = (unknown.span.start for unknown in self._controls.unknowns)
-        return np.concatenate(
-            [start + np.arange(size) for start, size in zip(starts, self._sizes, strict=True)]
-        )
+        return np.concatenate([start + np.arange(size) for start, size in zip(starts, self._sizes, strict=True)])
 
     def _directions(self) -> tuple[Floats, Floats]:
         """(p, k) nodes or modes, and the prior sd of each one's amplitude, or 1."""
@@ -138,9 +135,7 @@ class Scan:
         signal = np.linalg.norm(np.where(sd > 0, values, 0) * weights, axis=1)
         size = np.where(context.coordinates.logs, 0, np.abs(controls.background))
         judged = ~controls.in_field & (controls.background != 0)
-        return weights, np.outer(
-            signal, np.where(judged, FAINT / np.maximum(size, np.abs(context.control)), 0)
-        )
+        return weights, np.outer(signal, np.where(judged, FAINT / np.maximum(size, np.abs(context.control)), 0))
 
     def _whitened(self, times: Floats, weights: Floats, directions: Floats) -> Iterator[tuple[slice, Floats]]:
         """W S @ directions, as (some times, m, k)."""
@@ -150,9 +145,7 @@ class Scan:
             weighted = np.where(weights[rows, :, None] > 0, part * weights[rows, :, None], 0)
             if not (finite := np.isfinite(weighted).all(axis=(1, 2))).all():
                 time = times[rows][np.argmin(finite)]
-                raise NumericalError(
-                    f"The sensitivities are not finite at t = {time:g}. Leave it out of the sweep."
-                )
+                raise NumericalError(f"The sensitivities are not finite at t = {time:g}. Leave it out of the sweep.")
             yield rows, self._correlation.whiten(weighted.swapaxes(0, 1)).swapaxes(0, 1)
             self._context.progress("Sensitivities for the sweep", done, len(times))
 

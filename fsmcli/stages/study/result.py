@@ -165,9 +165,7 @@ class StudyResult:
         for (number, note), *others in list(alike.values())[:_MOST_WARNINGS]:
             more = f" (and {len(others)} more)" if others else ""
             everywhere = len(others) + 1 == len(cases) and all(text == note for _, text in others)
-            self.warnings.append(
-                note if everywhere else f"{describe_case(self._cases[number])}{more}: {note}"
-            )
+            self.warnings.append(note if everywhere else f"{describe_case(self._cases[number])}{more}: {note}")
 
     def _warn_of_idle_keys(self) -> None:
         """A misspelt parameter is a valid new one, and would pass for a key that does not matter."""
@@ -175,9 +173,7 @@ class StudyResult:
         for axis, key in enumerate(self._plan["vary"]):
             shaped = (values.reshape(*shape, values[0].size) for values in self._arrays.values())
             arrays = (np.moveaxis(values, axis, 0) for values in shaped)
-            if shape[axis] > 1 and all(
-                np.array_equal(each[1:], each[:-1], equal_nan=True) for each in arrays
-            ):
+            if shape[axis] > 1 and all(np.array_equal(each[1:], each[:-1], equal_nan=True) for each in arrays):
                 self.warnings.append(f"Varying {key} changed nothing. Check its name, and that it is used.")
 
     def _group(self) -> Group:
@@ -207,9 +203,7 @@ class StudyResult:
         for key in sorted(name for name in self._arrays if name.startswith("state/")):
             name = key.removeprefix("state/")
             add(name, ("snapshot", *self._axes), self._arrays[key], name.replace("_", " of ", 1))
-        group.add(
-            "in_field", "control", np.array(plan["fields"], dtype=str) != "", "whether it is a field's node"
-        )
+        group.add("in_field", "control", np.array(plan["fields"], dtype=str) != "", "whether it is a field's node")
         for name in ("nodes", "snapshots"):
             if plan[f"{name}_left_out"]:
                 group.leave_out(name, "too large to be useful, or the cases differ in their grids or times")

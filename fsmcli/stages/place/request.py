@@ -17,9 +17,7 @@ def check_request(context: Context, options: Place) -> None:
     if options.is_fixed and options.count not in (None, len(options.times or ())):
         context.warn(f"place.times fixes the design, so place.count ({options.count}) does not apply.")
     if options.method == "fsm" and options.target and not options.is_fixed:
-        context.warn(
-            "The rule does not aim at place.target, and is only judged by it. Set method: c or A to aim."
-        )
+        context.warn("The rule does not aim at place.target, and is only judged by it. Set method: c or A to aim.")
 
 
 _Complaints = Iterator[tuple[str, str, str]]
@@ -29,11 +27,7 @@ def _choice(context: Context, options: Place) -> _Complaints:
     if options.times is not None and not 0 < len(options.times) <= MOST_OBSERVATIONS:
         yield "times", f"it lists {len(options.times)} times", f"List from 1 to {MOST_OBSERVATIONS}."
     elif options.times and not options.is_fixed and len(set(options.times)) < len(options.times):
-        yield (
-            "times",
-            "a time is listed twice",
-            "List each once; replicates: true lets a candidate be repeated.",
-        )
+        yield ("times", "a time is listed twice", "List each once; replicates: true lets a candidate be repeated.")
     if options.choose == "sensors" and not context.axes:
         yield "choose", "sensors are points of a grid, and this model has none", "Use times or readings."
     elif options.choose == "sensors" and options.times is None:
@@ -48,11 +42,7 @@ def _choice(context: Context, options: Place) -> _Complaints:
 
 def _method(options: Place) -> _Complaints:
     if options.method == "c" and options.target is None:
-        yield (
-            "target",
-            "method c needs one quantity to aim at",
-            "Name an unknown, an expression or a forecast.",
-        )
+        yield ("target", "method c needs one quantity to aim at", "Name an unknown, an expression or a forecast.")
     if options.method == "fsm" and options.robust and not options.is_fixed:
         yield "robust", "the rule looks at one control only", "Set method: D, A, E or c."
 

@@ -10,13 +10,13 @@ from fsmcli.placement.constraints import Design
 from fsmcli.results.tree import StageOutput
 from fsmcli.spec.schema.place import Place
 from fsmcli.stages.context import Context
-from fsmcli.stages.place_assess import assess
-from fsmcli.stages.place_menu import Menu
-from fsmcli.stages.place_noise import without_noiseless
-from fsmcli.stages.place_planner import Planner
-from fsmcli.stages.place_refine import refine_design
-from fsmcli.stages.place_report import Report
-from fsmcli.stages.place_request import check_request
+from fsmcli.stages.place.assess import assess
+from fsmcli.stages.place.menu import Menu
+from fsmcli.stages.place.noise import without_noiseless
+from fsmcli.stages.place.planner import Planner
+from fsmcli.stages.place.refine import refine_design
+from fsmcli.stages.place.report import Report
+from fsmcli.stages.place.request import check_request
 from fsmcli.view import Readings
 
 

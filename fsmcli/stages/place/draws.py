@@ -15,16 +15,12 @@ def draw_controls(context: Context, count: int) -> list[Floats]:
     controls, coordinates = context.view.controls, context.coordinates
     low, high = (controls.spread([unknown.bounds[side] for unknown in controls.unknowns]) for side in (0, 1))
     bounded = np.isfinite(high - low) & ~coordinates.has_prior
-    fixed = [
-        each.name for each in controls.unknowns if not (bounded | coordinates.has_prior)[each.span.start]
-    ]
+    fixed = [each.name for each in controls.unknowns if not (bounded | coordinates.has_prior)[each.span.start]]
     if len(fixed) == len(controls.unknowns):
         fix = "Give an unknown a prior, or both of its bounds."
         raise bad_input("place.robust", "there is nothing to draw the unknowns from", fix)
     if fixed:
-        context.warn(
-            f"place.robust keeps {', '.join(fixed)} fixed: give a prior or both bounds to vary them."
-        )
+        context.warn(f"place.robust keeps {', '.join(fixed)} fixed: give a prior or both bounds to vary them.")
     generator = context.generator("place.robust")
     # A Latin hypercube: each unknown's range is covered evenly, even by a few draws.
     strata = generator.permuted(np.tile(np.arange(count), (bounded.sum(), 1)), axis=1).T
@@ -47,8 +43,6 @@ def _from_priors(context: Context, generator: np.random.Generator, low: Floats, 
     for _ in range(_REDRAWS):
         if not wanted.any():
             break
-        control[wanted] = coordinates.control(centre + wanted * generator.standard_normal(len(wanted)))[
-            wanted
-        ]
+        control[wanted] = coordinates.control(centre + wanted * generator.standard_normal(len(wanted)))[wanted]
         wanted = wanted & ((control < low) | (control > high)) & ~context.view.controls.in_field
     return np.clip(control, low, high)

@@ -7,7 +7,7 @@ import numpy as np
 from fsmcli.errors import bad_input
 from fsmcli.hints import Floats, Ints
 from fsmcli.stages.context import Context
-from fsmcli.stages.place_menu import Menu
+from fsmcli.stages.place.menu import Menu
 from fsmcli.view import Noise, Predictor, Readings
 
 
@@ -43,9 +43,7 @@ def require_independent(noise: Noise, sizes: Ints, choose: str) -> None:
 def without_noiseless(menu: Menu, cells: Ints) -> Menu:
     """Take off the menu those of `cells` that have no usable noise. If none, return `menu` itself."""
     context = menu.context
-    if all(
-        (not each.noise or each.noise.sd) and not each.transform for each in context.spec.observe.values()
-    ):
+    if all((not each.noise or each.noise.sd) and not each.transform for each in context.spec.observe.values()):
         return menu
     readings = menu.readings_in(cells)
     silent = context.view.select(readings).noise(context.control).sd == 0

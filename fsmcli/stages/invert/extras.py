@@ -29,20 +29,14 @@ def store_starts(group: Group, context: Context, attempts: Sequence[Attempt]) ->
     above = np.where(np.isfinite(scores), scores - scores.min(), np.nan)
     group.add("start_excess", "start", above, "cost above the best start's; NaN if the start failed")
     group.add("start_converged", "start", np.array([attempt.converged for attempt in attempts]), "converged")
-    group.add(
-        "start_guess", "start control", np.array([attempt.start for attempt in attempts]), "first guess"
-    )
-    group.add(
-        "start_estimate", "start control", np.array([attempt.control for attempt in attempts]), "estimate"
-    )
+    group.add("start_guess", "start control", np.array([attempt.start for attempt in attempts]), "first guess")
+    group.add("start_estimate", "start control", np.array([attempt.control for attempt in attempts]), "estimate")
     best, failed = (
         int(np.sum(above <= _SAME_MINIMUM * group.arrays["cost"].values[-1] + 1e-12)),
         int(np.isnan(above).sum()),
     )
     if best == 1:
-        context.warn(
-            f"Only one of {len(attempts)} starts reached the best fit, so more starts may find a better one."
-        )
+        context.warn(f"Only one of {len(attempts)} starts reached the best fit, so more starts may find a better one.")
     return {"starts": {"tried": len(attempts), "best": best, "failed": failed}}
 
 
@@ -51,14 +45,10 @@ def store_profiles(group: Group, context: Context, estimate: Estimate) -> dict[s
     if not wanted:
         return {}
     owners = [
-        unknown
-        for unknown in controls.unknowns
-        if not unknown.is_field and (wanted is True or unknown.name in wanted)
+        unknown for unknown in controls.unknowns if not unknown.is_field and (wanted is True or unknown.name in wanted)
     ]
     if not owners:
-        raise bad_input(
-            "invert.profile", "only scalars are profiled, and every unknown is a field", "Leave it out."
-        )
+        raise bad_input("invert.profile", "only scalars are profiled, and every unknown is a field", "Leave it out.")
     if not (estimate.fit.converged and estimate.noise_known):
         context.warn("There are no profiles, as they need a converged fit and a known or estimated noise.")
         return {}
@@ -91,12 +81,7 @@ def _unasked_surface(estimate: Estimate) -> Surface | None:
     """The whole cost function, where that is two-dimensional and takes a fraction of a second."""
     view = estimate.view
     flow, readings = view.machinery.flow, estimate.observations.readings
-    quick = (
-        isinstance(flow, AdaptiveFlow)
-        and flow.extrapolation
-        and flow.system.autonomous
-        and flow.system.size <= 2
-    )
+    quick = isinstance(flow, AdaptiveFlow) and flow.extrapolation and flow.system.autonomous and flow.system.size <= 2
     if quick and view.controls.size == 2 and len(readings) <= _FEW_READINGS and not readings.conditions.size:
         return Surface(controls=(view.controls.labels[0], view.controls.labels[1]), points=31)
     return None
@@ -106,20 +91,11 @@ def store_surface(group: Group, context: Context, estimate: Estimate) -> None:
     if (options := context.spec.invert.surface or _unasked_surface(estimate)) is None:
         return
     labels, point = context.view.controls.labels, estimate.fit.point
-    marks = [
-        iterate.control
-        for history in estimate.fit.rounds
-        for iterate in history
-        if iterate.control is not None
-    ]
+    marks = [iterate.control for history in estimate.fit.rounds for iterate in history if iterate.control is not None]
     marks += [estimate.control] + ([] if context.truth is None else [context.truth])
     first, second = map(labels.index, options.controls)
     for dim, index in (("surface1", first), ("surface2", second)):
-        ends = options.ranges.get(labels[index]) or default_range(
-            estimate.point, index, np.array(marks)[:, index]
-        )
+        ends = options.ranges.get(labels[index]) or default_range(estimate.point, index, np.array(marks)[:, index])
         group.coords[dim] = np.linspace(*ends, options.points)
     costs = cost_surface(point, (first, second), group.coords["surface1"], group.coords["surface2"])
-    group.add(
-        "surface", "surface1 surface2", costs, "cost J", control1=labels[first], control2=labels[second]
-    )
+    group.add("surface", "surface1 surface2", costs, "cost J", control1=labels[first], control2=labels[second])

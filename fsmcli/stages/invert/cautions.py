@@ -35,7 +35,8 @@ def _misfit(estimate: Estimate) -> str | None:
     if observations.estimated.any():
         spread = observations.spread(observations.noise)
         if estimate.freedom >= 1 and chi2 > _UNEXPLAINED * spread > 0:
-            return f"The misfit is {chi2 / spread:.0%} of the data's own variance. Unless they are that noisy, this is {causes}."
+            share = f"The misfit is {chi2 / spread:.0%} of the data's own variance."
+            return f"{share} Unless they are that noisy, this is {causes}."
     elif misfit_is_high(chi2, estimate.freedom):
         if estimate.information.truncated:
             causes = f"what the truncation leaves of the background (try a prior instead), {causes}"
@@ -60,16 +61,14 @@ def _undetermined(estimate: Estimate) -> str | None:
 def _bounds(estimate: Estimate) -> str | None:
     labels = tuple(np.array(estimate.view.controls.labels)[estimate.on_bound])
     return (
-        f"On a bound: {_listed(labels)}. Standard errors ignore the bound; invert.profile does not."
-        if labels
-        else None
+        f"On a bound: {_listed(labels)}. Standard errors ignore the bound; invert.profile does not." if labels else None
     )
 
 
 def _noise(estimate: Estimate) -> str | None:
     if estimate.noise_known:
         return None
-    return "The fit leaves no residual from which to estimate the noise, so there are no standard deviations. State the noise."
+    return "No residual is left to estimate the noise from, so there are no standard deviations. State the noise."
 
 
 def _truncation(estimate: Estimate) -> str | None:

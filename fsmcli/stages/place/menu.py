@@ -97,9 +97,7 @@ class Menu:
         parts += [] if choose == "times" else zip(self.context.axes, heads.point[candidate], strict=True)
         where = ", ".join(f"{name} = {value:g}" for name, value in parts)
         return (
-            f"{where} ({self.context.view.channels[heads.channel[candidate]].label})"
-            if choose == "readings"
-            else where
+            f"{where} ({self.context.view.channels[heads.channel[candidate]].label})" if choose == "readings" else where
         )
 
     def find(self, times: Floats, like: Readings | None = None) -> Design:
@@ -111,9 +109,7 @@ class Menu:
                 match &= self.heads.channel == like.channel[place]
                 match &= (self.heads.point == like.point[place]).all(axis=1)
             if not match.any():
-                raise bad_input(
-                    "place.exclude", f"it excludes the time {time:g} in place.times", "Change either."
-                )
+                raise bad_input("place.exclude", f"it excludes the time {time:g} in place.times", "Change either.")
             design.append(int(np.argmax(match)))
         return design
 
@@ -137,15 +133,11 @@ class Menu:
         if not np.all(np.isfinite(costs) & (costs >= 0)):
             bad = int(np.argmin(np.isfinite(costs) & (costs >= 0)))
             cause = f"it is {costs[bad]:g} at t = {readings.time[bad]:g}"
-            raise bad_input(
-                "place.cost", cause, "A cost is finite and not negative; use place.exclude to forbid."
-            )
+            raise bad_input("place.cost", cause, "A cost is finite and not negative; use place.exclude to forbid.")
         first = costs[np.cumsum(sizes) - sizes]
         if not np.allclose(costs, np.repeat(first, sizes), rtol=1e-9, atol=0):
             cause = f"it differs among readings that choose: {self.options.choose} takes together"
-            raise bad_input(
-                "place.cost", cause, "Give the cost of a whole time or station, or set choose: readings."
-            )
+            raise bad_input("place.cost", cause, "Give the cost of a whole time or station, or set choose: readings.")
         return np.asarray(first)
 
     @cached_property
@@ -187,7 +179,5 @@ def _candidate_times(context: Context, options: Place, extra: Floats | None) -> 
         after = np.searchsorted(given, grid - tolerance)
         grid = grid[np.append(given, np.inf)[after] > grid + tolerance]
     elif not len(grid):
-        raise bad_input(
-            "place.window", "no time of the grid lies inside it", "Widen it, or shorten time.step."
-        )
+        raise bad_input("place.window", "no time of the grid lies inside it", "Widen it, or shorten time.step.")
     return np.union1d(grid, given)

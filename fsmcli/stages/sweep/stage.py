@@ -13,8 +13,8 @@ from fsmcli.hints import Floats
 from fsmcli.model.clock import span_times
 from fsmcli.spec.schema.place import Place
 from fsmcli.stages.context import Context
-from fsmcli.stages.place import choose_readings
-from fsmcli.stages.sweep_pairs import Scan
+from fsmcli.stages.place.stage import choose_readings
+from fsmcli.stages.sweep.pairs import Scan
 from fsmcli.sweep.batch import Batch, Job
 from fsmcli.sweep.fields import pair_cost
 from fsmcli.sweep.grid import Grid, Pairs
@@ -88,9 +88,7 @@ def _axis(context: Context, name: str, side: int) -> Floats:
     steps = (times - time.start) / time.step
     if (between := np.abs(steps - np.rint(steps)) > 1e-9).any():
         cause = f"{times[between][0]:g} lies between two steps of the map"
-        raise bad_input(
-            f"sweep.{name}", cause, f"Use a start on the time grid, and a multiple of {time.step:g}."
-        )
+        raise bad_input(f"sweep.{name}", cause, f"Use a start on the time grid, and a multiple of {time.step:g}.")
     return np.asarray(grid[np.rint(steps).astype(int)])
 
 
@@ -98,9 +96,7 @@ def _require_means(scan: Scan, cells: float, values_per_pair: int, batch: Batch)
     """The values are held twice: while they are gathered, and in the result."""
     fix = "Take longer steps in sweep.t1 and sweep.t2, or divide the work with --shard."
     if (size := 16 * cells * values_per_pair) > (free := shutil.disk_usage(tempfile.gettempdir()).free):
-        raise bad_input(
-            "sweep", f"it needs {size / 1e9:.3g} GB of disk, and {free / 1e9:.3g} GB are free", fix
-        )
+        raise bad_input("sweep", f"it needs {size / 1e9:.3g} GB of disk, and {free / 1e9:.3g} GB are free", fix)
     hours = cells * pair_cost(scan.outputs, scan.size) / 3600
     if hours > _MOST_HOURS * machine.cores() and not (scan.is_scalar or batch.scheduler):
         raise bad_input("sweep", f"it would take about {hours:,.0f} hours of one core", fix)
@@ -110,9 +106,7 @@ def _rule_times(context: Context) -> Floats | None:
     own = context.spec.place or Place()
     if own.choose != "times":  # its constraints are then on single readings
         return _two_times(context, Place(count=2, window=own.window))
-    return _two_times(
-        context, Place(count=2, window=own.window, exclude=own.exclude, min_spacing=own.min_spacing)
-    )
+    return _two_times(context, Place(count=2, window=own.window, exclude=own.exclude, min_spacing=own.min_spacing))
 
 
 def _chosen_times(context: Context) -> Floats | None:

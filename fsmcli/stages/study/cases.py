@@ -14,8 +14,8 @@ from fsmcli.results.tree import Group
 from fsmcli.spec.document import Document
 from fsmcli.stages.context import Context
 from fsmcli.stages.fitting import Estimate
-from fsmcli.stages.invert import errors_by_name
-from fsmcli.stages.invert_warnings import warn_about
+from fsmcli.stages.invert.cautions import warn_about
+from fsmcli.stages.invert.stage import errors_by_name
 from fsmcli.stages.pipeline import Pipeline
 from fsmcli.stages.trajectories import relative_errors
 from fsmcli.sweep.records import Record
@@ -75,12 +75,7 @@ class Cases:
 
     def _failed(self, task: int, message: str) -> Record:
         number, draws = self._locate(task)
-        return {
-            "case": number,
-            "first": draws.start,
-            "message": [message] * len(draws),
-            "failed": np.ones(len(draws)),
-        }
+        return {"case": number, "first": draws.start, "message": [message] * len(draws), "failed": np.ones(len(draws))}
 
 
 class _Case:
@@ -190,14 +185,10 @@ class _Case:
         runs["analysis"] = trajectories.run("analysis", view, estimate.control)
         picks = sorted({0, len(context.times) // 2, len(context.times) - 1})
         coords = {"snapshot": context.times[picks], "forecast_time": context.times, **context.axes}
-        record: Record = {"axes": list(context.axes)} | {
-            f"coord/{name}": each for name, each in coords.items()
-        }
+        record: Record = {"axes": list(context.axes)} | {f"coord/{name}": each for name, each in coords.items()}
         for title, run in runs.items():
             record |= {f"state/{title}_{name}": array.values[picks] for name, array in run.arrays.items()}
-        return record | {
-            f"error_{title}": relative_errors(runs[title], truth) for title in ("analysis", "background")
-        }
+        return record | {f"error_{title}": relative_errors(runs[title], truth) for title in ("analysis", "background")}
 
     def _laid_out(self, values: Floats) -> Floats:
         return np.where(self._columns >= 0, values[self._columns], np.nan)
