@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fsmcli.hints import Floats, Ints
+from fsmcli.hints import Bools, Floats, Ints
 from fsmcli.inversion.objective import Point
 from fsmcli.linear.coordinates import Coordinates, GaussianPrior
 from fsmcli.linear.modes import Modes
@@ -101,7 +101,7 @@ class Tuner:
             return values[chosen]
 
         def surprise(logs: Floats) -> tuple[float, Floats]:
-            value, slopes = _surprise(gramian, pull, np.exp(log_variances(logs) / 2), old.has_prior[chosen] * 1.0)
+            value, slopes = _surprise(gramian, pull, np.exp(log_variances(logs) / 2), old.has_prior[chosen])
             chain = [
                 (log_variances(logs + step) - log_variances(logs - step)) / 2e-5 for step in 1e-5 * np.eye(len(logs))
             ]
@@ -122,11 +122,11 @@ class Tuner:
         return Coordinates(old.controls, old.priors | new), float(-found.fun)
 
 
-def _surprise(gramian: Floats, pull: Floats, sd: Floats, has_prior: Floats) -> tuple[float, Floats]:
+def _surprise(gramian: Floats, pull: Floats, sd: Floats, has_prior: Bools) -> tuple[float, Floats]:
     """−log p(d), and its derivative by each mode's log variance."""
     from scipy.linalg import lapack
 
-    slopes, seen = (np.zeros_like(sd), np.flatnonzero((sd**2 * np.diag(gramian) > _INVISIBLE) | (has_prior == 0)))
+    slopes, seen = (np.zeros_like(sd), np.flatnonzero((sd**2 * np.diag(gramian) > _INVISIBLE) | ~has_prior))
     if not len(seen):
         return 0.0, slopes
     sd, pull = sd[seen], pull[seen]

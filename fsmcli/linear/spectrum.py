@@ -73,7 +73,7 @@ def decompose(
         if has_prior.any():
             stacked = np.vstack([stacked, np.diag(np.sqrt(ridge))[has_prior]])
         singular, right = np.linalg.svd(np.linalg.qr(stacked, "r") if rows > 50 * size else stacked, False)[1:]
-        return _kept(scale, singular**2, right.T, truncate or tolerance, has_prior.any(), 1e-28)
+        return _kept(scale, singular**2, right.T, truncate or tolerance, bool(has_prior.any()), 1e-28)
 
     tolerance = max(tolerance, GRAM_TOLERANCE)
     # A sharp truncation keeps few directions, and Lanczos finds those sooner than a full decomposition.
@@ -93,7 +93,7 @@ def decompose(
     precision = matrix.T @ matrix
     del matrix
     precision[np.diag_indices(size)] += ridge
-    return _kept(scale, *_eigen(precision), truncate or tolerance, has_prior.any(), 1e-15)
+    return _kept(scale, *_eigen(precision), truncate or tolerance, bool(has_prior.any()), 1e-15)
 
 
 def _eigen(matrix: Floats) -> tuple[Floats, Floats]:

@@ -82,7 +82,7 @@ class Switches:
                 cause = f"the equations switch more than {MAX_SWITCHES:,} times"
                 raise bad_input("model", cause, "Shorten `time`, or average the forcing.")
             if not np.any(high - low > clock.instant / 16):
-                return high
+                return np.asarray(high)
             middle = (low + high) / 2
             low, high = np.concatenate([low, middle]), np.concatenate([middle, high])
 
@@ -102,9 +102,7 @@ def _gates(node: Symbolic, time: Symbolic) -> list[Symbolic]:
     first, operation = node.dep(0), node.op()
     if operation in (ca.OP_FMOD, ca.OP_REMAINDER):
         return [ca.floor(2 * first / node.dep(1))]
-    if operation == ca.OP_COPYSIGN:
-        argument = node.dep(1)
-    else:
-        argument = first - node.dep(1) if node.n_dep() == 2 else first
+    second = node.dep(1) if node.n_dep() == 2 else 0
+    argument = second if operation == ca.OP_COPYSIGN else first - second
     rising = ca.gt(ca.jacobian(argument, time), 0)
     return [node if operation in (ca.OP_FLOOR, ca.OP_CEIL) else ca.gt(argument, 0), ca.lt(argument, 0), rising]

@@ -179,7 +179,9 @@ class AdaptivePath:
         # The adjoint starts from 0 with a jump, which a purely relative error test cannot follow.
         settings = replace(flow.settings, atol=max(flow.settings.atol, _COARSE_ATOL * flow.settings.rtol))
         try:
-            pulled = norm * flow.solver.backward(settings, segment, state / scale, weights * scale / norm, known)
+            pulled: Floats = norm * flow.solver.backward(
+                settings, segment, state / scale, weights * scale / norm, known
+            )
         except SolverError:  # CasADi allows a backward run only 500 steps between two checkpoints
             return self._pull_by_tangents(segment, state, weights)
         pulled[: len(state)] /= scale

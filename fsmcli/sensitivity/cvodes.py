@@ -122,7 +122,7 @@ class Cvodes:
     def _integrator(
         self, settings: Settings, columns: int, fractions: tuple[float, ...], limit: float, **extra: Any
     ) -> Any:
-        options = {
+        options: dict[str, Any] = {
             "reltol": settings.rtol,
             "abstol": settings.atol,
             "max_num_steps": settings.max_steps,

@@ -26,7 +26,7 @@ def state_name(symbols: Symbols, index: int) -> str:
         if index < state.span.stop:
             return state.name
     names = list(symbols.document.spec.model.parameters)
-    return names[symbols.unknown_indices[index - symbols.states[-1].span.stop]]
+    return names[int(symbols.unknown_indices[index - symbols.states[-1].span.stop])]
 
 
 def bad_derivative(system: System, time: float, jacobian: Floats) -> NumericalError:

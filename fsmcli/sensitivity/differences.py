@@ -152,7 +152,8 @@ class DifferencePath:
             return (self._moved(seed, step) - self._moved(seed, -step)) / (2 * step)
         except NumericalError:
             step *= np.sign(seed[np.argmax(np.abs(seed))])
-            return (4 * self._moved(seed, step) - self._moved(seed, 2 * step) - 3 * self._states) / (2 * step)
+            rise: Floats = 4 * self._moved(seed, step) - self._moved(seed, 2 * step) - 3 * self._states
+            return rise / (2 * step)
 
     def _moved(self, seed: Floats, step: float) -> Floats:
         size, parameters = len(self._start.state), self._start.parameters.copy()

@@ -93,7 +93,7 @@ class ExplicitPath:
     def tangents(self, seeds: Floats, reader: Reader, *, squares: bool = False) -> Iterator[Floats]:
         from fsmcli.sensitivity.blocks import Blocks
 
-        blocks, mesh = Blocks(*seeds.shape, seeds), self._mesh
+        blocks, mesh = Blocks(len(seeds), seeds.shape[1], seeds), self._mesh
         for entries, chunk in self._linearized(reader, backward=False):
             jacobian = self._flow.matrices(self._jacobians(chunk), transposed=False)
             for part in [entries] if squares else self._by_size(entries, reader, blocks.padded):

@@ -10,6 +10,7 @@ import casadi as ca
 import numpy as np
 
 from fsmcli.hints import Floats
+from fsmcli.model.compiled import Symbolic
 from fsmcli.model.native import Resident
 from fsmcli.model.system import System
 from fsmcli.sensitivity.cvodes import SolverError
@@ -40,12 +41,12 @@ class Extrapolation:
         """(1 + k, n) state and tangents → (stops, 1 + k, n). `atol` has the shape of `values`."""
         stepper, system = self._steppers(len(nudges)), self._system
         current, run, error = stepper.inputs[0], stepper.run, stepper.outputs[1].data
-        control, reached = stepper.inputs[1].data, stepper.outputs[0]
+        control, reached = stepper.inputs[1], stepper.outputs[0]
         current[:] = values.ravel()
         constants = [
             parameters,
             nudges.ravel(),
-            [segment.length, rtol],
+            np.array([segment.length, rtol]),
             segment.clock_ends(system.clock).ravel(),
             atol.ravel(),
         ]
@@ -82,7 +83,7 @@ class Extrapolation:
         rates = system.written_out(early + position * (late - early), values, nudges, parameters)
         leap = ca.Function("leap", [before, step, position, values, known], [before + step * rates], {"cse": True})
 
-        first, ends = leap(0, 1, position, values, known), []
+        first, ends = leap(0, 1, position, values, known), list[Symbolic]()
         for count in _SUBSTEPS:
             share = step / count
             before, now, size = values, values + (share * length) * first, 2 * share * length

@@ -117,7 +117,7 @@ def forward(
         kind = program.kind[entry]
         slot = side if kind == SIDE else 0
         if kind in (ADVANCE, SIDE):
-            _step(width, work, program, entry, jacobian, np.int64(0), slot)
+            _step(width, work, program, entry, jacobian, slot - slot, slot)  # not a literal 0, which compiles again
         if kind == ADVANCE:
             continue
         sums = zeros(width)
@@ -151,8 +151,8 @@ def backward(
         for row in range(program.offsets[entry], program.offsets[entry + 1]):
             weight = load(width, weights, row * stride + column)
             for k in range(np.int64(item(reader.indptr, row)), np.int64(item(reader.indptr, row + 1))):
-                offset = slot * size + np.int64(item(reader.indices, k)) * lanes
-                store(work, offset, add_product(load(width, work, offset), item(data, k), weight))
+                node = slot * size + np.int64(item(reader.indices, k)) * lanes
+                store(work, node, add_product(load(width, work, node), item(data, k), weight))
         if kind in (ADVANCE, SIDE):
             _step(width, work, program, entry, jacobian, slot, slot)
         if kind == SIDE:

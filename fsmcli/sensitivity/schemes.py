@@ -61,7 +61,7 @@ def extrapolation_weights(substeps: Sequence[int]) -> Floats:
 def _extrapolated_midpoint(name: str, substeps: Sequence[int], reach: float) -> Scheme:
     """The midpoint rule with each number of substeps, extrapolated. The first stage's rate serves them all."""
     rows: list[dict[int, float]] = []
-    weights, ends = [], []
+    weights, ends = list[float](), list[int]()
     for count in substeps:
         share = substeps[0] / count
         rows.append({0: 1 - share, 1: share} if rows else {0: 1})

@@ -172,9 +172,9 @@ class _Builder:
         if isinstance(event, yaml.ScalarEvent):
             data = self.scalar(event, key, in_flow)
         elif isinstance(event, yaml.SequenceStartEvent):
-            data = self.sequence(key, event.flow_style)
+            data = self.sequence(key, bool(event.flow_style))
         else:
-            data = self.mapping(key, event.flow_style)
+            data = self.mapping(key, bool(event.flow_style))
         if event.anchor:
             self.anchors[event.anchor] = (data, self.size - size, self.deepest - len(key))
         self.deepest = max(deepest, self.deepest)
@@ -228,10 +228,10 @@ class _Builder:
             if event.value in own:
                 cause = f"this key is given twice, first on line {self.lines[child]}"
                 self.problems.append(self.problem(event, child, cause, "Keep one of the two."))
-            self.lines[child] = event.start_mark.line + 1
+            self.lines[child] = event.start_mark.line + 1 if event.start_mark else 0
             own[event.value] = self.value(self.events.get_event(), child, in_flow)
         merged = own.get("<<")
-        sources = merged if isinstance(merged, list) else [merged]
+        sources: list[Any] = merged if isinstance(merged, list) else [merged]
         if all(isinstance(source, dict) for source in sources):
             own.pop("<<")
             for source in sources:

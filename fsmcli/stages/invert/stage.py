@@ -64,7 +64,7 @@ def _summary(context: Context, estimate: Estimate) -> dict[str, Any]:
     controls, information, fit = context.view.controls, estimate.information, estimate.fit
     observations, priors = estimate.observations, estimate.point.objective.coordinates.priors
     low, high = map(controls.by_name, estimate.interval)
-    pressed = controls.by_name(estimate.on_bound * 1.0)
+    pressed = controls.by_name(estimate.on_bound.astype(float))
     summary = {
         "method": context.spec.invert.method,
         "converged": fit.converged,
@@ -98,7 +98,7 @@ def _summary(context: Context, estimate: Estimate) -> dict[str, Any]:
 
 def _goodness(estimate: Estimate) -> dict[str, float | None]:
     """A test of the fit needs a stated noise; without one, the residuals give the noise instead."""
-    observations, residual = estimate.observations, estimate.point.residual
+    observations, chi2 = estimate.observations, float(estimate.point.residual @ estimate.point.residual)
     figures: dict[str, float | None] = dict.fromkeys(["reduced_chi2", "p_value", "noise_sd", "r_squared"])
     if observations.estimated.any() and estimate.noise_known:
         figures["noise_sd"] = observations.noise.sd[observations.estimated][0]
@@ -106,11 +106,11 @@ def _goodness(estimate: Estimate) -> dict[str, float | None]:
         from scipy.special import chdtrc
 
         figures |= {
-            "reduced_chi2": residual @ residual / estimate.freedom,
-            "p_value": chdtrc(estimate.freedom, residual @ residual),
+            "reduced_chi2": chi2 / estimate.freedom,
+            "p_value": chdtrc(estimate.freedom, chi2),
         }
     if spread := observations.spread(observations.noise):
-        figures["r_squared"] = 1 - residual @ residual / spread
+        figures["r_squared"] = 1 - chi2 / spread
     return figures
 
 
