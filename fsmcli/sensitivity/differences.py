@@ -151,7 +151,7 @@ class DifferencePath:
         try:
             return (self._moved(seed, step) - self._moved(seed, -step)) / (2 * step)
         except NumericalError:
-            step *= np.sign(seed[np.argmax(np.abs(seed))])
+            step *= float(np.sign(seed[np.argmax(np.abs(seed))]))
             rise: Floats = 4 * self._moved(seed, step) - self._moved(seed, 2 * step) - 3 * self._states
             return rise / (2 * step)
 
