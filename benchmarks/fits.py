@@ -1,10 +1,12 @@
-"""A whole fit in one process: from the spec to estimates, standard errors, bands and ∂c/∂z.
+"""A fit in one process, against `scipy.optimize.least_squares` over `solve_ivp`.
 
-The peer is `scipy.optimize.least_squares` over `solve_ivp`, for the estimates alone, with the fastest of three
-integrators at the loosest tolerance that reaches the same sum of squares to 1e-6. It needs FSM_REFERENCE_DATA.
+"Estimates" starts from a built model, as the peer does, and ends with standard errors. "Whole" starts from the
+spec, and adds the bands and the exact ∂c/∂z. The peer gives the estimates alone, by the fastest of three
+integrators at the loosest tolerance that agrees with ours to five digits. It needs FSM_REFERENCE_DATA.
 """
 
 import os
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +15,9 @@ from scipy.optimize import least_squares
 
 from benchmarks.common import Row, against, fastest, require
 from fsmcli import Experiment
+from fsmcli.spec.load import load
+from fsmcli.stages.context import Context
+from fsmcli.stages.pipeline import Pipeline
 
 
 def pinene(t, y, p1, p2, p3, p4, p5):
@@ -55,7 +60,17 @@ def by_scipy(path, start, model, rate, method, rtol):
         )
         return (run.y.T - table[:, 1:]).ravel() if run.success else np.full(table[:, 1:].size, 1e6)
 
-    return 2 * least_squares(residuals, guess, x_scale="jac", method="lm", max_nfev=600).cost
+    return least_squares(residuals, guess, x_scale="jac", method="lm", ftol=1e-12, max_nfev=300).x
+
+
+def peers(path, start, model, rate, answer):
+    """The time of each integrator at the first tolerance that reaches the answer."""
+    for method in ("RK45", "DOP853", "LSODA"):
+        for rtol in 10.0 ** -np.arange(5, 13):
+            took, found = fastest(partial(by_scipy, path, start, model, rate, method, rtol), 2)
+            if np.abs(found / answer - 1).max() < 1e-5:
+                yield took, f"{method} at {rtol:g}"
+                break
 
 
 def rows():
@@ -71,15 +86,10 @@ def rows():
             "time": {"start": start, "end": end, "step": (end - start) / 20},
         }
         spec["data"] = {"file": str(path), "columns": {"time": column}}
-        ours, result = fastest(lambda spec=spec: Experiment(spec).invert(), 7)
-        rss, peers = result.summary["invert"]["rss"], []
-        for method in ("RK45", "DOP853", "LSODA"):
-            for rtol in (1e-6, 1e-7, 1e-8, 1e-9, 1e-10):
-                theirs, reached = fastest(
-                    lambda arguments=(path, start, model, rate, method, rtol): by_scipy(*arguments), 2
-                )
-                if abs(reached / rss - 1) < 1e-6:
-                    peers.append((theirs, f"{method} at {rtol:g}"))
-                    break
-        require(peers, f"SciPy does not reach the sum of squares {rss} on {name}")
-        yield against(name, ours, min(peers)[0], "SciPy", 5, f"both reach {rss:.6g}; {min(peers)[1]}")
+        whole, result = fastest(lambda spec=spec: Experiment(spec).invert(), 7)
+        pipeline = Pipeline(Context(load(spec)))
+        alone = fastest(lambda pipeline=pipeline: pipeline.estimate()[0].std, 7)[0]
+        theirs, setting = min(peers(path, start, model, rate, result["invert/estimate"]), default=(0, ""))
+        require(theirs, f"SciPy does not reach our estimates of {name}")
+        yield against(f"{name}, estimates", alone, theirs, "SciPy", 5, f"equal to five digits; {setting}")
+        yield against(f"{name}, whole", whole, theirs, "SciPy", 5, "")

@@ -54,6 +54,7 @@ class ModelPredictor:
             schedule = Schedule(machinery.observables, machinery.clock, readings.take(rows))
             self.runs.append(_Run(rows, readings.conditions[rows[0]], schedule))
         self._last: ModelLinearization | None = None
+        self._joint: ModelLinearization | None = None
         self.shared: list[Floats] = []
         """The Jacobian of a linear model, once it is known."""
 
@@ -63,10 +64,13 @@ class ModelPredictor:
     def linearize(self, control: Floats, *, lazy: bool = False) -> "ModelLinearization":
         if lazy or not self.machinery.flow.eager:
             return self._at(control)
-        # Afresh, as adaptive steps differ with and without tangents: values must not depend on earlier calls.
-        self._last = ModelLinearization(self, control.copy())
-        self._last.matrix()
-        return self._last
+        # Adaptive steps differ with and without tangents, and values must not depend on earlier calls.
+        if self._joint is None or not np.array_equal(self._joint.control, control):
+            fresh = ModelLinearization(self, control.copy())
+            fresh.matrix()
+            self._joint = fresh
+        self._last = self._joint
+        return self._joint
 
     def noise(self, control: Floats) -> Noise:
         model = self._noise_model

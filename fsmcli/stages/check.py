@@ -94,9 +94,10 @@ def _taylor(context: Context, predictor: Predictor, direction: Floats) -> dict[s
     remainders = np.array(
         [np.linalg.norm(each - values - step * slope) for each, step in zip(moved, steps, strict=True)]
     )
-    visible = remainders > 100 * context.view.accuracy * (size + steps * steep) * (
-        1 if context.dynamics.exact else 1e-4
-    )
+    # An adaptive solver's error shows between two runs that take different steps; chaos amplifies it.
+    jitter = np.linalg.norm(np.nan_to_num(predictor.predict(control * (1 + 1e-15))) - values)
+    nominal = context.view.accuracy * (size + steps * steep) * (1 if context.dynamics.exact else 1e-4)
+    visible = remainders > 100 * np.maximum(nominal, jitter / 4)
     if np.count_nonzero(visible) < 2 or np.any(remainders < _CLOSE * steps * steep):
         return _outcome("Taylor test", True, "differences of predictions match the sensitivities")
     last = np.flatnonzero(visible)[-2:]
