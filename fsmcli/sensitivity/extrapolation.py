@@ -23,6 +23,8 @@ MOST_EQUATIONS, _MOST_STOPS = 100, 400
 # A run that needs more steps between two stops has probably turned stiff.
 _MOST_STEPS = 2000
 _SAFETY, _LEAST_CHANGE, _MOST_CHANGE = 0.85, 0.1, 4.0
+# As a share of the segment. A longer one could stride over all that happens, and see no error.
+_FIRST_STEP = 0.05
 _EXPONENT = -1 / (4 * len(_SUBSTEPS) - 2)
 # The error is estimated for order 8, and the result, of order 10, is this much better or more.
 _ALLOWANCE = 10.0
@@ -53,7 +55,8 @@ class Extrapolation:
         np.concatenate(constants, out=stepper.inputs[2])
         # The substeps of a step sample the forcing as densely as several steps of another method would.
         longest = 1.0 if system.autonomous else _SUBSTEPS[-2] * longest_step(system.clock) / segment.length
-        result, position, wanted, calls = np.empty((len(segment.fractions), values.size)), 0.0, longest, 0
+        wanted = _FIRST_STEP if system.autonomous else longest
+        result, position, calls = np.empty((len(segment.fractions), values.size)), 0.0, 0
         for row, stop in enumerate(segment.fractions):
             limit = calls + _MOST_STEPS
             while position < stop:
