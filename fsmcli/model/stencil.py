@@ -187,6 +187,7 @@ class _BoxScope(Scope):
     def _difference(self, key: str, node: Node, axis: int, order: int) -> Symbolic:
         line = self.stencil.grid.axes[axis]
         first, weights = -1.0, np.array([-0.5, 0, 0.5] if order == 1 else [1, -2, 1])
-        if order == 1 and any(f"d{line.name}" in path for path in self.stencil.operators(node)):
+        between_nodes = self.box[axis][0] % 1 != 0
+        if order == 1 and (between_nodes or any(f"d{line.name}" in path for path in self.stencil.operators(node))):
             first, weights = -0.5, np.array([-1.0, 1.0])
         return self.stencil.combine(key, node, self.box, axis, first, list(weights / line.spacing**order))
