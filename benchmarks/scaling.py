@@ -17,7 +17,7 @@ def cells(points):
 
 def steps(step):
     settings = [
-        "model.grid.x.points=400",
+        "model.grid.x.points=300",
         f"solver.step={step}",
         "place={times: [0.01, 0.5]}",
         "invert={max_iterations: 500}",

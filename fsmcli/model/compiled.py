@@ -13,8 +13,8 @@ from fsmcli.hints import Floats, Ints
 Symbolic = Any
 """A CasADi SX, MX or DM value. CasADi has no usable type hints."""
 
-# Results below this size are computed sooner than a thread starts.
-_THREADED_VALUES = 200_000
+# Values that one thread computes in one call: enough to pay for the thread, while the mapped graph stays small.
+_TILE_VALUES = 2**15
 
 
 class Compiled:
@@ -47,6 +47,7 @@ class Pointwise:
 
     def __init__(self, function: ca.Function) -> None:
         self.function, self._size = function, function.nnz_out(0)
+        self._tile = 1 + _TILE_VALUES // max(self._size, function.nnz_in(1))
         self._mapped = lru_cache(maxsize=8)(self._map)
 
     def _map(self, count: int, threads: int) -> Compiled:
@@ -54,10 +55,14 @@ class Pointwise:
 
     def __call__(self, clocks: Floats, states: Floats, parameters: Floats) -> Floats:
         """(times, clock), (times, n), (parameters,) → (times, non-zeros)."""
-        count = len(clocks)
-        threads = min(machine.threads(), count) if count * self._size > _THREADED_VALUES else 1
-        (values,) = self._mapped(count, threads)(clocks, states, np.tile(parameters, count))
-        return values.reshape(count, self._size)
+        result, first = np.empty((len(clocks), self._size)), 0
+        while (left := len(clocks) - first) > 0:
+            threads = min(machine.threads(), left // self._tile) if left > self._tile else 1
+            count = min(left, threads * self._tile)
+            rows, first = slice(first, first + count), first + count
+            (values,) = self._mapped(count, threads)(clocks[rows], states[rows], np.tile(parameters, count))
+            result[rows] = values.reshape(count, self._size)
+        return result
 
 
 @dataclass(frozen=True)
