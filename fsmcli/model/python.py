@@ -1,12 +1,11 @@
 """A right-hand side written in Python: loaded, called, and traced into CasADi where that is possible."""
 
 import inspect
-import operator
 import sys
 import types
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import redirect_stdout, suppress
+from contextlib import nullcontext, redirect_stdout, suppress
 from typing import Any
 
 import casadi as ca
@@ -16,13 +15,18 @@ from fsmcli.errors import InputError, NumericalError, Problem, bad_input, sugges
 from fsmcli.hints import Floats
 from fsmcli.model.clock import Clock
 from fsmcli.model.compiled import Symbolic
+from fsmcli.model.switches import MAX_SWITCHES, moving_jump
 from fsmcli.model.symbols import Symbols
+from fsmcli.model.tracing import no_conversions, symbolic_library
+from fsmcli.model.watched import Watched
 
 _KEY = "model.python"
 
 # Points at which a traced function must equal the user's own, and how closely.
 _TRIALS = 8
 _AGREEMENT = 1e-10
+
+_TIME_NAMES = ("t", "time")
 
 
 class Parameters:
@@ -40,6 +44,15 @@ class Parameters:
     def __len__(self) -> int:
         return len(vars(self))
 
+    def __contains__(self, name: object) -> bool:
+        return name in vars(self)
+
+    def __getattr__(self, name: str) -> Any:
+        """The reading methods of a dict, unless a parameter has taken the name."""
+        if name in ("get", "keys", "values", "items"):
+            return getattr(vars(self), name)
+        raise AttributeError(f"there is no parameter '{name}'")
+
 
 class PythonModel:
     """`model.python`, called as f(t, x, p), or as f(t, x, a, b, …) with the names of parameters."""
@@ -49,8 +62,11 @@ class PythonModel:
         assert model.python is not None
         self._symbols, self._clock, self._file = symbols, clock, model.python.file
         self._names = [*model.parameters, *model.inputs]
-        self._function = self._load(symbols.document.files[self._file], model.python.function)
-        self._named = self._named_arguments()
+        self._module = self._load(symbols.document.files[self._file])
+        self._function = self._find(model.python.function)
+        arguments = list(inspect.signature(self._function).parameters.values())
+        self._named = self._named_arguments(arguments[2:])
+        self._state_first = len(arguments) > 1 and arguments[1].name in _TIME_NAMES  # as odeint has it
 
     def rate(self, time: float, state: Floats, parameters: Floats) -> Floats:
         """The user's function on numbers."""
@@ -72,33 +88,37 @@ class PythonModel:
             raise bad_input(_KEY, cause, "Return one rate for each value in model.initial, in that order.")
 
     def trace(self, state: Floats, parameters: Floats) -> Symbolic | None:
-        """The function's graph, or None if symbols cannot pass through it unharmed."""
+        """The function's graph, or None if symbols cannot pass through it unharmed, or it holds a moving jump."""
         symbols = self._symbols
         entries = np.empty(len(state), dtype=object)
         for i, entry in enumerate(ca.vertsplit(symbols.state)):
             entries[i] = entry
-        with suppress(Exception), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            rates = self._call(symbols.scalars["t"], entries, [symbols.scalars[name] for name in self._names])
-            graph = ca.densify(symbols.stack(*rates))
-            if self._agrees(graph, state, parameters):
-                return graph
+        values = [symbols.scalars[name] for name in self._names]
+        for library in (symbolic_library(vars(self._module)), nullcontext()):
+            with suppress(Exception), warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                with library, no_conversions():
+                    rates = self._call(symbols.scalars["t"], entries.copy(), values)
+                graph = ca.densify(symbols.stack(*rates))
+                if moving_jump(symbols, graph) is None and self._agrees(graph, state, parameters):
+                    return graph
         return None
 
     def switch_times(self, state: Floats, parameters: Floats) -> Floats:
-        """The numbers that the function compares t with, and the knots of the inputs."""
-        clock, seen = self._clock, set[float]()
-        pending = set(np.linspace(clock.start, clock.end, _TRIALS).tolist())
-        for _ in range(_TRIALS):
-            before = set(seen)
-            for time in pending:
-                with suppress(NumericalError):
-                    self.rate(_watched(time, seen), state, parameters)
-            pending = {time + side * clock.instant for time in seen - before for side in (-1, 1)}
-        return np.union1d([time for time in seen if clock.start < time < clock.end], clock.knots)
+        """The knots of the inputs, and the times at which a test of t changes, each seen from the one before."""
+        clock, found = self._clock, [self._clock.start]
+        while len(found) <= MAX_SWITCHES:
+            time, events = found[-1] + clock.instant, [clock.end]
+            values = [*parameters.tolist(), *clock.read(np.array([time]))[0, 1:].tolist()]
+            with suppress(Exception):  # the run itself reports what fails
+                self._call(Watched(time, 1.0, time, events), state.copy(), values)
+            found.append(min((event for event in events if event > time), default=clock.end))
+            if found[-1] >= clock.end - clock.instant:
+                return np.union1d(found[1:-1], clock.knots)
+        raise bad_input(_KEY, f"the function switches more than {MAX_SWITCHES:,} times", "Shorten `time`.")
 
     def _agrees(self, graph: Symbolic, state: Floats, parameters: Floats) -> bool:
-        """`math.exp` and `float` turn a symbol into NaN without complaint, so a trace must be proved."""
+        """Code may treat a symbol otherwise than a number without complaint, so a trace is put to the test."""
         function, generator = self._symbols.function(graph), np.random.default_rng(0)
         steps = range(function.function.n_instructions())
         constants = (i for i in steps if function.function.instruction_id(i) == ca.OP_CONST)
@@ -116,16 +136,17 @@ class PythonModel:
 
     def _call(self, time: Any, state: Any, values: list[Any]) -> list[Any]:
         named = dict(zip(self._names, values, strict=True))
+        point = (state, time) if self._state_first else (time, state)
         with redirect_stdout(sys.stderr):
             if self._named is None:
-                rates = self._function(time, state, Parameters(named))
+                rates = self._function(*point, Parameters(named))
             else:
-                rates = self._function(time, state, **{name: named[name] for name in self._named})
+                rates = self._function(*point, **{name: named[name] for name in self._named})
         if isinstance(rates, Mapping):
             rates = [rates[each.name] for each in self._symbols.states]
         return _flatten(rates)
 
-    def _load(self, source: bytes, name: str) -> Callable[..., Any]:
+    def _load(self, source: bytes) -> types.ModuleType:
         module = types.ModuleType("fsm_user_model")
         module.__file__ = self._file
         sys.modules[module.__name__] = module  # dataclasses look their module up
@@ -134,16 +155,18 @@ class PythonModel:
                 exec(compile(source, self._file, "exec"), vars(module))
         except (Exception, SystemExit) as error:
             raise InputError(self._problem(error)) from None
+        return module
+
+    def _find(self, name: str) -> Callable[..., Any]:
         functions: dict[str, Callable[..., Any]] = {
-            key: value for key, value in vars(module).items() if callable(value)
+            key: value for key, value in vars(self._module).items() if callable(value)
         }
         if name not in functions:
             raise bad_input(_KEY, f"{self._file} defines no function '{name}'", suggest(name, functions))
         return functions[name]
 
-    def _named_arguments(self) -> list[str] | None:
+    def _named_arguments(self, extra: list[inspect.Parameter]) -> list[str] | None:
         """The parameters that the function takes by name; None if it takes them as one object."""
-        extra = list(inspect.signature(self._function).parameters.values())[2:]
         if any(argument.kind is argument.VAR_KEYWORD for argument in extra):
             return self._names
         named = [argument.name for argument in extra if argument.name in self._names]
@@ -156,6 +179,8 @@ class PythonModel:
                 line = frame.tb_lineno
             frame = frame.tb_next
         fix = "The function is called as f(t, x, p), with x an array and p['name'] a parameter."
+        if isinstance(error, ImportError):
+            fix = "Install the package. If it is a file of your own, copy its code in: the file must stand alone."
         return Problem(f"{type(error).__name__}: {error}", fix, _KEY, self._file, line)
 
 
@@ -167,18 +192,3 @@ def _flatten(value: Any) -> list[Any]:
     if isinstance(value, list | tuple | np.ndarray):
         return [entry for part in value for entry in _flatten(part)]
     return [value]
-
-
-def _watched(time: float, seen: set[float]) -> float:
-    """`time`, as a float that notes in `seen` each number that it is compared with."""
-
-    def watch(compare: Callable[[float, Any], Any]) -> Callable[[float, Any], Any]:
-        def method(_: float, other: Any) -> Any:
-            seen.update(np.ravel(other).tolist())
-            return compare(time, other)
-
-        return method
-
-    methods = {f"__{name}__": watch(getattr(operator, name)) for name in ("lt", "le", "gt", "ge")}
-    watched: float = type("Time", (float,), methods)(time)
-    return watched

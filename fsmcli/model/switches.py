@@ -34,12 +34,16 @@ def _nodes(symbols: Symbols, value: Symbolic) -> Iterator[Symbolic]:
         yield from (node for node in ca.vertsplit(function.instructions_sx()) if node.op() in wanted)
 
 
-def refuse_moving_jumps(symbols: Symbols, key: str, value: Symbolic) -> None:
+def moving_jump(symbols: Symbols, value: Symbolic) -> Symbolic | None:
     """A jump that moves with the control adds to the sensitivities a term that differentiation misses."""
-    for node in _nodes(symbols, value):
-        if node.op() in _JUMPS and symbols.depends(node, symbols.varied):
-            what = "a state" if symbols.depends(node, symbols.state) else "an unknown parameter"
-            raise bad_input(key, f"a switch depends on {what}, so its sensitivities would be wrong", _SMOOTH_FORMS)
+    jumps = (node for node in _nodes(symbols, value) if node.op() in _JUMPS)
+    return next((node for node in jumps if symbols.depends(node, symbols.varied)), None)
+
+
+def refuse_moving_jumps(symbols: Symbols, key: str, value: Symbolic) -> None:
+    if (node := moving_jump(symbols, value)) is not None:
+        what = "a state" if symbols.depends(node, symbols.state) else "an unknown parameter"
+        raise bad_input(key, f"a switch depends on {what}, so its sensitivities would be wrong", _SMOOTH_FORMS)
 
 
 class Switches:

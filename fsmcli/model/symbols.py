@@ -21,6 +21,7 @@ from fsmcli.spec.schema.model import Initial, Matrix
 if TYPE_CHECKING:
     from fsmcli.model.stencil import Stencil
 
+# Up to this many values, a matrix graph is written out entry by entry.
 _SCALAR_CODE_STATES = 64
 
 
@@ -67,6 +68,8 @@ class Symbols:
         self.unknown = self.stack(*(parameters[name] for name in unknown))
         self.varied = self.stack(*self.free.values(), *(parameters[name] for name in unknown))
         """What Jacobians are taken with respect to: the state, then the unknown parameters."""
+        if not self.scalar_code:  # a matrix graph would multiply a zero seed by the log of u in u**n
+            self.scalars |= {name: ca.stop_diff(each, 1) for name, each in parameters.items() if name not in unknown}
 
     def stack(self, *parts: Symbolic) -> Symbolic:
         return self.kind(ca.vertcat(*parts)) if parts else self.kind(0, 1)

@@ -18,6 +18,10 @@ DEFAULT_ERROR = 1e-6
 _TANGENT_ERROR = 1e-2
 # Growth with a step that exceeds the growth with half of it by this factor is the scheme's, not the model's.
 _SPURIOUS_GROWTH = 3.0
+# With a step that resolves every rate, growth below this factor counts as inaccuracy, which is the user's to judge.
+_GROSS_GROWTH = 30.0
+# Two runs of a chaotic model part, and their tangents then grow at rates that differ by up to this factor.
+_CHAOTIC_SPREAD = 1.5
 _SAMPLES = 8
 _STEP_TRIALS = 6
 _MOST_STAGES = 4e6
@@ -133,7 +137,22 @@ def _is_stable(flow: ExplicitFlow, start: Start) -> bool:
     if not system.jacobian.constant:
         points += zip(times, np.concatenate(list(flow.path(start, times).states())), strict=True)
     reach = flow.step * max(fastest_rate(system, time, state, start.parameters) for time, state in points)
-    return reach <= 1 or step_error(flow, start).stable
+    if reach <= 1 and not _amplifies_waves(flow, reach):
+        return True
+    if reach > 2 * flow.scheme.reach:  # half the step may be unstable too
+        return step_error(flow, start).stable
+    half = ExplicitFlow(system, flow.scheme, flow.step / 2)
+    coarse, fine = _trial(flow, start, times), _trial(half, start, times)
+    own, reference = (max(np.abs(trial.tangents).max(), 1) for trial in (coarse, fine))
+    growth = np.log(own) - np.log(reference) * (1 if system.jacobian.affine else _CHAOTIC_SPREAD)
+    swell = np.log(np.abs(coarse.states / _scales(system, fine.states)).max(initial=1))
+    return bool(max(growth, swell) < np.log(_SPURIOUS_GROWTH if reach > 1 else _GROSS_GROWTH))
+
+
+def _amplifies_waves(flow: ExplicitFlow, reach: float) -> bool:
+    """Euler multiplies an undamped oscillation by √(1 + reach²) in each step, however short."""
+    steps = (flow.system.clock.end - flow.system.clock.start) / flow.step
+    return flow.scheme.order == 1 and bool(steps * reach**2 / 2 > np.log(_GROSS_GROWTH))
 
 
 class _Whole:

@@ -127,5 +127,7 @@ def test_a_derivative_needs_a_boundary():
 @pytest.mark.parametrize("boundary", [ZERO, FLAT, "periodic"])
 @pytest.mark.parametrize(("nested", "plain"), [("dx(k * dx(u))", "k * dxx(u)"), ("k * dy(dy(u))", "k * dyy(u)")])
 def test_a_flux_form_has_three_points(nested, plain, boundary):
-    specs = (pde({"u": text}, {"u": boundary}, {"u": "x * y"}, {"k": 1}, ["u"], 0.01, (5, 6)) for text in (nested, plain))
+    specs = (
+        pde({"u": text}, {"u": boundary}, {"u": "x * y"}, {"k": 1}, ["u"], 0.01, (5, 6)) for text in (nested, plain)
+    )
     assert_allclose(*(linearized(spec, [0.01])[1] for spec in specs), atol=1e-8)

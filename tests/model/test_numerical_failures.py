@@ -3,7 +3,7 @@
 import re
 
 import pytest
-from models import ode, pde
+from models import ode, pde, view_of
 
 from fsmcli import Experiment, InputError
 
@@ -52,6 +52,24 @@ def test_an_unstable_step_comes_with_a_stable_one(step, equation):
     stable = float(re.search(r"solver.step: ([\d.e-]*\d)", message)[1])
     assert "unstable" in message and 1e-4 < stable <= 1 / 3200
     assert Experiment(spec, [f"solver={{method: euler, step: {stable}}}"]).sensitivities().failure is None
+
+
+def test_euler_is_unstable_for_a_wave_inside_the_courant_limit():
+    spec = pde({"u": "-dx(u)"}, {"u": "periodic"}, {"u": "sin(2 * pi * x)"}, {}, ["u"], 4, 50)
+    assert "unstable" in failure(spec, "solver={method: euler, step: 0.016}")
+
+
+@pytest.mark.parametrize("end", [10, 20, 30, 40])
+@pytest.mark.parametrize("solver", ["{method: rk4, step: 0.05}", "{method: euler, step: 0.005}"])
+def test_chaos_is_not_instability(solver, end):
+    equations = {"x": "10 * (y - x)", "y": "x * (r - z) - y", "z": "x * y - 8 / 3 * z"}
+    view = view_of(ode(equations, {"x": 1, "y": 2, "z": 20}, {"r": 28}, ["r"], end), f"solver={solver}")
+    assert "step 0.0" in view.machinery.flow.description
+
+
+def test_growth_is_not_instability():
+    view = view_of(ode({"x": "k * x"}, {"x": 1}, {"k": 1.2}, ["k"], 20, solver={"method": "euler", "step": 1}))
+    assert view.select(view.outputs.at([20.0])).predict(view.controls.background) == pytest.approx(2.2**20)
 
 
 def test_too_many_steps_are_refused():

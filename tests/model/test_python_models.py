@@ -29,8 +29,16 @@ def spec_of(tmp_path):
         ("return np.array([-np.exp(np.log(p.k)) * x[0]])", "t, x, p", True),
         ("(k,) = p; return {'x': -k * np.sqrt(x @ x)}", "t, x, p", True),
         ("return [-k * x[0]]", "t, x, k", True),
-        ("return [-math.exp(math.log(p[0])) * x[0]]", "t, x, p", False),
-        ("out = np.zeros(1); out[0] = -p.k * x[0]; return out", "t, x, p", False),
+        ("return [-math.exp(math.log(p[0])) * x[0]]", "t, x, p", True),
+        ("out = np.zeros(1); out[0] = -p.k * x[0]; return out", "t, x, p", True),
+        ("out = np.empty_like(x); out[:] = -p.get('k') * np.abs(x); return out", "t, x, p", True),
+        ("return np.dot(np.array([[-k]], dtype=float), np.maximum(np.asarray(x, dtype=float), 0))", "t, x, k", True),
+        ("return np.where(t < 9, -k, 0) * np.clip(x, 0, 5) * max(1, 0) * min([x[0] + 1, 1])", "t, x, k", True),
+        ("return -k * max(y[0], 0) * np.linalg.inv(np.eye(1))[0]", "t, y, k", False),
+        ("return -k * y * np.linalg.inv(np.eye(1))[0]", "t, y, k", True),
+        ("return -k * y", "y, t, k", True),
+        ("return [-k * x[0] * (x[0] > 0)]", "t, x, k", False),
+        ("return 0 * x if float(x[0]) > 100 else -k * x", "t, x, k", False),
         ("return -p.k * x if x[0] > 0 else x", "t, x, p", False),
     ],
 )
@@ -58,6 +66,26 @@ def test_differences_follow_a_switch_on_the_state(spec_of):
 def test_a_short_pulse_in_untraced_code_is_found(spec_of, solver):
     spec = spec_of("return [p.k if 1.2 <= t < 1.2001 else 0]")
     assert linearized(spec, [3.0], f"solver={solver}")[1][0, 0, 1] == pytest.approx(1e-4, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("test", "length"),
+    [
+        ("0.3 < t % 0.7 < 0.3001", 4e-4),
+        ("abs(2 * t - 1.3) < 1e-4", 1e-4),
+        ("any(dose <= t and dose + 1e-4 > t for dose in np.arange(1, 3))", 2e-4),
+        ("np.any((np.array([0.7, 2.2]) < t) & (t < np.array([0.7001, 2.2001])))", 2e-4),
+        ("int(t / 1e-2) == 123", 1e-2),
+        ("any(0 <= t - dose < 1e-4 for dose in np.arange(0.1, 3, 0.25))", 12e-4),
+    ],
+)
+def test_pulses_behind_arithmetic_on_the_time_are_found(spec_of, test, length):
+    assert linearized(spec_of(f"return [p.k if {test} else 0]"), [3.0])[1][0, 0, 1] == pytest.approx(length, rel=1e-4)
+
+
+def test_a_traced_pulse_is_found(spec_of):
+    spec = spec_of("return [np.where(t % 0.7 < 1e-4, p.k, 0)]")
+    assert linearized(spec, [3.0])[1][0, 0, 1] == pytest.approx(5e-4, rel=1e-8)
 
 
 def test_a_vector_state(spec_of):
