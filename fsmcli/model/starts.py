@@ -1,11 +1,11 @@
 """From the control to the start of a run: its initial state and its parameters."""
 
-from itertools import product
+from itertools import count, product
 
 import numpy as np
 
 from fsmcli.errors import bad_input
-from fsmcli.hints import Floats
+from fsmcli.hints import Floats, Ints
 from fsmcli.model.clock import Clock
 from fsmcli.model.grid import conditions
 from fsmcli.model.switches import refuse_moving_jumps
@@ -48,10 +48,8 @@ class Starts:
             if not np.isfinite(self.guess.state[state.span]).all():
                 raise bad_input(key, "the initial value is not finite", "Check for a division by 0 or a log of 0.")
 
-        states, unknown = ({state.name: state for state in symbols.states}, iter(range(symbols.unknown.numel())))
-        rows = [np.r_[states[name].span] if name in states else [self._size + next(unknown)] for name in spec.unknowns]
-        self._rows = np.concatenate(rows).astype(np.int64)
-        self.control = np.concatenate([self.guess.state, self.parameters[symbols.unknown_indices]])[self._rows]
+        self._rows = _control_rows(symbols)
+        self.control = self.control_of(self.guess)
         self._in_state = self._rows < self._size
 
     @property
@@ -66,6 +64,9 @@ class Starts:
         state = self._initial_state(parameters) if self._computed else self.guess.state.copy()
         state[self._rows[self._in_state]] = control[self._in_state]
         return Start(state, parameters)
+
+    def control_of(self, start: Start) -> Floats:
+        return np.concatenate([start.state, start.parameters[self._symbols.unknown_indices]])[self._rows]
 
     def seeds(self, start: Start, directions: Floats) -> Floats:
         """(p, k) → (n + q, k)."""
@@ -108,13 +109,21 @@ class Starts:
         if not state.shape:
             return (state.name,), ()
         box = grid.free_box(model, state.name) or ((0, state.shape[0]),)
-        ranges = [range(int(first), int(first) + count) for first, count in box]
+        ranges = [range(int(first), int(first) + size) for first, size in box]
         labels = tuple(f"{state.name}[{','.join(map(str, node))}]" for node in product(*ranges))
         axes = []
         for index, axis in enumerate(grid.axes):
             low, high = (_side(condition, axis.periodic) for condition in conditions(model, state.name, index))
             axes.append(FieldAxis(axis.nodes[ranges[index]], axis.spacing, (low, high)))
         return labels, tuple(axes)
+
+
+def _control_rows(symbols: Symbols) -> Ints:
+    """The row of a seed that each control perturbs."""
+    spans, parameter_rows = {state.name: state.span for state in symbols.states}, count(symbols.state.numel())
+    names = symbols.document.spec.unknowns
+    rows = [np.r_[spans[name]] if name in spans else [next(parameter_rows)] for name in names]
+    return np.concatenate(rows).astype(np.int64)
 
 
 def _side(condition: Condition | None, periodic: bool) -> Side:

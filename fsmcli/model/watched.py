@@ -8,6 +8,23 @@ from typing import Any
 
 import numpy as np
 
+# NumPy's functions that are followed: the method for t as the first operand, and for t as the second.
+_METHODS = {
+    "add": ("__add__", "__add__"),
+    "subtract": ("__sub__", "__rsub__"),
+    "multiply": ("__mul__", "__mul__"),
+    "less": ("__lt__", "__gt__"),
+    "greater": ("__gt__", "__lt__"),
+    "less_equal": ("__le__", "__ge__"),
+    "greater_equal": ("__ge__", "__le__"),
+    "divide": ("__truediv__",),
+    "floor_divide": ("__floordiv__",),
+    "remainder": ("__mod__",),
+    "absolute": ("__abs__",),
+    "floor": ("__floor__",),
+    "ceil": ("__ceil__",),
+}
+
 
 def _comparison(compare: Callable[[float, Any], Any]) -> Callable[["Watched", Any], Any]:
     def method(self: "Watched", other: Any) -> Any:
@@ -25,8 +42,6 @@ class Watched(float):
     Arithmetic that is not linear gives a plain float.
     """
 
-    __array_priority__ = 1.0
-    """So that NumPy's numbers leave an operation to this class, even from the left."""
     slope: float
     time: float
     events: list[float]
@@ -50,6 +65,13 @@ class Watched(float):
         return Watched(value, slope, self.time, self.events)
 
     __lt__, __le__, __gt__, __ge__ = map(_comparison, (operator.lt, operator.le, operator.gt, operator.ge))
+
+    def __array_ufunc__(self, function: np.ufunc, method: str, *operands: Any, **options: Any) -> Any:
+        names, place = _METHODS.get(function.__name__, ()), int(operands[0] is not self)
+        if method == "__call__" and place < len(names) and not options:
+            return getattr(self, names[place])(*operands[:place], *operands[place + 1 :])
+        plain = (float(each) if isinstance(each, Watched) else each for each in operands)
+        return getattr(function, method)(*plain, **options)
 
     def __add__(self, other: Any) -> Any:
         return self.plus(other, 1)

@@ -65,7 +65,7 @@ class DifferenceFlow:
 
             stops = segment.start + segment.length * np.array([0, *segment.fractions])
             atol = self._atol or 1e-2 * self._rtol * self.scales
-            with warnings.catch_warnings():
+            with warnings.catch_warnings(), np.errstate(all="ignore"):  # what is not finite is reported later
                 warnings.simplefilter("error", ODEintWarning)
                 try:
                     states = odeint(

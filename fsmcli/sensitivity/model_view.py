@@ -16,9 +16,11 @@ from fsmcli.model.starts import Starts
 from fsmcli.model.symbols import Symbols
 from fsmcli.model.system import Start, System, build_system
 from fsmcli.sensitivity.choice import choose_flow
+from fsmcli.sensitivity.explicit import ExplicitFlow
 from fsmcli.sensitivity.flow import Flow
 from fsmcli.sensitivity.predictor import Machinery, ModelPredictor
 from fsmcli.sensitivity.reader import EveryTime
+from fsmcli.sensitivity.steps import require_stable
 from fsmcli.spec.document import Document
 from fsmcli.spec.schema.model import Observable, Solver
 from fsmcli.view import Channel, Controls, Readings
@@ -26,8 +28,11 @@ from fsmcli.view import Channel, Controls, Readings
 BYTES_PER_VALUE = 4000
 """What a model's graphs, Jacobian and one block of tangents take for each node of each field."""
 
+# A step is tried on about this many of the data's runs.
+_MOST_RUNS = 16
+
 _UNTRACED = (
-    "model.python cannot be traced (it branches on its arguments, or calls code other than NumPy's), so its "
+    "model.python cannot be traced (it branches on its arguments, or calls code other than NumPy and math), so its "
     "sensitivities come from differences: slower, and good to about six digits."
 )
 _UNSEEN_SWITCHES = " With a fixed step they miss a switch on a state or at an unknown time: leave out solver.step."
@@ -56,9 +61,31 @@ class Dynamics:
         return self.flow_for(self.spec.solver)
 
     def flow_for(self, solver: Solver, *others: Start) -> Flow:
-        """The integrator that suits the first guess, the truth and `others`."""
+        """The integrator that suits the first guess, the truth and `others`; a fixed step, also the data's runs."""
         starts = [self.starts.guess, *([self.truth.guess] if self.truth else []), *others]
-        return choose_flow(self.system, solver, starts, self.controls)
+        flow = choose_flow(self.system, solver, starts, self.controls)
+        if self.discrete or not (isinstance(flow, ExplicitFlow) and self.starts.condition_indices):
+            return flow
+        controls = [self.starts.control, *map(self.starts.control_of, others)]
+        runs = [self.starts.at(control, conditions) for control in controls for conditions in self._conditions]
+        if not solver.step:
+            return choose_flow(self.system, solver, [*starts, *runs], self.controls)
+        for run in runs:
+            require_stable(flow, run)
+        return flow
+
+    @cached_property
+    def _conditions(self) -> Floats:
+        """(runs, conditions) in the data; of many runs, an even sample and those at the extremes."""
+        from fsmcli.spec.tables.measurements import read_measurements
+
+        data, nodes = self.spec.data, self.symbols.grid.nodes
+        assert data is not None
+        labels = [channel.label for channel in Observables(self.symbols, self.spec.observe).channels]
+        table = read_measurements(data, self.symbols.document.files[data.file], labels, list(nodes), nodes)
+        runs = np.unique(table.conditions, axis=0)
+        sample = np.arange(0, len(runs), 1 + len(runs) // _MOST_RUNS)
+        return np.take(runs, np.unique([*sample, *runs.argmin(axis=0), *runs.argmax(axis=0)]), axis=0)
 
     @property
     def discrete(self) -> bool:

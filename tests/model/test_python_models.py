@@ -75,6 +75,7 @@ def test_a_short_pulse_in_untraced_code_is_found(spec_of, solver):
         ("abs(2 * t - 1.3) < 1e-4", 1e-4),
         ("any(dose <= t and dose + 1e-4 > t for dose in np.arange(1, 3))", 2e-4),
         ("np.any((np.array([0.7, 2.2]) < t) & (t < np.array([0.7001, 2.2001])))", 2e-4),
+        ("np.floor(np.mod(t, 2) * 1000) == 507 and np.cos(t) < 2", 2e-3),
         ("int(t / 1e-2) == 123", 1e-2),
         ("any(0 <= t - dose < 1e-4 for dose in np.arange(0.1, 3, 0.25))", 12e-4),
     ],
