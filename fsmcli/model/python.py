@@ -5,7 +5,7 @@ import sys
 import types
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import nullcontext, redirect_stdout, suppress
+from contextlib import redirect_stdout, suppress
 from typing import Any
 
 import casadi as ca
@@ -17,7 +17,7 @@ from fsmcli.model.clock import Clock
 from fsmcli.model.compiled import Symbolic
 from fsmcli.model.switches import MAX_SWITCHES, moving_jump
 from fsmcli.model.symbols import Symbols
-from fsmcli.model.tracing import no_conversions, symbolic_library
+from fsmcli.model.tracing import Traced, no_conversions, symbolic_library
 from fsmcli.model.watched import Watched
 
 _KEY = "model.python"
@@ -89,18 +89,14 @@ class PythonModel:
 
     def trace(self, state: Floats, parameters: Floats) -> Symbolic | None:
         """The function's graph, or None if symbols cannot pass through it unharmed, or it holds a moving jump."""
-        symbols = self._symbols
-        entries = np.empty(len(state), dtype=object)
-        for i, entry in enumerate(ca.vertsplit(symbols.state)):
-            entries[i] = entry
-        values = [symbols.scalars[name] for name in self._names]
-        for library in (symbolic_library(vars(self._module)), nullcontext()):
+        # CasADi's own symbols get through a few functions that ours do not, such as np.interp.
+        attempts = ((Traced, symbolic_library(vars(self._module))), (ca.SX, no_conversions()))
+        for wrap, setting in attempts:
             with suppress(Exception), warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                with library, no_conversions():
-                    rates = self._call(symbols.scalars["t"], entries.copy(), values)
-                graph = ca.densify(symbols.stack(*rates))
-                if moving_jump(symbols, graph) is None and self._agrees(graph, state, parameters):
+                with setting:
+                    graph = self._graph(wrap)
+                if moving_jump(self._symbols, graph) is None and self._agrees(graph, state, parameters):
                     return graph
         return None
 
@@ -116,6 +112,12 @@ class PythonModel:
             if found[-1] >= clock.end - clock.instant:
                 return np.union1d(found[1:-1], clock.knots)
         raise bad_input(_KEY, f"the function switches more than {MAX_SWITCHES:,} times", "Shorten `time`.")
+
+    def _graph(self, wrap: Callable[[Symbolic], Any]) -> Symbolic:
+        symbols = self._symbols
+        entries = np.fromiter(map(wrap, ca.vertsplit(symbols.state)), dtype=object)
+        rates = self._call(wrap(symbols.scalars["t"]), entries, [wrap(symbols.scalars[name]) for name in self._names])
+        return ca.densify(symbols.stack(*(rate.graph if isinstance(rate, Traced) else rate for rate in rates)))
 
     def _agrees(self, graph: Symbolic, state: Floats, parameters: Floats) -> bool:
         """Code may treat a symbol otherwise than a number without complaint, so a trace is put to the test."""
@@ -187,8 +189,8 @@ class PythonModel:
 def _flatten(value: Any) -> list[Any]:
     if isinstance(value, ca.SX):
         return list(ca.vertsplit(ca.vec(value)))
-    if isinstance(value, np.ndarray) and value.dtype != object:
-        return list(value.ravel())
-    if isinstance(value, list | tuple | np.ndarray):
+    if isinstance(value, np.ndarray):
+        value = value.ravel().tolist()
+    if isinstance(value, list | tuple):
         return [entry for part in value for entry in _flatten(part)]
     return [value]

@@ -1,8 +1,10 @@
-"""Stand-ins for the functions of NumPy and `math` that would stop a symbol on its way through a user's code."""
+"""Symbols that pass through a user's code as numbers do, and stand-ins for the functions that would stop them."""
 
 import math
+import operator
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from types import ModuleType
 from typing import Any
 
@@ -15,6 +17,49 @@ _CONSTRUCTORS = ("array", "asarray", "zeros", "ones", "empty", "full", "eye")
 _ALIASES = {"fabs": "abs", "absolute": "abs", "power": "pow", "fmax": "max", "fmin": "min"}
 # NumPy's functions of these names reduce an array, or take other arguments.
 _UNLIKE_IN_NUMPY = ("min", "max", "heaviside")
+
+
+def _apply(operation: Callable[..., Any], *operands: Any) -> "Traced":
+    values = (each.graph if isinstance(each, Traced) else ca.DM(float(each)) for each in operands)
+    return Traced(ca.SX(operation(*values)))
+
+
+def _method(operation: Callable[..., Any]) -> Callable[..., Any]:
+    def method(self: "Traced", *others: Any) -> Any:
+        if any(isinstance(other, np.ndarray) for other in others):
+            return NotImplemented  # the array then applies the operator to each of its entries
+        return _apply(operation, self, *others)
+
+    return method
+
+
+def _both_ways(operation: Callable[[Any, Any], Any]) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    return _method(operation), _method(lambda right, left: operation(left, right))
+
+
+class Traced:
+    """A scalar symbol that NumPy holds as an object. CasADi's own would turn arrays into its matrices."""
+
+    def __init__(self, graph: ca.SX) -> None:
+        self.graph = graph
+
+    __add__, __radd__ = _both_ways(operator.add)
+    __sub__, __rsub__ = _both_ways(operator.sub)
+    __mul__, __rmul__ = _both_ways(operator.mul)
+    __truediv__, __rtruediv__ = _both_ways(operator.truediv)
+    __floordiv__, __rfloordiv__ = _both_ways(lambda left, right: ca.floor(left / right))
+    __mod__, __rmod__ = _both_ways(OPERATIONS["mod"])
+    __pow__, __rpow__ = _both_ways(OPERATIONS["pow"])
+    __and__, __rand__ = _both_ways(ca.logic_and)
+    __or__, __ror__ = _both_ways(ca.logic_or)
+    __lt__, __gt__ = _both_ways(ca.lt)
+    __le__, __ge__ = _both_ways(ca.le)
+    __eq__, __ne__ = _method(ca.eq), _method(ca.ne)
+    __neg__, __pos__, __abs__ = _method(operator.neg), _method(ca.SX), _method(ca.fabs)
+    sqrt = _method(OPERATIONS["sqrt"])  # np.linalg.norm asks for it
+
+    def __bool__(self) -> bool:
+        raise TypeError("a symbol is neither true nor false")
 
 
 @contextmanager
@@ -76,29 +121,11 @@ def _either(numeric: Callable[..., Any], symbolic: Callable[..., Any]) -> Callab
     """`numeric` on numbers; `symbolic`, entry by entry, on whatever may hold a symbol."""
 
     def function(*arguments: Any) -> Any:
-        arrays = [_as_array(argument) for argument in arguments]
-        if all(array.dtype != object for array in arrays):
+        if all(np.asarray(argument).dtype != object for argument in arguments):
             return numeric(*arguments)
-        result = np.empty(np.broadcast_shapes(*(array.shape for array in arrays)), dtype=object)
-        arrays = [np.broadcast_to(array, result.shape) for array in arrays]
-        for index in np.ndindex(result.shape):
-            result[index] = ca.SX(symbolic(*(_operand(array[index]) for array in arrays)))
-        return result[()]
+        return np.frompyfunc(partial(_apply, symbolic), len(arguments), 1)(*arguments)
 
     return function
-
-
-def _operand(entry: Any) -> Any:
-    return entry if isinstance(entry, ca.SX) else ca.DM(float(entry))
-
-
-def _as_array(value: Any) -> Any:
-    if not isinstance(value, ca.SX):
-        return np.asarray(value)
-    entries = np.empty(value.numel(), dtype=object)
-    for i, entry in enumerate(ca.vertsplit(ca.vec(value))):
-        entries[i] = entry
-    return entries.reshape(()) if value.is_scalar() else entries
 
 
 def _holding_symbols(constructor: Callable[..., Any]) -> Callable[..., Any]:
