@@ -15,6 +15,9 @@ _ROUGH = 3
 # Beyond this a correlation makes the two standard errors misleading when read alone.
 _STRONG_CORRELATION = 0.95
 
+# A certified efficiency is held a little under the true one, which must not turn 100% into 99.9%.
+_ROUND_OFF = 1e-8
+
 _PAIR_COLUMNS = {
     "times": "times",
     "log_det": "log det G",
@@ -60,22 +63,22 @@ def _place(summary: Summary) -> list[str]:
     readings = get("observations") or []
     observables = list(dict.fromkeys(reading.get("observable") for reading in readings))
     times = Counter(get("times") or [])
-    bound = _percent(get("efficiency"), math.floor)
     lines = facts(
         {
             "method": _phrase(("{}", get("method")), ("choosing {}", get("choose"))),
             "times": [text(time) + (f" (x{count})" if count > 1 else "") for time, count in times.items()],
             "observations": _phrase(("{}", len(readings) or None), ("of {}", observables), joint=" "),
             "already made": get("given") or None,
+            "linearized at": get("linearized_at"),
             "cost": get("cost"),
             "least times needed": get("least_times"),
             "rank": _phrase(("{}", get("rank")), ("of {} controls", get("controls")), joint=" "),
             "log det G": get("log_det"),
             "eigenvalues of G": _rough(get("eigenvalues")),
-            "efficiency": bound and _phrase(("at least {}", bound), ("by {}", get("criterion")), joint=" "),
+            "efficiency": _efficiency(summary),
             "certificate": get("certificate"),
             "robust": get("robust"),
-            "target variance": get("target_variance"),
+            "target variance": get("target_variance") if len(get("target_std") or {}) <= 1 else None,
             "fewest for the precision": get("fewest"),
             **_undetermined(summary),
         }
@@ -84,19 +87,29 @@ def _place(summary: Summary) -> list[str]:
     return lines + _design_tables(summary) + notes
 
 
+def _efficiency(summary: Summary) -> str | None:
+    if (bound := _percent(summary.get("efficiency"), _down)) is None:
+        return None
+    lead = "{}" if bound == _percent(1) else "at least {}"
+    return _phrase((lead, bound), ("by {}", summary.get("criterion")), joint=" ")
+
+
 def _design_tables(summary: Summary) -> list[str]:
     get = summary.get
-    chosen = get("observations" if get("choose") == "readings" else "sensors") or []
-    shares = [{**row, "share": _percent(row.get("share"))} for row in get("shares") or []]
+    sensors = [{"sensor": number, **point} for number, point in enumerate(get("sensors") or [], 1)]
+    chosen = get("observations") or [] if get("choose") == "readings" else sensors
+    shares = [
+        {"time": row.get("time"), "share of the information": _percent(row.get("share"))} for row in get("shares") or []
+    ]
     stds = (get("std") or {}) | (get("target_std") or {})
     spread = [{"quantity": name, "predicted std": _rough(std)} for name, std in stds.items()]
     compared = [
         {
             "design": row.get("design"),
-            "efficiency at least": _percent(row.get("efficiency"), math.floor),
+            "efficiency at least": _percent(row.get("efficiency"), _down),
             "against chosen": _percent(row.get("relative")),
             "log det G": row.get("log_det"),
-            "times": row.get("times") or None,
+            "times": None if sensors else row.get("times") or None,
         }
         for row in get("comparison") or []
     ]
@@ -263,6 +276,10 @@ def _rough(value: Any) -> str | None:
 
 def _percent(share: float | None, rounding: Callable[[float], int] = round) -> str | None:
     return None if share is None else f"{rounding(share * 1000) / 10}%"
+
+
+def _down(value: float) -> int:
+    return math.floor(value * (1 + _ROUND_OFF))
 
 
 def _span(ends: list[float | None] | None) -> str | None:

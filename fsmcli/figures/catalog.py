@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from fsmcli.figures import design, estimate, fit, sensitivities, states, study, study_fields, sweep
-from fsmcli.figures.contents import has_fields
 from fsmcli.figures.sheet import Sheet
 from fsmcli.results.result import Result
 
@@ -31,7 +30,7 @@ def _holds(path: str) -> Callable[[Result], bool]:
 
 CATALOG = (
     Entry("trajectories", states.has_states, states.trajectories),
-    Entry("fields", has_fields, states.initial_fields),
+    Entry("fields", states.has_initial_pattern, states.initial_fields),
     Entry("forecast", states.has_forecast, states.forecast),
     Entry("sensitivities", sensitivities.has_few_outputs, sensitivities.sensitivities),
     Entry("power", sensitivities.has_only_power, sensitivities.power),

@@ -48,6 +48,7 @@ def sensitivities(sheet: Sheet, result: Result) -> None:
     if len(outputs) > 1:
         others = [f"{_OTHER_RUN[run]}: the {run}" for run in along if run != here]
         sheet.note("; ".join([f"Solid lines: along the {here}", *others]) + ".")
+    _say_where_chosen(sheet, result)
 
 
 def power(sheet: Sheet, result: Result) -> None:
@@ -97,3 +98,11 @@ def _chosen_times(sheet: Sheet, axes: Axes, result: Result) -> None:
 
 def _say_where(sheet: Sheet, result: Result) -> None:
     sheet.note(f"Along the {result.groups['sensitivities'].attrs['linearized_at']}.")
+    _say_where_chosen(sheet, result)
+
+
+def _say_where_chosen(sheet: Sheet, result: Result) -> None:
+    """After a fit the design follows the estimate, whose sensitivities peak elsewhere than those drawn."""
+    chosen_at = result.summary.get("place", {}).get("linearized_at")
+    if chosen_at not in (None, result.groups["sensitivities"].attrs["linearized_at"]):
+        sheet.note(f"The design was made along the {chosen_at}, whose curves differ from these.")

@@ -99,10 +99,11 @@ class Sheet:
                 continue
             left, bottom = (lefts[index % columns] + _LEFT, footer + (rows - 1 - index // columns) * pitch + _BELOW)
             used = min(width, height / shape) if (shape := axes.get_box_aspect()) else width
-            left += (width - used) / 2
-            axes.set_position(tuple([left, bottom, used, height] / np.tile(size, 2)))
+            tall = used * shape if shape else height
+            left, bottom = left + (width - used) / 2, bottom + (height - tall) / 2
+            axes.set_position(tuple([left, bottom, used, tall] / np.tile(size, 2)))
             if bar := self._bars.get(axes):
-                bar.set_position(tuple([left + used + _BAR_GAP, bottom, _BAR, height] / np.tile(size, 2)))
+                bar.set_position(tuple([left + used + _BAR_GAP, bottom, _BAR, tall] / np.tile(size, 2)))
 
     def save(self, path: Path, kind: str, creator: str) -> None:
         """With no date in the file, and `creator` in its metadata."""

@@ -20,6 +20,14 @@ def has_states(result: Result) -> bool:
     return "background" in result and not grid_axes(result)
 
 
+def has_initial_pattern(result: Result) -> bool:
+    """Whether there is more to see at the start than one constant for each field."""
+    return has_fields(result) and any(
+        f"invert/std_{name}" in result or np.ptp([result.groups[run].arrays[name].values[0] for run in _runs(result)])
+        for name in result.groups["background"].arrays
+    )
+
+
 def has_forecast(result: Result) -> bool:
     return has_fields(result) or "forecast/error_analysis" in result
 

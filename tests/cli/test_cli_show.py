@@ -76,3 +76,8 @@ def test_a_closed_pipe_is_no_error(saved):
     done = subprocess.run([sys.executable, "-m", "fsmcli", "show", saved], stdout=writer, stderr=writer)
     os.close(writer)
     assert done.returncode == 0
+
+
+@pytest.mark.parametrize(("efficiency", "shown"), [(1 - 2e-10, "efficiency  100.0%"), (0.99999, "at least 99.9%")])
+def test_only_round_off_is_forgiven_in_an_efficiency(efficiency, shown):
+    assert shown in describe("place", {"efficiency": efficiency})[0]

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from fsmcli import Experiment, open_result
 from fsmcli.figures import draw
 from fsmcli.figures.sheet import Sheet
+from fsmcli.figures.states import has_initial_pattern
 
 
 def curve(axes, label):
@@ -122,3 +123,21 @@ def test_arrays_on_disk_are_thinned_as_they_are_read(computed, sheet_of, tmp_pat
     assert sheet.panels[0].collections[0].get_array().shape == (11, 11)
     assert "One in 3 of the 31 times of a map is shown." in sheet.notes
     assert draw(on_disk, tmp_path / "figures", ["png"]).failures == ()
+
+
+def test_the_next_sensors_are_drawn_on_the_fit_beside_the_old_ones(sheet_of, tmp_path):
+    (tmp_path / "data.csv").write_text("time,x,u\n0.5,0.25,0.2\n1,0.25,0.3\n")
+    model = {"grid": {"x": {"end": 1, "points": 9}}, "equations": {"u": "k * dxx(u) + q"}, "initial": {"u": 0}}
+    spec = {
+        "model": model | {"boundary": {"u": {"dirichlet": 0}}, "parameters": {"k": 0.1, "q": 1}},
+        "unknowns": ["q"],
+        "time": {"end": 1, "step": 0.5},
+        "data": str(tmp_path / "data.csv"),
+        "place": {"method": "D", "choose": "sensors", "count": 1, "times": [1]},
+    }
+    result = Experiment(spec, jobs=1).run()
+    (axes,) = sheet_of(result, "sensors").panels
+    assert (curve(axes, "already measured")[0].tolist(), curve(axes, "sensors")[0].tolist()) == ([0.25], [0.5])
+    assert_allclose(curve(axes, "analysis")[1], result["analysis/u"][-1])
+    assert "along the analysis" in sheet_of(result, "invariants").notes[-1]
+    assert not has_initial_pattern(result)

@@ -218,3 +218,24 @@ def test_the_forecast_example(fsm_place):
 )
 def test_an_impossible_request_names_its_key(fsm_place, place, key):
     assert f"place.{key}:" in fsm_place("decay", refused=True, **place)
+
+
+def test_data_that_reach_the_precision_need_no_more(fsm_place):
+    Path("data.csv").write_text("time,x\n" + "".join(f"{t},{2 * np.exp(-t)}\n" for t in (0, 1, 2)))
+    settings = COARSE | {"truth": None, "linearize": None, "data": "data.csv"}
+    placed = fsm_place("decay", settings, method="D", precision={"a": 10})
+    assert (placed["fewest"], placed["linearized_at"]) == (0, "analysis")
+    assert "data already reach" in placed["warnings"]
+
+
+@pytest.mark.parametrize("observed", [{"transform": "log", "noise": {"sd": 0.1}}, {"noise": {"relative": 0.1}}])
+def test_a_design_stays_above_round_off_and_owns_up_to_faint_readings(fsm_place, observed):
+    placed = fsm_place("decay", {"observe.x": observed, "time": {"end": 80, "step": 1}, "sweep": None}, method="D")
+    assert placed["times"] == [0, 32]  # exp(-33) is below 1e-14
+    assert "reads x at t = 32, at 1e-14 of its peak" in placed["warnings"]
+
+
+def test_growth_from_very_little_is_not_round_off(fsm_place):
+    settings = {"observe.x": {"transform": "log"}, "time": {"end": 40, "step": 1}, "truth.parameters.a": 1}
+    placed = fsm_place("decay", settings | {"sweep": None}, method="D")
+    assert (placed["times"], placed["warnings"]) == ([0, 40], "")

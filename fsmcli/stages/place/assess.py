@@ -46,11 +46,8 @@ def _scope(planner: Planner, design: Design) -> str:
     count = planner.rivals(design)
     rivals = "within the budget" if count is None else f"of {count}"
     off_grid = " (those on the time grid, and the design's own)" if options.refine or options.is_fixed else ""
-    how = "trying them all" if certificate.exhaustive else "the convex relaxation"
-    return (
-        f"The efficiency is a lower bound, by {how}, against every feasible design {rivals} "
-        f"from {len(planner.menu)} candidates{off_grid}."
-    )
+    how = "comes from trying" if certificate.exhaustive else "is a lower bound, by the convex relaxation, against"
+    return f"The efficiency {how} every feasible design {rivals} from {len(planner.menu)} candidates{off_grid}."
 
 
 def _rivals(planner: Planner, design: Design) -> dict[str, Design | None]:

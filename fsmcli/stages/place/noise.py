@@ -5,15 +5,24 @@ from dataclasses import replace
 import numpy as np
 
 from fsmcli.errors import bad_input
-from fsmcli.hints import Floats, Ints
+from fsmcli.hints import Bools, Floats, Ints
+from fsmcli.placement.constraints import Design
 from fsmcli.stages.context import Context
 from fsmcli.stages.place.menu import Menu
 from fsmcli.view import Noise, Predictor, Readings
+
+# A value that has fallen to this share of its peak is the solver's round-off, and so is its logarithm.
+_ROUND_OFF = 1e-14
+# Few instruments keep their relative precision down to this share of the peak.
+_FAINT = 1e-6
 
 
 def expected_noise(context: Context, predictor: Predictor, readings: Readings, control: Floats) -> Noise:
     """The spec's noise. Where the spec gives none, that of the data already taken, if there are any."""
     noise = predictor.noise(control)
+    if (logs := _are_logs(context, readings)).any():
+        resolved = _share_of_peak(readings, np.exp(np.where(logs, predictor.predict(control), 0))) > _ROUND_OFF
+        noise = replace(noise, sd=np.where(logs & ~resolved, 0, noise.sd))
     if (data := context.observations) is None:
         return noise
     scale = np.ones(len(context.view.channels))
@@ -43,10 +52,10 @@ def require_independent(noise: Noise, sizes: Ints, choose: str) -> None:
 def without_noiseless(menu: Menu, cells: Ints) -> Menu:
     """Take off the menu those of `cells` that have no usable noise. If none, return `menu` itself."""
     context = menu.context
-    if all((not each.noise or each.noise.sd) and not each.transform for each in context.spec.observe.values()):
+    if not _without_floor(context).any():
         return menu
     readings = menu.readings_in(cells)
-    silent = context.view.select(readings).noise(context.control).sd == 0
+    silent = expected_noise(context, context.view.select(readings), readings, context.control).sd == 0
     if not silent.any():
         return menu
     smaller = menu.without(cells[silent])
@@ -56,7 +65,7 @@ def without_noiseless(menu: Menu, cells: Ints) -> Menu:
     channel = context.view.channels[readings.channel[first]]
     key, subject = f"observe.{channel.observable}", f"{channel.label} at t = {readings.time[first]:g}"
     if channel.log:
-        key, cause = f"{key}.transform", f"{subject} is not above zero, so it has no logarithm"
+        key, cause = f"{key}.transform", f"{subject} is not above zero by more than round-off, so it has no logarithm"
         fix = "Observe it where it is positive, or without the transform."
     else:
         key, cause = f"{key}.noise", f"{subject} is zero, so its relative noise would be zero too"
@@ -65,3 +74,46 @@ def without_noiseless(menu: Menu, cells: Ints) -> Menu:
         raise bad_input(key, cause, fix)
     context.warn(f"{cause}. Such readings are left out of the candidates. {fix}")
     return smaller
+
+
+def warn_of_faint_readings(menu: Menu, design: Design) -> None:
+    """Noise that shrinks with the value makes a criterion favour readings that nobody could make."""
+    context = menu.context
+    if menu.options.method == "fsm" or menu.options.is_fixed or not _without_floor(context).any():
+        return
+    readings = menu.all_readings
+    predictor, logs = context.view.select(readings), _are_logs(context, readings)
+    sizes = predictor.noise(context.control).sd.copy()
+    sizes[logs] = np.exp(predictor.predict(context.control)[logs])
+    chosen = np.isin(menu.cells, menu.cells_of(design)) & _without_floor(context)[readings.channel]
+    shares = np.where(chosen, _share_of_peak(readings, sizes), 1)
+    if shares[faintest := int(np.argmin(shares))] < _FAINT:
+        channel = context.view.channels[readings.channel[faintest]]
+        fix = "narrow place.window" if channel.log else f"add observe.{channel.observable}.noise.sd"
+        context.warn(
+            f"The design reads {channel.label} at t = {readings.time[faintest]:g}, at {shares[faintest]:.1g} of its "
+            f"peak, and counts on the same relative precision there. If you cannot measure so little, {fix}."
+        )
+
+
+def _without_floor(context: Context) -> Bools:
+    """The channels whose noise vanishes with their value."""
+    noises = {name: each.noise for name, each in context.spec.observe.items() if each.noise}
+    vanishing = {name for name, noise in noises.items() if not noise.sd and noise.covariance is None}
+    return np.array([channel.log or channel.observable in vanishing for channel in context.view.channels])
+
+
+def _are_logs(context: Context, readings: Readings) -> Bools:
+    return np.asarray(np.array([channel.log for channel in context.view.channels])[readings.channel])
+
+
+def _share_of_peak(readings: Readings, sizes: Floats) -> Floats:
+    """Each reading's size over its channel's largest so far: growth from very little is well resolved."""
+    shares = np.nan_to_num(sizes)
+    for channel in np.unique(readings.channel):
+        own = np.flatnonzero(readings.channel == channel)
+        times, when = np.unique(readings.time[own], return_inverse=True)
+        peaks = np.zeros(len(times))
+        np.maximum.at(peaks, when, shares[own])
+        shares[own] /= np.maximum(np.maximum.accumulate(peaks)[when], np.finfo(float).tiny)
+    return shares

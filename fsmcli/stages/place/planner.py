@@ -77,7 +77,7 @@ class Planner:
             if self.fewest is None:
                 fix = "Ask for less, allow replicates, or loosen the window, spacing or budget."
                 raise bad_input("place.precision", "no design that was found within the constraints reaches it", fix)
-            return self.fewest
+            return max(self.fewest, 1)
         if options.budget and options.method != "fsm":
             if options.replicates and constraints.cost.min() * MOST_OBSERVATIONS < options.budget:
                 cause = f"it buys more than {MOST_OBSERVATIONS} replicates"
@@ -89,7 +89,7 @@ class Planner:
 
     @cached_property
     def fewest(self) -> int | None:
-        """The least count whose design, by this method, reaches `place.precision`."""
+        """The least count whose design, by this method, reaches `place.precision`; 0 if the data or priors do."""
         constraints = self.menu.constraints
 
         def meets(design: Design) -> bool:
@@ -103,6 +103,8 @@ class Planner:
             except InputError:
                 return None
 
+        if meets([]):
+            return 0
         everything = list(range(len(constraints)))
         if not meets(everything) and not constraints.replicates:
             return None

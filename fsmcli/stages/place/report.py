@@ -52,7 +52,6 @@ class Report:
 
     def _summary(self) -> dict[str, Any]:
         options, information, assessment, menu = (self.options, self.information, self.assessment, self.planner.menu)
-        given = f"G and the standard deviations count the {self.given} observations already made."
         priced = options.cost is not None or options.budget is not None
         return {
             "method": options.method,
@@ -63,6 +62,7 @@ class Report:
             "sensors": [dict(zip(self.context.axes, point, strict=True)) for point in self._sensors.tolist()],
             "cost": menu.constraints.cost[self.design].sum() if priced else None,
             "given": self.given,
+            "linearized_at": self.context.linearized_at,
             "controls": self.controls.size,
             "least_times": -(-self.controls.size // len(self.context.view.outputs)),
             "rank": information.rank,
@@ -80,8 +80,18 @@ class Report:
             "comparison": assessment.comparison,
             "fewest": self.planner.fewest if options.precision else None,
             "robust": assessment.robust,
-            "notes": [given] if self.given else [],
+            "notes": self._notes(),
         }
+
+    def _notes(self) -> list[str]:
+        if not self.given:
+            return []
+        notes = [f"G and the standard deviations count the {self.given} observations already made."]
+        if (data := self.context.spec.data) and data.conditions:
+            values = zip(data.conditions, self.readings.conditions[0], strict=True)
+            run = ", ".join(f"{name} = {value:g}" for name, value in values)
+            notes.append(f"The design is for a run with {run}. Set model.parameters to plan another.")
+        return notes
 
     def _observations(self) -> list[dict[str, Any]]:
         readings, labels = self.readings, [channel.label for channel in self.context.view.channels]
@@ -136,7 +146,10 @@ class Report:
         variances = {each.label: float(np.mean(std[each.nodes] ** 2)) for each in quantities}
         if self.options.target:
             variances["target"] = sum(self._target_variances.values())
-        if missed := [name for name in wanted if not np.sqrt(variances[name]) <= wanted[name] * _ROUND_OFF]:
+        if wanted and self.planner.fewest == 0:
+            known = "data" if self.given else "priors"
+            self.context.warn(f"The {known} already reach place.precision, so this design is not needed for it.")
+        elif missed := [name for name in wanted if not np.sqrt(variances[name]) <= wanted[name] * _ROUND_OFF]:
             fewest = self.planner.fewest
             others = "No design that was found does." if fewest is None else f"It takes about {fewest}."
             self.context.warn(f"This design does not reach place.precision for {', '.join(missed)}. {others}")

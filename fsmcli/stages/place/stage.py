@@ -12,7 +12,7 @@ from fsmcli.spec.schema.place import Place
 from fsmcli.stages.context import Context
 from fsmcli.stages.place.assess import assess
 from fsmcli.stages.place.menu import Menu
-from fsmcli.stages.place.noise import without_noiseless
+from fsmcli.stages.place.noise import warn_of_faint_readings, without_noiseless
 from fsmcli.stages.place.planner import Planner
 from fsmcli.stages.place.refine import refine_design
 from fsmcli.stages.place.report import Report
@@ -58,6 +58,7 @@ def _choose(context: Context) -> tuple[Planner, Design]:
         design = planner.menu.find(times, like)
     if key := planner.menu.constraints.broken(design):
         raise bad_input(f"place.{key}", "the design in place.times breaks this limit", "Change either.")
+    warn_of_faint_readings(planner.menu, design)
     return planner, design
 
 

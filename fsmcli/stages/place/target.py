@@ -105,9 +105,9 @@ class Aim:
         target = np.vstack([each / scale for each, scale in zip(rows, scales, strict=True)])
         if self.options.method in ("fsm", "D"):
             return target, Determinant()
-        return target, LargestVariance() if self.options.method == "E" else Trace(
-            float(np.nan_to_num(unseen, posinf=0) @ scales**-2)
-        )
+        if self.options.method == "E":
+            return target, LargestVariance()
+        return target, Trace(float(np.nan_to_num(unseen, posinf=0) @ scales**-2))
 
     @cached_property
     def _prior_variance(self) -> Floats:
