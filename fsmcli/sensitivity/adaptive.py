@@ -12,7 +12,7 @@ from fsmcli.model.system import Start, System
 from fsmcli.sensitivity.cvodes import Cvodes, Settings, SolverError
 from fsmcli.sensitivity.diagnosis import failed_step
 from fsmcli.sensitivity.extrapolation import Extrapolation
-from fsmcli.sensitivity.flow import CHUNK_BYTES, Reader, read_tangents
+from fsmcli.sensitivity.flow import CHUNK_BYTES, NoSweep, Reader, read_tangents
 from fsmcli.sensitivity.segments import Segment, split
 
 # Tangents that are integrated together. More would only share the cost of the state, and leave the cache.
@@ -183,17 +183,9 @@ class AdaptivePath:
                 settings, segment, state / scale, weights * scale / norm, known
             )
         except SolverError:  # CasADi allows a backward run only 500 steps between two checkpoints
-            return self._pull_by_tangents(segment, state, weights)
+            raise NoSweep from None
         pulled[: len(state)] /= scale
         return pulled
-
-    def _pull_by_tangents(self, segment: Segment, state: Floats, weights: Floats) -> Floats:
-        rows, parts = self._system.symbols.varied.numel(), []
-        for first in range(0, rows, _BATCH_COLUMNS):
-            seeds = np.eye(min(_BATCH_COLUMNS, rows - first), rows, first)
-            reached = self._advance(segment, np.vstack([state, seeds[:, : len(state)]]), seeds[:, len(state) :])
-            parts.append(np.einsum("skn,sn->k", reached[1:, 1:], weights))
-        return np.concatenate(parts)
 
     def _attempt(self, solve: Callable[[Settings], Floats], segment: Segment, state: Floats) -> Floats:
         """Try the flow's settings, then a stiff solver, then one that tolerates round-off."""

@@ -54,7 +54,9 @@ def choose_flow(system: System | OpaqueSystem, solver: Solver, starts: Sequence[
         return ExplicitFlow(system, MAP, system.clock.step)
     if solver.step:
         flow = ExplicitFlow(system, scheme, solver.step)
-        for start in starts[:1] if system.jacobian.constant else starts:
+        # A constant Jacobian is the same along every run that has the same parameters.
+        distinct = {start.parameters.tobytes(): start for start in starts[::-1]}.values()
+        for start in distinct if system.jacobian.constant else starts:
             steps.require_stable(flow, start)
         return flow
     if solver.method in SCHEMES or (

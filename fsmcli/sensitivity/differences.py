@@ -14,7 +14,7 @@ from fsmcli.errors import NumericalError
 from fsmcli.hints import Floats
 from fsmcli.model.system import OpaqueSystem, Start
 from fsmcli.sensitivity.diagnosis import undefined
-from fsmcli.sensitivity.flow import Reader, read_tangents
+from fsmcli.sensitivity.flow import NoSweep, Reader, read_tangents
 from fsmcli.sensitivity.mesh import ADVANCE, READ, build_mesh
 from fsmcli.sensitivity.schemes import Scheme
 from fsmcli.sensitivity.segments import longest_step, split
@@ -114,9 +114,7 @@ class DifferencePath:
         yield read_tangents(reader, 0, rows, np.stack([self._tangent(seed) for seed in seeds.T], axis=2), squares)
 
     def adjoint(self, weights: Floats, reader: Reader) -> Floats:
-        """Code that cannot be traced has no backward sweep: this transposes the differences."""
-        seeds = np.eye(self._flow.system.symbols.varied.numel())
-        return next(self.tangents(seeds, reader)).T @ weights
+        raise NoSweep
 
     def _tangent(self, seed: Floats) -> Floats:
         """(times, n + q)."""

@@ -16,6 +16,10 @@ CHUNK_BYTES = 2**25
 """The size of the pieces in which a run hands over its results."""
 
 
+class NoSweep(Exception):
+    """A path cannot be run backwards. Its tangents give the same product, at more cost."""
+
+
 @dataclass(frozen=True)
 class Rows:
     """∂(readings)/∂(state, unknown parameters) over some consecutive times, as a CSR matrix."""
@@ -67,7 +71,7 @@ class Path(Protocol):
         """(readings, k); with `squares`, each time's sum of squares over its readings, (times, k)."""
 
     def adjoint(self, weights: Floats, reader: Reader) -> Floats:
-        """The transpose of `tangents`: (readings, k) → (n + q, k)."""
+        """The transpose of `tangents`: (readings, k) → (n + q, k). May raise `NoSweep`."""
 
 
 class Flow(Protocol):

@@ -11,7 +11,7 @@ from fsmcli.model.clock import Clock
 from fsmcli.model.noise import NoiseModel
 from fsmcli.model.observables import Observables
 from fsmcli.model.starts import Starts
-from fsmcli.sensitivity.flow import Flow
+from fsmcli.sensitivity.flow import Flow, NoSweep
 from fsmcli.sensitivity.reader import Schedule
 from fsmcli.view import Noise, Readings
 
@@ -131,10 +131,7 @@ class ModelLinearization:
             rows, columns = self._size, len(self.control)
             machine.require_memory(8.0 * rows * columns, "unknowns", "the Jacobian", "Use fewer readings or unknowns.")
             matrix = np.empty((rows, columns))
-            if 2 * rows < columns and not self._machinery.flow.eager:
-                for batch in self._machinery.batches(rows):
-                    matrix[batch] = self.transpose(unit_columns(rows, batch)).T
-            else:
+            if 2 * rows >= columns or self._machinery.flow.eager or not self._fill_by_sweeps(matrix):
                 for batch in self._machinery.batches(columns):
                     self._tangents(unit_columns(columns, batch), matrix[:, batch])
             self._matrix.append(matrix)
@@ -147,6 +144,20 @@ class ModelLinearization:
         return result
 
     def transpose(self, weights: Floats) -> Floats:
+        try:
+            return self._sweep(weights)
+        except NoSweep:
+            return self.matrix().T @ weights
+
+    def _fill_by_sweeps(self, matrix: Floats) -> bool:
+        try:
+            for batch in self._machinery.batches(len(matrix)):
+                matrix[batch] = self._sweep(unit_columns(len(matrix), batch)).T
+        except NoSweep:
+            return False
+        return True
+
+    def _sweep(self, weights: Floats) -> Floats:
         result = np.zeros((len(self.control), weights.shape[1]))
         for batch in self._machinery.batches(weights.shape[1], self._size):
             for run, start, path in self._runs:

@@ -124,7 +124,8 @@ def _step(context: Context) -> dict[str, Any]:
         return _outcome("step size", None, "there is no step to vary" if fixed else "the solver controls its own error")
     if not context.spec.solver.step:
         return _outcome("step size", None, "the step was chosen by comparing runs with it and with half of it")
-    error = step_error(flow, context.dynamics.starts.guess).state
+    runs = filter(None, (context.dynamics.starts, context.dynamics.truth))
+    error = max(step_error(flow, run.guess).state for run in runs)
     advice = (
         f"; use a step below {0.8 * flow.step * (_STEP_ERROR / error) ** (1 / flow.scheme.order):.2g}"
         if error > _STEP_ERROR
