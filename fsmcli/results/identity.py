@@ -7,6 +7,7 @@ import h5py
 
 from fsmcli.errors import InputError, Problem
 from fsmcli.results.atomic import draft_beside, reason
+from fsmcli.results.checksum import is_intact
 
 PROGRAM = "fsm"
 FORMAT_VERSION = 1
@@ -36,6 +37,8 @@ def open_file(path: Path) -> h5py.File:
         raise bad_file(path, f"cannot be read: {reason(error)}", "Check the path.") from None
     if not is_hdf5(path):
         raise foreign
+    if not is_intact(path):
+        raise damaged(path)
     try:
         file = h5py.File(path, "r")
         ours = str(file.attrs.get("program")) == PROGRAM

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from fsmcli.errors import suggest
 from fsmcli.results import hdf5
 from fsmcli.results.atomic import replacing
+from fsmcli.results.checksum import seal
 from fsmcli.results.identity import FORMAT_VERSION, PROGRAM, bad_file, check_replaceable, damaged, open_file
 from fsmcli.results.provenance import Provenance, pack_files, unpack_files
 from fsmcli.results.sink import create_hdf5
@@ -66,6 +67,7 @@ class Result:
                     hdf5.write_group(file.create_group(name, track_order=True), group)
                 if files := self.provenance.files:
                     hdf5.write_group(file.create_group(_INPUTS), pack_files(files), numbered=False)
+            seal(draft)
             check_replaceable(Path(path))
 
     def _arrays(self) -> dict[str, Any]:

@@ -25,22 +25,32 @@ def allocate(shape: tuple[int, ...], fill: float = math.nan) -> Any:
 
     The dataset's file is in the temporary folder, and goes when the dataset or the process does.
     """
-    size = math.prod(shape) * np.dtype(float).itemsize
-    if size <= IN_MEMORY_BYTES:
+    if _bytes(shape) <= IN_MEMORY_BYTES:
         return np.full(shape, fill, dtype=float)
-    folder = tempfile.gettempdir()
-    if size > (free := shutil.disk_usage(folder).free):
-        cause = f"an array of shape {shape} needs {size / 1e9:.3g} GB, and {folder} has {free / 1e9:.3g} GB free"
-        raise bad_input("", cause, "Use fewer times or points, or set TMPDIR to a larger disk.")
+    require_room(shape, "", f"an array of shape {shape}")
     descriptor, path = tempfile.mkstemp(prefix="fsm-", suffix=".h5")
     os.close(descriptor)
-    file = h5py.File(path, "w", locking=False)
+    file = h5py.File(path, "w", locking=False, rdcc_nbytes=0)
     try:
         os.unlink(path)
     except PermissionError:  # Windows removes no open file. Exit handlers run last to first.
         atexit.register(os.unlink, path)
         atexit.register(file.close)
-    return file.create_dataset("values", shape, float, fillvalue=fill)
+    # In one piece, HDF5 would fill it all at the first write, and no signal could stop that.
+    rows = min(shape[0], max(1, _BLOCK_VALUES // math.prod(shape[1:])))
+    return file.create_dataset("values", shape, float, fillvalue=fill, chunks=(rows, *shape[1:]))
+
+
+def require_room(shape: tuple[int, ...], key: str, what: str) -> None:
+    """Refuse an array that `allocate` could not hold."""
+    size, folder = _bytes(shape), tempfile.gettempdir()
+    if size > IN_MEMORY_BYTES and size > (free := shutil.disk_usage(folder).free):
+        cause = f"{what} needs {size / 1e9:.3g} GB, and {folder} has {free / 1e9:.3g} GB free"
+        raise bad_input(key, cause, "Use fewer times or points, or set TMPDIR to a larger disk.")
+
+
+def _bytes(shape: tuple[int, ...]) -> int:
+    return math.prod(shape) * np.dtype(float).itemsize
 
 
 def blocks(shape: tuple[int, ...]) -> Iterator[tuple[int | slice, ...]]:

@@ -139,3 +139,19 @@ def test_foreign_files_are_refused(tmp_path):
             open_result(tmp_path / name)
     with pytest.raises(InputError, match="cannot be read"):
         open_result(tmp_path / "missing.h5")
+
+
+def test_a_changed_byte_is_found_wherever_it_is(tmp_path):
+    result_of({"awkward": awkward_group()}).save(path := tmp_path / "r.h5")
+    whole = path.read_bytes()
+    for position in [whole.index(b"GCOL") + 24, *range(8, len(whole) - 14, len(whole) // 40)]:
+        path.write_bytes(whole[:position] + bytes([whole[position] ^ 1]) + whole[position + 1 :])
+        with pytest.raises(InputError, match="damaged"):
+            open_result(path)
+
+
+def test_a_result_that_its_owner_edited_is_still_read(tmp_path):
+    result_of({"awkward": awkward_group()}).save(path := tmp_path / "r.h5")
+    with h5py.File(path, "r+") as file:
+        file["awkward/square"][0, 0] = 5
+    assert open_result(path)["awkward/square"][0, 0] == 5
