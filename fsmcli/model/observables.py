@@ -10,7 +10,7 @@ import numpy as np
 from fsmcli.errors import bad_input
 from fsmcli.hints import Floats, Ints
 from fsmcli.model.compiled import Jacobian, Symbolic
-from fsmcli.model.symbols import Symbols, read_matrix
+from fsmcli.model.symbols import Symbols
 from fsmcli.spec.schema.model import NoiseOptions, Observable
 from fsmcli.view import Channel, Readings
 
@@ -79,7 +79,7 @@ class Observables:
         key, symbols = f"observe.{name}", self.symbols
         if options.matrix is None:
             return symbols.everywhere(f"{key}.expr" if options.expr else key, options.expr or name)
-        matrix = read_matrix(symbols.document, f"{key}.matrix", options.matrix)
+        matrix = symbols.read_matrix(f"{key}.matrix", options.matrix)
         state = symbols.stack(*(symbols.everywhere(key, state.name) for state in symbols.states))
         if matrix.shape[1] != state.numel():
             cause = f"the matrix has {matrix.shape[1]} columns, and the state has {state.numel()} values"
@@ -90,7 +90,7 @@ class Observables:
         if noise is None or noise.covariance is None:
             return None
         key = f"observe.{name}.noise.covariance"
-        matrix = read_matrix(self.symbols.document, key, noise.covariance)
+        matrix = self.symbols.read_matrix(key, noise.covariance)
         if matrix.shape != (size, size):
             cause = f"the matrix has shape {matrix.shape}, and '{name}' has {size} values at a time"
             raise bad_input(key, cause, f"Give a {size} × {size} matrix.")

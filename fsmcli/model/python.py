@@ -5,7 +5,7 @@ import sys
 import types
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import redirect_stdout, suppress
+from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
 from typing import Any
 
 import casadi as ca
@@ -15,6 +15,7 @@ from fsmcli.errors import InputError, NumericalError, Problem, bad_input, sugges
 from fsmcli.hints import Floats
 from fsmcli.model.clock import Clock
 from fsmcli.model.compiled import Symbolic
+from fsmcli.model.importer import Importer
 from fsmcli.model.switches import MAX_SWITCHES, moving_jump
 from fsmcli.model.symbols import Symbols
 from fsmcli.model.tracing import Traced, no_conversions, symbolic_library
@@ -62,7 +63,8 @@ class PythonModel:
         assert model.python is not None
         self._symbols, self._clock, self._file = symbols, clock, model.python.file
         self._names = [*model.parameters, *model.inputs]
-        self._module = self._load(symbols.document.files[self._file])
+        self._importer = Importer(symbols.document.files, self._file)
+        self._module = self._load()
         self._function = self._find(model.python.function)
         arguments = list(inspect.signature(self._function).parameters.values())
         self._named = self._named_arguments(arguments[2:])
@@ -90,7 +92,7 @@ class PythonModel:
     def trace(self, state: Floats, parameters: Floats) -> Symbolic | None:
         """The function's graph, or None if symbols cannot pass through it unharmed, or it holds a moving jump."""
         # CasADi's own symbols get through a few functions that ours do not, such as np.interp.
-        attempts = ((Traced, symbolic_library(vars(self._module))), (ca.SX, no_conversions()))
+        attempts = ((Traced, self._symbolic_libraries()), (ca.SX, no_conversions()))
         for wrap, setting in attempts:
             with suppress(Exception), warnings.catch_warnings():
                 warnings.simplefilter("ignore")
@@ -112,6 +114,13 @@ class PythonModel:
             if found[-1] >= clock.end - clock.instant:
                 return np.union1d(found[1:-1], clock.knots)
         raise bad_input(_KEY, f"the function switches more than {MAX_SWITCHES:,} times", "Shorten `time`.")
+
+    @contextmanager
+    def _symbolic_libraries(self) -> Iterator[None]:
+        with ExitStack() as stack:
+            for module in self._importer.modules.values():
+                stack.enter_context(symbolic_library(vars(module)))
+            yield
 
     def _graph(self, wrap: Callable[[Symbolic], Any]) -> Symbolic:
         symbols = self._symbols
@@ -148,16 +157,12 @@ class PythonModel:
             rates = [rates[each.name] for each in self._symbols.states]
         return _flatten(rates)
 
-    def _load(self, source: bytes) -> types.ModuleType:
-        module = types.ModuleType("fsm_user_model")
-        module.__file__ = self._file
-        sys.modules[module.__name__] = module  # dataclasses look their module up
+    def _load(self) -> types.ModuleType:
         try:
             with redirect_stdout(sys.stderr):
-                exec(compile(source, self._file, "exec"), vars(module))
+                return self._importer.load(self._file)
         except (Exception, SystemExit) as error:
             raise InputError(self._problem(error)) from None
-        return module
 
     def _find(self, name: str) -> Callable[..., Any]:
         functions: dict[str, Callable[..., Any]] = {
@@ -175,15 +180,17 @@ class PythonModel:
         return named if named or not extra else None
 
     def _problem(self, error: BaseException) -> Problem:
-        line, frame = getattr(error, "lineno", None), error.__traceback__
+        file, line, frame = self._file, None, error.__traceback__
         while frame:
-            if frame.tb_frame.f_code.co_filename == self._file:
-                line = frame.tb_lineno
+            if frame.tb_frame.f_code.co_filename in self._importer.modules:
+                file, line = frame.tb_frame.f_code.co_filename, frame.tb_lineno
             frame = frame.tb_next
+        if isinstance(error, SyntaxError) and error.filename in self._importer.modules:
+            file, line = error.filename, error.lineno
         fix = "The function is called as f(t, x, p), with x an array and p['name'] a parameter."
         if isinstance(error, ImportError):
-            fix = "Install the package. If it is a file of your own, copy its code in: the file must stand alone."
-        return Problem(f"{type(error).__name__}: {error}", fix, _KEY, self._file, line)
+            fix = "Install the package. A module of your own must be one .py file beside the model's."
+        return Problem(f"{type(error).__name__}: {error}", fix, _KEY, file, line)
 
 
 def _flatten(value: Any) -> list[Any]:

@@ -37,19 +37,13 @@ class State:
     span: slice
 
 
-def read_matrix(document: Document, key: str, matrix: Matrix) -> Floats:
-    if isinstance(matrix, ArrayFile):
-        from fsmcli.spec.tables.arrays import read_array
-
-        return np.atleast_2d(read_array(matrix, document.files[matrix.file], key))
-    return np.array(matrix, dtype=float)
-
-
 class Symbols:
     """The arguments (clock, state, parameters) that every function of a model takes."""
 
     def __init__(self, document: Document) -> None:
         self.document, model = document, document.spec.model
+        self.notes: list[str] = []
+        """What the user should be warned of."""
         self.grid = Grid.of(model)
         # Scalar graphs evaluate fastest; matrix graphs stay small however many nodes there are.
         self.kind = ca.MX if model.grid or model.matrix is not None else ca.SX
@@ -129,10 +123,18 @@ class Symbols:
         wanted = {hash(symbol) for symbol in ca.symvar(symbols)}
         return any(hash(symbol) in wanted for symbol in ca.symvar(self.kind(value)))
 
-    def _initial_file(self, key: str, source: ArrayFile) -> Floats:
+    def read_matrix(self, key: str, matrix: Matrix) -> Floats:
+        return np.atleast_2d(self._read(key, matrix)) if isinstance(matrix, ArrayFile) else np.array(matrix, float)
+
+    def _read(self, key: str, source: ArrayFile, nodes: Mapping[str, Floats] | None = None) -> Floats:
         from fsmcli.spec.tables.arrays import read_array
 
-        values = read_array(source, self.document.files[source.file], key, self.grid.nodes or None)
+        values, notes = read_array(source, self.document.files[source.file], key, nodes)
+        self.notes += [note for note in notes if note not in self.notes]
+        return values
+
+    def _initial_file(self, key: str, source: ArrayFile) -> Floats:
+        values = self._read(key, source, self.grid.nodes)
         if not self.grid.axes and np.squeeze(values).ndim > 1:
             raise bad_input(key, f"the file holds an array of shape {values.shape}", "Give one row or one column.")
         return values
@@ -153,4 +155,4 @@ class Symbols:
             return (self._initial_file(f"model.initial.{name}", value).size,)
         if isinstance(value, tuple):
             return (len(value),)
-        return () if model.matrix is None else (len(read_matrix(self.document, "model.matrix", model.matrix)),)
+        return () if model.matrix is None else (len(self.read_matrix("model.matrix", model.matrix)),)

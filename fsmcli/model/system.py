@@ -13,7 +13,7 @@ from fsmcli.hints import Floats
 from fsmcli.model.clock import Clock
 from fsmcli.model.compiled import Jacobian, Pointwise, Symbolic
 from fsmcli.model.switches import Switches
-from fsmcli.model.symbols import Symbols, read_matrix
+from fsmcli.model.symbols import Symbols
 
 if TYPE_CHECKING:
     from fsmcli.model.python import PythonModel
@@ -88,7 +88,7 @@ class OpaqueSystem:
 def build_system(symbols: Symbols, clock: Clock, guess: Start) -> System | OpaqueSystem:
     model = symbols.document.spec.model
     if model.matrix is not None:
-        return _linear_map(symbols, clock, read_matrix(symbols.document, "model.matrix", model.matrix))
+        return _linear_map(symbols, clock, symbols.read_matrix("model.matrix", model.matrix))
     if model.python is not None:
         from fsmcli.model.python import PythonModel
 

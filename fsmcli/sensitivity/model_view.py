@@ -42,11 +42,11 @@ class Dynamics:
     """A model and its integrator, before anything is observed."""
 
     def __init__(self, document: Document) -> None:
-        self.notes: list[str] = []
         self.spec, model = document.spec, document.spec.model
         values = prod(Grid.of(model).shape) * len(model.states)
         machine.require_memory(BYTES_PER_VALUE * values, "model.grid", "the model", "Use fewer points.")
         self.symbols = Symbols(document)
+        self.notes = self.symbols.notes
         self.clock = read_clock(document, self.notes)
         self.starts = Starts(self.symbols, self.clock)
         self.truth = Starts(self.symbols, self.clock, self.spec.truth) if self.spec.truth else None

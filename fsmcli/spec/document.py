@@ -13,6 +13,7 @@ from fsmcli.errors import InputError, Problem, bad_input
 from fsmcli.spec import limits
 from fsmcli.spec.files import find, map_paths, read_file
 from fsmcli.spec.keys import Key, assign, dotted, plain, split
+from fsmcli.spec.modules import with_modules
 from fsmcli.spec.schema.root import Spec
 from fsmcli.spec.validation import validate
 from fsmcli.spec.yaml_text import write_yaml
@@ -103,7 +104,8 @@ def assemble(
     def fetch(path: str, key: Key) -> str:
         try:
             if path not in files:
-                files[path] = stored[path] if path in stored else _read(path, origin.folder, dotted(key))
+                content = stored[path] if path in stored else _read(path, origin.folder, dotted(key))
+                files.update(with_modules(path, content, stored, None if path in stored else origin.folder))
         except InputError as error:
             problems.extend(error.problems)
         return path

@@ -12,6 +12,7 @@ from fsmcli.spec import limits
 from fsmcli.spec.document import Document, Origin, assemble
 from fsmcli.spec.files import find, map_paths, read_file, rebase
 from fsmcli.spec.keys import Key, assign, dotted, mapping_at, merge, plain, split
+from fsmcli.spec.modules import with_modules
 from fsmcli.spec.schema.describe import json_schema
 from fsmcli.spec.yaml_text import Parsed, decode, read_yaml
 
@@ -63,7 +64,8 @@ def restore(text: str, files: Mapping[str, bytes], origin: str, settings: Sequen
 
     def fetch(path: str, key: Key) -> str:
         try:
-            stored[path] = read_file(find(Path(), path), limits.FILE_BYTES, dotted(key))
+            content = read_file(find(Path(), path), limits.FILE_BYTES, dotted(key))
+            stored.update(with_modules(path, content, {}, Path()))
         except InputError as error:
             raise _blamed(error, SET_OPTION) from None
         return path

@@ -25,7 +25,7 @@ from fsmcli.spec.wording import explain, known_keys, written_key
 _CHECKS = (
     *(model.check_kind, model.check_initial, model.check_grid, model.check_boundaries, model.check_solver),
     *(names.check_names, observe.check_observables),
-    *(unknowns.check_unknowns, unknowns.check_conditions, unknowns.check_invert),
+    *(unknowns.check_unknowns, unknowns.check_conditions, unknowns.check_precision, unknowns.check_invert),
     *(stages.check_name, stages.check_time, stages.check_sensitivities),
     *(stages.check_place, stages.check_sweep, stages.check_study),
 )

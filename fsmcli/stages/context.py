@@ -1,6 +1,7 @@
 """What every stage may ask of an experiment."""
 
 import copy
+import math
 import zlib
 from functools import cached_property
 
@@ -12,12 +13,14 @@ from fsmcli.inversion.observations import Observations
 from fsmcli.linear.coordinates import Coordinates, GaussianPrior
 from fsmcli.model.clock import span_times
 from fsmcli.model.formulas import at_readings
+from fsmcli.results.scratch import require_room
 from fsmcli.results.tree import Group
 from fsmcli.sensitivity.invariants import Invariants, invariants
 from fsmcli.sensitivity.model_view import Dynamics, ModelView
 from fsmcli.sensitivity.target import Target, evaluate_target
 from fsmcli.spec.document import Document
 from fsmcli.spec.schema.model import Prior
+from fsmcli.spec.schema.root import Spec
 from fsmcli.view import Readings
 
 
@@ -27,10 +30,12 @@ class Context:
     def __init__(self, document: Document, jobs: int = 1, progress: Progress = no_progress) -> None:
         self.document, self.spec, self.jobs, self.progress = document, document.spec, jobs, progress
         self.matrix_free = self.spec.solver.matrix_free
-        self.warnings: list[str] = []
         self.observations: Observations | None = None
         """The data that are already in hand, with the weights of their fit."""
+        _require_room_for_runs(self.spec)
         self.dynamics = Dynamics(document)
+        self.warnings = self.dynamics.notes
+        """Shared with the model, which reads some of its files only when they are needed."""
         self.axes = self.dynamics.symbols.grid.nodes
         """The grid's nodes, in the order of the columns of `Readings.point`."""
         self.times = span_times(self.spec.time, reach_end=not self.dynamics.discrete)
@@ -38,8 +43,6 @@ class Context:
         at_truth = self.truth is not None and self.spec.linearize == "truth"
         self.control = self.truth if at_truth and self.truth is not None else self.dynamics.controls.background
         self.linearized_at = "truth" if at_truth else "background"
-        for note in self.dynamics.notes:
-            self.warn(note)
 
     def moved(self, control: Floats | None, coordinates: Coordinates, observations: Observations | None) -> "Context":
         """The same experiment after a fit; linearised at its estimate, if that is given."""
@@ -120,3 +123,11 @@ class Context:
         outputs, channels = self.view.outputs, self.view.channels
         places = (f"({', '.join(f'{x:.10g}' for x in point)})" if len(point) else "" for point in outputs.point)
         return [channels[channel].label + place for channel, place in zip(outputs.channel, places, strict=True)]
+
+
+def _require_room_for_runs(spec: Spec) -> None:
+    """Before the model is built, which takes long on a large grid."""
+    times = round((spec.time.end - spec.time.start) / spec.time.step) + 1
+    values = len(spec.model.states) * math.prod(axis.points for axis in spec.model.axes.values())
+    runs = 2 if spec.truth else 1
+    require_room((runs, times, values), "time.step", f"keeping {values:,} values at {times:,} times")

@@ -19,7 +19,7 @@ POINTS = "y,x,u\n0.667,1,6\n0,0,1\n0.333,0,2.5\n0,1,4\n0.667,0,3\n0.333,1,5\n"
 
 def array(content, nodes=None, **options):
     content = content.encode() if isinstance(content, str) else content
-    return read_array(ArrayFile(file="array", **options), content, "model.initial.u", nodes).tolist()
+    return read_array(ArrayFile(file="array", **options), content, "model.initial.u", nodes)[0].tolist()
 
 
 def series(text, name="rain", **options):
@@ -41,6 +41,23 @@ MATRICES = {
     "hdf5": hdf5(M=MATRIX, label="text"),
     "netcdf": netcdf(FIELD),
 }
+
+
+NOTES = {
+    "header": ["line 1 for column names"],
+    "title": ["1 line above line 3"],
+    "decimal commas": ["decimal mark"],
+    "decimal commas and tabs": ["decimal mark"],
+    "row names": ["column names", "column 1 for row labels"],
+    "pandas": ["column names", "row labels"],
+}
+
+
+@pytest.mark.parametrize("form", MATRICES)
+def test_whatever_is_skipped_or_reinterpreted_is_noted(form):
+    content = MATRICES[form].encode() if isinstance(MATRICES[form], str) else MATRICES[form]
+    _, notes = read_array(ArrayFile(file="array"), content, "model.matrix")
+    assert all(words in note for words, note in zip(NOTES.get(form, []), notes, strict=True))
 
 
 @pytest.mark.parametrize("form", MATRICES)

@@ -41,7 +41,7 @@ def test_any_input_gives_sound_numbers_or_an_input_error(content, options):
         times, values, _ = read_series("C", Series(file="f", **options), content)
         assert np.isfinite([times, values]).all() and (times[1:] > times[:-1]).all()
     with suppress(InputError):
-        assert np.isfinite(read_array(ArrayFile(file="f"), content, "model.matrix")).all()
+        assert np.isfinite(read_array(ArrayFile(file="f"), content, "model.matrix")[0]).all()
 
 
 @seeded

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 
-from fsmcli.errors import InputError, Problem
+from fsmcli.errors import InputError, Problem, suggest
 from fsmcli.spec.checks.model import strangers
 from fsmcli.spec.constants import evaluate
 from fsmcli.spec.expressions import CONSTANTS, parse
@@ -75,6 +75,16 @@ def check_conditions(spec: Spec) -> Iterator[Problem]:
             yield Problem(f"'{name}' is also an unknown", fix, "data.conditions")
         if conditions.count(name) > 1:
             yield Problem(f"'{name}' is listed twice", "Keep one of the two.", "data.conditions")
+
+
+def check_precision(spec: Spec) -> Iterator[Problem]:
+    """An entry such as x[2] is checked again once the vector's length is known."""
+    if spec.place and spec.place.precision:
+        known = [*spec.unknowns, *["target"] * (spec.place.target is not None)]
+        vectors = tuple(f"{name}[" for name in spec.unknowns if name in spec.model.vectors)
+        for name in spec.place.precision:
+            if name not in known and not name.startswith(vectors):
+                yield Problem("it is not an unknown or the target", suggest(name, known), f"place.precision.{name}")
 
 
 def check_invert(spec: Spec) -> Iterator[Problem]:

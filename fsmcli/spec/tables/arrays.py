@@ -1,6 +1,6 @@
 """Matrices, vectors and initial fields from a file."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +10,7 @@ from fsmcli.spec.schema.data import ArrayFile
 from fsmcli.spec.tables.names import fold, match, match_each, offer, trim
 from fsmcli.spec.tables.numbers import MISSING, NumberReader
 from fsmcli.spec.tables.rows import Row, Rows, header_names, is_comment, row_above_data
-from fsmcli.spec.tables.source import Source, listing, quote
+from fsmcli.spec.tables.source import Source, counted, listing, quote
 from fsmcli.spec.tables.table import Table, read_rows, table_of
 from fsmcli.spec.tables.variables import Variable, name_axes, open_variables, visible_from
 
@@ -20,24 +20,31 @@ NODE_TOLERANCE = 0.02
 Nodes = Mapping[str, Floats]
 
 
-def read_array(options: ArrayFile, content: bytes, key: str, nodes: Nodes | None = None) -> Floats:
-    """The finite array in a file, for the spec key `key`.
+def read_array(
+    options: ArrayFile, content: bytes, key: str, nodes: Nodes | None = None
+) -> tuple[Floats, tuple[str, ...]]:
+    """The finite array in a file, for the spec key `key`, and what to warn of.
 
     With `nodes` it is a field, and has an axis for each of theirs. Without, a table gives a 2D array.
     """
     source = Source(options.file, key)
+    return _read(source, options, content, nodes or {}), tuple(source.notes)
+
+
+def _read(source: Source, options: ArrayFile, content: bytes, nodes: Nodes) -> Floats:
     if not nodes:
         source.refuse_options(options, ["dimensions"], "an array that is not a field")
     if source.format_of(content) in ("npy", "hdf5"):
         with open_variables(source, options, content) as variables:
-            return _from_variables(source, options, variables, nodes or {})
-    expected = {fold(name) for name in (*(nodes or ()), options.variable or "") if name}
+            return _from_variables(source, options, variables, nodes)
+    expected = {fold(name) for name in (*nodes, options.variable or "") if name}
     rows = read_rows(source, options, content, expected)
     if options.names or options.header:
         table = table_of(source, rows, None if options.names else 0, options.names)
     else:
         table = _find_table(source, rows)
-    return _from_table(table, options, nodes or {})
+        _note_skipped(table, rows, expected)
+    return _from_table(table, options, nodes)
 
 
 def _find_table(source: Source, rows: Rows) -> Table:
@@ -60,6 +67,16 @@ def _find_table(source: Source, rows: Rows) -> Table:
     return table_of(source, body, None, ("",) * len(body.cells[0]))
 
 
+def _note_skipped(table: Table, rows: Rows, expected: Set[str]) -> None:
+    """Name the lines above the numbers that are neither comments nor a header that the spec asks for."""
+    top = table.header_line or table.lines[0]
+    above = [line for line, row in zip(rows.lines, rows.cells, strict=True) if line < top and not is_comment(row[0])]
+    if above:
+        table.source.note(f"skipped {counted(len(above), 'line')} above line {top}, taken for a title")
+    if table.header_line and expected.isdisjoint(map(fold, table.header)):
+        table.source.note(f"took line {top} for column names; the columns are read in the file's order")
+
+
 def _width(row: Row) -> int:
     return max((index + 1 for index, cell in enumerate(row) if trim(cell)), default=0)
 
@@ -73,7 +90,7 @@ def _from_table(table: Table, options: ArrayFile, nodes: Nodes) -> Floats:
     source = table.source
     columns = table.filled()
     if len(columns) > 1 and _holds_row_labels(table, columns[0]):
-        del columns[0]
+        source.note(f"took column {columns.pop(0) + 1} for row labels; the rows are read in the file's order")
     wanted = {axis: [axis] for axis in nodes} | ({"": [options.variable]} if options.variable else {})
     found = match(source, wanted, table.header, table.header_line)
     coordinates = {axis: found[axis] for axis in nodes if axis in found}
