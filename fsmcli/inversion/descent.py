@@ -72,7 +72,8 @@ def descend(
             outcome = False, "no step lowers the cost, though the gradient is not zero"
         if not search.rescale():
             break
-    progress("Fitting", most + 1, most + 1)
+    if steps := len(history) - 1:
+        progress("Fitting", steps, steps)
     return Descent(search.point, tuple(history), *outcome)
 
 

@@ -5,6 +5,7 @@ modes. Up to a constant, −log p(d) = ½ log det Q − ½ bᵀ Λ^½ Q⁻¹ Λ^
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -24,6 +25,7 @@ _SMOOTHNESS = (0.75, 32.0)
 _BATCH = 64
 # In one round no hyperparameter changes by more than this factor, as the linearisation holds only nearby.
 _TRUST = 4.0
+_PROBES = 16
 
 
 def first_prior(unknown: Unknown, size: float) -> GaussianPrior:
@@ -36,6 +38,26 @@ class Tuner:
         self._fields = [(unknown, Modes(unknown.axes)) for unknown in controls.unknowns if unknown.name in names]
         self._count = _FIRST_MODES
         self._known: tuple[object, Ints, Floats] | None = None
+
+    def lacks_size(self, control: Floats) -> bool:
+        """Whether a field's guess is 0, which says nothing of its units."""
+        return any(not control[unknown.span].any() for unknown, _ in self._fields)
+
+    def sized(self, point: Point) -> Coordinates:
+        """For each field that is 0, the sd at which its draws change the readings by as much as the misfit.
+
+        The evidence is flat where the data cannot see the prior, so its search must not start there.
+        """
+        old, generator = point.objective.coordinates, np.random.default_rng(0)
+        priors, misfit = dict(old.priors), float(np.linalg.norm(point.residual))
+        for unknown, _ in self._fields:
+            if not point.control[unknown.span].any():
+                draws = np.zeros((len(point.v), _PROBES))
+                draws[unknown.span] = generator.choice([-1.0, 1.0], (unknown.size, _PROBES))
+                effect = float(np.linalg.norm(point.weighted.apply(draws)) / np.sqrt(_PROBES))
+                if effect and misfit:
+                    priors[unknown.name] = replace(priors[unknown.name], sd=priors[unknown.name].sd * misfit / effect)
+        return Coordinates(old.controls, priors)
 
     def tune(self, point: Point) -> tuple[Coordinates, float]:
         """Better priors for the linearisation at `point`, and the gain in log evidence."""

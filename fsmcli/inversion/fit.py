@@ -1,6 +1,7 @@
 """A whole fit: a descent, harder tries if it ends badly, and rounds in which weights and priors settle."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -28,6 +29,8 @@ _MOST_RETRIED = 200
 _GROWTH = 8.0
 _AUTO_WINDOWS = 12
 _WINDOW_ITERATIONS = 15
+# A guess that no reading responds to is most often a rate so fast that all is over before the first reading.
+_SHRINK = 0.01
 
 
 @dataclass(frozen=True)
@@ -61,6 +64,9 @@ class Fitter:
     def fit(self, observations: Observations, coordinates: Coordinates, start: Floats) -> Fit:
         objective = Objective(self.setting, observations.value, observations.noise, coordinates)
         tuner = Tuner(coordinates.controls, self._options.tuned)
+        if tuner.lacks_size(start):
+            coordinates = tuner.sized(objective.at(coordinates.of(start)))
+            objective = replace(objective, coordinates=coordinates)
         if self._options.tuned and objective.quadratic:  # then the evidence needs no first fit
             coordinates = tuner.tune(objective.at(coordinates.of(start)))[0]
             objective = replace(objective, coordinates=coordinates)
@@ -93,14 +99,16 @@ class Fitter:
         return descend(objective, start, local, tolerance, options.max_iterations, boldness)
 
     def _search(self, objective: Objective, observations: Observations, start: Floats) -> Descent:
-        """The direct descent; if it ends badly, the best of it, a growing window and a more timid start."""
+        """The direct descent; if it ends badly, the best of it, a growing window, a timid step and a nudged start."""
         windows, grown = self._options.windows, partial(self._grown, objective, observations, start)
         if windows:
             return grown(windows)
         if self.setting.truncate or objective.quadratic or len(start) > _MOST_RETRIED:
             return self._minimise(objective, start)
         direct = partial(self._minimise, objective, start)
-        attempts = [direct, partial(grown, _AUTO_WINDOWS), partial(direct, 0.01)]
+        attempts = [direct, partial(grown, _AUTO_WINDOWS)]
+        if self._options.method != "lbfgs":  # which has no trust region
+            attempts.append(partial(direct, 0.01))
         if len(observations.value) >= 4 * len(start) and _errors_grow(objective, observations, start):
             attempts[:2] = attempts[1::-1]
         found, failures = list[Descent](), []
@@ -113,6 +121,10 @@ class Fitter:
             # A limit this low was set to stop early, not to be got around.
             if self._options.max_iterations < _WINDOW_ITERATIONS or not _suspect(found[-1], observations):
                 break
+        else:
+            if found and (nudged := _nudged(found, observations, start)) is not None:
+                with suppress(NumericalError):
+                    found.append(self._minimise(objective, nudged))
         if not found:
             raise failures[0]
         least = min(each.point.cost for each in found)
@@ -154,7 +166,7 @@ def common_sd(point: Point, observations: Observations) -> float | None:
     freedom = rows.sum() - (information.fitted * rows.mean() if leverage is None else leverage[rows].sum())
     if freedom < 0.5:
         return None
-    squares = max(float(np.sum(point.residual[rows] ** 2)), point.resolution**2, 1e-300)
+    squares = max(float(np.sum(point.residual[rows] ** 2)), (point.resolution / 10) ** 2, 1e-300)
     return float(point.objective.noise.sd[rows][0] * np.sqrt(squares / freedom))
 
 
@@ -184,6 +196,21 @@ def _suspect(descent: Descent, observations: Observations) -> bool:
     if not observations.estimated.any():
         return misfit_is_high(chi2, count - point.information.fitted)
     return chi2 > _UNEXPLAINED * observations.spread(point.objective.noise)
+
+
+def _nudged(found: list[Descent], observations: Observations, start: Floats) -> Floats | None:
+    """A start off the saddle or plateau on which these descents lost sight of some scalars; None if they did not.
+
+    A guess of 0, as of both factors in a product, becomes a rate that takes the whole span of the data.
+    """
+    coordinates = found[0].point.objective.coordinates
+    controls, guess = coordinates.controls, coordinates.control(start)
+    lost = np.isin(controls.labels, [label for each in found for label in each.point.information.undetermined])
+    if not lost.any():
+        return None
+    slow = 1 / (np.ptp(observations.readings.time) or 1)
+    moved = np.where(guess == 0, np.where(coordinates.limits[1] > 0, slow, -slow), _SHRINK * guess)
+    return coordinates.of(np.clip(np.where(lost, moved, guess), *coordinates.limits))
 
 
 def _carried(point: Point, coordinates: Coordinates) -> Floats:

@@ -77,6 +77,6 @@ def _run(point: Point, history: list[Iterate], most: int) -> Point:
         callback=record,
         options=options,
     )
-    objective.setting.progress("Fitting", most + 1, most + 1)
+    objective.setting.progress("Fitting", len(history), len(history))
     v = np.select([found.x <= low, found.x >= high], coordinates.bounds, point.v + unit * found.x)
     return objective.attempt(v) or point

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fsmcli.errors import NumericalError
-from fsmcli.hints import Floats
+from fsmcli.hints import Floats, no_progress
 from fsmcli.inversion.descent import descend
 from fsmcli.inversion.local import gauss_newton
 from fsmcli.inversion.objective import Point
@@ -14,6 +14,9 @@ POINTS_PER_SIDE = 30
 _TOLERANCE = 1e-8
 _ITERATIONS = 100
 _CLOSE = 1e-4
+_CREEP = 0.2
+# A profile has levelled off when its root has changed by less than this share at this many points in a row.
+_LEVEL_CHANGE, _LEVEL_POINTS = 1e-3, 3
 
 
 @dataclass(frozen=True)
@@ -36,7 +39,8 @@ def profile(point: Point, index: int, quantile: float) -> Profile:
 
 def _side(best: Point, index: int, quantile: float, sign: int, samples: dict[float, float]) -> float:
     """Walk outwards, then close in, on the root of the rise, which is nearly linear in the control."""
-    objective, coordinates = replace(best.objective, pinned=index), best.objective.coordinates
+    quiet, coordinates = replace(best.objective.setting, progress=no_progress), best.objective.coordinates
+    objective, level = replace(best.objective, setting=quiet, pinned=index), 0
     reach = sign * (coordinates.bounds[sign > 0][index] - best.v[index])
     unit = coordinates.slope(best.control)[index] * coordinates.sd[index]
     std = np.nan_to_num(best.information.std[index] / unit, nan=np.inf)
@@ -56,11 +60,16 @@ def _side(best: Point, index: int, quantile: float, sign: int, samples: dict[flo
         samples[value], root = rise, np.sqrt(max(rise, 0))
         if abs(root - quantile) <= _CLOSE * quantile or (distance == reach and root < quantile):
             return value
+        level = level + 1 if abs(root - inner_root) < _LEVEL_CHANGE * root else 0
+        if level >= _LEVEL_POINTS and np.isinf(outer) and np.isinf(reach):
+            return limit
+        # Interpolation creeps where the profile is flat and then jumps, as where one factor of a product passes 0.
+        creeping = root < inner_root + _CREEP * (quantile - inner_root)
         if root < quantile:
             inner, inner_root, start = distance, root, found.v
         else:
             outer, outer_root = distance, root
-        if np.isfinite(outer_root):
+        if np.isfinite(outer_root) and not creeping:
             share = (quantile - inner_root) / (outer_root - inner_root)
             distance = inner + (outer - inner) * float(np.clip(share, 0.02, 0.98))
         elif np.isfinite(outer):

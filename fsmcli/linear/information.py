@@ -1,7 +1,7 @@
 """What a set of readings tells of the control: the Gramian, standard deviations, and ∂c/∂z."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -86,8 +86,10 @@ class Information:
     @cached_property
     def combinations(self) -> tuple[str, ...]:
         """For each group of scalars that cannot be told apart, the change that the readings do not see."""
-        weighted = self.weighted
-        return describe_combinations(self.spectrum, self._undetermined, weighted.coordinates, weighted.control)
+        weighted, spectrum = self.weighted, self.spectrum
+        if spectrum.rest and self.undetermined:
+            spectrum = replace(spectrum, vectors=spectrum.vectors[:, ~self._weak], values=spectrum.values[~self._weak])
+        return describe_combinations(spectrum, self._undetermined, weighted.coordinates, weighted.control)
 
     def variance_of(self, jacobian: Floats) -> Floats:
         """Of q quantities with the gradients (q, p); NaN for one that is not estimable."""
@@ -186,12 +188,16 @@ class Information:
             values = np.linalg.eigvalsh(matrix.T @ matrix if len(matrix) > self._size else matrix @ matrix.T)[::-1]
         return np.pad(np.maximum(values, 0), (0, self._size - len(values)))
 
+    @property
+    def _weak(self) -> Bools:
+        """The directions of a low-rank factor that nothing determines: it keeps them, at the least value allowed."""
+        return self.spectrum.values <= (10 * max(rank_tolerance(self.accuracy), GRAM_TOLERANCE)) ** 2
+
     @cached_property
     def _undetermined(self) -> Bools:
         spectrum, coordinates = self.spectrum, self.weighted.coordinates
-        if spectrum.rest:  # only scalars lack a prior, and a lost one keeps the least value that was allowed
-            weak = spectrum.values <= max(rank_tolerance(self.accuracy), GRAM_TOLERANCE) ** 2 * 100
-            lost = np.sum(spectrum.vectors[:, weak] ** 2, axis=1)
+        if spectrum.rest:  # only scalars lack a prior
+            lost = np.sum(spectrum.vectors[:, self._weak] ** 2, axis=1)
         else:
             lost = 1 - np.einsum("ij,ij->i", spectrum.vectors, spectrum.vectors)
         regularised = coordinates.has_prior | (coordinates.controls.in_field & self.truncated)

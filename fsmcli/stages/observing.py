@@ -14,6 +14,9 @@ from fsmcli.view import Readings
 _MOST_REPORTED = 5
 # Until there is a prediction, relative noise is taken of the data, but of at least this share of their mean.
 _LEAST_SHARE = 0.05
+# Where an unknown noise is weighed against something else, it starts as this share of the data's spread. From a
+# large one, the rounds can settle on calling everything noise.
+_FIRST_NOISE = 0.1
 
 
 class Twin:
@@ -66,12 +69,11 @@ def read_data(context: Context) -> tuple[Observations, str]:
     if np.any(given & ~silent):
         context.warn(f"{data.file}: its sd column takes the place of the spec's noise, in the rows that have one.")
     sd = np.where(given, table.sd, noise.sd)
-    if np.any(estimated := silent & ~given) and not estimated.all():
-        sd[estimated] = size[estimated].std() or 1  # a first weight in the data's own units
-    value = np.where(logs, np.log(np.where(logs, table.value, 1)), table.value)
-    return Observations(
-        readings, value, replace(noise, sd=sd), relative & ~given, estimated, view.channels
-    ), table.description
+    value, estimated = np.where(logs, np.log(np.where(logs, table.value, 1)), table.value), silent & ~given
+    if estimated.any() and (not estimated.all() or context.coordinates.priors):
+        sd[estimated] = _FIRST_NOISE * (value[estimated].std() or np.abs(value[estimated]).max() or 1)
+    observations = Observations(readings, value, replace(noise, sd=sd), relative & ~given, estimated, view.channels)
+    return observations, table.description
 
 
 def _points(context: Context, table: Measurements) -> Floats:

@@ -17,12 +17,14 @@ from fsmcli.stages.multistart import Attempt
 
 # Starts whose costs differ by less than this found the same minimum, as far as the data can tell.
 _SAME_MINIMUM = 1e-4
+# So did those whose residuals are within this many times the solver's error, as with exact data.
+_BLUR = 1e3
 # A profile that dips this far below the fit has found a better one.
 _BETTER = 1e-2
 _FEW_READINGS = 10
 
 
-def store_starts(group: Group, context: Context, attempts: Sequence[Attempt]) -> dict[str, Any]:
+def store_starts(group: Group, context: Context, estimate: Estimate, attempts: Sequence[Attempt]) -> dict[str, Any]:
     if not attempts:
         return {}
     scores = np.array([attempt.score for attempt in attempts])
@@ -31,10 +33,9 @@ def store_starts(group: Group, context: Context, attempts: Sequence[Attempt]) ->
     group.add("start_converged", "start", np.array([attempt.converged for attempt in attempts]), "converged")
     group.add("start_guess", "start control", np.array([attempt.start for attempt in attempts]), "first guess")
     group.add("start_estimate", "start control", np.array([attempt.control for attempt in attempts]), "estimate")
-    best, failed = (
-        int(np.sum(above <= _SAME_MINIMUM * group.arrays["cost"].values[-1] + 1e-12)),
-        int(np.isnan(above).sum()),
-    )
+    point = estimate.fit.point
+    best = int(np.sum(above <= _SAME_MINIMUM * point.cost + (_BLUR * point.resolution) ** 2))
+    failed = int(np.isnan(above).sum())
     if best == 1:
         context.warn(f"Only one of {len(attempts)} starts reached the best fit, so more starts may find a better one.")
     return {"starts": {"tried": len(attempts), "best": best, "failed": failed}}

@@ -33,7 +33,7 @@ def invert(
     _store_observations(group, context, estimate)
     _store_estimate(group, context, estimate)
     _store_history(group, estimate)
-    summary = _summary(context, estimate) | store_starts(group, context, attempts)
+    summary = _summary(context, estimate) | store_starts(group, context, estimate, attempts)
     warn_about(context, estimate)
     groups = {"invert": group}
     try:
