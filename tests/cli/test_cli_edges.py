@@ -76,16 +76,33 @@ def test_a_misspelt_precision_is_found_on_loading(fsm):
     assert "place.precision.kk" in outcome.err
 
 
-def test_runs_too_large_to_keep_are_refused_before_the_model_is_built(fsm, monkeypatch):
-    monkeypatch.setattr("fsmcli.stages.context.Dynamics", pytest.fail)
-    model = {
-        "grid": {"x": {"start": 0, "end": 1, "points": 4_000_000}},
-        "equations": {"u": "k * dxx(u)"},
-        "boundary": {"u": "periodic"},
-        "initial": {"u": 1},
+def heat(field="u", points=4_000_000):
+    return {
+        "grid": {"x": {"start": 0, "end": 1, "points": points}},
+        "equations": {field: f"k * dxx({field})"},
+        "boundary": {field: "periodic"},
+        "initial": {field: 1},
         "parameters": {"k": 1},
     }
-    outcome = fsm("run", write(model, time={"end": 1, "step": 1e-7}))
+
+
+def test_a_field_cannot_overwrite_one_of_our_arrays(fsm):
+    outcome = fsm("check", write(heat("sensitivity", 5)))
+    assert outcome.code == 2
+    assert "Give the field another name" in outcome.err
+
+
+def test_a_grid_beyond_the_free_memory_is_refused_before_it_is_built(fsm, monkeypatch):
+    monkeypatch.setattr("fsmcli.machine.available_memory", lambda: 10**8)
+    monkeypatch.setattr("fsmcli.sensitivity.model_view.Symbols", pytest.fail)
+    outcome = fsm("run", write(heat()))
+    assert outcome.code == 2
+    assert "0.1 GB are free. Use fewer points." in outcome.err
+
+
+def test_runs_too_large_to_keep_are_refused_before_the_model_is_built(fsm, monkeypatch):
+    monkeypatch.setattr("fsmcli.stages.context.Dynamics", pytest.fail)
+    outcome = fsm("run", write(heat(), time={"end": 1, "step": 1e-7}))
     assert outcome.code == 2
     assert "4,000,000 values at 10,000,001 times" in outcome.err
 

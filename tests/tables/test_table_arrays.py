@@ -35,6 +35,7 @@ MATRICES = {
     "decimal commas": "1;2,5;3;\n4;5;6;\n",
     "decimal commas and tabs": "1\t2,5\t3\n4\t5\t6\n",
     "row names": ",a,b,c\np,1,2.5,3\nq,4,5,6\n",
+    "empty column": "1,,2.5,3\n4,,5,6\n",
     "pandas": ",0,1,2\n0,1,2.5,3\n1,4,5,6\n",
     "xlsx": xlsx(one=[[], *([None, *row] for row in MATRIX)]),
     "npy": npy(np.asfortranarray(MATRIX, ">f4")),
@@ -49,6 +50,7 @@ NOTES = {
     "decimal commas": ["decimal mark"],
     "decimal commas and tabs": ["decimal mark"],
     "row names": ["column names", "column 1 for row labels"],
+    "empty column": ["ignored 1 column"],
     "pandas": ["column names", "row labels"],
 }
 

@@ -29,6 +29,9 @@ from fsmcli.spec.schema.root import Spec
 TIME_NAMES = ("t", "time")
 """The first stands for time in expressions, the second in tables and results."""
 
+# A result has estimate_FIELD beside estimate_sensitivity, and background_FIELD beside background_error.
+_NOT_FIELDS = ("sensitivity", "sensitivity_exact", "error")
+
 
 class Kind(Enum):
     STATE = "state"
@@ -88,6 +91,8 @@ def _declarations(spec: Spec) -> Iterator[Problem]:
             yield Problem(f"{name!r} is not a valid name", fix + ": x, not dx/dt" * is_state + ".", key)
         elif name in taken:
             yield Problem(f"'{name}' is already {taken[name]}", f"Give the {kind.value} another name.", key)
+        elif kind is Kind.STATE and spec.model.grid and name in _NOT_FIELDS:
+            yield Problem(f"'{name}' is already in the names of a result's arrays", "Give the field another name.", key)
         taken.setdefault(name, f"the name of {key}")
     for name in spec.observe:
         if name in reserved:

@@ -89,6 +89,7 @@ def _is_names(row: Row) -> bool:
 def _from_table(table: Table, options: ArrayFile, nodes: Nodes) -> Floats:
     source = table.source
     columns = table.filled()
+    table.note_ignored(_gaps(table, columns))
     if len(columns) > 1 and _holds_row_labels(table, columns[0]):
         source.note(f"took column {columns.pop(0) + 1} for row labels; the rows are read in the file's order")
     wanted = {axis: [axis] for axis in nodes} | ({"": [options.variable]} if options.variable else {})
@@ -112,6 +113,13 @@ def _from_table(table: Table, options: ArrayFile, nodes: Nodes) -> Floats:
     values = numbers.ravel() if len(nodes) == 1 and 1 in numbers.shape else numbers
     variable = Variable("the table", values.shape, ("",) * values.ndim, lambda: values)
     return _on_grid(source, options, variable, {}, nodes)
+
+
+def _gaps(table: Table, filled: Sequence[int]) -> list[int]:
+    """The empty columns that are no mere margin: those with a name, or with numbers on both sides."""
+    inner = range(min(filled, default=0), max(filled, default=0))
+    named = (index for index, name in enumerate(table.header) if name)
+    return sorted({*inner, *named} - set(filled))
 
 
 def _holds_row_labels(table: Table, index: int) -> bool:
