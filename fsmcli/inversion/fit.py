@@ -29,6 +29,10 @@ _MOST_RETRIED = 200
 _GROWTH = 8.0
 _AUTO_WINDOWS = 12
 _WINDOW_ITERATIONS = 15
+# The first step of a further try, relative to the size of the start.
+_TIMID = 0.01
+# Costs this close, relatively, are of one minimum.
+_TIE = 1e-6
 # A guess that no reading responds to is most often a rate so fast that all is over before the first reading.
 _SHRINK = 0.01
 
@@ -108,7 +112,7 @@ class Fitter:
         direct = partial(self._minimise, objective, start)
         attempts = [direct, partial(grown, _AUTO_WINDOWS)]
         if self._options.method != "lbfgs":  # which has no trust region
-            attempts.append(partial(direct, 0.01))
+            attempts.append(partial(direct, _TIMID))
         if len(observations.value) >= 4 * len(start) and _errors_grow(objective, observations, start):
             attempts[:2] = attempts[1::-1]
         found, failures = list[Descent](), []
@@ -127,8 +131,7 @@ class Fitter:
                     found.append(self._minimise(objective, nudged))
         if not found:
             raise failures[0]
-        least = min(each.point.cost for each in found)
-        return max((each for each in found if each.point.cost <= least * (1 + 1e-6)), key=lambda each: each.converged)
+        return _best(found)
 
     def _grown(self, objective: Objective, observations: Observations, start: Floats, windows: int) -> Descent:
         """Fit the early data first: over a short window even a chaotic model is nearly linear."""
@@ -196,6 +199,12 @@ def _suspect(descent: Descent, observations: Observations) -> bool:
     if not observations.estimated.any():
         return misfit_is_high(chi2, count - point.information.fitted)
     return chi2 > _UNEXPLAINED * observations.spread(point.objective.noise)
+
+
+def _best(found: list[Descent]) -> Descent:
+    """Of those with the least cost, the first that converged."""
+    least = min(each.point.cost for each in found)
+    return max((each for each in found if each.point.cost <= least * (1 + _TIE)), key=lambda each: each.converged)
 
 
 def _nudged(found: list[Descent], observations: Observations, start: Floats) -> Floats | None:
