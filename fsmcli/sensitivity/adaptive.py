@@ -21,6 +21,8 @@ _BATCH_COLUMNS = 64
 _EAGER_VALUES = 4000
 # A value that stays this far below its scale was outside error control, and is solved for again.
 _OFF_SCALE = 1e-4
+# Steps between two outputs after which that second solve is only chasing round-off.
+_RESOLVE_STEPS = 5000
 # The last resort when round-off keeps a purely relative error test from passing, as a share of rtol.
 _COARSE_ATOL = 1e-2
 # Steps that a stiff solve may take between two outputs.
@@ -144,7 +146,8 @@ class AdaptivePath:
         faint = (sizes > 0) & (sizes < _OFF_SCALE)
         if faint.any() or np.any(actual != scales):
             try:
-                return solve(actual, gains / np.where(faint, sizes, 1), self._flow.settings)
+                brief = replace(self._flow.settings, max_steps=min(self._flow.settings.max_steps, _RESOLVE_STEPS))
+                return solve(actual, gains / np.where(faint, sizes, 1), brief)
             except SolverError:  # what is that small is round-off
                 pass
         return reached

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fsmcli.errors import bad_input
+from fsmcli.errors import NumericalError, bad_input
 from fsmcli.hints import Floats
 from fsmcli.model.system import OpaqueSystem, Start, System
 from fsmcli.sensitivity import steps
@@ -96,7 +96,10 @@ def _adaptive(system: System, solver: Solver, start: Start, controls: Controls) 
     def pilot(stiff: bool) -> tuple[Floats, int]:
         settings = Settings(stiff, max(rtol, 1e-8), 1e-12, STEP_LIMIT if stiff else _ADAMS_STEPS)
         flow = AdaptiveFlow(system, settings, _sizes(system, start.state[None], 1e-6), controls.size)
-        return np.concatenate(list(flow.path(start, times).states())), flow.solver.steps
+        try:
+            return np.concatenate(list(flow.path(start, times).states())), flow.solver.steps
+        except NumericalError:  # reported by the run that needs it; a fit may start elsewhere, or on a shorter window
+            return np.tile(start.state, (len(times), 1)), 0
 
     small = system.size <= _TRIAL_STATES
     stiff = span * steps.fastest_rate(system, clock.start, start.state, start.parameters) > _STIFF

@@ -53,8 +53,9 @@ class Pipeline:
 
     @cached_property
     def linearized(self) -> Context:
-        """The experiment where `linearize` puts it."""
-        if self.spec.linearize != "analysis":
+        """The experiment where `linearize` puts it; by default at the background, unless that fails."""
+        stranded = self.data and not self.spec.linearize and "failure" in self.trajectories.background.attrs
+        if self.spec.linearize != "analysis" and not stranded:
             return self.context
         estimate = self.fitted[0]
         return self.context.moved(estimate.control, estimate.point.objective.coordinates, None)

@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from fsmcli.errors import NumericalError
 from fsmcli.hints import Floats
 from fsmcli.results.scratch import allocate
 from fsmcli.results.tree import Group
@@ -30,11 +31,18 @@ class Trajectories:
 
     def run(self, title: str, view: ModelView, control: Floats) -> Group:
         """One array for each state, streamed to disk if it is large."""
-        context, done = self._context, 0
-        group, spans = (Group(coords={"time": context.times, **context.axes}), view.machinery.observables.sources)
+        return self._fill(self._empty(), title, view, control)
+
+    def _empty(self) -> Group:
+        context = self._context
+        group = Group(coords={"time": context.times, **context.axes})
         for state in self._states:
             dims = list(context.axes) or [f"{state.name}_index"] * len(state.shape)
             group.add(state.name, " ".join(["time", *dims]), allocate((len(context.times), *state.shape)), state.name)
+        return group
+
+    def _fill(self, group: Group, title: str, view: ModelView, control: Floats) -> Group:
+        context, spans, done = self._context, view.machinery.observables.sources, 0
         for part in view.trajectory(control, context.times):
             for state, source in zip(self._states, spans, strict=True):
                 group.arrays[state.name].values[done : done + len(part)] = part[:, source.span].reshape(
@@ -45,7 +53,16 @@ class Trajectories:
 
     @cached_property
     def background(self) -> Group:
-        return self.run("background", self.view, self.view.controls.background)
+        """With data, a first guess that fails is no reason to stop: the fit may still find its way."""
+        group, view = self._empty(), self.view
+        try:
+            return self._fill(group, "background", view, view.controls.background)
+        except NumericalError as error:
+            if not self._context.spec.data:
+                raise
+            group.attrs["failure"] = str(error)
+            self._context.warn(f"The first guess fails, and is left as gaps in the result. {error}")
+            return group
 
     @cached_property
     def truth(self) -> Group | None:

@@ -10,6 +10,9 @@ from numpy import exp
 from numpy.testing import assert_allclose
 from scipy.optimize import least_squares
 
+from fsmcli import Experiment
+from fsmcli.figures import draw
+
 # Name → expression, the same in NumPy, times, noise, truth, start.
 PROBLEMS = {
     "MGH09": (
@@ -99,3 +102,14 @@ def test_lorenz96_state_and_forcing_are_recovered():
     assert np.abs(scores).max() < 3.5
     assert result.summary["invert"]["relative_error"]["F"] < 0.01
     assert result["forecast/error_analysis"][-1] < 0.05 < 0.5 < result["forecast/error_background"][-1]
+
+
+@pytest.mark.parametrize("settings", [[], ["invert={starts: 6, windows: 1}"]], ids=["windows", "starts"])
+def test_a_first_guess_that_blows_up_does_not_end_the_fit(tmp_path, settings):
+    times = np.linspace(0.1, 2, 20)
+    data = write_table(tmp_path / "data.csv", time=times, x=1 / (1 - 0.3 * times))
+    result = Experiment(ode({"x": "a * x**2"}, {"x": 1}, {"a": 0.8}, ["a"], 2, data=data), settings, jobs=1).run()
+    assert result.failure is None and "The first guess fails" in result.warnings[0]
+    assert result["invert/estimate"][0] == pytest.approx(0.3, rel=1e-7)
+    assert result.summary["sensitivities"]["linearized_at"] == "analysis"
+    assert not draw(result, tmp_path / "figures", ["png"]).failures
