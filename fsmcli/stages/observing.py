@@ -36,7 +36,7 @@ class Twin:
         self._clean = Observations(readings, predictor.predict(truth.control), noise, known, known, view.channels)
 
     def draw(self, repeat: int = 0) -> Observations:
-        noise = self._clean.noise.draw(self._context.generator("noise", repeat))
+        noise = self._clean.noise.draw(self._context.generator("observations", repeat))
         return replace(self._clean, value=self._clean.value + noise)
 
 
