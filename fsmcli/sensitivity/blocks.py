@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from fsmcli.sensitivity.kernel import Program, Sparse
 LANES = 32
 # Fewer columns than this run faster one by one than padded to a block.
 _FEW_COLUMNS = 5
+_FEW_ROWS = 100
 # Multiplications below which starting threads costs more than it saves.
 _THREADED_WORK = 2e6
 _CACHE_LINE = 64
@@ -23,7 +25,7 @@ class Blocks:
     """(rows, columns) values, held as (blocks, rows, lanes)."""
 
     def __init__(self, rows: int, columns: int, values: Floats | None = None) -> None:
-        self.columns, self._lanes = columns, 1 if columns < _FEW_COLUMNS else LANES
+        self.columns, self._lanes = columns, _lanes(rows, columns)
         self._blocks = np.zeros((-(-columns // self._lanes), rows, self._lanes))
         if values is not None:
             for block, first in zip(self._blocks, range(0, columns, self._lanes), strict=True):
@@ -79,6 +81,24 @@ class Blocks:
             finally:
                 list(pending)  # after Ctrl-C, the threads find nothing more to do
         return None
+
+
+def _lanes(rows: int, columns: int) -> int:
+    """Twice as many with AVX-512, unless that would leave a thread without a block that is worth its while."""
+    if columns < _FEW_COLUMNS:
+        return 1
+    enough = columns > LANES and (rows <= _FEW_ROWS or columns >= 4 * LANES * machine.threads())
+    return 2 * LANES if enough and _has_wide_registers() else LANES
+
+
+@cache
+def _has_wide_registers() -> bool:
+    from llvmlite.binding import get_host_cpu_features
+
+    try:
+        return bool(get_host_cpu_features().get("avx512f"))
+    except RuntimeError:  # LLVM cannot tell on every system
+        return False
 
 
 def _aligned(size: int) -> Floats:

@@ -22,6 +22,8 @@ from fsmcli.sweep.work import Keep, Work, one_thread
 _HEAD_START_SECONDS = 0.3
 _PARENT_CHECK_SECONDS = 0.2
 _TRIES = 2
+# A worker keeps its factorisations on purpose, and loky would take those for a leak.
+_SETTINGS = dict.fromkeys(machine.THREAD_VARIABLES, "1") | {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}
 
 _installed: list[Work] = []
 """In a worker process, the work that it serves."""
@@ -102,7 +104,9 @@ class _Crew:
     def _try(self, pool: Any, task: int) -> tuple[Any, Record]:
         for _ in range(_TRIES):
             try:
-                return pool, pool.submit(_run, task).result()
+                record = pool.submit(_run, task).result()
+                # loky may replace a worker between two tasks, and the new one has yet to be given the work.
+                return pool, pool.submit(_run, task, self._work).result() if record is None else record
             except BrokenExecutor:
                 pool = self._hire()
         return pool, self._work.lost(task)
@@ -114,8 +118,8 @@ class _Crew:
         with self._hiring:
             if self._stopped.is_set():
                 raise FsmError("the job has ended")
-            single = dict.fromkeys(machine.THREAD_VARIABLES, "1")
-            self._pools.append(pool := ProcessPoolExecutor(1, initializer=_settle, initargs=(os.getpid(),), env=single))
+            pool = ProcessPoolExecutor(1, initializer=_settle, initargs=(os.getpid(),), env=_SETTINGS)
+            self._pools.append(pool)
             _hold_interrupts()
             ready = pool.submit(_install, self._work)
         try:
@@ -155,6 +159,9 @@ def _install(work: Work) -> None:
     _installed.append(work)
 
 
-def _run(task: int) -> Record:
+def _run(task: int, work: Work | None = None) -> Record | None:
+    """None if this worker has no work installed."""
+    if work is not None:
+        _install(work)
     with np.errstate(all="ignore"):
-        return _installed[0](task)
+        return _installed[0](task) if _installed else None

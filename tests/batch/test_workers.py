@@ -15,7 +15,7 @@ from batch_jobs import DECAY, LONG_STUDY, STUDY, alone, assert_same, started, wa
 from models import write_table
 
 from fsmcli import Batch, Experiment, InputError, machine, open_result
-from fsmcli.sweep import cluster
+from fsmcli.sweep import cluster, local
 
 several_cores = pytest.mark.skipif(machine.cores() < 2, reason="one core gets no workers")
 
@@ -52,6 +52,14 @@ def test_a_case_that_kills_its_worker_harms_no_other(tmp_path):
     result, single = (Experiment(spec, jobs=jobs).study() for jobs in (2, 1))
     assert result["study/failed"].tolist() == [[True], [False]] and "worker process died" in result.failure
     np.testing.assert_array_equal(result["study/estimate"][1], single["study/estimate"][1])
+
+
+@several_cores
+@pytest.mark.filterwarnings("ignore:A worker")
+def test_a_worker_that_loky_replaces_is_given_the_work_again(monkeypatch):
+    monkeypatch.setitem(local._SETTINGS, "LOKY_MAX_MEMORY_LEAK_SIZE", "-1e9")
+    result = Experiment(DECAY, ["study={repeats: 900}"], jobs=2).study()
+    assert result["study/converged"].all()
 
 
 @several_cores
