@@ -20,7 +20,7 @@ paper: .venv/has-fsm
 		$(BIN)/fsm study configs/$$name.yaml --format $(FORMAT) || exit; done
 
 test: .venv/with-test
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 
 lint: .venv/with-dev
 	$(BIN)/ruff check .

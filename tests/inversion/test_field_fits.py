@@ -49,7 +49,7 @@ def test_truncated_svd_errors(config, times, reference, draws):
     assert np.median(errors(config, times, draws)) == pytest.approx(reference, rel=0.15)
 
 
-@pytest.mark.parametrize(("times", "limit"), zip(BURGERS_TIMES, [0.04, 0.045, 0.15, 0.25], strict=True))
+@pytest.mark.parametrize(("times", "limit"), [*zip(BURGERS_TIMES, [0.04, 0.045, 0.15, 0.25], strict=True)])
 def test_burgers_with_a_tuned_prior(times, limit):
     assert np.median(errors("burgers_prior.yaml", times, 5)) <= limit
 
