@@ -11,6 +11,8 @@ from fsmcli.hints import Floats, Progress, no_progress
 BLOCK = 64
 # An eigenpair has converged when its residual is this share of its eigenvalue, or a tenth of the floor.
 _RESIDUAL = 1e-4
+# Columns whose Gram matrix is conditioned like this come out orthogonal to 1e-6, and a second pass mends that.
+_CHOLESKY = 1e-10
 _LABEL = "Leading directions"
 
 
@@ -76,15 +78,23 @@ def leading_eigenpairs(
 
 def _orthonormal(block: Floats, basis: Floats, generator: np.random.Generator) -> Floats:
     """Orthonormal columns, in order, that are orthogonal to the rows of `basis`."""
-    from scipy.linalg import qr
-
     norms = np.linalg.norm(block, axis=0)
     block = block / np.where(norms > 0, norms, 1)
     for _ in range(2):  # the second pass removes what round-off lets back in
-        block, triangle = qr(block - basis.T @ (basis @ block), mode="economic", overwrite_a=True, check_finite=False)
+        block, triangle = _qr(block - basis.T @ (basis @ block))
         spent = np.abs(np.diag(triangle)) < 1e-10
         block[:, spent] = generator.standard_normal((len(block), np.count_nonzero(spent)))
     return _orthonormal(block, basis, generator) if spent.any() else block
+
+
+def _qr(block: Floats) -> tuple[Floats, Floats]:
+    """Through the Cholesky factor where the columns are far from dependent: matrix products are much quicker."""
+    gram = block.T @ block
+    least, largest = np.linalg.eigvalsh(gram)[[0, -1]]
+    if least <= _CHOLESKY * largest:
+        return np.linalg.qr(block)
+    triangle = np.linalg.cholesky(gram, upper=True)
+    return block @ np.linalg.inv(triangle), triangle
 
 
 def _fresh(product: Callable[[Floats], Floats], basis: Floats, generator: np.random.Generator) -> float:
