@@ -93,7 +93,7 @@ def _qr(block: Floats) -> tuple[Floats, Floats]:
     least, largest = np.linalg.eigvalsh(gram)[[0, -1]]
     if least <= _CHOLESKY * largest:
         return np.linalg.qr(block)
-    triangle = np.linalg.cholesky(gram, upper=True)
+    triangle = np.asarray(np.linalg.cholesky(gram, upper=True), float)
     return block @ np.linalg.inv(triangle), triangle
 
 
