@@ -120,10 +120,21 @@ class Search:
         """Replace a few members by a random candidate and greedy ones, then exchange."""
         dropped = self.generator.integers(1, 5)
         kept = self.generator.permutation(design)[dropped:].tolist()
-        pick = self.constraints.next_pick(kept, count or len(kept) + 1, self.generator.random(len(self.constraints)))
+        ranks = self.generator.random(len(self.constraints))
+        if np.isfinite(self.constraints.budget):
+            kept = self._with_room_for(int(np.argmin(ranks)), kept, count)
+        pick = self.constraints.next_pick(kept, count or len(kept) + 1, ranks)
         thrift = self.generator.uniform(0, 1.5) if np.isfinite(self.constraints.budget) else 0.0
         grown = None if pick is None else self.grow([*kept, pick], count, thrift)
         return grown and self.exchange(grown, count)
+
+    def _with_room_for(self, candidate: int, design: Design, count: int | None) -> Design:
+        """As much of a design as leaves the money for a candidate, which may cost as much as many members."""
+        cost = self.constraints.cost
+        spare = self.constraints.allowance - cost[candidate] - cost.min() * ((count or 1) - 1)
+        if spare < 0:
+            return design
+        return design[: int(np.count_nonzero(np.cumsum(cost[design] - (cost.min() if count else 0)) <= spare))]
 
     def _scan(self, design: Design) -> Floats:
         self.spent += self.objective.scan_cost + _COST_PER_MEMBER * len(design)

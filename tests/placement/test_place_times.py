@@ -239,3 +239,24 @@ def test_growth_from_very_little_is_not_round_off(fsm_place):
     settings = {"observe.x": {"transform": "log"}, "time": {"end": 40, "step": 1}, "truth.parameters.a": 1}
     placed = fsm_place("decay", settings | {"sweep": None}, method="D")
     assert (placed["times"], placed["warnings"]) == ([0, 40], "")
+
+
+@pytest.mark.parametrize("budget", [11, 12, 13, 22])
+def test_a_budget_buys_a_dear_reading_where_that_beats_many_cheap_ones(fsm_place, budget):
+    observe = {"x": {"noise": {"sd": 0.1}}, "lab": {"expr": "x", "noise": {"sd": 0.02}}}
+    settings = {"observe": observe, "time.step": 0.2, "solver": {"rtol": 1e-10}}
+    found = fsm_place("decay", settings, method="D", choose="readings", cost="1 + 9 * lab", budget=budget)
+    rows = decay_rows(np.linspace(0, 3, 16))
+    blocks, best = np.einsum("ij,ik->ijk", rows, rows), -np.inf
+    for dear in range(1, budget // 10 + 1):
+        lab, cheap = (blocks[list(combinations(range(16), n))].sum(axis=1) for n in (dear, budget - 10 * dear))
+        best = max(best, np.linalg.slogdet(lab[:, None] / 0.02**2 + cheap / 0.1**2)[1].max())
+    assert found["log_det"] == pytest.approx(best, abs=1e-6)
+
+
+@pytest.mark.parametrize("wanted", [1.2, 1.05])
+def test_the_fewest_for_a_precision_may_lie_off_the_grid(fsm_place, wanted):
+    settings = COARSE | {"time.step": 3}
+    least = np.sqrt(decay_covariance([0, 1])[1, 1])
+    found = fsm_place("decay", settings, method="D", refine=True, precision={"a": wanted * least})
+    assert found["fewest"] == 2 and found["times"] == pytest.approx([0, 1], abs=1e-3)

@@ -64,8 +64,12 @@ class Planner:
                 self.context.warn(self._explain(move))
             return ruling.design
         design = self._optimum(self.count, EFFORT)
-        certificate = self.certificate(design)
-        return min(design, certificate.best, key=self.objective(self.count).exact_loss) if certificate else design
+        certificate, objective = self.certificate(design), self.objective(self.count)
+        if not certificate or certificate.best == design:
+            return design
+        # A rounded relaxation may leave money unspent, or be a swap away from something better.
+        polished = sorted(self.search(objective, EFFORT).exchange(certificate.best, self.count))
+        return min(design, certificate.best, polished, key=objective.exact_loss)
 
     @cached_property
     def count(self) -> int | None:
@@ -90,11 +94,7 @@ class Planner:
     @cached_property
     def fewest(self) -> int | None:
         """The least count whose design, by this method, reaches `place.precision`; 0 if the data or priors do."""
-        constraints = self.menu.constraints
-
-        def meets(design: Design) -> bool:
-            found = self.predicted_sd(design)
-            return all(found[name] <= wanted for name, wanted in (self.options.precision or {}).items())
+        constraints, meets = self.menu.constraints, self.is_precise
 
         def reaches(count: int) -> bool | None:
             try:
@@ -109,6 +109,10 @@ class Planner:
         if not meets(everything) and not constraints.replicates:
             return None
         return fewest_that_reach(reaches, MOST_OBSERVATIONS if constraints.replicates else _MOST_DISTINCT)
+
+    def is_precise(self, design: Design) -> bool:
+        found = self.predicted_sd(design)
+        return all(found[name] <= wanted for name, wanted in (self.options.precision or {}).items())
 
     def predicted_sd(self, design: Design) -> dict[str, float]:
         """For each unknown and the target: infinite where the design cannot estimate it."""

@@ -1,12 +1,14 @@
 """The place stage: choose observations, and say how good they are."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
-from fsmcli.errors import bad_input
+from fsmcli.errors import InputError, bad_input
 from fsmcli.hints import Floats
 from fsmcli.placement.constraints import Design
+from fsmcli.placement.counts import fewest_that_reach
 from fsmcli.results.tree import StageOutput
 from fsmcli.spec.schema.place import Place
 from fsmcli.stages.context import Context
@@ -18,6 +20,9 @@ from fsmcli.stages.place.refine import refine_design
 from fsmcli.stages.place.report import Report
 from fsmcli.stages.place.request import check_request
 from fsmcli.view import Readings
+
+# Where no design on the grid is precise enough, refined ones are tried up to this count.
+_MOST_REFINED = 16
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,35 @@ def choose_readings(context: Context) -> Readings:
 def _choose(context: Context) -> tuple[Planner, Design]:
     options = context.spec.place or Place()
     check_request(context, options)
+    choose = _fewest_refined if options.refine and options.precision and not options.is_fixed else _design
+    planner, design = choose(context, options)
+    warn_of_faint_readings(planner.menu, design)
+    return planner, design
+
+
+def _fewest_refined(context: Context, options: Place) -> tuple[Planner, Design]:
+    """Times off the grid may reach `place.precision` with fewer observations, or where none on it do."""
+
+    @cache
+    def with_count(count: int) -> tuple[Planner, Design]:
+        return _design(context, options.model_copy(update={"count": count}))
+
+    def reaches(count: int) -> bool | None:
+        try:
+            planner, design = with_count(count)
+        except InputError:
+            return None
+        return planner.is_precise(design)
+
+    on_grid = _planner(context, options)
+    if on_grid.fewest != 0:
+        on_grid.fewest = fewest_that_reach(reaches, on_grid.fewest or _MOST_REFINED) or on_grid.fewest
+    planner, design = with_count(on_grid.count or 1)
+    planner.fewest = on_grid.fewest
+    return planner, design
+
+
+def _design(context: Context, options: Place) -> tuple[Planner, Design]:
     planner = _planner(context, options)
     design = planner.choose()
     while planner.is_light:
@@ -58,7 +92,6 @@ def _choose(context: Context) -> tuple[Planner, Design]:
         design = planner.menu.find(times, like)
     if key := planner.menu.constraints.broken(design):
         raise bad_input(f"place.{key}", "the design in place.times breaks this limit", "Change either.")
-    warn_of_faint_readings(planner.menu, design)
     return planner, design
 
 
