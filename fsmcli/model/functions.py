@@ -1,13 +1,15 @@
 """The CasADi operation behind each operator and function of an expression."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import reduce
 
 import casadi as ca
 import numpy as np
 
 from fsmcli.model.compiled import Symbolic
+
+Operations = Mapping[str, Callable[..., Symbolic]]
 
 CONSTANTS = {"pi": np.pi, "e": np.e}
 
@@ -53,6 +55,13 @@ def _erfc(value: Symbolic) -> Symbolic:
     return ca.if_else(in_tail, ca.exp(-(far**2)) / (np.sqrt(np.pi) * fraction), 1 - ca.erf(value))
 
 
+def decimal_mod(value: Symbolic, period: Symbolic) -> Symbolic:
+    """mod to ten digits of the period, as on paper: mod(0.6, 0.2) is 0, not 0.19999999999999996."""
+    scale = 10 ** (9 - ca.floor(ca.log10(ca.fabs(period))))
+    rest = value - period * ca.floor((value + ca.sign(period) / (2 * scale)) / period)
+    return ca.floor(rest * scale + 0.5) / scale
+
+
 def _folded(pair: Callable[[Symbolic, Symbolic], Symbolic]) -> Callable[..., Symbolic]:
     return lambda *arguments: reduce(pair, arguments)
 
@@ -60,7 +69,7 @@ def _folded(pair: Callable[[Symbolic, Symbolic], Symbolic]) -> Callable[..., Sym
 _SAME_NAME = "exp log log10 log1p expm1 sign floor ceil sin cos tan asin acos atan atan2"
 _SAME_NAME += " sinh cosh tanh asinh acosh atanh erf hypot"
 
-OPERATIONS: dict[str, Callable[..., Symbolic]] = {
+OPERATIONS: Operations = {
     **{name: getattr(ca, name) for name in _SAME_NAME.split()},
     "+": _folded(operator.add),
     "*": _folded(operator.mul),

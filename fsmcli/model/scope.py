@@ -6,16 +6,18 @@ import casadi as ca
 
 from fsmcli.errors import bad_input
 from fsmcli.model.compiled import Symbolic
-from fsmcli.model.functions import CONSTANTS, OPERATIONS
+from fsmcli.model.functions import CONSTANTS, OPERATIONS, Operations
 from fsmcli.spec.expressions import Call, Name, Node, Number, parse
 
 
 class Scope:
     """The values that names stand for. Each `define` is built once, however often it is used."""
 
-    def __init__(self, values: Mapping[str, Symbolic], defines: Mapping[str, str]) -> None:
+    def __init__(
+        self, values: Mapping[str, Symbolic], defines: Mapping[str, str], operations: Operations = OPERATIONS
+    ) -> None:
         self.values = dict(values)
-        self.defines = defines
+        self.defines, self._operations = defines, operations
 
     def evaluate(self, key: str, text: str) -> Symbolic:
         """The expression `text`, which stands at `key` in the spec."""
@@ -41,12 +43,12 @@ class Scope:
         arguments = [self.node(key, argument) for argument in call.args]
         if call.function == "index":
             return _entry(key, *arguments)
-        if call.function not in OPERATIONS:
+        if call.function not in self._operations:
             raise bad_input(key, f"{call.function}() cannot be used here", "Write the expression without it.")
         if len(sizes := sorted({argument.numel() for argument in arguments} - {1})) > 1:
             cause = f"vectors of lengths {sizes[0]} and {sizes[1]} are combined"
             raise bad_input(key, cause, "Pick entries, as in x[0].")
-        return OPERATIONS[call.function](*arguments)
+        return self._operations[call.function](*arguments)
 
 
 def broadcast(value: Symbolic, size: int) -> Symbolic:

@@ -17,6 +17,7 @@ from scipy import sparse as sp
 
 from fsmcli.errors import bad_input
 from fsmcli.model.compiled import Symbolic, sparse
+from fsmcli.model.functions import Operations
 from fsmcli.model.grid import SIDES, Box, Grid, box_size, conditions
 from fsmcli.model.scope import Scope, broadcast
 from fsmcli.spec.expressions import Call, Name, Node, parse
@@ -43,9 +44,17 @@ def _along(matrix: Any, box: Box, axis: int, value: Symbolic) -> Symbolic:
 class Stencil:
     """The fields of a model, and expressions of them, on any box."""
 
-    def __init__(self, model: Model, grid: Grid, values: Mapping[str, Symbolic], free: Mapping[str, Symbolic]) -> None:
+    def __init__(
+        self,
+        model: Model,
+        grid: Grid,
+        values: Mapping[str, Symbolic],
+        free: Mapping[str, Symbolic],
+        operations: Operations,
+    ) -> None:
         """`values` are the scalars; `free` holds each field's values on its `free_box`."""
         self.model, self.grid, self.values, self.free = model, grid, values, free
+        self.operations = operations
         self.scope = cache(lambda box: _BoxScope(self, box))
         self.field = cache(self._field)
         self.operators = cache(self._operators)
@@ -157,7 +166,7 @@ class _BoxScope(Scope):
     """Names and operators on one box."""
 
     def __init__(self, stencil: Stencil, box: Box) -> None:
-        super().__init__(stencil.values, stencil.model.define)
+        super().__init__(stencil.values, stencil.model.define, stencil.operations)
         self.stencil, self.box = stencil, box
 
     def lookup(self, key: str, name: str) -> Symbolic:

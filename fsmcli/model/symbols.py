@@ -12,6 +12,7 @@ import numpy as np
 from fsmcli.errors import bad_input
 from fsmcli.hints import Floats, Ints
 from fsmcli.model.compiled import Jacobian, Pointwise, Symbolic
+from fsmcli.model.functions import OPERATIONS, Operations, decimal_mod
 from fsmcli.model.grid import Grid
 from fsmcli.model.scope import Scope, broadcast
 from fsmcli.spec.document import Document
@@ -69,14 +70,24 @@ class Symbols:
         return self.kind(ca.vertcat(*parts)) if parts else self.kind(0, 1)
 
     @cached_property
+    def _operations(self) -> Operations:
+        """A map is read only at whole steps, where round-off in mod(t, period) would decide whether an event fires."""
+
+        def mod(value: Symbolic, period: Symbolic) -> Symbolic:
+            timed = self.depends(value, self.scalars["t"]) and not self.depends(self.stack(value, period), self.varied)
+            return (decimal_mod if timed else OPERATIONS["mod"])(value, period)
+
+        return {**OPERATIONS, "mod": mod} if self.document.spec.model.updates else OPERATIONS
+
+    @cached_property
     def _scope(self) -> Scope:
-        return Scope(self.scalars | self.free, self.document.spec.model.define)
+        return Scope(self.scalars | self.free, self.document.spec.model.define, self._operations)
 
     @cached_property
     def _stencil(self) -> "Stencil":
         from fsmcli.model.stencil import Stencil
 
-        return Stencil(self.document.spec.model, self.grid, self.scalars, self.free)
+        return Stencil(self.document.spec.model, self.grid, self.scalars, self.free, self._operations)
 
     def everywhere(self, key: str, text: str) -> Symbolic:
         """An expression; on a grid, at every node."""

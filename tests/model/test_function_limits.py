@@ -25,3 +25,10 @@ def test_a_tank_that_runs_dry(outflow):
 def test_a_known_exponent_of_a_negative_field():
     spec = pde({"u": "dxx(u) - k * u**n"}, {"u": {"neumann": 0}}, {"u": -1}, {"k": 1, "n": 3}, ["k"], 1, 81)
     assert_allclose(linearized(spec, [1.0])[1], 3**-1.5, rtol=1e-6)
+
+
+@pytest.mark.parametrize(("event", "every", "first"), [("mod(t, 0.2) == 0", 2, 0), ("mod(t, 0.3) == 0.1", 3, 1)])
+def test_round_off_skips_no_periodic_event_of_a_map(event, every, first):
+    model = {"updates": {"x": f"x + where({event}, a, 0)"}, "initial": {"x": 0}, "parameters": {"a": 1}}
+    values, _ = linearized({"model": model, "unknowns": ["a"], "time": {"end": 30, "step": 0.1}}, [0.7, 30])
+    assert values[:, 0].tolist() == [len(range(first, steps, every)) for steps in (7, 300)]
