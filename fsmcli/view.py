@@ -187,8 +187,11 @@ class Predictor(Protocol):
 
     def predict(self, control: Floats) -> Floats: ...
 
-    def linearize(self, control: Floats, *, lazy: bool = False) -> Linearization:
-        """A small model's Jacobian comes from the same run as its values, unless `lazy`."""
+    def linearize(self, control: Floats, *, lazy: bool = False, near: Linearization | None = None) -> Linearization:
+        """A small model's Jacobian comes from the same run as its values, unless `lazy`.
+
+        A trial run fails if it needs far more work than the one that it is `near`.
+        """
 
     def noise(self, control: Floats) -> Noise:
         """The spec's noise; its relative parts follow the prediction at `control`."""

@@ -101,7 +101,7 @@ class _Search:
         for _ in range(_MOST_TRIALS):
             step = self._clipped(model.step(self._radius))
             length, promised = float(np.linalg.norm(step * model.spectrum.scale)), model.decrease(step)
-            trial = self._objective.attempt(point.v + step) if promised > 0 else None
+            trial = self._objective.attempt(point.v + step, point) if promised > 0 else None
             if trial and point.cost - trial.cost < 0.75 * promised and self._remembers:
                 trial = self._bent(step, trial)
             ratio = (point.cost - trial.cost) / promised if trial else -np.inf
@@ -118,7 +118,7 @@ class _Search:
     def polish(self, ceiling: float, blur: float) -> bool:
         """Take the full step if it brings the minimum nearer."""
         point, model = self.point, self.model
-        trial = self._objective.attempt(point.v + self._clipped(model.step(np.inf)))
+        trial = self._objective.attempt(point.v + self._clipped(model.step(np.inf)), point)
         if not trial or trial.cost > min(ceiling, point.cost + blur) or not self._move(trial):
             return False
         if self.model.decrement > 0.9 * model.decrement:
@@ -181,5 +181,5 @@ class _Search:
         correction, scale = self.model.solve(weighted.matrix.T @ missed), self.model.spectrum.scale
         if not 1e-3 < np.linalg.norm(correction * scale) / np.linalg.norm(step * scale) < 0.5:
             return trial
-        bent = self._objective.attempt(self.point.v + self._clipped(step + correction))
+        bent = self._objective.attempt(self.point.v + self._clipped(step + correction), self.point)
         return bent if bent and bent.cost < trial.cost else trial

@@ -56,19 +56,19 @@ class Objective:
     def quadratic(self) -> bool:
         return self.setting.linear and self.coordinates.linear
 
-    def at(self, v: Floats) -> "Point":
+    def at(self, v: Floats, near: "Point | None" = None) -> "Point":
         """Raises NumericalError where the model fails. A v within round-off of a bound is put on it."""
         for bound in self.coordinates.bounds:
             v = np.where(np.abs(v - bound) <= 4 * np.spacing(np.abs(v)), bound, v)
         v = np.clip(v, *self.coordinates.bounds)
         control = self.coordinates.control(v)
-        linearization = self.setting.predictor.linearize(control)
+        linearization = self.setting.predictor.linearize(control, near=near.weighted.linearization if near else None)
         weighted = Weighted(linearization, self.noise, self.coordinates, control, self.setting.matrix_free)
         return Point(self, v, weighted, self.residual(linearization.values))
 
-    def attempt(self, v: Floats) -> "Point | None":
+    def attempt(self, v: Floats, near: "Point | None" = None) -> "Point | None":
         try:
-            return self.at(v)
+            return self.at(v, near)
         except NumericalError:
             return None
 

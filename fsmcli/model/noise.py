@@ -1,6 +1,6 @@
 """The noise that the spec assigns to a set of readings."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 
 import numpy as np
 
@@ -16,7 +16,10 @@ _ROUND_OFF = 1e-14
 class NoiseModel:
     """sd² = fixed² + (relative · value)² + (relative_to_mean · level)²."""
 
-    def __init__(self, observables: Observables, readings: Readings) -> None:
+    def __init__(self, observables: Observables, readings: Readings, lines: Ints | None = None) -> None:
+        """`lines` says where each reading stands in a wide table."""
+        self.uneven: list[str] = []
+        """Correlated observables whose replicates have gaps, and were paired by their order."""
         self._channel = readings.channel
         self._fixed, self._relative, self._to_mean = np.zeros((3, len(readings)))
         self._logs = observables.logs[readings.channel]
@@ -31,7 +34,9 @@ class NoiseModel:
                 entry = _entries(source, readings.take(rows))
                 sd = np.sqrt(np.diag(source.covariance))
                 self._fixed[rows] = sd[entry]
-                groups += _correlated(readings, rows, entry, source.covariance / np.outer(sd, sd))
+                together, guessed = _correlated(readings, rows, entry, lines if len(source.points) == 1 else None)
+                groups += _factors(together, source.covariance / np.outer(sd, sd))
+                self.uneven += [source.name] * guessed
             else:
                 self._fixed[rows] = source.noise.sd or 0
                 self._relative[rows] = source.noise.relative or 0
@@ -69,16 +74,32 @@ def _entries(source: Source, readings: Readings) -> Ints:
     return entry
 
 
-def _correlated(readings: Readings, rows: Ints, entry: Ints, correlation: Floats) -> list[tuple[Ints, Floats]]:
-    """Group the rows that are read together. A second reading of an entry starts an independent replicate."""
-    together: dict[tuple[float, bytes, int], dict[int, int]] = defaultdict(dict)
-    repeats: dict[tuple[float, bytes, int], int] = defaultdict(int)
+def _correlated(readings: Readings, rows: Ints, entry: Ints, lines: Ints | None) -> tuple[list[dict[int, int]], bool]:
+    """The rows that are read together, each under its entry; and whether their order had to decide that.
+
+    A second reading of an entry at one time starts an independent replicate. Replicates are told apart by
+    their line in a wide table, and otherwise by their order.
+    """
+    occasions: dict[tuple[float, bytes], list[tuple[int, int]]] = defaultdict(list)
     for row, index in zip(rows.tolist(), entry.tolist(), strict=True):
-        occasion = (float(readings.time[row]), readings.conditions[row].tobytes())
-        together[*occasion, repeats[*occasion, index]][index] = row
-        repeats[*occasion, index] += 1
+        occasions[float(readings.time[row]), readings.conditions[row].tobytes()].append((index, row))
+    together, guessed = list[dict[int, int]](), False
+    for members in occasions.values():
+        repeated = len(dict(members)) < len(members)
+        replicates: dict[int, dict[int, int]] = defaultdict(dict)
+        seen = Counter[int]()
+        for index, row in members:
+            replicates[int(lines[row]) if repeated and lines is not None else seen[index]][index] = row
+            seen[index] += 1
+        guessed |= lines is None and len(set(seen.values())) > 1
+        together += replicates.values()
+    return together, guessed
+
+
+def _factors(together: list[dict[int, int]], correlation: Floats) -> list[tuple[Ints, Floats]]:
+    """For each set of entries that are read together, its rows and the Cholesky factor of its correlation."""
     by_pattern = defaultdict(list)
-    for members in together.values():
+    for members in together:
         pattern = tuple(sorted(members))
         by_pattern[pattern].append([members[index] for index in pattern])
     return [

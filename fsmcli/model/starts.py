@@ -14,6 +14,9 @@ from fsmcli.model.system import Start
 from fsmcli.spec.schema.model import Condition, Truth, UnknownOptions
 from fsmcli.view import Controls, FieldAxis, Side, Unknown
 
+# Two ways to write one initial field agree to this share of its size.
+_ROUND_OFF = 1e-12
+
 
 class Starts:
     """The map c → (initial state, parameters) and its derivative.
@@ -39,6 +42,13 @@ class Starts:
             graphs[key] = graph = symbols.initial(section, values, state)
             if state.name not in spec.unknowns and not truth:
                 refuse_moving_jumps(symbols, key, graph)
+            elif not truth and spec.data:
+                symbols.notes += [
+                    f"The initial {state.name} is an unknown, so every run shares it, whatever its {name}. To let "
+                    f"{name} set it, take {state.name} out of `unknowns`."
+                    for name in spec.data.conditions
+                    if symbols.depends(graph, symbols.kind(symbols.scalars[name]))
+                ]
             derived.append(symbols.kind(graph.numel(), 1) if state.name in spec.unknowns else graph)
         self._initial = symbols.function(symbols.stack(*graphs.values()))
         self._derivative = symbols.jacobian(symbols.stack(*derived))
@@ -67,6 +77,17 @@ class Starts:
 
     def control_of(self, start: Start) -> Floats:
         return np.concatenate([start.state, start.parameters[self._symbols.unknown_indices]])[self._rows]
+
+    def differences(self, other: "Starts") -> list[str]:
+        """The parameters and states in which the start of `other` is not ours at its control."""
+        ours, theirs = self.at(other.control), other.guess
+        names = zip(self._symbols.document.spec.model.parameters, ours.parameters != theirs.parameters, strict=True)
+        gaps = np.abs(ours.state - theirs.state)
+        return [name for name, differs in names if differs] or [
+            state.name
+            for state in self._symbols.states
+            if gaps[state.span].max() > _ROUND_OFF * np.abs(theirs.state[state.span]).max()
+        ]
 
     def seeds(self, start: Start, directions: Floats) -> Floats:
         """(p, k) → (n + q, k)."""

@@ -27,6 +27,9 @@ _RESOLVE_STEPS = 5000
 _COARSE_ATOL = 1e-2
 # Steps that a stiff solve may take between two outputs.
 STEP_LIMIT = 200_000
+# A trial run may take this many times the steps of the run beside it, and at least this many. At a pole of the
+# equations a solver does not fail, but creeps on until its limit.
+_TRIAL_FACTOR, _TRIAL_STEPS = 4, 3000
 
 
 class AdaptiveFlow:
@@ -72,6 +75,12 @@ class AdaptivePath:
         self._firsts = [state.span.start for state in states]
         self._sizes = [len(state.free) for state in states]
         self._read: list[Floats] | None = None
+        self._most_steps, self._step_limit = 0, STEP_LIMIT
+
+    def keep_near(self, other: "AdaptivePath") -> None:
+        """Fail, rather than take far more steps than `other` did."""
+        wanted = max(_TRIAL_STEPS, _TRIAL_FACTOR * other._most_steps)
+        self._step_limit = min(STEP_LIMIT, 1 << wanted.bit_length())  # a power of two, so that runs share a solver
 
     def states(self) -> Iterator[Floats]:
         if self._read is not None:
@@ -170,9 +179,11 @@ class AdaptivePath:
             reached = fast.forward(
                 segment, values, nudges, self._start.parameters, settings.rtol, settings.atol / factors
             )
+            self._most_steps = max(self._most_steps, fast.steps)
             return np.concatenate([values[None], reached])
         known = np.concatenate([self._start.parameters, scales])
         reached = self._flow.solver.forward(settings, segment, values * factors, nudges * gains[:, None], known)
+        self._most_steps = max(self._most_steps, self._flow.solver.steps)
         return np.concatenate([values[None], reached / factors])
 
     def _pull(self, segment: Segment, state: Floats, weights: Floats) -> Floats:
@@ -192,8 +203,8 @@ class AdaptivePath:
 
     def _attempt(self, solve: Callable[[Settings], Floats], segment: Segment, state: Floats) -> Floats:
         """Try the flow's settings, then a stiff solver, then one that tolerates round-off."""
-        settings = self._flow.settings
-        stiff = replace(settings, stiff=True, max_steps=STEP_LIMIT)
+        stiff = replace(self._flow.settings, stiff=True, max_steps=self._step_limit)
+        settings = stiff if self._flow.settings.stiff else self._flow.settings
         coarse = replace(stiff, atol=max(settings.atol, _COARSE_ATOL * settings.rtol))
         for choice in dict.fromkeys([settings, stiff, coarse if self._flow.adapts_scales else stiff]):
             try:

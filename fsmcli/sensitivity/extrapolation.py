@@ -33,6 +33,8 @@ _ALLOWANCE = 10.0
 class Extrapolation:
     def __init__(self, system: System) -> None:
         self._system, self._steppers = system, cache(self._build)
+        self.steps = 0
+        """Of the last solve, counted as CVODES would: one of ours covers about ten."""
 
     def suits(self, segment: Segment, values: Floats) -> bool:
         return values.size <= MOST_EQUATIONS and len(segment.fractions) <= _MOST_STOPS
@@ -74,6 +76,7 @@ class Extrapolation:
                     current[:], position = reached, stop if step == left else position + step
             result[row] = current
         stepper.count(calls)
+        self.steps = _SUBSTEPS[-1] * calls
         return result.reshape(-1, *values.shape)
 
     def _build(self, columns: int) -> Resident:

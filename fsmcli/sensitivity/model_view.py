@@ -35,6 +35,11 @@ _UNTRACED = (
     "model.python cannot be traced (it branches on its arguments, or calls code other than NumPy and math), so its "
     "sensitivities come from differences: slower, and good to about six digits."
 )
+_MODEL_ERROR = (
+    "The truth differs from the model in {}, and not only through the unknowns. So the fit has a wrong model, and "
+    "sensitivities and predicted standard deviations are the model's, even at the truth. If that is not meant, "
+    "change `model` to match, or add to `unknowns`."
+)
 _UNSEEN_SWITCHES = " With a fixed step they miss a switch on a state or at an unknown time: leave out solver.step."
 
 
@@ -53,6 +58,8 @@ class Dynamics:
         self.controls = self.starts.controls()
         self.system = build_system(self.symbols, self.clock, self.starts.guess)
         self.exact = isinstance(self.system, System)
+        if self.truth and (apart := self.starts.differences(self.truth)):
+            self.notes.append(_MODEL_ERROR.format(", ".join(apart)))
         if not self.exact:
             self.notes.append(_UNTRACED + (_UNSEEN_SWITCHES if self.spec.solver.step else ""))
 

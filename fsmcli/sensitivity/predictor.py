@@ -11,9 +11,10 @@ from fsmcli.model.clock import Clock
 from fsmcli.model.noise import NoiseModel
 from fsmcli.model.observables import Observables
 from fsmcli.model.starts import Starts
+from fsmcli.sensitivity.adaptive import AdaptivePath
 from fsmcli.sensitivity.flow import Flow, NoSweep
 from fsmcli.sensitivity.reader import Schedule
-from fsmcli.view import Noise, Readings
+from fsmcli.view import Linearization, Noise, Readings
 
 # Columns are carried in batches of about this size, a multiple of what two threads' blocks hold.
 BATCH_BYTES = 2**26
@@ -61,12 +62,14 @@ class ModelPredictor:
     def predict(self, control: Floats) -> Floats:
         return self._at(control).values
 
-    def linearize(self, control: Floats, *, lazy: bool = False) -> "ModelLinearization":
+    def linearize(
+        self, control: Floats, *, lazy: bool = False, near: Linearization | None = None
+    ) -> "ModelLinearization":
         if lazy or not self.machinery.flow.eager:
-            return self._at(control)
+            return self._at(control, near)
         # Adaptive steps differ with and without tangents, and values must not depend on earlier calls.
         if self._joint is None or not np.array_equal(self._joint.control, control):
-            fresh = ModelLinearization(self, control.copy())
+            fresh = ModelLinearization(self, control.copy(), near)
             fresh.matrix()
             self._joint = fresh
         self._last = self._joint
@@ -84,14 +87,14 @@ class ModelPredictor:
     def _noise_model(self) -> NoiseModel:
         return NoiseModel(self.machinery.observables, self._readings)
 
-    def _at(self, control: Floats) -> "ModelLinearization":
+    def _at(self, control: Floats, near: Linearization | None = None) -> "ModelLinearization":
         if self._last is None or not np.array_equal(self._last.control, control):
-            self._last = ModelLinearization(self, control.copy())
+            self._last = ModelLinearization(self, control.copy(), near)
         return self._last
 
 
 class ModelLinearization:
-    def __init__(self, predictor: ModelPredictor, control: Floats) -> None:
+    def __init__(self, predictor: ModelPredictor, control: Floats, near: Linearization | None) -> None:
         # No reference back to the predictor: a cycle would keep large Jacobians until the collector runs.
         self.control, self._machinery, self._size, self._logs = (
             control,
@@ -105,6 +108,10 @@ class ModelLinearization:
             (run, start, self._machinery.flow.path(start, run.schedule.times))
             for run, start in zip(predictor.runs, starts, strict=True)
         ]
+        if isinstance(near, ModelLinearization):
+            for (*_, path), (*_, other) in zip(self._runs, near._runs, strict=True):
+                if isinstance(path, AdaptivePath) and isinstance(other, AdaptivePath):
+                    path.keep_near(other)
 
     @cached_property
     def plain(self) -> Floats:

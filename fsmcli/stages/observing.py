@@ -7,6 +7,7 @@ import numpy as np
 from fsmcli.errors import InputError, Problem, bad_input
 from fsmcli.hints import Bools, Floats
 from fsmcli.inversion.observations import Observations
+from fsmcli.model.noise import NoiseModel
 from fsmcli.spec.tables.measurements import Measurements, read_measurements
 from fsmcli.stages.context import Context
 from fsmcli.view import Readings
@@ -59,7 +60,14 @@ def read_data(context: Context) -> tuple[Observations, str]:
     )
     size = np.abs(table.value)
     means = readings.channel_means(size)
-    noise = view.select(readings).noise_of(np.maximum(size, _LEAST_SHARE * np.where(means, means, 1)))
+    size = np.maximum(size, _LEAST_SHARE * np.where(means, means, 1))
+    model = NoiseModel(view.machinery.observables, readings, table.line if table.wide else None)
+    noise = model.at(size, readings.channel_means(size))
+    for name in model.uneven:
+        context.warn(
+            f"{data.file}: at some times the entries of '{name}' are repeated unequally often, so its covariance "
+            f"ties together the first reading of each, then the second. Order the rows to match."
+        )
     given, options = (
         ~np.isnan(table.sd),
         [context.spec.observe[channel.observable].noise for channel in view.channels],

@@ -139,6 +139,7 @@ def _read(table: Table, layout: _Layout, options: Data, labels: Sequence[str]) -
         skipped=skipped,
         notes=tuple(source.notes),
         description=_describe(table, layout),
+        wide=layout.observable is None,
     )
 
 

@@ -35,6 +35,8 @@ class Measurements:
     """What the user should be warned of."""
     description: str
     """One line on how the file was read."""
+    wide: bool = False
+    """Whether it is a table with a column for each observable."""
 
 
 @dataclass(frozen=True)

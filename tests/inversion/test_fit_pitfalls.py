@@ -1,0 +1,82 @@
+"""Data and specs that invite a plausible wrong answer, or a fit that never ends."""
+
+import numpy as np
+import pytest
+from models import fit, ode, write_table
+from numpy.testing import assert_allclose
+from scipy.linalg import block_diag
+from scipy.special import lambertw
+
+from fsmcli import Experiment
+from fsmcli.sensitivity.adaptive import STEP_LIMIT
+from fsmcli.sensitivity.cvodes import Cvodes
+
+COVARIANCE = np.array([[1, 0.9], [0.9, 1]])
+ENZYME = ode(
+    {"S": "-v * S / (K + S)", "P": "v * S / (K + S)"}, {"S": "S0", "P": 0}, {"v": 1, "K": 2, "S0": 1}, ["v", "K"], 20
+)
+
+
+def fit_pair(tmp_path, *lines):
+    (data := tmp_path / "data.csv").write_text("\n".join(lines))
+    observe = {"z": {"matrix": [[1, 0], [0, 1]], "noise": {"covariance": COVARIANCE.tolist()}}}
+    return fit(ode({"a": "0", "b": "0"}, {"a": 1, "b": 1}, {}, ["a", "b"], 2, observe=observe, data=str(data)))
+
+
+@pytest.mark.parametrize("order", [[0, 1, 2], [2, 1, 0], [0, 2, 1]])
+def test_each_replicate_row_has_its_own_correlated_noise(tmp_path, order):
+    result = fit_pair(tmp_path, "time,z[0],z[1]", *np.array(["1,3,NA", "1,1,2", "1,NA,5"])[order])
+    seen, weight = np.eye(2)[[0, 0, 1, 1]], np.linalg.inv(block_diag(1, COVARIANCE, 1))
+    covariance = np.linalg.inv(seen.T @ weight @ seen)
+    assert_allclose(result["invert/estimate"], covariance @ seen.T @ weight @ [3, 1, 2, 5])
+    assert_allclose(result["invert/covariance"], covariance)
+
+
+def test_rows_that_complete_each_other_are_one_reading(tmp_path):
+    assert_allclose(fit_pair(tmp_path, "time,z[0],z[1]", "1,3,NA", "1,NA,5")["invert/covariance"], COVARIANCE)
+
+
+def test_uneven_replicates_in_a_long_table_get_a_warning(tmp_path):
+    rows = ["time,observable,value", "1,z[0],3", "1,z[1],2", "1,z[0],1"]
+    assert "repeated unequally often" in fit_pair(tmp_path, *rows).warnings[0]
+    assert not fit_pair(tmp_path, *rows, "1,z[1],2").warnings
+
+
+def enzyme_data(tmp_path):
+    time, start = (each.ravel() for each in np.meshgrid([1, 2, 4, 8, 16], [1, 4, 10]))
+    left = 3 * lambertw(start / 3 * np.exp((start - 1.3 * time) / 3)).real
+    return {"file": write_table(tmp_path / "data.csv", time=time, S0=start, P=start - left), "conditions": ["S0"]}
+
+
+def test_a_trial_step_onto_a_pole_is_given_up_early(tmp_path, monkeypatch):
+    limits, forward = [], Cvodes.forward
+
+    def watched(self, settings, segment, values, nudges, known):
+        limits.extend([settings.max_steps] * int(known[1] < 0))
+        return forward(self, settings, segment, values, nudges, known)
+
+    monkeypatch.setattr(Cvodes, "forward", watched)
+    spec = ENZYME | {"observe": ["P"], "data": enzyme_data(tmp_path)}
+    result = fit(spec, "model.parameters.v=0.1", "model.parameters.K=3.6")
+    assert_allclose(result["invert/estimate"], [1.3, 3], rtol=1e-6)
+    assert limits and max(limits) < STEP_LIMIT / 4
+
+
+def test_a_condition_that_an_unknown_overrides_gets_a_warning(tmp_path):
+    spec = ENZYME | {"observe": ["P"], "data": enzyme_data(tmp_path)}
+    assert not Experiment(spec).sensitivities().warnings
+    assert "whatever its S0" in Experiment(spec, ["unknowns=[v, K, S]"]).sensitivities().warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("truth", "unknowns", "named"),
+    [
+        ({"parameters": {"S0": 2}}, ["v"], "S0"),
+        ({"initial": {"S": 2}}, ["S0"], "S"),
+        ({"parameters": {"S0": 2}}, ["S0"], None),
+        ({"initial": {"S": 2}}, ["S"], None),
+    ],
+)
+def test_a_truth_that_the_model_cannot_match_gets_a_warning(truth, unknowns, named):
+    warnings = Experiment(ENZYME | {"truth": truth, "unknowns": unknowns}).sensitivities().warnings
+    assert [text.split(",")[0] for text in warnings] == [f"The truth differs from the model in {named}"] * bool(named)
