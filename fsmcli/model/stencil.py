@@ -71,6 +71,32 @@ class Stencil:
         wide = _with(box, axis, start + first, count + len(weights) - 1)
         return _banded(weights, wide, axis, self.scope(wide).node(key, node))
 
+    def walls(self, box: Box, axis: int) -> list[int]:
+        """The ends of `box` along an axis, 0 or 1, that lie on a side where every field has a Neumann condition."""
+        line, (first, count) = self.grid.axes[axis], box[axis]
+        if line.periodic or self._high_order:
+            return []
+        sides = zip(*(conditions(self.model, name, axis) for name in self.free), strict=True)
+        touches = (first == 0, first + count == line.points)
+        return [
+            end
+            for end, side in enumerate(sides)
+            if touches[end] and not any(each and each.dirichlet is not None for each in side)
+        ]
+
+    def divergence(self, key: str, flux: Node, box: Box, axis: int, walls: Sequence[int]) -> Symbolic:
+        """The difference of a flux across each node's cell. At a wall that is half a cell, so nothing leaks."""
+        (first, count), spacing = box[axis], self.grid.axes[axis].spacing
+        low, high = int(0 in walls), int(1 in walls)
+        widths = np.full(count, spacing)
+        widths[[-end for end in walls]] /= 2
+        across = sp.diags(1 / widths) @ sp.diags([-1.0, 1.0], [0, 1], shape=(count, count + 1), format="csc")
+        parts = [(_with(box, axis, first - 0.5 + low, count + 1 - low - high), slice(low, count + 1 - high))]
+        parts += [
+            (_with(box, axis, first + end * (count - 1), 1), slice(end * count, end * count + 1)) for end in walls
+        ]
+        return sum(_along(across.tocsc()[:, faces], at, axis, self.scope(at).node(key, flux)) for at, faces in parts)
+
     def _operators(self, node: Node) -> frozenset[tuple[str, ...]]:
         """Each chain of nested derivatives in an expression, outermost first."""
         if isinstance(node, Name) and node.name in self.model.define:
@@ -199,4 +225,6 @@ class _BoxScope(Scope):
         between_nodes = self.box[axis][0] % 1 != 0
         if order == 1 and (between_nodes or any(f"d{line.name}" in path for path in self.stencil.operators(node))):
             first, weights = -0.5, np.array([-1.0, 1.0])
+            if walls := self.stencil.walls(self.box, axis):
+                return self.stencil.divergence(key, node, self.box, axis, walls)
         return self.stencil.combine(key, node, self.box, axis, first, list(weights / line.spacing**order))

@@ -131,3 +131,23 @@ def test_a_flux_form_has_three_points(nested, plain, boundary):
         pde({"u": text}, {"u": boundary}, {"u": "x * y"}, {"k": 1}, ["u"], 0.01, (5, 6)) for text in (nested, plain)
     )
     assert_allclose(*(linearized(spec, [0.01])[1] for spec in specs), atol=1e-8)
+
+
+@pytest.mark.parametrize("points", [11, (7, 5)])
+def test_a_varying_diffusivity_lets_nothing_through_a_wall(points):
+    rate = "k * dx(sqrt(x) * (1 + u**2) * dx(u))" + " + dy((1 + y) * dy(u))" * isinstance(points, tuple)
+    spec = pde({"u": rate}, {"u": FLAT}, {"u": "cos(pi * x) + x"}, {"k": 1}, ["k"], 0.2, points)
+    for values in linearized(spec, [0, 0.2]):
+        field = values.reshape(2, *np.atleast_1d(points))
+        mass = np.trapezoid(field if field.ndim == 2 else np.trapezoid(field))
+        assert mass[1] == pytest.approx(mass[0], abs=1e-9)
+
+
+def test_a_flux_through_a_wall_with_varying_diffusivity_is_of_second_order():
+    def error(cells):  # u = exp(x − t)
+        sides = {"u": {"left": {"neumann": "-exp(-t)"}, "right": {"neumann": "u"}}}
+        rate = {"u": "dx((1 + a * x) * dx(u)) - (2 + a + a * x) * exp(x - t)"}
+        values = linearized(pde(rate, sides, {"u": "exp(x)"}, {"a": 3}, ["a"], 0.2, cells + 1), [0.2])[0][0]
+        return np.abs(values - np.exp(np.linspace(0, 1, cells + 1) - 0.2)).max()
+
+    assert order_of(error) == pytest.approx(2, abs=0.2)
