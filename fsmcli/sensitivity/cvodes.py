@@ -155,10 +155,13 @@ class Cvodes:
 @contextmanager
 def _quietly() -> Iterator[None]:
     """Keep SUNDIALS' messages off the terminal, and tell Ctrl-C from a failure: CasADi raises both alike."""
+    messages = io.StringIO()
     try:
-        with redirect_stderr(io.StringIO()):
+        with redirect_stderr(messages):
             yield
     except RuntimeError as error:
-        if "KeyboardInterrupt" in str(error):
-            raise KeyboardInterrupt from None
+        messages.write(str(error))
         raise SolverError from error
+    finally:  # one that lands in a right-hand side is only printed
+        if "KeyboardInterrupt" in messages.getvalue():
+            raise KeyboardInterrupt from None

@@ -1,11 +1,13 @@
 """A failure names the equation, the time and the cure, and the solver itself stays silent."""
 
 import re
+import sys
 
 import pytest
 from models import ode, pde, view_of
 
 from fsmcli import Experiment, InputError
+from fsmcli.sensitivity.cvodes import _quietly
 
 SOLVERS = ["{}", "{method: rk4, step: 0.001}", "{method: rk4}"]
 
@@ -75,3 +77,11 @@ def test_growth_is_not_instability():
 def test_too_many_steps_are_refused():
     with pytest.raises(InputError, match=r"solver\.step"):
         failure(ode({"x": "a"}, {"x": 1}, {"a": 1}, ["a"], 1, solver={"step": 1e-12}))
+
+
+@pytest.mark.parametrize("fails", [False, True])
+def test_ctrl_c_that_the_solver_only_prints_still_stops_the_run(fails):
+    with pytest.raises(KeyboardInterrupt), _quietly():
+        print('Error in Function::operator(): "KeyboardInterrupt"', file=sys.stderr)
+        if fails:
+            raise RuntimeError("CVodeB returned CV_RHSFUNC_FAIL")
