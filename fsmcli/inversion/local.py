@@ -24,7 +24,7 @@ class GaussNewton:
 
     def __init__(self, point: Point, spectrum: Spectrum) -> None:
         self.point, self.spectrum = point, spectrum
-        scaled = point.gradient / spectrum.scale
+        scaled = point.gradient * spectrum.free / spectrum.scale
         self._along = spectrum.vectors.T @ scaled
         self._outside = spectrum.rest * max(0.0, float(scaled @ scaled - self._along @ self._along))
         self.damping = 0.0
@@ -69,7 +69,7 @@ class MatrixFree(GaussNewton):
     """Steps by conjugate gradients on tangent and adjoint runs, preconditioned by the low-rank factor."""
 
     def solve(self, gradient: Floats) -> Floats:
-        residual, step = gradient.copy(), np.zeros_like(gradient)
+        residual, step = gradient * self.spectrum.free, np.zeros_like(gradient)
         direction = super().solve(residual)
         first = size = float(residual @ direction)
         for _ in range(_CG_ITERATIONS):
@@ -92,7 +92,7 @@ class MatrixFree(GaussNewton):
         image = (
             weighted.transpose(weighted.apply(direction[:, None]))[:, 0] + weighted.coordinates.has_prior * direction
         )
-        return np.asarray(image * self.point.free)
+        return np.asarray(image * self.spectrum.free)
 
 
 class Newton(GaussNewton):

@@ -45,6 +45,11 @@ class _Line:
             result = getattr(fft, "i" * inverse + name)(values, kind, axis=axis, norm="ortho")
         return result
 
+    def squared_norms(self) -> Floats:
+        """Of each mode over the nodes: 1, and more where it reaches a Neumann side."""
+        sides = np.equal.outer(np.arange(self.size), [0, self.size - 1]).astype(float)
+        return np.asarray(1 + self.rotate(sides, 0, inverse=True) ** 2 @ (self.weights[[0, -1]] ** 2 - 1))
+
     def variance(self, spectrum: Floats, axis: int) -> Floats:
         """(Q ∘ Q) @ spectrum along an axis."""
         total, spectrum = np.zeros(1), np.moveaxis(spectrum, axis, 0)
@@ -68,11 +73,15 @@ class Modes:
     def squared_wavenumbers(self) -> Floats:
         return np.ravel(reduce(np.add.outer, [line.wavenumbers**2 for line in self._lines]))
 
+    @cached_property
+    def _squared_norms(self) -> Floats:
+        return np.ravel(reduce(np.multiply.outer, [line.squared_norms() for line in self._lines]))
+
     def log_spectrum(self, sd: float, length: float, smoothness: float) -> Floats:
         """Log variances ∝ (1 + L²k²/p)^−p, a Matérn spectrum, that give the nodes a mean variance of sd²."""
         logs = -smoothness * np.log1p(length**2 * self.squared_wavenumbers / smoothness)
         logs -= logs.max()
-        return np.asarray(logs + np.log(sd**2 / np.exp(logs).mean()))
+        return np.asarray(logs + np.log(sd**2 / np.mean(np.exp(logs) * self._squared_norms)))
 
     def apply(self, amplitudes: Floats) -> Floats:
         return np.asarray(self._weights * self._rotate(amplitudes, inverse=False))

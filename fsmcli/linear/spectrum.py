@@ -34,12 +34,15 @@ class Spectrum:
     converged: bool = True
     dropped: Floats | None = None
     """The eigenvalues that were found and are not kept, if all were found."""
+    free: Bools | bool = True
+    """The controls that may move. Only a spectrum with a `rest` needs to be told."""
 
     def solve(self, gradients: Floats, damping: float = 0.0) -> Floats:
         """(P + damping D²)⁻¹ @ gradients, (p, k), within the directions that are determined."""
-        scaled, outside = gradients / self.scale[:, None], self.rest and 1 / (self.rest + damping)
+        inverse = (self.free / self.scale)[:, None]
+        scaled, outside = gradients * inverse, self.rest and 1 / (self.rest + damping)
         inside = (1 / (self.values + damping) - outside)[:, None] * (self.vectors.T @ scaled)
-        return (self.vectors @ inside + outside * scaled) / self.scale[:, None]
+        return (self.vectors @ inside + outside * scaled) * inverse
 
 
 def memory_needed(rows: int, columns: int) -> float:
@@ -117,8 +120,9 @@ def _low_rank(
     ridge = has_prior * inverse**2
     # Where every field has a prior, the precision is the identity plus a matrix of low rank.
     rest = float(has_prior.any() and has_prior[controls.in_field].all())
-    others = np.flatnonzero(ridge != 1) if rest else np.empty(0, dtype=int)
-    shift = (ridge - rest)[:, None]
+    free = inverse > 0
+    others = np.flatnonzero(free & (ridge != 1)) if rest else np.empty(0, dtype=int)
+    shift = (free * (ridge - rest))[:, None]
 
     def product(block: Floats) -> Floats:
         return inverse[:, None] * weighted.transpose(weighted.apply(inverse[:, None] * block)) + shift * block
@@ -135,4 +139,4 @@ def _low_rank(
         progress=progress,
     )
     values = np.maximum(pairs.values + rest, cut**2 * rest)
-    return Spectrum(scale, pairs.vectors, values, rest, pairs.remainder, pairs.converged)
+    return Spectrum(scale, pairs.vectors, values, rest, pairs.remainder, pairs.converged, free=free)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from models import CONFIGS, fit, linearized, pde
 from numpy.testing import assert_allclose
+from scipy.optimize import nnls
 
 from fsmcli import Experiment
 from fsmcli.linear.lanczos import leading_eigenpairs
@@ -72,6 +73,7 @@ def test_modes_are_the_eigenvectors_of_the_boundarys_second_difference(sides):
     assert_allclose(modes.transpose(np.eye(size)), basis.T, atol=1e-12)
     assert_allclose(modes.solve(basis), np.eye(size), atol=1e-12)
     assert_allclose(modes.variance(spectrum), basis**2 @ spectrum, atol=1e-12)
+    assert np.mean(basis**2 @ np.exp(modes.log_spectrum(2, 1.5, 3))) == pytest.approx(4)
 
 
 def test_posterior_of_a_linear_model_equals_the_kalman_formula():
@@ -81,7 +83,7 @@ def test_posterior_of_a_linear_model_equals_the_kalman_formula():
     root = coordinates.apply(result["invert/estimate"], np.eye(rows.shape[1]))
     prior = root @ root.T
     gain = np.linalg.solve(rows @ prior @ rows.T + 0.02**2 * np.eye(len(rows)), rows @ prior).T
-    assert np.sqrt(np.diag(prior).mean()) == pytest.approx(0.5, rel=0.05)
+    assert np.sqrt(np.diag(prior).mean()) == pytest.approx(0.5)
     assert_allclose(result["invert/estimate"], gain @ result["invert/value"], atol=1e-8)
     assert_allclose(result["invert/std"] ** 2, np.diag(prior - gain @ rows @ prior), rtol=1e-6)
     assert_allclose(result["invert/estimate_sensitivity"], gain, atol=1e-7)
@@ -102,6 +104,27 @@ def test_matrix_free_and_dense_paths_agree(settings):
     assert "factor_rank" in free.groups["invert"].attrs and "invert/gramian" not in free
     assert np.abs((free["invert/estimate"] - dense["invert/estimate"]) / dense["invert/std"]).max() < 0.02
     assert_allclose(free["invert/std"], dense["invert/std"], rtol=0.01)
+
+
+@pytest.mark.parametrize("guess", [0, 0.1])
+def test_a_matrix_free_fit_within_bounds_equals_bounded_least_squares(guess):
+    unknowns = {"u": {"bounds": [0, None], "prior": {"sd": 0.5}}}
+    spec = pde({"u": "0.01 * dxx(u)"}, {"u": {"dirichlet": 0}}, {"u": guess}, {}, unknowns, 0.2, 31)
+    spec |= {"observe": {"u": {"noise": {"sd": 0.02}}}, "truth": {"initial": {"u": "exp(-50 * (x - 0.5)**2)"}}}
+    result = fit(spec | {"place": {"times": [0.2]}, "solver": {"step": 0.01, "matrix_free": True}})
+    rows = np.vstack([linearized(spec, [0.2], "solver.step=0.01")[1][0] / 0.02, np.eye(29) / 0.5])
+    expected = nnls(rows, np.r_[result["invert/value"] / 0.02, np.full(29, guess / 0.5)])[0]
+    assert (expected == 0).any()
+    assert_allclose(result["invert/estimate"], expected, atol=1e-3)
+
+
+def test_a_profile_beside_a_field_is_the_same_without_matrices():
+    unknowns = {"u": {"prior": {"sd": 0.1, "length": 0.2}}, "r": {}}
+    spec = pde({"u": "0.01 * dxx(u) + r * u * (1 - u)"}, {"u": {"neumann": 0}}, {"u": 0.2}, {"r": 1}, unknowns, 1, 15)
+    spec |= {"observe": {"u": {"noise": {"sd": 0.02}}}, "truth": {"parameters": {"r": 1.3}}}
+    spec |= {"place": {"times": [0.5, 1]}, "invert": {"profile": True}}
+    dense, free = (fit(spec | {"solver": {"step": 0.02, "matrix_free": choice}}) for choice in (False, True))
+    assert_allclose(free.summary["invert"]["profile"]["r"], dense.summary["invert"]["profile"]["r"], rtol=1e-4)
 
 
 def test_4d_var_reaches_the_gauss_newton_estimate():
