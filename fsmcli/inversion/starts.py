@@ -20,6 +20,6 @@ def draw_start(coordinates: Coordinates, generator: np.random.Generator) -> Floa
     around = np.where(coordinates.logs, guess + _SPREAD * normal, around)
     between = low + generator.random(controls.size) * (high - low)
     boxed = np.isfinite(between) & ~controls.in_field
-    v = np.select([coordinates.has_prior, boxed], [normal, between], around)
+    v = np.select([coordinates.has_prior, boxed], [coordinates.within_bounds(normal), between], around)
     mirrored = np.select([v < low, v > high], [2 * low - v, 2 * high - v], v)
     return coordinates.control(np.clip(mirrored, low, high))

@@ -64,6 +64,13 @@ class Coordinates:
             v[span] = modes.solve(v[span, None])[:, 0]
         return v / self.sd
 
+    def within_bounds(self, normal: Floats) -> Floats:
+        """Standard normal draws, made into draws of v from each prior cut at its bounds."""
+        from scipy.special import ndtr, ndtri
+
+        low, high = ndtr(self.bounds)
+        return np.where(self.has_prior & (high - low < 1), ndtri(low + ndtr(normal) * (high - low)), normal)
+
     def slope(self, control: Floats) -> Floats:
         """∂c/∂(log c) on a log scale, and 1 elsewhere."""
         return np.where(self.logs, control, 1.0)

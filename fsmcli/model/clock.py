@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fsmcli.errors import bad_input
-from fsmcli.hints import Floats
+from fsmcli.hints import Bools, Floats
 from fsmcli.spec.document import Document
 from fsmcli.spec.schema.model import Span
 
@@ -27,6 +27,12 @@ def span_times(span: Span, *, reach_end: bool = True) -> Floats:
     if span.end - times[-1] <= 1e-9 * span.step:
         times[-1] = span.end
     return np.append(times, span.end) if reach_end and times[-1] < span.end else times
+
+
+def between_steps(span: Span, times: Floats) -> Bools:
+    """Which times are not a whole number of steps from the start, by more than their round-off."""
+    steps = (times - span.start) / span.step
+    return np.asarray(np.abs(steps - np.rint(steps)) > 1e-9 + 4 * np.spacing(np.abs(times)) / span.step)
 
 
 class Input(NamedTuple):

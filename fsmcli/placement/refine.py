@@ -96,7 +96,8 @@ def _scales(times: Floats, start: float, step: float) -> Floats:
 def _inequalities(movable: Movable, scale: Floats) -> Any:
     def margins(scaled: Floats) -> Floats:
         times = np.clip(scaled * scale, *movable.bounds.T)
-        spacing = [(times[late] - times[early]) / gap - 1 for early, late, gap in movable.gaps]
+        grain = 4 * np.spacing(np.abs(times).max())
+        spacing = [(times[late] - times[early] - grain) / gap - 1 for early, late, gap in movable.gaps]
         return np.subtract(spacing + ([movable.spare_budget(times)] if movable.spare_budget else []), _SLACK)
 
     return [{"type": "ineq", "fun": margins}] if movable.gaps or movable.spare_budget else []

@@ -45,6 +45,19 @@ class Rule:
     def apply(self, count: int | None) -> Ruling:
         """Place `count` observations; by default one for each peak, and more if the rank needs them."""
         self.constraints.require(count or 1)
+        ruling = self._follow(count)
+        if count is None and self.gramian and not self.constraints.is_loose:
+            # The first peaks may use up the budget or the room. A count makes each leave enough for the rest.
+            rank, size = self.gramian.rank, self.gramian.rows.shape[2]
+            for more in range(len(ruling.design) + 1, size + 1):
+                if rank(ruling.design) == size or self.constraints.complete([], more) is None:
+                    break
+                if rank((longer := self._follow(more)).design) <= rank(ruling.design):
+                    break
+                ruling = longer
+        return ruling
+
+    def _follow(self, count: int | None) -> Ruling:
         design: Design = []
         moves = []
         waiting = [int(curve) for curve in np.flatnonzero(self.power.max(axis=0) > 0)]

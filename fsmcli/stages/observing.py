@@ -7,6 +7,7 @@ import numpy as np
 from fsmcli.errors import InputError, Problem, bad_input
 from fsmcli.hints import Bools, Floats
 from fsmcli.inversion.observations import Observations
+from fsmcli.model.clock import between_steps
 from fsmcli.model.noise import NoiseModel
 from fsmcli.spec.tables.measurements import Measurements, read_measurements
 from fsmcli.stages.context import Context
@@ -121,8 +122,7 @@ def _check(context: Context, table: Measurements, logs: Bools, file: str) -> Non
         fix,
     )
     if context.view.discrete:
-        steps = (table.time - span.start) / span.step
-        between = np.abs(steps - np.rint(steps)) > 1e-9
+        between = between_steps(span, table.time)
         refuse(between, "time", table.time, "lies between two steps of the map", "Change time.step, or the row.")
     for axis, values in zip(context.dynamics.symbols.grid.axes, table.point.T, strict=True):
         cause = f"is outside the grid, {axis.start:g} to {axis.end:g}"

@@ -6,10 +6,14 @@ from models import fit, ode, write_table
 from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 from scipy.special import lambertw
+from scipy.stats import kstest, truncnorm
 
 from fsmcli import Experiment
+from fsmcli.inversion.starts import draw_start
 from fsmcli.sensitivity.adaptive import STEP_LIMIT
 from fsmcli.sensitivity.cvodes import Cvodes
+from fsmcli.spec.load import load
+from fsmcli.stages.context import Context
 
 COVARIANCE = np.array([[1, 0.9], [0.9, 1]])
 ENZYME = ode(
@@ -80,3 +84,11 @@ def test_a_condition_that_an_unknown_overrides_gets_a_warning(tmp_path):
 def test_a_truth_that_the_model_cannot_match_gets_a_warning(truth, unknowns, named):
     warnings = Experiment(ENZYME | {"truth": truth, "unknowns": unknowns}).sensitivities().warnings
     assert [text.split(",")[0] for text in warnings] == [f"The truth differs from the model in {named}"] * bool(named)
+
+
+@pytest.mark.parametrize("sd", [1, 100])
+def test_starts_are_drawn_from_the_prior_cut_at_its_bounds(sd):
+    unknowns = {"v": {"bounds": [0.5, 7], "prior": {"sd": sd}}}
+    coordinates, generator = Context(load(ENZYME | {"unknowns": unknowns})).coordinates, np.random.default_rng(0)
+    draws = [draw_start(coordinates, generator)[0] for _ in range(500)]
+    assert kstest(draws, truncnorm(-0.5 / sd, 6 / sd, 1, sd).cdf).pvalue > 0.01

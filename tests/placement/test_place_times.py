@@ -260,3 +260,19 @@ def test_the_fewest_for_a_precision_may_lie_off_the_grid(fsm_place, wanted):
     least = np.sqrt(decay_covariance([0, 1])[1, 1])
     found = fsm_place("decay", settings, method="D", refine=True, precision={"a": wanted * least})
     assert found["fewest"] == 2 and found["times"] == pytest.approx([0, 1], abs=1e-3)
+
+
+def test_refined_times_stop_at_a_step_in_the_cost(fsm_place):
+    found = fsm_place("decay", COARSE, method="D", count=2, refine=True, cost="where(t < 0.9, 1, 6)", budget=5)
+    assert found["times"] == pytest.approx([0, 0.9], abs=1e-6) and found["cost"] == 2
+
+
+def test_refining_never_gives_up_the_precision(fsm_place):
+    found = fsm_place("decay", COARSE, method="D", precision={"a": 0.928}, refine=True, min_spacing={"time": 0.3})
+    assert len(found["times"]) == found["fewest"] == 5
+    assert np.sqrt(decay_covariance(found["times"])[1, 1]) <= 0.928
+
+
+def test_the_rule_keeps_enough_of_the_budget_for_full_rank(fsm_place):
+    found = fsm_place("decay", COARSE, method="fsm", cost="where(t < 0.4, 7, 2)", budget=8)
+    assert found["times"] == [0.5, 1]

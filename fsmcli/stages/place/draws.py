@@ -6,9 +6,6 @@ from fsmcli.errors import bad_input
 from fsmcli.hints import Floats
 from fsmcli.stages.context import Context
 
-# A prior draw that falls outside the bounds is drawn again this many times, and then clipped.
-_REDRAWS = 50
-
 
 def draw_controls(context: Context, count: int) -> list[Floats]:
     """From each unknown's prior, cut at its bounds; else evenly between its bounds, on its scale."""
@@ -30,19 +27,10 @@ def draw_controls(context: Context, count: int) -> list[Floats]:
     ratio = np.divide(end, start, out=np.ones_like(end), where=log)
     draws = []
     for share in shares:
-        control = _from_priors(context, generator, low, high)
+        control = context.control.copy()
+        if (drawn := coordinates.has_prior).any():
+            normal = drawn * generator.standard_normal(controls.size)
+            control[drawn] = coordinates.control(coordinates.within_bounds(normal))[drawn]
         control[bounded] = np.where(log, start * ratio**share, start + share * (end - start))
         draws.append(control)
     return draws
-
-
-def _from_priors(context: Context, generator: np.random.Generator, low: Floats, high: Floats) -> Floats:
-    coordinates, control = context.coordinates, context.control.copy()
-    centre = coordinates.of(context.view.controls.background)
-    wanted = coordinates.has_prior
-    for _ in range(_REDRAWS):
-        if not wanted.any():
-            break
-        control[wanted] = coordinates.control(centre + wanted * generator.standard_normal(len(wanted)))[wanted]
-        wanted = wanted & ((control < low) | (control > high)) & ~context.view.controls.in_field
-    return np.clip(control, low, high)

@@ -27,8 +27,12 @@ def refine_design(planner: Planner, design: Design) -> tuple[Design, Floats] | N
     members, repeats = np.unique(design, return_counts=True)
     times = planner.menu.heads.time[members]
     best, to_beat = None, objective.exact_loss(design)
+    # A descent cannot see a step in the cost, so there is a second one in which no member's cost may rise.
+    caps = [False, True] if planner.options.budget and planner.options.cost else [False]
     while True:
-        found = refine(objective, _movable(planner, members.tolist(), repeats, times), span.start, span.step)
+        movables = (_movable(planner, members.tolist(), repeats, times, capped) for capped in caps)
+        descents = (refine(objective, movable, span.start, span.step) for movable in movables)
+        found = min(filter(None, descents), key=lambda each: each[1], default=None)
         if found and found[1] < to_beat:
             times, to_beat = found[0], found[1] + _SIMPLER
             best = np.repeat(members, repeats).tolist(), np.repeat(times, repeats)
@@ -60,7 +64,7 @@ def _in_sequence(planner: Planner, members: Design, across_outputs: bool = False
     return [pair for places in series.values() for pair in pairwise(places)]
 
 
-def _movable(planner: Planner, members: Design, repeats: Ints, times: Floats) -> Movable:
+def _movable(planner: Planner, members: Design, repeats: Ints, times: Floats, capped: bool) -> Movable:
     menu, options = planner.menu, planner.options
     spacing = options.min_spacing.time
     gap = spacing or (0.0 if options.replicates else _DISTINCT * planner.context.spec.time.step)
@@ -78,7 +82,7 @@ def _movable(planner: Planner, members: Design, repeats: Ints, times: Floats) ->
     return Movable(
         times=times,
         repeats=repeats,
-        bounds=np.array([[_reach(planner, member, edge) for edge in _edges(planner, member)] for member in members]),
+        bounds=np.array([[_reach(planner, each, edge, capped) for edge in _edges(planner, each)] for each in members]),
         gaps=[(early, late, gap) for early, late in pairs],
         rows_at=rows_at,
         spare_budget=spare_budget if options.budget and options.cost else None,
@@ -95,18 +99,24 @@ def _edges(planner: Planner, member: int) -> tuple[float, float]:
     return (barred[barred < time] + margin).max(initial=start), (barred[barred > time] - margin).min(initial=end)
 
 
-def _reach(planner: Planner, member: int, edge: float) -> float:
-    """How far a member can move towards `edge` before `place.exclude` treats its outputs differently."""
-    menu, exclude = planner.menu, planner.options.exclude
-    if exclude is None:
+def _reach(planner: Planner, member: int, edge: float, capped: bool) -> float:
+    """How far a member can move towards `edge` before `place.exclude` treats its outputs differently.
+
+    If `capped`, also before they cost more.
+    """
+    options, evaluate = planner.options, planner.context.evaluate
+    if options.exclude is None and not capped:
         return edge
-    own = menu.readings([member])
-    outputs = planner.context.view.outputs if planner.options.choose == "times" else own
+    own = planner.menu.readings([member])
+    outputs = planner.context.view.outputs if options.choose == "times" else own
     reached = float(own.time[0])
     for _ in range(3):
         times = np.linspace(reached, edge, max(_SCAN // len(outputs), 65))
-        excluded = planner.context.evaluate("place.exclude", exclude, outputs.at(times)) != 0
-        changed = (excluded.reshape(len(times), -1) != excluded[: len(outputs)]).any(axis=1)
+        excluded = evaluate("place.exclude", options.exclude or "0", outputs.at(times)).reshape(len(times), -1) != 0
+        changed = (excluded != excluded[0]).any(axis=1)
+        if capped:
+            costs = evaluate("place.cost", options.cost or "1", own.take(slice(1)).at(times))
+            changed |= costs > costs[0]
         if not changed.any():
             return edge
         reached, edge = times[np.argmax(changed) - 1], times[np.argmax(changed)]

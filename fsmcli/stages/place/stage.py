@@ -69,7 +69,7 @@ def _fewest_refined(context: Context, options: Place) -> tuple[Planner, Design]:
 
     on_grid = _planner(context, options)
     if on_grid.fewest != 0:
-        on_grid.fewest = fewest_that_reach(reaches, on_grid.fewest or _MOST_REFINED) or on_grid.fewest
+        on_grid.fewest = fewest_that_reach(reaches, 2 * (on_grid.fewest or 0) or _MOST_REFINED) or on_grid.fewest
     planner, design = with_count(on_grid.count or 1)
     planner.fewest = on_grid.fewest
     return planner, design
@@ -88,8 +88,11 @@ def _design(context: Context, options: Place) -> tuple[Planner, Design]:
     if options.refine and (moved := refine_design(planner, design)):
         members, times = moved
         like = planner.menu.heads.take(np.array(members))
-        planner = _planner(context, options, times)
-        design = planner.menu.find(times, like)
+        finer = _planner(context, options, times)
+        refined = finer.menu.find(times, like)
+        # The criterion may gain at the expense of the one unknown whose precision is asked for.
+        if not options.precision or finer.is_precise(refined) or not planner.is_precise(design):
+            planner, design = finer, refined
     if key := planner.menu.constraints.broken(design):
         raise bad_input(f"place.{key}", "the design in place.times breaks this limit", "Change either.")
     return planner, design

@@ -10,7 +10,7 @@ import numpy as np
 from fsmcli import machine
 from fsmcli.errors import FsmError, bad_input
 from fsmcli.hints import Floats
-from fsmcli.model.clock import span_times
+from fsmcli.model.clock import between_steps, span_times
 from fsmcli.spec.schema.place import Place
 from fsmcli.stages.context import Context
 from fsmcli.stages.place.stage import choose_readings
@@ -86,7 +86,7 @@ def _axis(context: Context, name: str, side: int) -> Floats:
     if not context.view.discrete:
         return times
     steps = (times - time.start) / time.step
-    if (between := np.abs(steps - np.rint(steps)) > 1e-9).any():
+    if (between := between_steps(time, times)).any():
         cause = f"{times[between][0]:g} lies between two steps of the map"
         raise bad_input(f"sweep.{name}", cause, f"Use a start on the time grid, and a multiple of {time.step:g}.")
     return np.asarray(grid[np.rint(steps).astype(int)])
