@@ -17,6 +17,8 @@ LOOSE = 1e-2
 # Where no step goes downhill any more, this much is still a minimum: a hundredth of a standard deviation.
 _STALLED = 1e-4
 _MOST_TRIALS = 40
+# Beside a field, a step changes a scalar by at most this share of its size.
+_STRIDE = 0.5
 # Iterates of more controls than this are not worth keeping.
 _KEPT_CONTROLS = 50
 
@@ -171,8 +173,18 @@ class _Search:
 
     def _clipped(self, step: Floats) -> Floats:
         v, (low, high) = self.point.v, self._objective.coordinates.bounds
+        if not (self._remembers or self._exact):
+            step = np.clip(step, -(reach := self._reach()), reach)
         target = v + step * self._free
         return np.where((target < low) | (target > high), np.clip(target, low, high) - v, step * self._free)
+
+    def _reach(self) -> Floats:
+        """How far a step may move each v. Until a field has its shape, what it says of a scalar is little use."""
+        coordinates, control = self._objective.coordinates, self.point.control
+        controls = coordinates.controls
+        size = np.where(coordinates.logs, 1, np.maximum(np.abs(control), np.abs(controls.background)))
+        held = ~controls.in_field & (controls.background != 0) & controls.in_field.any()
+        return np.where(held, _STRIDE * size / coordinates.sd, np.inf)
 
     def _bent(self, step: Floats, trial: Point) -> Point:
         """Follow a curved valley: correct the step for what its linear prediction missed."""

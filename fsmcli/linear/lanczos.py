@@ -62,7 +62,7 @@ def leading_eigenpairs(
         settled = np.all(residuals <= np.maximum(_RESIDUAL * values, floor / 10), where=values > threshold)
         # A value that repeats as often as the block is wide may repeat more often than the space can show.
         spans = values[:wanted][: max(0, wanted - BLOCK + 1)] - values[BLOCK - 1 : wanted]
-        repeats = (
+        repeats = used < size and (
             np.any(spans <= 1e-8 * values[BLOCK - 1 : wanted]) and _fresh(product, basis[:used], generator) > threshold
         )
         converged = used == size or bool(settled and used - wanted >= BLOCK // 2 and not repeats)

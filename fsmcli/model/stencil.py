@@ -20,7 +20,7 @@ from fsmcli.model.compiled import Symbolic, sparse
 from fsmcli.model.functions import Operations
 from fsmcli.model.grid import SIDES, Box, Grid, box_size, conditions
 from fsmcli.model.scope import Scope, broadcast
-from fsmcli.spec.expressions import Call, Name, Node, parse
+from fsmcli.spec.expressions import Call, Name, Node, Number, parse
 from fsmcli.spec.schema.model import Condition, Model
 
 _DERIVATIVES = {"dx": (0, 1), "dy": (1, 1), "dxx": (0, 2), "dyy": (1, 2)}
@@ -152,7 +152,7 @@ class Stencil:
             depth = np.maximum(inward * (edge - positions), 0)
             if not depth.any():
                 continue
-            if condition is None:
+            if condition is None and not self._is_coefficient(name):
                 cause = f"a derivative needs '{name}' beyond the {SIDES[axis][end]} side, and it has no boundary"
                 raise bad_input(key, cause, "Add {dirichlet: value}, {neumann: value} or periodic.")
             if depth.max() >= line.points:
@@ -162,7 +162,7 @@ class Stencil:
             for row in np.flatnonzero(depth):
                 steps, weights = self._ghost(condition, int(depth[row]), line.points)
                 entries.append((np.full(len(steps), row), edge + inward * np.array(steps), np.array(weights)))
-            if condition.neumann is not None:
+            if condition and condition.neumann is not None:
                 side = _with(box, axis, edge, 1)
                 lever = sp.coo_matrix(2 * line.spacing * depth[:, None])
                 fluxes.append(_along(lever, side, axis, self.evaluate(key, condition.neumann, side)))
@@ -170,9 +170,14 @@ class Stencil:
         matrix = sp.coo_matrix((data, (rows, columns)), shape=(len(positions), line.points))
         return sum(fluxes, _along(matrix, inside, axis, self.field(name, inside)))
 
-    def _ghost(self, condition: Condition, depth: int, points: int) -> tuple[list[int], list[float]]:
+    def _is_coefficient(self, name: str) -> bool:
+        """A field that never changes obeys no boundary condition, and is extrapolated."""
+        rate = parse((self.model.equations or {}).get(name, name))
+        return isinstance(rate, Number) and rate.value == 0
+
+    def _ghost(self, condition: Condition | None, depth: int, points: int) -> tuple[list[int], list[float]]:
         """A ghost node as a sum over nodes, which are counted inward from the side."""
-        if condition.neumann is not None:
+        if condition and condition.neumann is not None:
             return [depth], [1.0]
         if self._high_order:  # such an equation needs a second condition: no curvature at the side
             return [0, depth], [2.0, -1.0]

@@ -26,7 +26,7 @@ class Basis:
     metric: Floats
     """BᵀB, (k, k)."""
     field_metric: Floats
-    """The same over the fields' nodes alone, divided by their number."""
+    """The same over the nodes of the fields with priors, or else of all fields, divided by their number."""
     outside: float
     """The mean prior variance at those nodes of the modes that B leaves out."""
     complete: bool

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from models import fit, ode, write_table
+from models import fit, ode, pde, write_table
 from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 from scipy.special import lambertw
@@ -92,3 +92,33 @@ def test_starts_are_drawn_from_the_prior_cut_at_its_bounds(sd):
     coordinates, generator = Context(load(ENZYME | {"unknowns": unknowns})).coordinates, np.random.default_rng(0)
     draws = [draw_start(coordinates, generator)[0] for _ in range(500)]
     assert kstest(draws, truncnorm(-0.5 / sd, 6 / sd, 1, sd).cdf).pvalue > 0.01
+
+
+def heat(unknowns, points, **sections):
+    truth = {"initial": {"u": "1 + 0.25 * cos(2 * pi * x) + 0.2 * cos(40 * pi * x)"}}
+    sections = {"observe": {"u": {"noise": {"sd": 0.02}}}, "place": {"times": [0.1, 0.4, 1]}, "truth": truth} | sections
+    rates, initial = {"u": "k * dxx(u) + s", "s": "0"}, {"u": "1 + 0.2 * x", "s": 0}
+    return pde(rates, {"u": {"neumann": 0}}, initial, {"k": 1e-4}, unknowns, 1, points, **sections)
+
+
+def test_a_log_scale_beside_a_field_changes_no_estimate():
+    linear, log = (fit(heat({"u": {}, "k": {"scale": scale}}, 211)) for scale in ("linear", "log"))
+    assert log["invert/estimate"][-1] == pytest.approx(linear["invert/estimate"][-1], rel=1e-3)
+
+
+def test_a_change_of_sign_beside_a_field_gets_a_warning():
+    result = fit(heat(["u", "k"], 15), "truth.parameters.k=-1e-3")
+    assert "Opposite in sign to the first guess: k." in " ".join(result.warnings)
+
+
+def test_a_factor_may_span_every_control():
+    spec = heat({"u": {"prior": {"sd": 0.3, "length": 0.2}}, "s": {}}, 251)
+    dense, free = (fit(spec, "observe.u.every=2", f"solver.matrix_free={choice}") for choice in ("false", "true"))
+    assert free.summary["invert"]["cost"] == pytest.approx(dense.summary["invert"]["cost"], rel=1e-4)
+
+
+def test_a_sweep_scores_only_the_fields_with_priors():
+    spec = heat({"u": {"prior": {"sd": 0.3}}, "s": {}}, 11, place={"times": [0.1, 1]})
+    swept = Experiment(spec | {"sweep": {"t1": {"start": 0.1, "end": 1, "step": 0.9}}}).sweep()
+    variance = np.mean(Experiment(spec).place()["place/std_u"] ** 2)
+    assert swept["sweep/posterior_variance"][0, -1] == pytest.approx(variance)

@@ -151,3 +151,14 @@ def test_a_flux_through_a_wall_with_varying_diffusivity_is_of_second_order():
         return np.abs(values - np.exp(np.linspace(0, 1, cells + 1) - 0.2)).max()
 
     assert order_of(error) == pytest.approx(2, abs=0.2)
+
+
+@pytest.mark.parametrize("term", ["dxx(D * u)", "dxx(u) + dx(D * u)"])
+def test_a_coefficient_field_needs_no_boundary(term):
+    def error(cells):  # u = exp(x)
+        sides = {"u": {"left": {"neumann": -1}, "right": {"neumann": "e"}}}
+        rates = {"u": f"a * ({term}) - (3 + x) * exp(x)", "D": "0"}
+        spec = pde(rates, sides, {"u": "exp(x)", "D": "1 + x"}, {"a": 1}, ["a"], 0.2, cells + 1, observe=["u"])
+        return np.abs(linearized(spec, [0.2])[0][0] - np.exp(np.linspace(0, 1, cells + 1))).max()
+
+    assert order_of(error) == pytest.approx(2, abs=0.2)

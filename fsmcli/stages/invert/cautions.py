@@ -20,6 +20,7 @@ def warn_about(context: Context, estimate: Estimate) -> None:
         _misfit(estimate),
         _undetermined(estimate),
         _bounds(estimate),
+        _sign(estimate),
         _noise(estimate),
         _truncation(estimate),
         _step(context, estimate),
@@ -62,6 +63,18 @@ def _bounds(estimate: Estimate) -> str | None:
     labels = tuple(np.array(estimate.view.controls.labels)[estimate.on_bound])
     return (
         f"On a bound: {_listed(labels)}. Standard errors ignore the bound; invert.profile does not." if labels else None
+    )
+
+
+def _sign(estimate: Estimate) -> str | None:
+    controls = estimate.view.controls
+    flipped = ~controls.in_field & (estimate.control * controls.background < 0)
+    if not (flipped.any() and controls.in_field.any()):
+        return None
+    return (
+        f"Opposite in sign to the first guess: {_listed(tuple(np.array(controls.labels)[flipped]))}. A value that "
+        f"amplifies an unknown field, as a negative diffusivity does, can fit the noise. If the sign is known, "
+        f"give bounds."
     )
 
 

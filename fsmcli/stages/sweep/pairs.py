@@ -103,11 +103,13 @@ class Scan:
 
     def _basis(self, columns: Floats) -> Basis:
         context, controls, origin = self._context, self._controls, self._origin
-        nodes, in_field = columns[controls.in_field], controls.in_field[origin]
+        scored = controls.in_field & context.coordinates.has_prior
+        scored = scored if scored.any() else controls.in_field
+        nodes, in_field = columns[scored], controls.in_field[origin]
         field_metric = nodes.T @ nodes / max(1, len(nodes))
         outside = 0.0
         if self.modes:
-            whole = context.coordinates.prior_variance(context.control)[controls.in_field].mean()
+            whole = context.coordinates.prior_variance(context.control)[scored].mean()
             outside = max(0.0, whole - np.trace(field_metric)) if np.isfinite(whole) else np.nan
         first = controls.spread([unknown.span.start for unknown in controls.unknowns])[origin]
         owner = np.unique(np.where(in_field, first, origin), return_inverse=True)[1]
