@@ -196,9 +196,6 @@ class Predictor(Protocol):
     def noise(self, control: Floats) -> Noise:
         """The spec's noise; its relative parts follow the prediction at `control`."""
 
-    def noise_of(self, values: Floats) -> Noise:
-        """The spec's noise if the predictions, before any log, were `values`."""
-
 
 class View(Protocol):
     """A model as the numerical packages see it."""

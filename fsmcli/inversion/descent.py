@@ -180,9 +180,8 @@ class _Search:
 
     def _reach(self) -> Floats:
         """How far a step may move each v. Until a field has its shape, what it says of a scalar is little use."""
-        coordinates, control = self._objective.coordinates, self.point.control
-        controls = coordinates.controls
-        size = np.where(coordinates.logs, 1, np.maximum(np.abs(control), np.abs(controls.background)))
+        coordinates = self._objective.coordinates
+        controls, size = coordinates.controls, coordinates.size(self.point.control)
         held = ~controls.in_field & (controls.background != 0) & controls.in_field.any()
         return np.where(held, _STRIDE * size / coordinates.sd, np.inf)
 

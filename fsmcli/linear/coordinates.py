@@ -71,6 +71,10 @@ class Coordinates:
         low, high = ndtr(self.bounds)
         return np.where(self.has_prior & (high - low < 1), ndtri(low + ndtr(normal) * (high - low)), normal)
 
+    def size(self, control: Floats) -> Floats:
+        """What counts as a change of 100% in each control: its value or its guess, and 1 on a log scale."""
+        return np.where(self.logs, 1, np.maximum(np.abs(control), np.abs(self.controls.background)))
+
     def slope(self, control: Floats) -> Floats:
         """∂c/∂(log c) on a log scale, and 1 elsewhere."""
         return np.where(self.logs, control, 1.0)

@@ -76,7 +76,7 @@ class Weighted:
         for unknown in controls.unknowns:
             if unknown.is_field:
                 squares[unknown.span] = 0 if unknown.name in coordinates.priors else squares[unknown.span].mean()
-        size = np.where(coordinates.logs, 1, np.maximum(np.abs(self.control), np.abs(controls.background)))
+        size = coordinates.size(self.control)
         judged = ~coordinates.has_prior & ~controls.in_field & (controls.background != 0)
         scale = np.sqrt(squares + coordinates.has_prior)
         if judged.any():

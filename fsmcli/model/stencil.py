@@ -72,7 +72,7 @@ class Stencil:
         return _banded(weights, wide, axis, self.scope(wide).node(key, node))
 
     def walls(self, box: Box, axis: int) -> list[int]:
-        """The ends of `box` along an axis, 0 or 1, that lie on a side where every field has a Neumann condition."""
+        """The ends of `box` along an axis, 0 or 1, that lie on a side where no field has a Dirichlet condition."""
         line, (first, count) = self.grid.axes[axis], box[axis]
         if line.periodic or self._high_order:
             return []
@@ -90,7 +90,7 @@ class Stencil:
         low, high = int(0 in walls), int(1 in walls)
         widths = np.full(count, spacing)
         widths[[-end for end in walls]] /= 2
-        across = sp.diags(1 / widths) @ sp.diags([-1.0, 1.0], [0, 1], shape=(count, count + 1), format="csc")
+        across = sp.diags(1 / widths) @ sp.diags([-1.0, 1.0], [0, 1], shape=(count, count + 1))
         parts = [(_with(box, axis, first - 0.5 + low, count + 1 - low - high), slice(low, count + 1 - high))]
         parts += [
             (_with(box, axis, first + end * (count - 1), 1), slice(end * count, end * count + 1)) for end in walls

@@ -79,10 +79,6 @@ class ModelPredictor:
         model = self._noise_model
         return model.at(*self._at(control).plain) if model.follows_prediction else model.fixed()
 
-    def noise_of(self, values: Floats) -> Noise:
-        """The noise if the readings, before any log, were `values`."""
-        return self._noise_model.at(values, self._readings.channel_means(np.abs(values)))
-
     @cached_property
     def _noise_model(self) -> NoiseModel:
         return NoiseModel(self.machinery.observables, self._readings)

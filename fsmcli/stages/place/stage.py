@@ -69,7 +69,8 @@ def _fewest_refined(context: Context, options: Place) -> tuple[Planner, Design]:
 
     on_grid = _planner(context, options)
     if on_grid.fewest != 0:
-        on_grid.fewest = fewest_that_reach(reaches, 2 * (on_grid.fewest or 0) or _MOST_REFINED) or on_grid.fewest
+        most = 2 * on_grid.fewest if on_grid.fewest else _MOST_REFINED
+        on_grid.fewest = fewest_that_reach(reaches, most) or on_grid.fewest
     planner, design = with_count(on_grid.count or 1)
     planner.fewest = on_grid.fewest
     return planner, design

@@ -12,6 +12,7 @@ from fsmcli.hints import Floats, Ints
 from fsmcli.linear.modes import Modes
 from fsmcli.linear.spectrum import GRAM_TOLERANCE, rank_tolerance
 from fsmcli.linear.weighted import FAINT
+from fsmcli.model.noise import NoiseModel
 from fsmcli.stages.context import Context
 from fsmcli.sweep.fields import Basis, FieldPairs, pair_cost
 from fsmcli.sweep.scalars import ScalarPairs
@@ -118,8 +119,8 @@ class Scan:
 
     @cached_property
     def _correlation(self) -> Noise:
-        once = self._view.select(self._view.outputs.at(self._context.times[:1]))
-        return replace(once.noise_of(np.ones(self.outputs)), sd=np.ones(self.outputs))
+        once = NoiseModel(self._view.machinery.observables, self._view.outputs)
+        return replace(once.fixed(), sd=np.ones(self.outputs))
 
     def _weights(self, times: Floats) -> tuple[Floats, Floats]:
         """1/sd as (T, m), and the least scale of each control as (T, p)."""
