@@ -4,7 +4,7 @@ PYTHON ?= $(shell for python in python3 python3.13 python3.12 python3.11 python;
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: run install paper test lint bench
+.PHONY: run install paper test lint guard bench
 
 run: .venv/has-fsm
 	$(BIN)/fsm run configs/burgers.yaml
@@ -27,6 +27,11 @@ lint: .venv/with-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+# Whether the working tree gives what a commit gave, to the last bit: make guard COMMIT=main
+COMMIT ?= HEAD
+guard: .venv/with-test
+	$(BIN)/python -m tools.guard $(COMMIT)
 
 bench: .venv/with-peers
 	$(BIN)/python -m benchmarks

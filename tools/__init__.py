@@ -1,0 +1,1 @@
+"""Tools for the developers of fsm. They are not installed."""
