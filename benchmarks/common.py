@@ -12,7 +12,7 @@ from pathlib import Path
 
 import psutil
 
-from fsmcli.sensitivity.model_view import Dynamics
+from fsmcli.sensitivity.forward_model import Dynamics
 from fsmcli.spec.load import load
 
 ROOT = Path(__file__).parents[1]

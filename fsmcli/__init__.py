@@ -13,16 +13,16 @@ from fsmcli.errors import FsmError, InputError
 from fsmcli.version import __version__
 
 if TYPE_CHECKING:
+    from fsmcli.batch.job import Batch
     from fsmcli.experiment import Experiment
     from fsmcli.results.result import Result, open_result
     from fsmcli.stages.shards import merge
-    from fsmcli.sweep.batch import Batch
 
 __all__ = ["Batch", "Experiment", "FsmError", "InputError", "Result", "__version__", "merge", "open_result"]
 
 # Imported on first use, so that `fsm --help` never loads NumPy.
 _LAZY = {
-    "Batch": "fsmcli.sweep.batch",
+    "Batch": "fsmcli.batch.job",
     "Experiment": "fsmcli.experiment",
     "Result": "fsmcli.results.result",
     "merge": "fsmcli.stages.shards",

@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 
 from fsmcli import machine
+from fsmcli.batch.job import Batch, Job
 from fsmcli.errors import InputError, NumericalError
 from fsmcli.hints import Progress, no_progress
-from fsmcli.linear.weighted import SMALL
+from fsmcli.linear.jacobian import SMALL
 from fsmcli.results.identity import is_hdf5
 from fsmcli.results.provenance import Provenance
 from fsmcli.results.result import Result, open_result
@@ -26,7 +27,6 @@ from fsmcli.stages.pipeline import Pipeline
 from fsmcli.stages.shards import run_job
 from fsmcli.stages.study.stage import plan_study
 from fsmcli.stages.sweep.stage import plan_sweep
-from fsmcli.sweep.batch import Batch, Job
 
 Stages = Mapping[str, Callable[[], StageOutput]]
 

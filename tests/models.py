@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from fsmcli import Experiment
-from fsmcli.sensitivity.model_view import Dynamics
+from fsmcli.sensitivity.forward_model import Dynamics
 from fsmcli.spec.load import load
 
 CONFIGS = Path(__file__).parents[1] / "configs"

@@ -7,6 +7,7 @@ from contextlib import contextmanager, redirect_stdout
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from fsmcli.batch.job import Batch
 from fsmcli.cli.deliver import deliver
 from fsmcli.cli.interrupts import stop_if_interrupted
 from fsmcli.cli.options import Delivery, ExitCode
@@ -14,7 +15,6 @@ from fsmcli.cli.progress import reporting
 from fsmcli.experiment import Experiment
 from fsmcli.results.identity import check_writable
 from fsmcli.stages.shards import merge
-from fsmcli.sweep.batch import Batch
 
 _OUTPUTS = Path("outputs")
 

@@ -13,7 +13,7 @@ def write_design(result: Result, output: Path) -> Path | None:
     """Write STEM.design.csv, or STEM.design-2.csv and so on where that holds the user's own entries."""
     if "place/time" not in result:
         return None
-    from fsmcli.spec.tables.design import design_csv
+    from fsmcli.data.design import design_csv
 
     names = str(result.groups["place"].attrs.get("columns", "")).split()
     columns = {name.removeprefix("condition_"): result[f"place/{name}"] for name in names}

@@ -10,11 +10,11 @@ import numpy as np
 
 from fsmcli.errors import NumericalError
 from fsmcli.hints import Floats
+from fsmcli.interfaces import Noise
 from fsmcli.inversion.objective import Point
 from fsmcli.linear.information import LARGEST_MATRIX, Information
+from fsmcli.linear.jacobian import Weighted
 from fsmcli.linear.spectrum import Spectrum
-from fsmcli.linear.weighted import Weighted
-from fsmcli.view import Noise
 
 _RELATIVE_STEP = 1e-4
 

@@ -10,10 +10,10 @@ from dataclasses import replace
 import numpy as np
 
 from fsmcli.hints import Bools, Floats, Ints
+from fsmcli.interfaces import Controls, Unknown
 from fsmcli.inversion.objective import Point
-from fsmcli.linear.coordinates import Coordinates, GaussianPrior
-from fsmcli.linear.modes import Modes
-from fsmcli.view import Controls, Unknown
+from fsmcli.probability.modes import Modes
+from fsmcli.probability.prior import Coordinates, GaussianPrior
 
 # The smoothest modes that are weighed at first, and at most; fewer if each costs two runs of a large model.
 _FIRST_MODES, _MOST_MODES, _MOST_MATRIX_FREE = 600, 2400, 1000

@@ -9,14 +9,14 @@ import numpy as np
 
 from fsmcli.errors import NumericalError
 from fsmcli.hints import Floats
+from fsmcli.interfaces import Noise, Predictor, Readings
 from fsmcli.inversion.descent import FIELD, LOOSE, SHARP, Descent, Iterate, descend
 from fsmcli.inversion.evidence import Tuner
 from fsmcli.inversion.lbfgs import lbfgs
 from fsmcli.inversion.local import LocalModel, Newton, gauss_newton
 from fsmcli.inversion.objective import Objective, Point, Setting
 from fsmcli.inversion.observations import Observations
-from fsmcli.linear.coordinates import Coordinates
-from fsmcli.view import Noise, Predictor, Readings
+from fsmcli.probability.prior import Coordinates
 
 _MOST_ROUNDS = 40
 # Weights have settled when no sd changes by more than this share, and priors when this much log evidence is left.

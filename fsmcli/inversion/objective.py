@@ -7,11 +7,11 @@ import numpy as np
 
 from fsmcli.errors import NumericalError
 from fsmcli.hints import Bools, Floats, Progress, no_progress
-from fsmcli.linear.coordinates import Coordinates
+from fsmcli.interfaces import Noise, Predictor
 from fsmcli.linear.information import Information
+from fsmcli.linear.jacobian import Weighted
 from fsmcli.linear.spectrum import Spectrum, decompose
-from fsmcli.linear.weighted import Weighted
-from fsmcli.view import Noise, Predictor
+from fsmcli.probability.prior import Coordinates
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ import numpy as np
 
 from fsmcli.errors import bad_input
 from fsmcli.hints import Bools, Floats
-from fsmcli.view import Channel, Noise, Predictor, Readings
+from fsmcli.interfaces import Channel, Noise, Predictor, Readings
 
 
 @dataclass(frozen=True, eq=False)

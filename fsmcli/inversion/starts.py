@@ -3,7 +3,7 @@
 import numpy as np
 
 from fsmcli.hints import Floats
-from fsmcli.linear.coordinates import Coordinates
+from fsmcli.probability.prior import Coordinates
 
 # Without a prior or two bounds, a start is the first guess times e^N(0, this²): mostly within a factor of 10.
 _SPREAD = 1.2

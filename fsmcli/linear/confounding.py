@@ -3,8 +3,8 @@
 import numpy as np
 
 from fsmcli.hints import Bools, Floats
-from fsmcli.linear.coordinates import Coordinates
 from fsmcli.linear.spectrum import Spectrum
+from fsmcli.probability.prior import Coordinates
 
 _MOST_COMBINATIONS = 8
 _MOST_TERMS = 8

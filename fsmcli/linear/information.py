@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from fsmcli.hints import Bools, Floats, Progress, no_progress
+from fsmcli.interfaces import Linearization, Noise
 from fsmcli.linear.confounding import describe_combinations
-from fsmcli.linear.coordinates import Coordinates
+from fsmcli.linear.jacobian import Weighted
 from fsmcli.linear.spectrum import GRAM_TOLERANCE, Spectrum, decompose, rank_tolerance
-from fsmcli.linear.weighted import Weighted
-from fsmcli.view import Linearization, Noise
+from fsmcli.probability.prior import Coordinates
 
 LARGEST_MATRIX = 2_000_000
 """Entries above which a matrix is not worth its place in a result."""

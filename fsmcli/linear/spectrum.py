@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fsmcli.hints import Bools, Floats, Progress, no_progress
+from fsmcli.linear.jacobian import Weighted, fits_dense
 from fsmcli.linear.lanczos import BLOCK, leading_eigenpairs
-from fsmcli.linear.weighted import Weighted, fits_dense
 
 # A scaled singular value below this share of the largest counts as zero.
 _RANK_TOLERANCE = 1e-7

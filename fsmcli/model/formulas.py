@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 
 from fsmcli.errors import bad_input
 from fsmcli.hints import Floats
+from fsmcli.interfaces import Readings
 from fsmcli.model.scope import Scope
 from fsmcli.spec.schema.root import Spec
-from fsmcli.view import Readings
 
 
 def at_readings(

@@ -6,8 +6,8 @@ import numpy as np
 
 from fsmcli.errors import bad_input
 from fsmcli.hints import Floats, Ints
+from fsmcli.interfaces import Noise, Readings
 from fsmcli.model.observables import Observables, Source
-from fsmcli.view import Noise, Readings
 
 # A value this far below its channel's largest is a zero with round-off on it.
 _ROUND_OFF = 1e-14

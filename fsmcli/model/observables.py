@@ -9,10 +9,10 @@ import numpy as np
 
 from fsmcli.errors import bad_input
 from fsmcli.hints import Floats, Ints
+from fsmcli.interfaces import Channel, Readings
 from fsmcli.model.compiled import Jacobian, Symbolic
 from fsmcli.model.symbols import Symbols
 from fsmcli.spec.schema.model import NoiseOptions, Observable
-from fsmcli.view import Channel, Readings
 
 
 @dataclass(frozen=True)

@@ -13,13 +13,13 @@ import numpy as np
 
 from fsmcli.errors import InputError, NumericalError, Problem, bad_input, suggest
 from fsmcli.hints import Floats
-from fsmcli.model.clock import Clock
 from fsmcli.model.compiled import Symbolic
+from fsmcli.model.forcing import Clock
 from fsmcli.model.importer import Importer
+from fsmcli.model.switch_tracer import Watched
 from fsmcli.model.switches import MAX_SWITCHES, moving_jump
 from fsmcli.model.symbols import Symbols
 from fsmcli.model.tracing import Traced, no_conversions, symbolic_library
-from fsmcli.model.watched import Watched
 
 _KEY = "model.python"
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from fsmcli.errors import bad_input
 from fsmcli.hints import Floats
-from fsmcli.model.clock import Clock
 from fsmcli.model.compiled import Symbolic
+from fsmcli.model.forcing import Clock
 from fsmcli.model.symbols import Symbols
 
 _JUMPS = {ca.OP_LT, ca.OP_LE, ca.OP_SIGN, ca.OP_FLOOR, ca.OP_CEIL, ca.OP_FMOD, ca.OP_REMAINDER, ca.OP_COPYSIGN}

@@ -138,7 +138,7 @@ class Symbols:
         return np.atleast_2d(self._read(key, matrix)) if isinstance(matrix, ArrayFile) else np.array(matrix, float)
 
     def _read(self, key: str, source: ArrayFile, nodes: Mapping[str, Floats] | None = None) -> Floats:
-        from fsmcli.spec.tables.arrays import read_array
+        from fsmcli.data.arrays import read_array
 
         values, notes = read_array(source, self.document.files[source.file], key, nodes)
         self.notes += [note for note in notes if note not in self.notes]

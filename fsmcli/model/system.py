@@ -10,8 +10,8 @@ import numpy as np
 
 from fsmcli.errors import bad_input
 from fsmcli.hints import Floats
-from fsmcli.model.clock import Clock
 from fsmcli.model.compiled import Jacobian, Pointwise, Symbolic
+from fsmcli.model.forcing import Clock
 from fsmcli.model.switches import Switches
 from fsmcli.model.symbols import Symbols
 

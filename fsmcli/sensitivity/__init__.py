@@ -1,1 +1,1 @@
-"""Integrators, tangent and adjoint runs, and the invariants I1 and I2."""
+"""The forward model: predictions of readings, their Jacobian, its invariants and its checks."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from fsmcli import machine
 from fsmcli.hints import Floats, Progress
-from fsmcli.sensitivity.model_view import ModelView
+from fsmcli.sensitivity.forward_model import ModelView
 from fsmcli.sensitivity.predictor import unit_columns
 
 # Multiplications that take a few seconds: in the sparse kernel, and in dense products.

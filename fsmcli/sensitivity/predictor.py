@@ -7,14 +7,14 @@ import numpy as np
 
 from fsmcli import machine
 from fsmcli.hints import Floats, Ints
-from fsmcli.model.clock import Clock
+from fsmcli.interfaces import Linearization, Noise, Readings
+from fsmcli.model.forcing import Clock
+from fsmcli.model.initial import Starts
 from fsmcli.model.noise import NoiseModel
 from fsmcli.model.observables import Observables
-from fsmcli.model.starts import Starts
-from fsmcli.sensitivity.adaptive import AdaptivePath
-from fsmcli.sensitivity.flow import Flow, NoSweep
-from fsmcli.sensitivity.reader import Schedule
-from fsmcli.view import Linearization, Noise, Readings
+from fsmcli.sensitivity.observation_operator import Schedule
+from fsmcli.solvers.adaptive.integrator import AdaptivePath
+from fsmcli.solvers.integrator import Flow, NoSweep
 
 # Columns are carried in batches of about this size, a multiple of what two threads' blocks hold.
 BATCH_BYTES = 2**26

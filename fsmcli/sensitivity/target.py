@@ -9,7 +9,7 @@ from fsmcli.errors import bad_input
 from fsmcli.hints import Floats
 from fsmcli.model.formulas import on_columns
 from fsmcli.model.scope import Scope
-from fsmcli.sensitivity.model_view import Dynamics
+from fsmcli.sensitivity.forward_model import Dynamics
 from fsmcli.spec.schema.model import Observable
 from fsmcli.spec.schema.place import Forecast
 

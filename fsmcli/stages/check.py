@@ -6,14 +6,14 @@ import numpy as np
 
 from fsmcli import machine
 from fsmcli.hints import Floats
+from fsmcli.interfaces import Predictor
 from fsmcli.inversion.observations import Observations
 from fsmcli.linear.spectrum import memory_needed
 from fsmcli.results.tree import StageOutput
-from fsmcli.sensitivity.explicit import ExplicitFlow
-from fsmcli.sensitivity.model_view import BYTES_PER_VALUE
-from fsmcli.sensitivity.steps import step_error
+from fsmcli.sensitivity.forward_model import BYTES_PER_VALUE
+from fsmcli.solvers.fixed.explicit import ExplicitFlow
+from fsmcli.solvers.fixed.steps import step_error
 from fsmcli.stages.context import Context
-from fsmcli.view import Predictor
 
 _TEST_TIMES = 4
 # A difference quotient this close to the sensitivity confirms it, even where a chaotic run hides the order.

@@ -8,20 +8,20 @@ from functools import cached_property
 import numpy as np
 
 from fsmcli.hints import Floats, Progress, no_progress
+from fsmcli.interfaces import Readings
 from fsmcli.inversion.evidence import first_prior
 from fsmcli.inversion.observations import Observations
-from fsmcli.linear.coordinates import Coordinates, GaussianPrior
-from fsmcli.model.clock import span_times
+from fsmcli.model.forcing import span_times
 from fsmcli.model.formulas import at_readings
+from fsmcli.probability.prior import Coordinates, GaussianPrior
 from fsmcli.results.scratch import require_room
 from fsmcli.results.tree import Group
+from fsmcli.sensitivity.forward_model import Dynamics, ModelView
 from fsmcli.sensitivity.invariants import Invariants, invariants
-from fsmcli.sensitivity.model_view import Dynamics, ModelView
 from fsmcli.sensitivity.target import Target, evaluate_target
 from fsmcli.spec.document import Document
 from fsmcli.spec.schema.model import Prior
 from fsmcli.spec.schema.root import Spec
-from fsmcli.view import Readings
 
 
 class Context:

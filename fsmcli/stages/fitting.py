@@ -7,16 +7,16 @@ from statistics import NormalDist
 import numpy as np
 
 from fsmcli.hints import Bools, Floats
+from fsmcli.interfaces import Readings
 from fsmcli.inversion.fit import Fit, Fitter, Options, common_sd
 from fsmcli.inversion.objective import Point, Setting
 from fsmcli.inversion.observations import Observations
 from fsmcli.linear.information import Information
-from fsmcli.sensitivity.adaptive import AdaptiveFlow
-from fsmcli.sensitivity.explicit import ExplicitFlow
-from fsmcli.sensitivity.flow import Flow
-from fsmcli.sensitivity.model_view import ModelView
+from fsmcli.sensitivity.forward_model import ModelView
+from fsmcli.solvers.adaptive.integrator import AdaptiveFlow
+from fsmcli.solvers.fixed.explicit import ExplicitFlow
+from fsmcli.solvers.integrator import Flow
 from fsmcli.stages.context import Context
-from fsmcli.view import Readings
 
 LEVEL = 0.95
 """Of every interval."""

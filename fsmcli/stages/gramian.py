@@ -3,9 +3,9 @@
 import numpy as np
 
 from fsmcli.hints import Floats
+from fsmcli.interfaces import Controls
 from fsmcli.linear.information import Information
 from fsmcli.results.tree import Group
-from fsmcli.view import Controls
 
 TOO_LARGE = "too large or too costly to be useful"
 

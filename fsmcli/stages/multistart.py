@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from fsmcli.batch.local import run_in_processes
+from fsmcli.batch.records import Record
 from fsmcli.errors import FsmError
 from fsmcli.hints import Floats
 from fsmcli.inversion.observations import Observations
@@ -12,8 +14,6 @@ from fsmcli.inversion.starts import draw_start
 from fsmcli.spec.document import Document
 from fsmcli.stages.context import Context
 from fsmcli.stages.fitting import Estimate, Fitting
-from fsmcli.sweep.local import run_in_processes
-from fsmcli.sweep.records import Record
 
 # Scores this close, relatively, are of one minimum.
 _TIE = 1e-6

@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from fsmcli.data.measurements import Measurements, read_measurements
 from fsmcli.errors import InputError, Problem, bad_input
 from fsmcli.hints import Bools, Floats
+from fsmcli.interfaces import Readings
 from fsmcli.inversion.observations import Observations
-from fsmcli.model.clock import between_steps
+from fsmcli.model.forcing import between_steps
 from fsmcli.model.noise import NoiseModel
-from fsmcli.spec.tables.measurements import Measurements, read_measurements
 from fsmcli.stages.context import Context
-from fsmcli.view import Readings
 
 _MOST_REPORTED = 5
 # Until there is a prediction, relative noise is taken of the data, but of at least this share of their mean.

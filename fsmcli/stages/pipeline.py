@@ -3,6 +3,7 @@
 from functools import cached_property
 
 from fsmcli.errors import bad_input
+from fsmcli.interfaces import Readings
 from fsmcli.inversion.observations import Observations
 from fsmcli.results.tree import StageOutput
 from fsmcli.stages.check import check
@@ -14,7 +15,6 @@ from fsmcli.stages.observing import Twin, read_data
 from fsmcli.stages.place.stage import Placed, choose_readings, place
 from fsmcli.stages.sensitivities import sensitivities
 from fsmcli.stages.trajectories import Trajectories
-from fsmcli.view import Readings
 
 
 class Pipeline:

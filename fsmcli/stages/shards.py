@@ -11,6 +11,8 @@ from typing import Protocol
 
 import numpy as np
 
+from fsmcli.batch.job import Batch, Job
+from fsmcli.batch.records import Record, read_record, write_record
 from fsmcli.errors import InputError, Problem
 from fsmcli.hints import Progress
 from fsmcli.results.identity import bad_file, damaged
@@ -18,8 +20,6 @@ from fsmcli.results.result import Result, open_result
 from fsmcli.results.tree import Group, StageOutput
 from fsmcli.stages.study.result import StudyResult
 from fsmcli.stages.sweep.result import SweepResult
-from fsmcli.sweep.batch import Batch, Job
-from fsmcli.sweep.records import Record, read_record, write_record
 
 _SHARD = "shard"
 # Records start on rows of this many bytes, so that the axes of their array stay short.

@@ -8,7 +8,7 @@ from fsmcli.errors import NumericalError
 from fsmcli.hints import Floats
 from fsmcli.results.scratch import allocate
 from fsmcli.results.tree import Group
-from fsmcli.sensitivity.model_view import ModelView
+from fsmcli.sensitivity.forward_model import ModelView
 from fsmcli.spec.schema.model import Observable
 from fsmcli.stages.context import Context
 

@@ -8,8 +8,8 @@ from batch_jobs import DECAY, STUDY, alone, assert_same
 from models import pde
 
 from fsmcli import Batch, Experiment, InputError, merge, open_result
+from fsmcli.batch.journal import open_journal
 from fsmcli.cli import main
-from fsmcli.sweep.journal import open_journal
 
 HEAT = pde({"u": "0.1 * dxx(u)"}, {"u": {"dirichlet": 0}}, {"u": "x * (1 - x)"}, {}, ["u"], 0.1, 9)
 

@@ -15,7 +15,7 @@ from batch_jobs import DECAY, LONG_STUDY, STUDY, alone, assert_same, started, wa
 from models import write_table
 
 from fsmcli import Batch, Experiment, InputError, machine, open_result
-from fsmcli.sweep import cluster, local
+from fsmcli.batch import cluster, local
 
 several_cores = pytest.mark.skipif(machine.cores() < 2, reason="one core gets no workers")
 

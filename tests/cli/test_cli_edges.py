@@ -94,7 +94,7 @@ def test_a_field_cannot_overwrite_one_of_our_arrays(fsm):
 
 def test_a_grid_beyond_the_free_memory_is_refused_before_it_is_built(fsm, monkeypatch):
     monkeypatch.setattr("fsmcli.machine.available_memory", lambda: 10**8)
-    monkeypatch.setattr("fsmcli.sensitivity.model_view.Symbols", pytest.fail)
+    monkeypatch.setattr("fsmcli.sensitivity.forward_model.Symbols", pytest.fail)
     outcome = fsm("run", write(heat()))
     assert outcome.code == 2
     assert "0.1 GB are free. Use fewer points." in outcome.err

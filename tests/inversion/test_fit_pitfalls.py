@@ -10,8 +10,8 @@ from scipy.stats import kstest, truncnorm
 
 from fsmcli import Experiment
 from fsmcli.inversion.starts import draw_start
-from fsmcli.sensitivity.adaptive import STEP_LIMIT
-from fsmcli.sensitivity.cvodes import Cvodes
+from fsmcli.solvers.adaptive.cvodes import Cvodes
+from fsmcli.solvers.adaptive.integrator import STEP_LIMIT
 from fsmcli.spec.load import load
 from fsmcli.stages.context import Context
 

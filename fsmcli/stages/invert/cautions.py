@@ -4,8 +4,8 @@ import numpy as np
 
 from fsmcli.errors import NumericalError
 from fsmcli.inversion.fit import misfit_is_high
-from fsmcli.sensitivity.explicit import ExplicitFlow
-from fsmcli.sensitivity.steps import require_stable
+from fsmcli.solvers.fixed.explicit import ExplicitFlow
+from fsmcli.solvers.fixed.steps import require_stable
 from fsmcli.stages.context import Context
 from fsmcli.stages.fitting import Estimate
 from fsmcli.stages.gramian import low_rank_warning

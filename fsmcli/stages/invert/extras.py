@@ -9,7 +9,7 @@ from fsmcli.errors import bad_input
 from fsmcli.inversion.profile import POINTS_PER_SIDE, profile
 from fsmcli.inversion.surface import cost_surface, default_range
 from fsmcli.results.tree import Group
-from fsmcli.sensitivity.adaptive import AdaptiveFlow
+from fsmcli.solvers.adaptive.integrator import AdaptiveFlow
 from fsmcli.spec.schema.root import Surface
 from fsmcli.stages.context import Context
 from fsmcli.stages.fitting import Estimate

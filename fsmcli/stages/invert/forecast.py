@@ -6,7 +6,7 @@ import numpy as np
 
 from fsmcli.hints import Floats
 from fsmcli.results.tree import Group
-from fsmcli.sensitivity.model_view import ModelView
+from fsmcli.sensitivity.forward_model import ModelView
 from fsmcli.stages.context import Context
 from fsmcli.stages.fitting import Estimate
 from fsmcli.stages.gramian import TOO_LARGE

@@ -9,6 +9,7 @@ import numpy as np
 
 from fsmcli.errors import NumericalError
 from fsmcli.hints import Floats
+from fsmcli.interfaces import Controls
 from fsmcli.inversion.curvature import exact_sensitivity
 from fsmcli.results.tree import Group, StageOutput
 from fsmcli.stages.context import Context
@@ -19,7 +20,6 @@ from fsmcli.stages.invert.extras import store_profiles, store_starts, store_surf
 from fsmcli.stages.invert.forecast import forecast
 from fsmcli.stages.multistart import Attempt
 from fsmcli.stages.trajectories import Trajectories
-from fsmcli.view import Controls
 
 _MOST_CORRELATED = 30
 # A field's Hessian takes two runs for each direction. This much work is a few seconds.

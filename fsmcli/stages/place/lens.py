@@ -6,13 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from fsmcli.hints import Floats, Ints
+from fsmcli.interfaces import Linearization, Noise, Readings
 from fsmcli.linear.lanczos import leading_eigenpairs
 from fsmcli.machine import require_memory
 from fsmcli.placement.criteria import triangle
 from fsmcli.stages.context import Context
 from fsmcli.stages.place.menu import Menu
 from fsmcli.stages.place.noise import expected_noise, joined, require_independent
-from fsmcli.view import Linearization, Noise, Readings
 
 # Entries of the candidates' Jacobian that are held at once (200 MB), and the most columns it may have.
 _ENTRIES = 25_200_000

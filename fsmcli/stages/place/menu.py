@@ -8,11 +8,11 @@ import numpy as np
 
 from fsmcli.errors import bad_input
 from fsmcli.hints import Bools, Floats, Ints
+from fsmcli.interfaces import Readings
 from fsmcli.machine import require_memory
 from fsmcli.placement.constraints import Constraints, Design
 from fsmcli.spec.schema.place import Place
 from fsmcli.stages.context import Context
-from fsmcli.view import Readings
 
 # Times closer than this share of the span are one time.
 _SAME_TIME = 1e-9

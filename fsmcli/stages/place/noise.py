@@ -6,10 +6,10 @@ import numpy as np
 
 from fsmcli.errors import bad_input
 from fsmcli.hints import Bools, Floats, Ints
+from fsmcli.interfaces import Noise, Predictor, Readings
 from fsmcli.placement.constraints import Design
 from fsmcli.stages.context import Context
 from fsmcli.stages.place.menu import Menu
-from fsmcli.view import Noise, Predictor, Readings
 
 # A value that has fallen to this share of its peak is the solver's round-off, and so is its logarithm.
 _ROUND_OFF = 1e-14

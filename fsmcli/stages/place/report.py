@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from fsmcli.hints import Floats
+from fsmcli.interfaces import Readings
 from fsmcli.linear.information import analyse
 from fsmcli.placement.constraints import Design
 from fsmcli.results.tree import Group, StageOutput
@@ -15,7 +16,6 @@ from fsmcli.stages.place.assess import Assessment
 from fsmcli.stages.place.lens import with_data
 from fsmcli.stages.place.planner import Planner
 from fsmcli.stages.place.target import unknown_quantities
-from fsmcli.view import Readings
 
 # The summary lists this many eigenvalues; the result file has them all.
 _EIGENVALUES = 10

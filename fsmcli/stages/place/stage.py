@@ -7,6 +7,7 @@ import numpy as np
 
 from fsmcli.errors import InputError, bad_input
 from fsmcli.hints import Floats
+from fsmcli.interfaces import Readings
 from fsmcli.placement.constraints import Design
 from fsmcli.placement.counts import fewest_that_reach
 from fsmcli.results.tree import StageOutput
@@ -19,7 +20,6 @@ from fsmcli.stages.place.planner import Planner
 from fsmcli.stages.place.refine import refine_design
 from fsmcli.stages.place.report import Report
 from fsmcli.stages.place.request import check_request
-from fsmcli.view import Readings
 
 # Where no design on the grid is precise enough, refined ones are tried up to this count.
 _MOST_REFINED = 16

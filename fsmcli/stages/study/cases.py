@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from fsmcli.batch.records import Record
 from fsmcli.errors import FsmError
 from fsmcli.hints import Floats
 from fsmcli.linear.information import Information, analyse
-from fsmcli.linear.weighted import SMALL
+from fsmcli.linear.jacobian import SMALL
 from fsmcli.results.tree import Group
 from fsmcli.spec.document import Document
 from fsmcli.stages.context import Context
@@ -18,7 +19,6 @@ from fsmcli.stages.invert.cautions import warn_about
 from fsmcli.stages.invert.stage import errors_by_name
 from fsmcli.stages.pipeline import Pipeline
 from fsmcli.stages.trajectories import relative_errors
-from fsmcli.sweep.records import Record
 
 # A case's draws make at least this many tasks, so that a kill loses little; and a task has at most this many
 # draws, which is enough to hide the cost of sending it.

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from fsmcli.batch.records import Record
 from fsmcli.hints import Floats
 from fsmcli.results.tree import Group, StageOutput, Variable
 from fsmcli.stages.fitting import LEVEL
-from fsmcli.sweep.records import Record
 
 # Each array's dimensions after those of the cases, and its description.
 _PER_FIT = {

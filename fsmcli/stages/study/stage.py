@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from fsmcli import machine
+from fsmcli.batch.job import Job
+from fsmcli.batch.local import run_in_processes
 from fsmcli.errors import InputError, NumericalError, Problem, bad_input
 from fsmcli.hints import Progress
 from fsmcli.spec.document import Document
@@ -19,8 +21,6 @@ from fsmcli.stages.pipeline import Pipeline
 from fsmcli.stages.place.request import check_request
 from fsmcli.stages.study.cases import Cases
 from fsmcli.stages.study.result import describe_case
-from fsmcli.sweep.batch import Job
-from fsmcli.sweep.local import run_in_processes
 
 # The nodes of fields, and snapshots of the state, are each kept up to this many values in all.
 _MOST_VALUES = 2e7

@@ -9,14 +9,14 @@ import numpy as np
 from fsmcli import machine
 from fsmcli.errors import NumericalError, bad_input
 from fsmcli.hints import Floats, Ints
-from fsmcli.linear.modes import Modes
+from fsmcli.interfaces import Noise
+from fsmcli.linear.jacobian import FAINT
 from fsmcli.linear.spectrum import GRAM_TOLERANCE, rank_tolerance
-from fsmcli.linear.weighted import FAINT
 from fsmcli.model.noise import NoiseModel
+from fsmcli.placement.pairs.fields import Basis, FieldPairs, pair_cost
+from fsmcli.placement.pairs.scalars import ScalarPairs
+from fsmcli.probability.modes import Modes
 from fsmcli.stages.context import Context
-from fsmcli.sweep.fields import Basis, FieldPairs, pair_cost
-from fsmcli.sweep.scalars import ScalarPairs
-from fsmcli.view import Noise
 
 # Up to this many controls, none in a field, the Jacobian itself is factorised.
 _MOST_SCALARS = 64

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from fsmcli.batch.records import Record
 from fsmcli.results.scratch import allocate, blocks
 from fsmcli.results.tree import Group, StageOutput
 from fsmcli.stages.gramian import TOO_LARGE
-from fsmcli.sweep.records import Record
 
 _DESCRIPTIONS = {
     "log_det": "log det G; NaN where G is singular",

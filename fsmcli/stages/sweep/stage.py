@@ -8,18 +8,18 @@ from contextlib import suppress
 import numpy as np
 
 from fsmcli import machine
+from fsmcli.batch.job import Batch, Job
+from fsmcli.batch.local import run_in_threads
+from fsmcli.batch.records import Record
 from fsmcli.errors import FsmError, bad_input
 from fsmcli.hints import Floats
-from fsmcli.model.clock import between_steps, span_times
+from fsmcli.model.forcing import between_steps, span_times
+from fsmcli.placement.pairs.fields import pair_cost
+from fsmcli.placement.pairs.grid import Grid, Pairs
 from fsmcli.spec.schema.place import Place
 from fsmcli.stages.context import Context
 from fsmcli.stages.place.stage import choose_readings
 from fsmcli.stages.sweep.pairs import Scan
-from fsmcli.sweep.batch import Batch, Job
-from fsmcli.sweep.fields import pair_cost
-from fsmcli.sweep.grid import Grid, Pairs
-from fsmcli.sweep.local import run_in_threads
-from fsmcli.sweep.records import Record
 
 # A default grid has at most this many times a side, and about this many values and seconds in all.
 _DEFAULT_SIDE, _DEFAULT_VALUES, _DEFAULT_SECONDS = 301, 4e6, 4

@@ -1,0 +1,1 @@
+"""What is uncertain: likelihoods of readings, priors of unknowns, and random draws."""

@@ -1,0 +1,1 @@
+"""Integrators: the states, tangents and adjoints along one trajectory."""

@@ -1,0 +1,1 @@
+"""Integrators that choose their own steps to meet a tolerance."""

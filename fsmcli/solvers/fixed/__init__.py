@@ -1,0 +1,1 @@
+"""Explicit Runge–Kutta schemes with a fixed step, and their exact discrete tangents and adjoints."""

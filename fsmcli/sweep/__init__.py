@@ -1,1 +1,0 @@
-"""Grids of pairs of times, and the machinery that runs many tasks."""
