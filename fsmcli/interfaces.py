@@ -120,7 +120,7 @@ class Channel:
 
 
 @dataclass(frozen=True, eq=False)
-class Noise:
+class Weights:
     """The noise covariance R of N readings: sd on the diagonal, and correlated groups."""
 
     sd: Floats
@@ -178,7 +178,7 @@ class Linearization(Protocol):
     def transpose(self, weights: Floats) -> Floats:
         """Sᵀ @ weights, (N, k) → (p, k), by backward sweeps."""
 
-    def pull(self, weights: Floats) -> Floats:
+    def vector_jacobian_product(self, weights: Floats) -> Floats:
         """The same as `transpose`, from the matrix if that is at hand."""
 
 
@@ -193,7 +193,7 @@ class Predictor(Protocol):
         A trial run fails if it needs far more work than the one that it is `near`.
         """
 
-    def noise(self, control: Floats) -> Noise:
+    def noise(self, control: Floats) -> Weights:
         """The spec's noise; its relative parts follow the prediction at `control`."""
 
 

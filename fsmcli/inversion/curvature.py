@@ -10,17 +10,17 @@ import numpy as np
 
 from fsmcli.errors import NumericalError
 from fsmcli.hints import Floats
-from fsmcli.interfaces import Noise
+from fsmcli.interfaces import Weights
 from fsmcli.inversion.objective import Point
 from fsmcli.linear.information import LARGEST_MATRIX, Information
-from fsmcli.linear.jacobian import Weighted
+from fsmcli.linear.jacobian import WhitenedJacobian
 from fsmcli.linear.spectrum import Spectrum
 
 _RELATIVE_STEP = 1e-4
 
 
 def hessian(
-    point: Point, spectrum: Spectrum, noise_at: Callable[[Floats], Noise] | None = None, *, rough: bool = False
+    point: Point, spectrum: Spectrum, noise_at: Callable[[Floats], Weights] | None = None, *, rough: bool = False
 ) -> Floats:
     """∂(gradient)/∂v in the spectrum's directions, (rank, rank).
 
@@ -38,7 +38,7 @@ def hessian(
         linearization = setting.predictor.linearize(control)
         noise = noise_at(control) if noise_at else point.objective.noise
         weights = noise.whiten_transpose(noise.whiten(misfit))[:, None]
-        return coordinates.transpose(control, linearization.pull(weights))[:, 0]
+        return coordinates.transpose(control, linearization.vector_jacobian_product(weights))[:, 0]
 
     here = point.v * coordinates.has_prior - point.gradient
     directions = spectrum.vectors / spectrum.scale[:, None]
@@ -48,9 +48,9 @@ def hessian(
     return matrix
 
 
-def exact_sensitivity(point: Point, noise_at: Callable[[Floats], Noise] | None) -> Floats | None:
+def exact_sensitivity(point: Point, noise_at: Callable[[Floats], Weights] | None) -> Floats | None:
     """∂c/∂z with the residual terms, (p, N); None if that is too large. A control on a bound does not move."""
-    weighted: Weighted = point.weighted
+    weighted: WhitenedJacobian = point.weighted
     if np.prod(weighted.shape) > LARGEST_MATRIX:
         return None
     information = held = point.information

@@ -13,7 +13,7 @@ from fsmcli.hints import Bools, Floats, Ints
 from fsmcli.interfaces import Controls, Unknown
 from fsmcli.inversion.objective import Point
 from fsmcli.probability.modes import Modes
-from fsmcli.probability.prior import Coordinates, GaussianPrior
+from fsmcli.probability.prior import GaussianPrior, Prior
 
 # The smoothest modes that are weighed at first, and at most; fewer if each costs two runs of a large model.
 _FIRST_MODES, _MOST_MODES, _MOST_MATRIX_FREE = 600, 2400, 1000
@@ -43,7 +43,7 @@ class Tuner:
         """Whether a field's guess is 0, which says nothing of its units."""
         return any(not control[unknown.span].any() for unknown, _ in self._fields)
 
-    def sized(self, point: Point) -> Coordinates:
+    def sized(self, point: Point) -> Prior:
         """For each field that is 0, the sd at which its draws change the readings by as much as the misfit.
 
         The evidence is flat where the data cannot see the prior, so its search must not start there.
@@ -57,9 +57,9 @@ class Tuner:
                 effect = float(np.linalg.norm(point.weighted.apply(draws)) / np.sqrt(_PROBES))
                 if effect and misfit:
                     priors[unknown.name] = replace(priors[unknown.name], sd=priors[unknown.name].sd * misfit / effect)
-        return Coordinates(old.controls, priors)
+        return Prior(old.controls, priors)
 
-    def tune(self, point: Point) -> tuple[Coordinates, float]:
+    def tune(self, point: Point) -> tuple[Prior, float]:
         """Better priors for the linearisation at `point`, and the gain in log evidence."""
         while True:
             chosen, roughest = self._choose(point.objective.coordinates)
@@ -71,7 +71,7 @@ class Tuner:
                 return coordinates, gain
             self._count = min(2 * self._count, most)
 
-    def _choose(self, coordinates: Coordinates) -> tuple[Ints, Ints]:
+    def _choose(self, coordinates: Prior) -> tuple[Ints, Ints]:
         """The controls that are weighed, and where the roughest mode of each smooth field is among them."""
         keep, last = np.ones(len(coordinates.sd), dtype=bool), []
         for span, modes in coordinates.smooth:
@@ -107,7 +107,7 @@ class Tuner:
         self._known = objective.noise, chosen, gramian
         return gramian
 
-    def _optimise(self, point: Point, chosen: Ints, gramian: Floats) -> tuple[Coordinates, float]:
+    def _optimise(self, point: Point, chosen: Ints, gramian: Floats) -> tuple[Prior, float]:
         from scipy.optimize import minimize
 
         old, weighted = point.objective.coordinates, point.weighted
@@ -141,7 +141,7 @@ class Tuner:
         )
         tuned = zip(self._fields, np.exp(found.x).reshape(-1, 3).tolist(), strict=True)
         new = {unknown.name: GaussianPrior(*own) for (unknown, _), own in tuned}
-        return Coordinates(old.controls, old.priors | new), float(-found.fun)
+        return Prior(old.controls, old.priors | new), float(-found.fun)
 
 
 def _surprise(gramian: Floats, pull: Floats, sd: Floats, has_prior: Bools) -> tuple[float, Floats]:

@@ -9,14 +9,14 @@ import numpy as np
 
 from fsmcli.errors import NumericalError
 from fsmcli.hints import Floats
-from fsmcli.interfaces import Noise, Predictor, Readings
+from fsmcli.interfaces import Predictor, Readings, Weights
 from fsmcli.inversion.descent import FIELD, LOOSE, SHARP, Descent, Iterate, descend
 from fsmcli.inversion.evidence import Tuner
 from fsmcli.inversion.lbfgs import lbfgs
 from fsmcli.inversion.local import LocalModel, Newton, gauss_newton
 from fsmcli.inversion.objective import Objective, Point, Setting
 from fsmcli.inversion.observations import Observations
-from fsmcli.probability.prior import Coordinates
+from fsmcli.probability.prior import Prior
 
 _MOST_ROUNDS = 40
 # Weights have settled when no sd changes by more than this share, and priors when this much log evidence is left.
@@ -65,7 +65,7 @@ class Fitter:
         """`select` prepares the model for a part of the readings."""
         self.setting, self._select, self._options = setting, select, options
 
-    def fit(self, observations: Observations, coordinates: Coordinates, start: Floats) -> Fit:
+    def fit(self, observations: Observations, coordinates: Prior, start: Floats) -> Fit:
         objective = Objective(self.setting, observations.value, observations.noise, coordinates)
         tuner = Tuner(coordinates.controls, self._options.tuned)
         if tuner.lacks_size(start):
@@ -142,7 +142,7 @@ class Fitter:
             if (rows := time <= end).all():
                 break
             setting = replace(self.setting, predictor=self._select(observations.readings.take(rows)))
-            part = Objective(setting, objective.observed[rows], Noise(noise.sd[rows]), objective.coordinates)
+            part = Objective(setting, objective.observed[rows], Weights(noise.sd[rows]), objective.coordinates)
             try:
                 start = descend(part, start, gauss_newton, 100 * LOOSE, _WINDOW_ITERATIONS, 0.1).point.v
             except NumericalError:
@@ -150,7 +150,7 @@ class Fitter:
         descent = self._minimise(objective, start)
         return replace(descent, reason=f"{descent.reason}, after fits over shorter windows") if windows > 1 else descent
 
-    def _reweighted(self, point: Point, observations: Observations) -> Noise:
+    def _reweighted(self, point: Point, observations: Observations) -> Weights:
         """The noise that this fit implies; the same object if that is what it was made with."""
         objective, estimated = point.objective, observations.estimated
         noise = observations.noise_at(self.setting.predictor, point.control, objective.noise)
@@ -222,7 +222,7 @@ def _nudged(found: list[Descent], observations: Observations, start: Floats) -> 
     return coordinates.of(np.clip(np.where(lost, moved, guess), *coordinates.limits))
 
 
-def _carried(point: Point, coordinates: Coordinates) -> Floats:
+def _carried(point: Point, coordinates: Prior) -> Floats:
     """The estimate in a new prior's variables, without the modes that the new prior rules out."""
     v = point.v * point.objective.coordinates.sd / coordinates.sd
     changed = coordinates.sd < point.objective.coordinates.sd

@@ -7,11 +7,11 @@ import numpy as np
 
 from fsmcli.errors import NumericalError
 from fsmcli.hints import Bools, Floats, Progress, no_progress
-from fsmcli.interfaces import Noise, Predictor
+from fsmcli.interfaces import Predictor, Weights
 from fsmcli.linear.information import Information
-from fsmcli.linear.jacobian import Weighted
+from fsmcli.linear.jacobian import WhitenedJacobian
 from fsmcli.linear.spectrum import Spectrum, decompose
-from fsmcli.probability.prior import Coordinates
+from fsmcli.probability.prior import Prior
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,9 +24,9 @@ class Setting:
     truncate: float | None = None
     matrix_free: bool | None = None
     progress: Progress = no_progress
-    _factored: list[tuple[Noise, Coordinates, Information]] = field(default_factory=list, init=False)
+    _factored: list[tuple[Weights, Prior, Information]] = field(default_factory=list, init=False)
 
-    def information(self, weighted: Weighted) -> Information:
+    def information(self, weighted: WhitenedJacobian) -> Information:
         """A linear model's is the same at every control and for all data, and is computed once."""
         for noise, coordinates, information in self._factored:
             if noise is weighted.noise and coordinates is weighted.coordinates:
@@ -37,7 +37,7 @@ class Setting:
             self._factored.append((weighted.noise, weighted.coordinates, information))
         return information
 
-    def spectrum(self, weighted: Weighted, scale: Floats | None = None, free: Bools | None = None) -> Spectrum:
+    def spectrum(self, weighted: WhitenedJacobian, scale: Floats | None = None, free: Bools | None = None) -> Spectrum:
         return decompose(
             weighted, self.accuracy, truncate=self.truncate, scale=scale, free=free, progress=self.progress
         )
@@ -47,8 +47,8 @@ class Setting:
 class Objective:
     setting: Setting
     observed: Floats
-    noise: Noise
-    coordinates: Coordinates
+    noise: Weights
+    coordinates: Prior
     pinned: int | None = None
     """A control that is held where it starts."""
 
@@ -63,7 +63,7 @@ class Objective:
         v = np.clip(v, *self.coordinates.bounds)
         control = self.coordinates.control(v)
         linearization = self.setting.predictor.linearize(control, near=near.weighted.linearization if near else None)
-        weighted = Weighted(linearization, self.noise, self.coordinates, control, self.setting.matrix_free)
+        weighted = WhitenedJacobian(linearization, self.noise, self.coordinates, control, self.setting.matrix_free)
         return Point(self, v, weighted, self.residual(linearization.values))
 
     def attempt(self, v: Floats, near: "Point | None" = None) -> "Point | None":
@@ -101,7 +101,7 @@ class Point:
 
     objective: Objective
     v: Floats
-    weighted: Weighted
+    weighted: WhitenedJacobian
     residual: Floats
     """Whitened."""
 
@@ -109,7 +109,7 @@ class Point:
     def control(self) -> Floats:
         return self.weighted.control
 
-    def reweighted(self, noise: Noise) -> "Point":
+    def reweighted(self, noise: Weights) -> "Point":
         """The same point under other weights, without another run of the model."""
         objective, weighted = replace(self.objective, noise=noise), replace(self.weighted, noise=noise)
         return Point(objective, self.v, weighted, objective.residual(weighted.linearization.values))

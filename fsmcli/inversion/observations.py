@@ -6,7 +6,7 @@ import numpy as np
 
 from fsmcli.errors import bad_input
 from fsmcli.hints import Bools, Floats
-from fsmcli.interfaces import Channel, Noise, Predictor, Readings
+from fsmcli.interfaces import Channel, Predictor, Readings, Weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -14,7 +14,7 @@ class Observations:
     readings: Readings
     value: Floats
     """As the view predicts it: the logarithm, with `transform: log`."""
-    noise: Noise
+    noise: Weights
     """To start from; after a fit, the weights that it ended with."""
     follows: Bools
     """Rows whose noise is relative to the prediction."""
@@ -22,11 +22,11 @@ class Observations:
     """Rows with no stated noise, which share one sd that the residuals give."""
     channels: tuple[Channel, ...]
 
-    def spread(self, noise: Noise) -> float:
+    def spread(self, noise: Weights) -> float:
         """The weighted sum of squares about each channel's mean: what a model has to explain."""
         return float(np.sum(noise.whiten(self.value - self.readings.channel_means(self.value)) ** 2))
 
-    def noise_at(self, predictor: Predictor, control: Floats, noise: Noise) -> Noise:
+    def noise_at(self, predictor: Predictor, control: Floats, noise: Weights) -> Weights:
         """`noise`, with the rows that follow the prediction brought up to date."""
         if not self.follows.any():
             return noise

@@ -3,13 +3,13 @@
 import numpy as np
 
 from fsmcli.hints import Floats
-from fsmcli.probability.prior import Coordinates
+from fsmcli.probability.prior import Prior
 
 # Without a prior or two bounds, a start is the first guess times e^N(0, this²): mostly within a factor of 10.
 _SPREAD = 1.2
 
 
-def draw_start(coordinates: Coordinates, generator: np.random.Generator) -> Floats:
+def draw_start(coordinates: Prior, generator: np.random.Generator) -> Floats:
     """From each prior; else evenly between two bounds (in the log, on a log scale); else around the guess."""
     controls, (low, high) = coordinates.controls, coordinates.bounds
     guess, normal = coordinates.of(controls.background), generator.standard_normal(controls.size)

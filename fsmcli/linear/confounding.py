@@ -4,7 +4,7 @@ import numpy as np
 
 from fsmcli.hints import Bools, Floats
 from fsmcli.linear.spectrum import Spectrum
-from fsmcli.probability.prior import Coordinates
+from fsmcli.probability.prior import Prior
 
 _MOST_COMBINATIONS = 8
 _MOST_TERMS = 8
@@ -12,9 +12,7 @@ _MOST_TERMS = 8
 _VISIBLE = 1e-3
 
 
-def describe_combinations(
-    spectrum: Spectrum, lost: Bools, coordinates: Coordinates, control: Floats
-) -> tuple[str, ...]:
+def describe_combinations(spectrum: Spectrum, lost: Bools, coordinates: Prior, control: Floats) -> tuple[str, ...]:
     """Such as "a +1% with b −1% changes no reading"."""
     controls = coordinates.controls
     scalars = np.flatnonzero(lost & ~controls.in_field)

@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from fsmcli.hints import Bools, Floats, Progress, no_progress
-from fsmcli.interfaces import Linearization, Noise
+from fsmcli.interfaces import Linearization, Weights
 from fsmcli.linear.confounding import describe_combinations
-from fsmcli.linear.jacobian import Weighted
+from fsmcli.linear.jacobian import WhitenedJacobian
 from fsmcli.linear.spectrum import GRAM_TOLERANCE, Spectrum, decompose, rank_tolerance
-from fsmcli.probability.prior import Coordinates
+from fsmcli.probability.prior import Prior
 
 LARGEST_MATRIX = 2_000_000
 """Entries above which a matrix is not worth its place in a result."""
@@ -25,7 +25,7 @@ _ESTIMABLE = 1e-4
 class Information:
     """G = SᵀR⁻¹S is of the data alone. Variances include the priors."""
 
-    weighted: Weighted
+    weighted: WhitenedJacobian
     spectrum: Spectrum
     accuracy: float
     truncated: bool = False
@@ -170,8 +170,8 @@ class Information:
             return self._padded(spectrum), spectrum.scale / weighted.coordinates.slope(weighted.control)
         if not weighted.dense:
             return None
-        plain = Coordinates(weighted.coordinates.controls, {})
-        scale = Weighted(weighted.linearization, weighted.noise, plain, weighted.control).scale / plain.slope(
+        plain = Prior(weighted.coordinates.controls, {})
+        scale = WhitenedJacobian(weighted.linearization, weighted.noise, plain, weighted.control).scale / plain.slope(
             weighted.control
         )
         uniform = np.ptp(scale) == 0
@@ -216,8 +216,8 @@ class Information:
 
 def analyse(
     linearization: Linearization,
-    noise: Noise,
-    coordinates: Coordinates,
+    noise: Weights,
+    coordinates: Prior,
     control: Floats,
     *,
     accuracy: float,
@@ -225,6 +225,6 @@ def analyse(
     matrix_free: bool | None = None,
     progress: Progress = no_progress,
 ) -> Information:
-    weighted = Weighted(linearization, noise, coordinates, control, matrix_free)
+    weighted = WhitenedJacobian(linearization, noise, coordinates, control, matrix_free)
     spectrum = decompose(weighted, accuracy, truncate=truncate, progress=progress)
     return Information(weighted, spectrum, accuracy, truncate is not None)

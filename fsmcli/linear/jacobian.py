@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from fsmcli.hints import Floats
-from fsmcli.interfaces import Linearization, Noise
-from fsmcli.probability.prior import Coordinates
+from fsmcli.interfaces import Linearization, Weights
+from fsmcli.probability.prior import Prior
 
 SMALL = 400
 """Up to this many controls, an SVD of the matrix itself is quick and keeps all its digits."""
@@ -25,10 +25,10 @@ def fits_dense(rows: int, columns: int) -> bool:
 
 
 @dataclass(frozen=True)
-class Weighted:
+class WhitenedJacobian:
     linearization: Linearization
-    noise: Noise
-    coordinates: Coordinates
+    noise: Weights
+    coordinates: Prior
     control: Floats
     matrix_free: bool | None = None
     """None decides by size."""
@@ -58,7 +58,9 @@ class Weighted:
     def transpose(self, residuals: Floats) -> Floats:
         if self.small:
             return self.matrix.T @ residuals
-        return self.coordinates.transpose(self.control, self.linearization.pull(self.noise.whiten_transpose(residuals)))
+        return self.coordinates.transpose(
+            self.control, self.linearization.vector_jacobian_product(self.noise.whiten_transpose(residuals))
+        )
 
     @cached_property
     def signal(self) -> float:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fsmcli.hints import Bools, Floats, Progress, no_progress
-from fsmcli.linear.jacobian import Weighted, fits_dense
+from fsmcli.linear.jacobian import WhitenedJacobian, fits_dense
 from fsmcli.linear.lanczos import BLOCK, leading_eigenpairs
 
 # A scaled singular value below this share of the largest counts as zero.
@@ -57,7 +57,7 @@ def rank_tolerance(accuracy: float) -> float:
 
 
 def decompose(
-    weighted: Weighted,
+    weighted: WhitenedJacobian,
     accuracy: float,
     *,
     truncate: float | None = None,
@@ -114,7 +114,7 @@ def _kept(scale: Floats, values: Floats, vectors: Floats, cut: float, priors: bo
 
 
 def _low_rank(
-    weighted: Weighted, scale: Floats, inverse: Floats, cut: float, most: int, progress: Progress
+    weighted: WhitenedJacobian, scale: Floats, inverse: Floats, cut: float, most: int, progress: Progress
 ) -> Spectrum:
     controls, has_prior = weighted.coordinates.controls, weighted.coordinates.has_prior
     ridge = has_prior * inverse**2

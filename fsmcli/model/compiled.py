@@ -43,7 +43,7 @@ class Compiled:
 
 
 class Pointwise:
-    """f(clock, state, parameters), evaluated at many times in one call."""
+    """f(forcing, state, parameters), evaluated at many times in one call."""
 
     def __init__(self, function: ca.Function) -> None:
         self.function, self._size = function, function.nnz_out(0)
@@ -53,14 +53,14 @@ class Pointwise:
     def _map(self, count: int, threads: int) -> Compiled:
         return Compiled(self.function.map(count, "thread", threads) if threads > 1 else self.function.map(count))
 
-    def __call__(self, clocks: Floats, states: Floats, parameters: Floats) -> Floats:
-        """(times, clock), (times, n), (parameters,) → (times, non-zeros)."""
-        result, first = np.empty((len(clocks), self._size)), 0
-        while (left := len(clocks) - first) > 0:
+    def __call__(self, forcings: Floats, states: Floats, parameters: Floats) -> Floats:
+        """(times, forcing), (times, n), (parameters,) → (times, non-zeros)."""
+        result, first = np.empty((len(forcings), self._size)), 0
+        while (left := len(forcings) - first) > 0:
             threads = min(machine.threads(), left // self._tile) if left > self._tile else 1
             count = min(left, threads * self._tile)
             rows, first = slice(first, first + count), first + count
-            (values,) = self._mapped(count, threads)(clocks[rows], states[rows], np.tile(parameters, count))
+            (values,) = self._mapped(count, threads)(forcings[rows], states[rows], np.tile(parameters, count))
             result[rows] = values.reshape(count, self._size)
         return result
 
@@ -89,10 +89,10 @@ class Jacobian:
         """The row of each non-zero."""
         return np.repeat(np.arange(len(self.indptr) - 1), np.diff(self.indptr))
 
-    def values(self, clocks: Floats, states: Floats, parameters: Floats) -> Floats:
+    def values(self, forcings: Floats, states: Floats, parameters: Floats) -> Floats:
         """(times, non-zeros); a single row when the matrix is constant."""
-        count = 1 if self.constant else len(clocks)
-        return self.transposed(clocks[:count], states[:count], parameters)
+        count = 1 if self.constant else len(forcings)
+        return self.transposed(forcings[:count], states[:count], parameters)
 
 
 def sparse(matrix: Any) -> ca.DM:

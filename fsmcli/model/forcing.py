@@ -48,7 +48,7 @@ class Input(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Clock:
+class Forcing:
     start: float
     end: float
     step: float
@@ -73,7 +73,7 @@ class Clock:
         return np.column_stack([times, *(series.at(times) for series in self.inputs.values())])
 
 
-def read_clock(document: Document, notes: list[str]) -> Clock:
+def read_forcing(document: Document, notes: list[str]) -> Forcing:
     span, inputs = document.spec.time, {}
     for name, options in document.spec.model.inputs.items():
         from fsmcli.data.series import read_series
@@ -85,4 +85,4 @@ def read_clock(document: Document, notes: list[str]) -> Clock:
             cause = f"the series covers t = {times[0]:g} to {times[-1]:g}, not {span.start:g} to {span.end:g}"
             raise bad_input(f"model.inputs.{name}", cause, "Extend the series, or shorten `time`.")
         inputs[name] = Input(times, values, held)
-    return Clock(span.start, span.end, span.step, inputs)
+    return Forcing(span.start, span.end, span.step, inputs)

@@ -7,7 +7,7 @@ import numpy as np
 from fsmcli.errors import bad_input
 from fsmcli.hints import Floats, Ints
 from fsmcli.interfaces import Controls, FieldAxis, Side, Unknown
-from fsmcli.model.forcing import Clock
+from fsmcli.model.forcing import Forcing
 from fsmcli.model.grid import conditions
 from fsmcli.model.switches import refuse_moving_jumps
 from fsmcli.model.symbols import State, Symbols
@@ -18,16 +18,16 @@ from fsmcli.spec.schema.model import Condition, Truth, UnknownOptions
 _ROUND_OFF = 1e-12
 
 
-class Starts:
+class InitialConditions:
     """The map c → (initial state, parameters) and its derivative.
 
     A *seed* is a perturbation of the n states and the q unknown parameters, stacked: (n + q, k).
     """
 
-    def __init__(self, symbols: Symbols, clock: Clock, truth: Truth | None = None) -> None:
+    def __init__(self, symbols: Symbols, forcing: Forcing, truth: Truth | None = None) -> None:
         """With `truth`, its values replace the model's, whether they are unknown or not."""
         spec = symbols.document.spec
-        self._symbols, self._clock = symbols, clock.read(np.array([clock.start]))
+        self._symbols, self._forcing = symbols, forcing.read(np.array([forcing.start]))
         self._size = int(symbols.state.numel())
         given = spec.model.parameters | (truth.parameters if truth else {})
         self.parameters = np.array(list(given.values()), dtype=float)
@@ -78,7 +78,7 @@ class Starts:
     def control_of(self, start: Start) -> Floats:
         return np.concatenate([start.state, start.parameters[self._symbols.unknown_indices]])[self._rows]
 
-    def differences(self, other: "Starts") -> list[str]:
+    def differences(self, other: "InitialConditions") -> list[str]:
         """The parameters and states in which the start of `other` is not ours at its control."""
         ours, theirs = self.at(other.control), other.guess
         names = zip(self._symbols.document.spec.model.parameters, ours.parameters != theirs.parameters, strict=True)
@@ -114,14 +114,14 @@ class Starts:
         return Controls(tuple(unknowns), self.control)
 
     def _initial_state(self, parameters: Floats) -> Floats:
-        state: Floats = self._initial(self._clock, np.zeros((1, self._size)), parameters)[0]
+        state: Floats = self._initial(self._forcing, np.zeros((1, self._size)), parameters)[0]
         return state
 
     def _coupling(self, start: Start) -> Floats:
         """∂(initial state)/∂(unknown parameters), (n, q)."""
         derivative = self._derivative
         matrix = np.zeros((self._size, self._symbols.unknown.numel()))
-        values = derivative.values(self._clock, start.state[None], start.parameters)[0]
+        values = derivative.values(self._forcing, start.state[None], start.parameters)[0]
         matrix[derivative.rows, derivative.indices - self._size] = values
         return matrix
 

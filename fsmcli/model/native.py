@@ -43,7 +43,7 @@ _LIBRARY = {
 _LIBRARY[ca.OP_CONSTPOW] = "pow"
 
 
-class Resident:
+class CompiledFunction:
     """Fill `inputs`, call `run`, read `outputs`. No array is ever replaced, so a call costs almost nothing."""
 
     def __init__(self, function: ca.Function) -> None:

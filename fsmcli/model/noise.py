@@ -6,7 +6,7 @@ import numpy as np
 
 from fsmcli.errors import bad_input
 from fsmcli.hints import Floats, Ints
-from fsmcli.interfaces import Noise, Readings
+from fsmcli.interfaces import Readings, Weights
 from fsmcli.model.observables import Observables, Source
 
 # A value this far below its channel's largest is a zero with round-off on it.
@@ -44,7 +44,7 @@ class NoiseModel:
         self._groups = tuple(groups)
         self.follows_prediction = bool(self._relative.any() or self._to_mean.any() or self._logs.any())
 
-    def at(self, values: Floats, levels: Floats) -> Noise:
+    def at(self, values: Floats, levels: Floats) -> Weights:
         """`values` are the readings before any log; `levels` the mean magnitude of each one's observable."""
         size = np.abs(values)
         largest = np.zeros(self._channel.max(initial=0) + 1)
@@ -53,10 +53,10 @@ class NoiseModel:
         varying = np.hypot(self._relative * size, self._to_mean * levels)
         if self._logs.any():  # sd(log z) = sd(z) / z, and the log of 0 is no reading at all
             varying[self._logs] /= np.where(size > 0, size, 1)[self._logs]
-        return Noise(np.where(self._logs & (values <= 0), 0, np.hypot(self._fixed, varying)), self._groups)
+        return Weights(np.where(self._logs & (values <= 0), 0, np.hypot(self._fixed, varying)), self._groups)
 
-    def fixed(self) -> Noise:
-        return Noise(self._fixed, self._groups)
+    def fixed(self) -> Weights:
+        return Weights(self._fixed, self._groups)
 
 
 def _entries(source: Source, readings: Readings) -> Ints:

@@ -1,4 +1,4 @@
-"""What can be read from a model: h(clock, state, parameters), its channels and their noise."""
+"""What can be read from a model: h(forcing, state, parameters), its channels and their noise."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

@@ -14,9 +14,9 @@ import numpy as np
 from fsmcli.errors import InputError, NumericalError, Problem, bad_input, suggest
 from fsmcli.hints import Floats
 from fsmcli.model.compiled import Symbolic
-from fsmcli.model.forcing import Clock
+from fsmcli.model.forcing import Forcing
 from fsmcli.model.importer import Importer
-from fsmcli.model.switch_tracer import Watched
+from fsmcli.model.switch_tracer import SwitchTracer
 from fsmcli.model.switches import MAX_SWITCHES, moving_jump
 from fsmcli.model.symbols import Symbols
 from fsmcli.model.tracing import Traced, no_conversions, symbolic_library
@@ -58,10 +58,10 @@ class Parameters:
 class PythonModel:
     """`model.python`, called as f(t, x, p), or as f(t, x, a, b, …) with the names of parameters."""
 
-    def __init__(self, symbols: Symbols, clock: Clock) -> None:
+    def __init__(self, symbols: Symbols, forcing: Forcing) -> None:
         model = symbols.document.spec.model
         assert model.python is not None
-        self._symbols, self._clock, self._file = symbols, clock, model.python.file
+        self._symbols, self._forcing, self._file = symbols, forcing, model.python.file
         self._names = [*model.parameters, *model.inputs]
         self._importer = Importer(symbols.document.files, self._file)
         self._module = self._load()
@@ -72,7 +72,7 @@ class PythonModel:
 
     def rate(self, time: float, state: Floats, parameters: Floats) -> Floats:
         """The user's function on numbers."""
-        inputs = self._clock.read(np.array([time]))[0, 1:] if self._clock.inputs else ()
+        inputs = self._forcing.read(np.array([time]))[0, 1:] if self._forcing.inputs else ()
         try:
             return np.array(self._call(time, state.copy(), [*parameters, *inputs]), dtype=float)
         except Exception as error:
@@ -81,7 +81,7 @@ class PythonModel:
     def check(self, state: Floats, parameters: Floats) -> None:
         """Refuse a function that fails, or returns the wrong size, at the first guess."""
         try:
-            size = self.rate(self._clock.start, state, parameters).size
+            size = self.rate(self._forcing.start, state, parameters).size
         except NumericalError as error:
             assert isinstance(error.__cause__, Exception)
             raise InputError(self._problem(error.__cause__)) from None
@@ -104,15 +104,15 @@ class PythonModel:
 
     def switch_times(self, state: Floats, parameters: Floats) -> Floats:
         """The knots of the inputs, and the times at which a test of t changes, each seen from the one before."""
-        clock, found = self._clock, [self._clock.start]
+        forcing, found = self._forcing, [self._forcing.start]
         while len(found) <= MAX_SWITCHES:
-            time, events = found[-1] + clock.instant, [clock.end]
-            values = [*parameters.tolist(), *clock.read(np.array([time]))[0, 1:].tolist()]
+            time, events = found[-1] + forcing.instant, [forcing.end]
+            values = [*parameters.tolist(), *forcing.read(np.array([time]))[0, 1:].tolist()]
             with suppress(Exception):  # the run itself reports what fails
-                self._call(Watched(time, 1.0, time, events), state.copy(), values)
-            found.append(min((event for event in events if event > time), default=clock.end))
-            if found[-1] >= clock.end - clock.instant:
-                return np.union1d(found[1:-1], clock.knots)
+                self._call(SwitchTracer(time, 1.0, time, events), state.copy(), values)
+            found.append(min((event for event in events if event > time), default=forcing.end))
+            if found[-1] >= forcing.end - forcing.instant:
+                return np.union1d(found[1:-1], forcing.knots)
         raise bad_input(_KEY, f"the function switches more than {MAX_SWITCHES:,} times", "Shorten `time`.")
 
     @contextmanager
@@ -135,11 +135,11 @@ class PythonModel:
         constants = (i for i in steps if function.function.instruction_id(i) == ca.OP_CONST)
         if any(np.isnan(function.function.instruction_constant(i)) for i in constants):
             return False
-        for time in np.linspace(self._clock.start, self._clock.end, _TRIALS):
+        for time in np.linspace(self._forcing.start, self._forcing.end, _TRIALS):
             point, values = (
                 np.where(a == 0, 0.1, a) * generator.uniform(0.5, 1.5, len(a)) for a in (state, parameters)
             )
-            traced = function(self._clock.read(np.array([time])), point[None], values)[0]
+            traced = function(self._forcing.read(np.array([time])), point[None], values)[0]
             own = self.rate(time, point, values)
             if not np.allclose(traced, own, _AGREEMENT, _AGREEMENT * np.nanmax(np.abs(own)), equal_nan=True):
                 return False

@@ -26,8 +26,8 @@ _METHODS = {
 }
 
 
-def _comparison(compare: Callable[[float, Any], Any]) -> Callable[["Watched", Any], Any]:
-    def method(self: "Watched", other: Any) -> Any:
+def _comparison(compare: Callable[[float, Any], Any]) -> Callable[["SwitchTracer", Any], Any]:
+    def method(self: "SwitchTracer", other: Any) -> Any:
         for level in np.ravel(other).tolist() if isinstance(other, np.ndarray) else [other]:
             if isinstance(level, Real):
                 self.plus(level, -1).note(0)
@@ -36,7 +36,7 @@ def _comparison(compare: Callable[[float, Any], Any]) -> Callable[["Watched", An
     return method
 
 
-class Watched(float):
+class SwitchTracer(float):
     """The value at `time` of something linear in t. Comparing or rounding it notes in `events` when that changes.
 
     Arithmetic that is not linear gives a plain float.
@@ -46,7 +46,7 @@ class Watched(float):
     time: float
     events: list[float]
 
-    def __new__(cls, value: float, slope: float, time: float, events: list[float]) -> "Watched":
+    def __new__(cls, value: float, slope: float, time: float, events: list[float]) -> "SwitchTracer":
         self = super().__new__(cls, value)
         self.slope, self.time, self.events = slope, time, events
         return self
@@ -61,8 +61,8 @@ class Watched(float):
             return float(self) + sign * other
         return self._like(float(self) + sign * float(other), self.slope + sign * getattr(other, "slope", 0))
 
-    def _like(self, value: float, slope: float) -> "Watched":
-        return Watched(value, slope, self.time, self.events)
+    def _like(self, value: float, slope: float) -> "SwitchTracer":
+        return SwitchTracer(value, slope, self.time, self.events)
 
     __lt__, __le__, __gt__, __ge__ = map(_comparison, (operator.lt, operator.le, operator.gt, operator.ge))
 
@@ -70,7 +70,7 @@ class Watched(float):
         names, place = _METHODS.get(function.__name__, ()), int(operands[0] is not self)
         if method == "__call__" and place < len(names) and not options:
             return getattr(self, names[place])(*operands[:place], *operands[place + 1 :])
-        plain = (float(each) if isinstance(each, Watched) else each for each in operands)
+        plain = (float(each) if isinstance(each, SwitchTracer) else each for each in operands)
         return getattr(function, method)(*plain, **options)
 
     def __add__(self, other: Any) -> Any:
@@ -82,10 +82,10 @@ class Watched(float):
     def __rsub__(self, other: Any) -> Any:
         return -self + other
 
-    def __neg__(self) -> "Watched":
+    def __neg__(self) -> "SwitchTracer":
         return self._like(-float(self), -self.slope)
 
-    def __abs__(self) -> "Watched":
+    def __abs__(self) -> "SwitchTracer":
         return -self if self < 0 else self
 
     def __mul__(self, other: Any) -> Any:
@@ -115,4 +115,4 @@ class Watched(float):
 
 
 def _constant(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, Watched)
+    return isinstance(value, Real) and not isinstance(value, SwitchTracer)

@@ -8,7 +8,7 @@ import numpy as np
 from fsmcli.errors import bad_input
 from fsmcli.hints import Floats
 from fsmcli.model.compiled import Symbolic
-from fsmcli.model.forcing import Clock
+from fsmcli.model.forcing import Forcing
 from fsmcli.model.symbols import Symbols
 
 _JUMPS = {ca.OP_LT, ca.OP_LE, ca.OP_SIGN, ca.OP_FLOOR, ca.OP_CEIL, ca.OP_FMOD, ca.OP_REMAINDER, ca.OP_COPYSIGN}
@@ -49,9 +49,9 @@ def refuse_moving_jumps(symbols: Symbols, key: str, value: Symbolic) -> None:
 class Switches:
     """The times at which a right-hand side jumps or bends, where an integrator must stop."""
 
-    def __init__(self, symbols: Symbols, clock: Clock, rates: Mapping[str, Symbolic]) -> None:
+    def __init__(self, symbols: Symbols, forcing: Forcing, rates: Mapping[str, Symbolic]) -> None:
         """`rates` holds each part of the right-hand side under its key in the spec."""
-        self._clock, self._unknown = clock, symbols.unknown_indices
+        self._forcing, self._unknown = forcing, symbols.unknown_indices
         self._found: dict[bytes, Floats] = {}
         gates, self.all_known = [], True
         for key, rate in rates.items():
@@ -59,25 +59,25 @@ class Switches:
             for node in _nodes(symbols, rate):
                 if symbols.depends(node, symbols.varied):
                     self.all_known = False
-                elif symbols.depends(node, symbols.clock):
+                elif symbols.depends(node, symbols.forcing):
                     gates += _gates(node, symbols.scalars["t"])
         self._size = sum(gate.numel() for gate in gates)
-        self._gates = ca.Function("gates", [symbols.clock, symbols.parameters], [ca.densify(symbols.stack(*gates))])
+        self._gates = ca.Function("gates", [symbols.forcing, symbols.parameters], [ca.densify(symbols.stack(*gates))])
 
     def times(self, parameters: Floats) -> Floats:
         """Increasing, strictly inside the span."""
         known = np.delete(parameters, self._unknown).tobytes()
         if known not in self._found:
-            clock = self._clock
-            found = np.sort(np.concatenate([clock.knots, self._search(parameters) if self._size else []]))
-            apart = np.diff(found, prepend=clock.start) > 4 * clock.instant
-            self._found[known] = found[apart & (found < clock.end - 4 * clock.instant)]
+            forcing = self._forcing
+            found = np.sort(np.concatenate([forcing.knots, self._search(parameters) if self._size else []]))
+            apart = np.diff(found, prepend=forcing.start) > 4 * forcing.instant
+            self._found[known] = found[apart & (found < forcing.end - 4 * forcing.instant)]
         return self._found[known]
 
     def _search(self, parameters: Floats) -> Floats:
         """Halve every interval whose ends see different gates, until it is an instant."""
-        clock = self._clock
-        samples = np.union1d(np.linspace(clock.start, clock.end, _SAMPLES), clock.knots)
+        forcing = self._forcing
+        samples = np.union1d(np.linspace(forcing.start, forcing.end, _SAMPLES), forcing.knots)
         low, high = samples[:-1], samples[1:]
         while True:
             differ = self._signature(low, parameters) != self._signature(high, parameters)
@@ -85,7 +85,7 @@ class Switches:
             if len(low) > MAX_SWITCHES:
                 cause = f"the equations switch more than {MAX_SWITCHES:,} times"
                 raise bad_input("model", cause, "Shorten `time`, or average the forcing.")
-            if not np.any(high - low > clock.instant / 16):
+            if not np.any(high - low > forcing.instant / 16):
                 return np.asarray(high)
             middle = (low + high) / 2
             low, high = np.concatenate([low, middle]), np.concatenate([middle, high])
@@ -94,7 +94,7 @@ class Switches:
         """One number per time, which changes when any gate does."""
         mix = np.random.default_rng(0).uniform(1, 2, self._size)
         batches = np.array_split(times, 1 + len(times) * self._size // _BATCH_VALUES)
-        gates = (self._gates(self._clock.read(batch).T, parameters).full() for batch in batches if len(batch))
+        gates = (self._gates(self._forcing.read(batch).T, parameters).full() for batch in batches if len(batch))
         return np.concatenate([np.cumsum(np.nan_to_num(values).T * mix, axis=1)[:, -1] for values in gates])
 
 

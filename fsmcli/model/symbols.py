@@ -39,7 +39,7 @@ class State:
 
 
 class Symbols:
-    """The arguments (clock, state, parameters) that every function of a model takes."""
+    """The arguments (forcing, state, parameters) that every function of a model takes."""
 
     def __init__(self, document: Document) -> None:
         self.document, model = document, document.spec.model
@@ -49,15 +49,15 @@ class Symbols:
         # Scalar graphs evaluate fastest; matrix graphs stay small however many nodes there are.
         self.kind = ca.MX if model.grid or model.matrix is not None else ca.SX
         self.states = self._layout()
-        clock = {name: self.kind.sym(name) for name in ("t", *model.inputs)}
+        forcing = {name: self.kind.sym(name) for name in ("t", *model.inputs)}
         parameters = {name: self.kind.sym(name) for name in model.parameters}
-        self.scalars = clock | parameters
+        self.scalars = forcing | parameters
         self.free = {state.name: self.kind.sym(state.name, len(state.free)) for state in self.states}
         unknown = [name for name in document.spec.unknowns if name in parameters]
         self.unknown_indices = np.array([list(parameters).index(name) for name in unknown], dtype=np.int64)
         self.scalar_code = self.kind is ca.SX or self.states[-1].span.stop <= _SCALAR_CODE_STATES
         """Whether functions are scalar graphs, as even a grid's are while it is small."""
-        self.clock = self.stack(*clock.values())
+        self.forcing = self.stack(*forcing.values())
         self.state = self.stack(*self.free.values())
         self.parameters = self.stack(*parameters.values())
         self.unknown = self.stack(*(parameters[name] for name in unknown))
@@ -121,12 +121,12 @@ class Symbols:
         return Pointwise(function.expand() if self.kind is ca.MX and self.scalar_code else function)
 
     def graph(self, value: Symbolic) -> ca.Function:
-        return ca.Function("f", [self.clock, self.state, self.parameters], [value])
+        return ca.Function("f", [self.forcing, self.state, self.parameters], [value])
 
     def jacobian(self, value: Symbolic, known: Symbolic | None = None) -> Jacobian:
         """∂value/∂varied, unless the caller already has it as `known`."""
         matrix = self.kind(ca.jacobian(value, self.varied) if known is None else known)
-        constant = not (self.depends(matrix, self.varied) or self.depends(matrix, self.clock))
+        constant = not (self.depends(matrix, self.varied) or self.depends(matrix, self.forcing))
         return Jacobian(self.function(matrix.T), constant, not self.depends(matrix, self.varied))
 
     def depends(self, value: Symbolic, symbols: Symbolic) -> bool:

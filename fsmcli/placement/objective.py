@@ -46,16 +46,16 @@ class Objective:
     def with_each(self, design: Design) -> Floats:
         return self._combine([scenario.with_each(design) for scenario in self.scenarios])
 
-    def touch(self, roots: Sequence[Floats], sharpness: float) -> "Touch":
+    def touch(self, roots: Sequence[Floats], sharpness: float) -> "SmoothedObjective":
         """The smooth stand-in where each scenario's M⁻¹ is root rootᵀ."""
         parts = [_Part.of(scenario, root, sharpness) for scenario, root in zip(self.scenarios, roots, strict=True)]
         values, floors = np.array([(part.tangent.value, part.tangent.floor) for part in parts]).T
         if self.worst_against is None:
-            return Touch(values.mean(), floors.mean(), parts, np.full(len(parts), 1 / len(parts)), 0.0)
+            return SmoothedObjective(values.mean(), floors.mean(), parts, np.full(len(parts), 1 / len(parts)), 0.0)
         excess = values - self.worst_against
         value = np.logaddexp.reduce(sharpness * excess) / sharpness
         weights = np.exp(sharpness * (excess - value))
-        return Touch(value, weights @ (floors - self.worst_against), parts, weights, sharpness)
+        return SmoothedObjective(value, weights @ (floors - self.worst_against), parts, weights, sharpness)
 
     def _combine(self, losses: Sequence[float] | Sequence[Floats]) -> Floats:
         stacked = np.array(losses)
@@ -97,7 +97,7 @@ class _Part:
 
 
 @dataclass(frozen=True, eq=False)
-class Touch:
+class SmoothedObjective:
     """A smooth convex stand-in for an objective, at one information matrix per scenario.
 
     With N = -∂value/∂M, any design has a loss of at least floor - log tr(N M(design)): the equivalence

@@ -11,7 +11,7 @@ import numpy as np
 
 from fsmcli.hints import Floats
 from fsmcli.placement.constraints import Constraints, Design
-from fsmcli.placement.objective import Objective, Touch
+from fsmcli.placement.objective import Objective, SmoothedObjective
 
 # The floor is good enough when it is this close to the relaxed optimum: 0.002% in efficiency.
 TOLERANCE = 2e-5
@@ -74,7 +74,7 @@ class _Mixture:
         self.matrices = [np.concatenate(pair) for pair in zip(self.matrices, new, strict=True)]
         self.weights, self.shares = np.vstack([self.weights, weights]), np.append(self.shares, 0.0)
 
-    def touch(self, shares: Floats, sharpness: float) -> Touch:
+    def touch(self, shares: Floats, sharpness: float) -> SmoothedObjective:
         roots = []
         for matrices in self.matrices:
             values, axes = np.linalg.eigh(np.tensordot(shares, matrices, 1))

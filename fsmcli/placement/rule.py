@@ -25,7 +25,7 @@ class Move:
 
 
 @dataclass(frozen=True)
-class Ruling:
+class RuleDesign:
     design: Design
     moves: tuple[Move, ...]
 
@@ -42,7 +42,7 @@ class Rule:
     in_time_order: bool = True
     """Whether neighbours in the list are neighbours in time, so that a curve has further peaks."""
 
-    def apply(self, count: int | None) -> Ruling:
+    def apply(self, count: int | None) -> RuleDesign:
         """Place `count` observations; by default one for each peak, and more if the rank needs them."""
         self.constraints.require(count or 1)
         ruling = self._follow(count)
@@ -57,7 +57,7 @@ class Rule:
                 ruling = longer
         return ruling
 
-    def _follow(self, count: int | None) -> Ruling:
+    def _follow(self, count: int | None) -> RuleDesign:
         design: Design = []
         moves = []
         waiting = [int(curve) for curve in np.flatnonzero(self.power.max(axis=0) > 0)]
@@ -78,8 +78,8 @@ class Rule:
                 break
             design.append(pick)
         if count and len(design) < count:  # A dead end in a tight packing: take the one that is known.
-            return Ruling(sorted(self.constraints.complete([], count) or []), ())
-        return Ruling(sorted(design), tuple(moves))
+            return RuleDesign(sorted(self.constraints.complete([], count) or []), ())
+        return RuleDesign(sorted(design), tuple(moves))
 
     @cached_property
     def _heights(self) -> Floats:

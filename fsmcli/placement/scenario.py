@@ -27,8 +27,8 @@ _LOW_RANK_FROM = 48
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
-    """Coordinates in which an average design has unit information in every direction that can be seen."""
+class Preconditioner:
+    """Prior in which an average design has unit information in every direction that can be seen."""
 
     axes: Floats
     """(given coordinates, r)."""
@@ -111,14 +111,14 @@ class Scenario:
     target: Floats
     """K (q, r), of full row rank."""
     criterion: Criterion
-    frame: Frame
+    frame: Preconditioner
     estimable: bool
     """False when no design reaches all of the target: `target` is then the part that can be reached."""
     strict: bool = False
     """Whether the loss has a barrier against singular designs. The ridge alone is a weak one for D."""
 
     @classmethod
-    def of(cls, frame: Frame, rows: Floats, base: Floats, target: Floats, criterion: Criterion) -> Self:
+    def of(cls, frame: Preconditioner, rows: Floats, base: Floats, target: Floats, criterion: Criterion) -> Self:
         """From arrays in the original coordinates."""
         known = triangle(base @ frame.axes)
         return cls(frame.express(rows), known, target, criterion, frame, True).aimed_at(target, criterion)

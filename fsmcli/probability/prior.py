@@ -24,7 +24,7 @@ class GaussianPrior:
     smoothness: float = 3.0
 
 
-class Coordinates:
+class Prior:
     """c = background + L v where there is a prior LLᵀ, and c = v elsewhere; on a log scale, log c."""
 
     def __init__(self, controls: Controls, priors: Mapping[str, GaussianPrior]) -> None:

@@ -10,18 +10,18 @@ import numpy as np
 from fsmcli import machine
 from fsmcli.hints import Floats
 from fsmcli.interfaces import Channel, Controls, Readings
-from fsmcli.model.forcing import read_clock
+from fsmcli.model.forcing import read_forcing
 from fsmcli.model.grid import Grid
-from fsmcli.model.initial import Starts
+from fsmcli.model.initial import InitialConditions
 from fsmcli.model.observables import Observables
 from fsmcli.model.symbols import Symbols
 from fsmcli.model.system import Start, System, build_system
 from fsmcli.sensitivity.observation_operator import EveryTime
 from fsmcli.sensitivity.predictor import Machinery, ModelPredictor
-from fsmcli.solvers.choice import choose_flow
-from fsmcli.solvers.fixed.explicit import ExplicitFlow
+from fsmcli.solvers.choice import choose_integrator
+from fsmcli.solvers.fixed.explicit import ExplicitRungeKutta
 from fsmcli.solvers.fixed.steps import require_stable
-from fsmcli.solvers.integrator import Flow
+from fsmcli.solvers.integrator import Integrator
 from fsmcli.spec.document import Document
 from fsmcli.spec.schema.model import Observable, Solver
 
@@ -52,11 +52,11 @@ class Dynamics:
         machine.require_memory(BYTES_PER_VALUE * values, "model.grid", "the model", "Use fewer points.")
         self.symbols = Symbols(document)
         self.notes = self.symbols.notes
-        self.clock = read_clock(document, self.notes)
-        self.starts = Starts(self.symbols, self.clock)
-        self.truth = Starts(self.symbols, self.clock, self.spec.truth) if self.spec.truth else None
+        self.forcing = read_forcing(document, self.notes)
+        self.starts = InitialConditions(self.symbols, self.forcing)
+        self.truth = InitialConditions(self.symbols, self.forcing, self.spec.truth) if self.spec.truth else None
         self.controls = self.starts.controls()
-        self.system = build_system(self.symbols, self.clock, self.starts.guess)
+        self.system = build_system(self.symbols, self.forcing, self.starts.guess)
         self.exact = isinstance(self.system, System)
         if self.truth and (apart := self.starts.differences(self.truth)):
             self.notes.append(_MODEL_ERROR.format(", ".join(apart)))
@@ -64,22 +64,22 @@ class Dynamics:
             self.notes.append(_UNTRACED + (_UNSEEN_SWITCHES if self.spec.solver.step else ""))
 
     @cached_property
-    def flow(self) -> Flow:
-        return self.flow_for(self.spec.solver)
+    def integrator(self) -> Integrator:
+        return self.integrator_for(self.spec.solver)
 
-    def flow_for(self, solver: Solver, *others: Start) -> Flow:
+    def integrator_for(self, solver: Solver, *others: Start) -> Integrator:
         """The integrator that suits the first guess, the truth and `others`; a fixed step, also the data's runs."""
         starts = [self.starts.guess, *([self.truth.guess] if self.truth else []), *others]
-        flow = choose_flow(self.system, solver, starts, self.controls)
-        if self.discrete or not (isinstance(flow, ExplicitFlow) and self.starts.condition_indices):
-            return flow
+        integrator = choose_integrator(self.system, solver, starts, self.controls)
+        if self.discrete or not (isinstance(integrator, ExplicitRungeKutta) and self.starts.condition_indices):
+            return integrator
         controls = [self.starts.control, *map(self.starts.control_of, others)]
         runs = [self.starts.at(control, conditions) for control in controls for conditions in self._conditions]
         if not solver.step:
-            return choose_flow(self.system, solver, [*starts, *runs], self.controls)
+            return choose_integrator(self.system, solver, [*starts, *runs], self.controls)
         for run in runs:
-            require_stable(flow, run)
-        return flow
+            require_stable(integrator, run)
+        return integrator
 
     @cached_property
     def _conditions(self) -> Floats:
@@ -103,7 +103,7 @@ class Dynamics:
         observables = Observables(self.symbols, observe or self.spec.observe)
         affine = isinstance(self.system, System) and self.system.jacobian.affine and self.starts.affine
         linear = affine and observables.jacobian.affine and not observables.logs.any()
-        return ModelView(self, Machinery(self.clock, self.starts, self.flow, observables, linear))
+        return ModelView(self, Machinery(self.forcing, self.starts, self.integrator, observables, linear))
 
 
 class ModelView:
@@ -133,7 +133,7 @@ class ModelView:
 
     @property
     def accuracy(self) -> float:
-        return self.machinery.flow.accuracy
+        return self.machinery.integrator.accuracy
 
     def select(self, readings: Readings) -> ModelPredictor:
         return ModelPredictor(self.machinery, readings)
@@ -146,20 +146,22 @@ class ModelView:
         """`scan`, squared and summed over the outputs as it is produced: (some times, k)."""
         return self._tangents(control, times, directions, squares=True)
 
-    def using(self, *, starts: Starts | None = None, flow: Flow | None = None) -> "ModelView":
+    def using(self, *, starts: InitialConditions | None = None, integrator: Integrator | None = None) -> "ModelView":
         """The same readings of the truth's own run, or by another integrator."""
         own = self.machinery
-        return ModelView(self.dynamics, replace(own, starts=starts or own.starts, flow=flow or own.flow))
+        return ModelView(
+            self.dynamics, replace(own, starts=starts or own.starts, integrator=integrator or own.integrator)
+        )
 
     def trajectory(self, control: Floats, times: Floats) -> Iterator[Floats]:
         """Every observable at every node, before any log: (some times, values)."""
         own, first = self.machinery, 0
         start = own.starts.at(control)
-        for states in own.flow.path(start, times).states():
-            yield own.observables.values(own.clock.read(times[first : first + len(states)]), states, start.parameters)
+        for states in own.integrator.solve(start, times).states():
+            yield own.observables.values(own.forcing.read(times[first : first + len(states)]), states, start.parameters)
             first += len(states)
 
     def _tangents(self, control: Floats, times: Floats, directions: Floats, *, squares: bool) -> Iterator[Floats]:
         own, times = self.machinery, np.ascontiguousarray(times, dtype=float)
-        start, reader = own.starts.at(control), EveryTime(own.observables, own.clock, self.outputs, times)
-        return own.flow.path(start, times).tangents(own.starts.seeds(start, directions), reader, squares=squares)
+        start, reader = own.starts.at(control), EveryTime(own.observables, own.forcing, self.outputs, times)
+        return own.integrator.solve(start, times).tangents(own.starts.seeds(start, directions), reader, squares=squares)

@@ -45,7 +45,7 @@ def invariants(
     """`mode` is exact, estimate, or auto: exact where that takes seconds."""
     size, outputs = len(control), len(view.outputs)
     whole = 8.0 * size * max(outputs, view.machinery.observables.symbols.varied.numel())
-    affordable = view.machinery.flow.column_cost * size <= _TANGENT_WORK or size <= probes
+    affordable = view.machinery.integrator.column_cost * size <= _TANGENT_WORK or size <= probes
     products = float(len(times)) * size * outputs * min(size, outputs)
     if mode == "exact" or (
         mode == "auto" and (size <= probes or (affordable and products <= _PRODUCT_WORK and whole <= _WHOLE_BYTES))

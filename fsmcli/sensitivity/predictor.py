@@ -7,14 +7,14 @@ import numpy as np
 
 from fsmcli import machine
 from fsmcli.hints import Floats, Ints
-from fsmcli.interfaces import Linearization, Noise, Readings
-from fsmcli.model.forcing import Clock
-from fsmcli.model.initial import Starts
+from fsmcli.interfaces import Linearization, Readings, Weights
+from fsmcli.model.forcing import Forcing
+from fsmcli.model.initial import InitialConditions
 from fsmcli.model.noise import NoiseModel
 from fsmcli.model.observables import Observables
 from fsmcli.sensitivity.observation_operator import Schedule
-from fsmcli.solvers.adaptive.integrator import AdaptivePath
-from fsmcli.solvers.integrator import Flow, NoSweep
+from fsmcli.solvers.adaptive.integrator import AdaptiveTrajectory
+from fsmcli.solvers.integrator import AdjointUnavailable, Integrator
 
 # Columns are carried in batches of about this size, a multiple of what two threads' blocks hold.
 BATCH_BYTES = 2**26
@@ -25,9 +25,9 @@ _BATCH_MULTIPLE = 64
 class Machinery:
     """All that turns a control into readings."""
 
-    clock: Clock
-    starts: Starts
-    flow: Flow
+    forcing: Forcing
+    starts: InitialConditions
+    integrator: Integrator
     observables: Observables
     linear: bool
 
@@ -52,7 +52,7 @@ class ModelPredictor:
         order = np.lexsort([readings.time, *readings.conditions.T])
         changes = 1 + np.flatnonzero(np.diff(readings.conditions[order], axis=0).any(axis=1))
         for rows in np.split(order, changes):
-            schedule = Schedule(machinery.observables, machinery.clock, readings.take(rows))
+            schedule = Schedule(machinery.observables, machinery.forcing, readings.take(rows))
             self.runs.append(_Run(rows, readings.conditions[rows[0]], schedule))
         self._last: ModelLinearization | None = None
         self._joint: ModelLinearization | None = None
@@ -65,7 +65,7 @@ class ModelPredictor:
     def linearize(
         self, control: Floats, *, lazy: bool = False, near: Linearization | None = None
     ) -> "ModelLinearization":
-        if lazy or not self.machinery.flow.eager:
+        if lazy or not self.machinery.integrator.eager:
             return self._at(control, near)
         # Adaptive steps differ with and without tangents, and values must not depend on earlier calls.
         if self._joint is None or not np.array_equal(self._joint.control, control):
@@ -75,7 +75,7 @@ class ModelPredictor:
         self._last = self._joint
         return self._joint
 
-    def noise(self, control: Floats) -> Noise:
+    def noise(self, control: Floats) -> Weights:
         model = self._noise_model
         return model.at(*self._at(control).plain) if model.follows_prediction else model.fixed()
 
@@ -98,24 +98,24 @@ class ModelLinearization:
             predictor.size,
             predictor.logs,
         )
-        self._matrix = predictor.shared if self._machinery.linear and not self._machinery.flow.eager else []
+        self._matrix = predictor.shared if self._machinery.linear and not self._machinery.integrator.eager else []
         starts = [self._machinery.starts.at(control, run.conditions) for run in predictor.runs]
         self._runs = [
-            (run, start, self._machinery.flow.path(start, run.schedule.times))
+            (run, start, self._machinery.integrator.solve(start, run.schedule.times))
             for run, start in zip(predictor.runs, starts, strict=True)
         ]
         if isinstance(near, ModelLinearization):
-            for (*_, path), (*_, other) in zip(self._runs, near._runs, strict=True):
-                if isinstance(path, AdaptivePath) and isinstance(other, AdaptivePath):
-                    path.keep_near(other)
+            for (*_, trajectory), (*_, other) in zip(self._runs, near._runs, strict=True):
+                if isinstance(trajectory, AdaptiveTrajectory) and isinstance(other, AdaptiveTrajectory):
+                    trajectory.keep_near(other)
 
     @cached_property
     def plain(self) -> Floats:
         """(2, N): the values before any log, and the mean magnitude of each one's observable."""
         result = np.empty((2, self._size))
-        for run, start, path in self._runs:
+        for run, start, trajectory in self._runs:
             first = 0
-            for states in path.states():
+            for states in trajectory.states():
                 low, high = run.schedule.offsets[[first, first + len(states)]]
                 result[:, run.rows[low:high]] = run.schedule.values(first, states, start.parameters)
                 first += len(states)
@@ -134,7 +134,7 @@ class ModelLinearization:
             rows, columns = self._size, len(self.control)
             machine.require_memory(8.0 * rows * columns, "unknowns", "the Jacobian", "Use fewer readings or unknowns.")
             matrix = np.empty((rows, columns))
-            if 2 * rows >= columns or self._machinery.flow.eager or not self._fill_by_sweeps(matrix):
+            if 2 * rows >= columns or self._machinery.integrator.eager or not self._fill_by_sweeps(matrix):
                 for batch in self._machinery.batches(columns):
                     self._tangents(unit_columns(columns, batch), matrix[:, batch])
             self._matrix.append(matrix)
@@ -149,33 +149,33 @@ class ModelLinearization:
     def transpose(self, weights: Floats) -> Floats:
         try:
             return self._sweep(weights)
-        except NoSweep:
+        except AdjointUnavailable:
             return self.matrix().T @ weights
 
     def _fill_by_sweeps(self, matrix: Floats) -> bool:
         try:
             for batch in self._machinery.batches(len(matrix)):
                 matrix[batch] = self._sweep(unit_columns(len(matrix), batch)).T
-        except NoSweep:
+        except AdjointUnavailable:
             return False
         return True
 
     def _sweep(self, weights: Floats) -> Floats:
         result = np.zeros((len(self.control), weights.shape[1]))
         for batch in self._machinery.batches(weights.shape[1], self._size):
-            for run, start, path in self._runs:
+            for run, start, trajectory in self._runs:
                 result[:, batch] += self._machinery.starts.gather(
-                    start, path.adjoint(weights[run.rows, batch], run.schedule)
+                    start, trajectory.adjoint(weights[run.rows, batch], run.schedule)
                 )
         return result
 
-    def pull(self, weights: Floats) -> Floats:
+    def vector_jacobian_product(self, weights: Floats) -> Floats:
         return self._matrix[0].T @ weights if self._matrix else self.transpose(weights)
 
     def _tangents(self, directions: Floats, result: Floats) -> None:
-        for run, start, path in self._runs:
+        for run, start, trajectory in self._runs:
             first = 0
-            for part in path.tangents(self._machinery.starts.seeds(start, directions), run.schedule):
+            for part in trajectory.tangents(self._machinery.starts.seeds(start, directions), run.schedule):
                 result[run.rows[first : first + len(part)]] = part
                 first += len(part)
 

@@ -66,4 +66,4 @@ def _forecast(dynamics: Dynamics, target: Forecast, control: Floats) -> Target:
         labels = (label,) if len(readings) == 1 else tuple(f"{label} [{i}]" for i in range(len(readings)))
         return Target(labels, linearization.values, linearization.matrix())
     weights = np.full((len(readings), 1), 1 / len(readings))
-    return Target((label,), linearization.values @ weights, linearization.pull(weights).T)
+    return Target((label,), linearization.values @ weights, linearization.vector_jacobian_product(weights).T)

@@ -45,7 +45,7 @@ def failed_step(system: System, time: float, state: Floats, parameters: Floats, 
     index = int(np.argmax(np.nan_to_num(np.abs(rate) / (np.abs(state) + np.abs(state).max()), nan=np.inf)))
     name = state_name(system.symbols, index)
     growing = system.discrete or rate[index] * state[index] > 0
-    pace = np.abs(rate[index]) * (1 if system.discrete else system.clock.step)
+    pace = np.abs(rate[index]) * (1 if system.discrete else system.forcing.step)
     if np.abs(state).max() > 1e30 or (growing and pace > _RUNAWAY * np.abs(state[index]) > 0):
         return NumericalError(
             f"The solution blows up near t = {time:.6g}, where '{name}' reaches {state[index]:.3g}. End the time "

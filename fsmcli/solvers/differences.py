@@ -15,7 +15,7 @@ from fsmcli.hints import Floats
 from fsmcli.model.system import OpaqueSystem, Start
 from fsmcli.solvers.diagnosis import undefined
 from fsmcli.solvers.fixed.mesh import ADVANCE, READ, build_mesh
-from fsmcli.solvers.integrator import NoSweep, Reader, read_tangents
+from fsmcli.solvers.integrator import AdjointUnavailable, ObservationOperator, read_tangents
 from fsmcli.solvers.schemes import Scheme
 from fsmcli.solvers.segments import longest_step, split
 
@@ -23,7 +23,7 @@ DEFAULT_RTOL = 1e-12
 _RESCALINGS = 6
 
 
-class DifferenceFlow:
+class FiniteDifferences:
     eager = False
     column_cost = 1e8
 
@@ -38,13 +38,13 @@ class DifferenceFlow:
         method = f"{fixed[0].name}, step {fixed[1]:.6g}" if fixed else f"LSODA, rtol {rtol:g}"
         self.description = f"{method}, with central differences"
         self.scales = np.where(guess.state, np.abs(guess.state), np.abs(guess.state).max() or 1e-6)
-        peaks = np.abs(self.solve(guess, np.linspace(system.clock.start, system.clock.end, 33))).max(axis=0)
+        peaks = np.abs(self.run(guess, np.linspace(system.forcing.start, system.forcing.end, 33))).max(axis=0)
         self.scales = np.where(peaks, peaks, self.scales)
 
-    def path(self, start: Start, times: Floats) -> "DifferencePath":
-        return DifferencePath(self, start, times)
+    def solve(self, start: Start, times: Floats) -> "DifferenceTrajectory":
+        return DifferenceTrajectory(self, start, times)
 
-    def solve(self, start: Start, times: Floats) -> Floats:
+    def run(self, start: Start, times: Floats) -> Floats:
         """(times, n)."""
         switches = self.system.model.switch_times(start.state, start.parameters)
         states = (
@@ -56,9 +56,9 @@ class DifferenceFlow:
         return states
 
     def _adapt(self, start: Start, times: Floats, switches: Floats) -> Floats:
-        clock, state, read = self.system.clock, start.state, []
-        for segment in split(clock, switches, times, len(times)):
-            low, high = segment.start + clock.instant, segment.start + segment.length - clock.instant
+        forcing, state, read = self.system.forcing, start.state, []
+        for segment in split(forcing, switches, times, len(times)):
+            low, high = segment.start + forcing.instant, segment.start + segment.length - forcing.instant
 
             def rate(state: Floats, time: float, low: float = low, high: float = high) -> Floats:
                 return self.system.model.rate(min(max(time, low), high), state, start.parameters)
@@ -69,7 +69,7 @@ class DifferenceFlow:
                 warnings.simplefilter("error", ODEintWarning)
                 try:
                     states = odeint(
-                        rate, state, stops, rtol=self._rtol, atol=atol, hmax=longest_step(clock), mxstep=20_000
+                        rate, state, stops, rtol=self._rtol, atol=atol, hmax=longest_step(forcing), mxstep=20_000
                     )
                 except ODEintWarning:
                     raise NumericalError(
@@ -81,9 +81,9 @@ class DifferenceFlow:
         return np.concatenate(read)
 
     def _step(self, start: Start, times: Floats, switches: Floats, scheme: Scheme, step: float) -> Floats:
-        clock, state, read = self.system.clock, start.state, []
-        mesh = build_mesh(clock, scheme, step, switches, times)
-        stage_times = mesh.stage_times(np.arange(len(mesh.kind)), scheme, clock)
+        forcing, state, read = self.system.forcing, start.state, []
+        mesh = build_mesh(forcing, scheme, step, switches, times)
+        stage_times = mesh.stage_times(np.arange(len(mesh.kind)), scheme, forcing)
         for kind, size, stages in zip(mesh.kind, mesh.step, stage_times, strict=True):
 
             def rate(stage: int, value: Floats, stages: Floats = stages) -> Floats:
@@ -97,24 +97,24 @@ class DifferenceFlow:
         return np.array(read)
 
 
-class DifferencePath:
-    def __init__(self, flow: DifferenceFlow, start: Start, times: Floats) -> None:
-        self._flow, self._start, self._times = flow, start, times
-        self._unknown = flow.system.symbols.unknown_indices
+class DifferenceTrajectory:
+    def __init__(self, integrator: FiniteDifferences, start: Start, times: Floats) -> None:
+        self._flow, self._start, self._times = integrator, start, times
+        self._unknown = integrator.system.symbols.unknown_indices
 
     @cached_property
     def _states(self) -> Floats:
-        return self._flow.solve(self._start, self._times)
+        return self._flow.run(self._start, self._times)
 
     def states(self) -> Iterator[Floats]:
         yield self._states
 
-    def tangents(self, seeds: Floats, reader: Reader, *, squares: bool = False) -> Iterator[Floats]:
+    def tangents(self, seeds: Floats, reader: ObservationOperator, *, squares: bool = False) -> Iterator[Floats]:
         rows = reader.rows(0, self._states, self._start.parameters)
         yield read_tangents(reader, 0, rows, np.stack([self._tangent(seed) for seed in seeds.T], axis=2), squares)
 
-    def adjoint(self, weights: Floats, reader: Reader) -> Floats:
-        raise NoSweep
+    def adjoint(self, weights: Floats, reader: ObservationOperator) -> Floats:
+        raise AdjointUnavailable
 
     def _tangent(self, seed: Floats) -> Floats:
         """(times, n + q)."""
@@ -156,4 +156,4 @@ class DifferencePath:
     def _moved(self, seed: Floats, step: float) -> Floats:
         size, parameters = len(self._start.state), self._start.parameters.copy()
         parameters[self._unknown] += step * seed[size:]
-        return self._flow.solve(Start(self._start.state + step * seed[:size], parameters), self._times)
+        return self._flow.run(Start(self._start.state + step * seed[:size], parameters), self._times)

@@ -16,8 +16,8 @@ CHUNK_BYTES = 2**25
 """The size of the pieces in which a run hands over its results."""
 
 
-class NoSweep(Exception):
-    """A path cannot be run backwards. Its tangents give the same product, at more cost."""
+class AdjointUnavailable(Exception):
+    """A trajectory cannot be run backwards. Its tangents give the same product, at more cost."""
 
 
 @dataclass(frozen=True)
@@ -47,8 +47,8 @@ class Rows:
         return result
 
 
-class Reader(Protocol):
-    """The readings taken along a path, in the order of their times."""
+class ObservationOperator(Protocol):
+    """The readings taken along a trajectory, in the order of their times."""
 
     @property
     def offsets(self) -> Ints:
@@ -61,20 +61,20 @@ class Reader(Protocol):
         """For the times from number `first` on, whose states are given."""
 
 
-class Path(Protocol):
+class Trajectory(Protocol):
     """One trajectory, read at increasing times. Each result comes in pieces of consecutive times."""
 
     def states(self) -> Iterator[Floats]:
         """(times, n)."""
 
-    def tangents(self, seeds: Floats, reader: Reader, *, squares: bool = False) -> Iterator[Floats]:
+    def tangents(self, seeds: Floats, reader: ObservationOperator, *, squares: bool = False) -> Iterator[Floats]:
         """(readings, k); with `squares`, each time's sum of squares over its readings, (times, k)."""
 
-    def adjoint(self, weights: Floats, reader: Reader) -> Floats:
-        """The transpose of `tangents`: (readings, k) → (n + q, k). May raise `NoSweep`."""
+    def adjoint(self, weights: Floats, reader: ObservationOperator) -> Floats:
+        """The transpose of `tangents`: (readings, k) → (n + q, k). May raise `AdjointUnavailable`."""
 
 
-class Flow(Protocol):
+class Integrator(Protocol):
     """A model with its integrator."""
 
     @property
@@ -92,11 +92,11 @@ class Flow(Protocol):
     def column_cost(self) -> float:
         """Roughly, the multiplications to carry one tangent across the whole span."""
 
-    def path(self, start: Start, times: Floats) -> Path: ...
+    def solve(self, start: Start, times: Floats) -> Trajectory: ...
 
 
-def read_tangents(reader: Reader, first: int, rows: Rows, tangents: Floats, squares: bool) -> Floats:
-    """One piece of `Path.tangents`, for integrators that hold whole tangents (times, n + q, k)."""
+def read_tangents(reader: ObservationOperator, first: int, rows: Rows, tangents: Floats, squares: bool) -> Floats:
+    """One piece of `Trajectory.tangents`, for integrators that hold whole tangents (times, n + q, k)."""
     values = rows.times(tangents)
     if not squares:
         return values

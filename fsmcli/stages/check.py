@@ -11,7 +11,7 @@ from fsmcli.inversion.observations import Observations
 from fsmcli.linear.spectrum import memory_needed
 from fsmcli.results.tree import StageOutput
 from fsmcli.sensitivity.forward_model import BYTES_PER_VALUE
-from fsmcli.solvers.fixed.explicit import ExplicitFlow
+from fsmcli.solvers.fixed.explicit import ExplicitRungeKutta
 from fsmcli.solvers.fixed.steps import step_error
 from fsmcli.stages.context import Context
 
@@ -28,7 +28,7 @@ _BASE_BYTES = 3e8
 
 def check(context: Context, data: tuple[Observations, str] | None) -> StageOutput:
     view, times = context.view, context.times
-    if view.machinery.flow.column_cost > _LONG_RUN:
+    if view.machinery.integrator.column_cost > _LONG_RUN:
         times = times[: 2 + len(times) // 20]
     picks = np.unique(np.linspace(0, len(times) - 1, _TEST_TIMES + 1).astype(int))[1:]
     predictor = view.select(view.outputs.at(times[picks]))
@@ -66,7 +66,7 @@ def _read(context: Context, data: tuple[Observations, str] | None) -> list[str]:
         f"Unknowns: {', '.join(spec.unknowns)} ({view.controls.size} controls)",
         f"Observed: {', '.join(spec.observe)} ({len(view.outputs)} outputs)",
         f"Time: {spec.time.start:g} to {spec.time.end:g}, {len(context.times)} output times",
-        f"Solver: {view.machinery.flow.description}",
+        f"Solver: {view.machinery.integrator.description}",
     ]
     if data:
         time = data[0].readings.time
@@ -118,16 +118,16 @@ def _transpose(context: Context, predictor: Predictor, direction: Floats) -> dic
 
 
 def _step(context: Context) -> dict[str, Any]:
-    flow = context.view.machinery.flow
-    if not isinstance(flow, ExplicitFlow) or context.view.discrete:
+    integrator = context.view.machinery.integrator
+    if not isinstance(integrator, ExplicitRungeKutta) or context.view.discrete:
         fixed = context.spec.solver.step or context.view.discrete
         return _outcome("step size", None, "there is no step to vary" if fixed else "the solver controls its own error")
     if not context.spec.solver.step:
         return _outcome("step size", None, "the step was chosen by comparing runs with it and with half of it")
     runs = filter(None, (context.dynamics.starts, context.dynamics.truth))
-    error = max(step_error(flow, run.guess).state for run in runs)
+    error = max(step_error(integrator, run.guess).state for run in runs)
     advice = (
-        f"; use a step below {0.8 * flow.step * (_STEP_ERROR / error) ** (1 / flow.scheme.order):.2g}"
+        f"; use a step below {0.8 * integrator.step * (_STEP_ERROR / error) ** (1 / integrator.scheme.order):.2g}"
         if error > _STEP_ERROR
         else ""
     )

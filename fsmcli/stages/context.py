@@ -13,14 +13,14 @@ from fsmcli.inversion.evidence import first_prior
 from fsmcli.inversion.observations import Observations
 from fsmcli.model.forcing import span_times
 from fsmcli.model.formulas import at_readings
-from fsmcli.probability.prior import Coordinates, GaussianPrior
+from fsmcli.probability.prior import GaussianPrior, Prior
 from fsmcli.results.scratch import require_room
 from fsmcli.results.tree import Group
 from fsmcli.sensitivity.forward_model import Dynamics, ModelView
 from fsmcli.sensitivity.invariants import Invariants, invariants
 from fsmcli.sensitivity.target import Target, evaluate_target
 from fsmcli.spec.document import Document
-from fsmcli.spec.schema.model import Prior
+from fsmcli.spec.schema.model import Prior as PriorOptions
 from fsmcli.spec.schema.root import Spec
 
 
@@ -44,7 +44,7 @@ class Context:
         self.control = self.truth if at_truth and self.truth is not None else self.dynamics.controls.background
         self.linearized_at = "truth" if at_truth else "background"
 
-    def moved(self, control: Floats | None, coordinates: Coordinates, observations: Observations | None) -> "Context":
+    def moved(self, control: Floats | None, coordinates: Prior, observations: Observations | None) -> "Context":
         """The same experiment after a fit; linearised at its estimate, if that is given."""
         _ = self.view
         other = copy.copy(self)
@@ -64,17 +64,17 @@ class Context:
         return tuple(name for name, options in self.spec.unknowns.items() if options.prior == "auto")
 
     @cached_property
-    def coordinates(self) -> Coordinates:
+    def coordinates(self) -> Prior:
         """Log scales and priors. Until data have tuned it, `prior: auto` is a broad smooth one."""
         controls, priors = self.dynamics.controls, {}
         for unknown in controls.unknowns:
             prior = self.spec.unknowns[unknown.name].prior
-            if isinstance(prior, Prior):
+            if isinstance(prior, PriorOptions):
                 priors[unknown.name] = GaussianPrior(prior.sd, prior.length, prior.smoothness)
             elif prior:
                 size = 1.0 if unknown.log else float(np.sqrt(np.mean(controls.background[unknown.span] ** 2)))
                 priors[unknown.name] = first_prior(unknown, size or 1.0)
-        return Coordinates(controls, priors)
+        return Prior(controls, priors)
 
     @cached_property
     def invariants(self) -> Invariants:

@@ -13,9 +13,9 @@ from fsmcli.inversion.objective import Point, Setting
 from fsmcli.inversion.observations import Observations
 from fsmcli.linear.information import Information
 from fsmcli.sensitivity.forward_model import ModelView
-from fsmcli.solvers.adaptive.integrator import AdaptiveFlow
-from fsmcli.solvers.fixed.explicit import ExplicitFlow
-from fsmcli.solvers.integrator import Flow
+from fsmcli.solvers.adaptive.integrator import AdaptiveIntegrator
+from fsmcli.solvers.fixed.explicit import ExplicitRungeKutta
+from fsmcli.solvers.integrator import Integrator
 from fsmcli.stages.context import Context
 
 LEVEL = 0.95
@@ -93,7 +93,7 @@ class Fitting:
     def fit(self, observations: Observations, start: Floats | None = None) -> Estimate:
         """From the background, unless a `start` is given."""
         context = self._context
-        view, fitter = self._fitter(context.view.machinery.flow)
+        view, fitter = self._fitter(context.view.machinery.integrator)
         start = view.controls.background if start is None else start
         estimate = _finish(view, fitter.fit(observations, context.coordinates, start), observations)
         if (finer := self._finer_flow(estimate)) is None:
@@ -101,37 +101,50 @@ class Fitting:
         view, fitter = self._fitter(finer)
         first, objective = estimate.fit, estimate.fit.point.objective
         fit = fitter.fit(replace(observations, noise=objective.noise), objective.coordinates, estimate.control)
-        polished = isinstance(finer, AdaptiveFlow)  # the cost moved by no more than the solver's error
+        polished = isinstance(finer, AdaptiveIntegrator)  # the cost moved by no more than the solver's error
         rounds = first.rounds if polished else (*first.rounds, *fit.rounds)
         return _finish(view, replace(fit, rounds=rounds), observations)
 
-    def _fitter(self, flow: Flow) -> tuple[ModelView, Fitter]:
-        if flow.description not in self._fitters:
+    def _fitter(self, integrator: Integrator) -> tuple[ModelView, Fitter]:
+        if integrator.description not in self._fitters:
             context, options = self._context, self._context.spec.invert
-            view = context.view.using(flow=flow)
+            view = context.view.using(integrator=integrator)
             predictor = view.select(self._readings)
             setting = Setting(
                 predictor, view.accuracy, view.linear, options.truncate, context.matrix_free, context.progress
             )
             choices = Options(options.method, options.max_iterations, options.windows, context.tuned)
-            self._fitters[flow.description] = view, Fitter(setting, view.select, choices)
-        return self._fitters[flow.description]
+            self._fitters[integrator.description] = view, Fitter(setting, view.select, choices)
+        return self._fitters[integrator.description]
 
-    def _finer_flow(self, estimate: Estimate) -> Flow | None:
+    def _finer_flow(self, estimate: Estimate) -> Integrator | None:
         """A better integrator, if the one that suited the first guess does not suit the estimate."""
-        dynamics, solver, flow = (self._context.dynamics, self._context.spec.solver, estimate.view.machinery.flow)
-        if isinstance(flow, AdaptiveFlow) and not solver.rtol and estimate.noise_known and estimate.fit.converged:
+        dynamics, solver, integrator = (
+            self._context.dynamics,
+            self._context.spec.solver,
+            estimate.view.machinery.integrator,
+        )
+        if (
+            isinstance(integrator, AdaptiveIntegrator)
+            and not solver.rtol
+            and estimate.noise_known
+            and estimate.fit.converged
+        ):
             precision = estimate.point.weighted.signal / np.sqrt(len(self._readings))
-            if precision * flow.accuracy > _TOO_PRECISE and dynamics.symbols.scalar_code:
+            if precision * integrator.accuracy > _TOO_PRECISE and dynamics.symbols.scalar_code:
                 return self._finest
-        elif isinstance(flow, ExplicitFlow) and not (dynamics.discrete or solver.step or flow.system.jacobian.affine):
-            finer = dynamics.flow_for(solver, dynamics.starts.at(estimate.control))
-            return None if finer.description == flow.description else finer
+        elif isinstance(integrator, ExplicitRungeKutta) and not (
+            dynamics.discrete or solver.step or integrator.system.jacobian.affine
+        ):
+            finer = dynamics.integrator_for(solver, dynamics.starts.at(estimate.control))
+            return None if finer.description == integrator.description else finer
         return None
 
     @cached_property
-    def _finest(self) -> Flow:
-        return self._context.dynamics.flow_for(self._context.spec.solver.model_copy(update={"rtol": _FINEST_RTOL}))
+    def _finest(self) -> Integrator:
+        return self._context.dynamics.integrator_for(
+            self._context.spec.solver.model_copy(update={"rtol": _FINEST_RTOL})
+        )
 
 
 def _finish(view: ModelView, fit: Fit, observations: Observations) -> Estimate:

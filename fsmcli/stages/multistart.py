@@ -71,7 +71,7 @@ def multistart(context: Context, fitting: Fitting, observations: Observations) -
 
     def keep(task: int, record: Record) -> None:
         ended[task] = Attempt(starts[task], **record)
-        context.progress("Starts", len(ended), count)
+        context.progress("InitialConditions", len(ended), count)
 
     run_in_processes(_Starts(context.document, observations, starts, fitting), range(count), context.jobs, keep)
     attempts = [ended[task] for task in range(count)]

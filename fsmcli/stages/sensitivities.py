@@ -17,7 +17,11 @@ def sensitivities(context: Context, trajectories: Trajectories) -> StageOutput:
     found, view, times = context.invariants, context.view, context.times
     names = [unknown.name for unknown in view.controls.unknowns]
     group = Group(coords={"time": times, "unknown": np.array(names)})
-    group.attrs |= {"linearized_at": context.linearized_at, "solver": view.machinery.flow.description, "signal": "I1"}
+    group.attrs |= {
+        "linearized_at": context.linearized_at,
+        "solver": view.machinery.integrator.description,
+        "signal": "I1",
+    }
     estimated = []
     for name, values, error in (("I1", found.first, found.first_error), ("I2", found.second, found.second_error)):
         group.add(name, "time", values, f"invariant {name} of SᵀS", estimated=int(error is not None))
@@ -37,7 +41,7 @@ def sensitivities(context: Context, trajectories: Trajectories) -> StageOutput:
         "controls": view.controls.size,
         "outputs": len(view.outputs),
         "linearized_at": context.linearized_at,
-        "solver": view.machinery.flow.description,
+        "solver": view.machinery.integrator.description,
         "derivatives": "exact" if context.dynamics.exact else "differences",
         "I1_max": first[later].max(),
         "I1_max_time": times[later][first[later].argmax()],

@@ -55,9 +55,9 @@ def enzyme_data(tmp_path):
 def test_a_trial_step_onto_a_pole_is_given_up_early(tmp_path, monkeypatch):
     limits, forward = [], Cvodes.forward
 
-    def watched(self, settings, segment, values, nudges, known):
+    def watched(self, settings, segment, values, parameter_seeds, known):
         limits.extend([settings.max_steps] * int(known[1] < 0))
-        return forward(self, settings, segment, values, nudges, known)
+        return forward(self, settings, segment, values, parameter_seeds, known)
 
     monkeypatch.setattr(Cvodes, "forward", watched)
     spec = ENZYME | {"observe": ["P"], "data": enzyme_data(tmp_path)}

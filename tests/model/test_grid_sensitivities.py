@@ -114,7 +114,7 @@ def test_a_fine_grid_with_few_unknowns_takes_implicit_steps():
     spec = pde(
         {"u": "nu * laplacian(u)"}, {"u": ZERO}, {"u": "sin(pi * x) * sin(pi * y)"}, {"nu": 1}, ["nu"], 0.2, (41, 41)
     )
-    assert "BDF" in view_of(spec).machinery.flow.description
+    assert "BDF" in view_of(spec).machinery.integrator.description
     rate = 2 * (80 * np.sin(np.pi / 80)) ** 2
     assert linearized(spec, [0.2])[1].min() == pytest.approx(-0.2 * rate * np.exp(-0.2 * rate), rel=1e-6)
 

@@ -11,7 +11,7 @@ from fsmcli.placement.counts import fewest_that_reach
 from fsmcli.placement.criteria import Determinant, LargestVariance, Trace
 from fsmcli.placement.objective import Objective
 from fsmcli.placement.relaxation import relax
-from fsmcli.placement.scenario import Frame, Scenario
+from fsmcli.placement.scenario import Preconditioner, Scenario
 from fsmcli.placement.search import EFFORT, Search
 
 CRITERIA = [Determinant(), Trace(), LargestVariance()]
@@ -21,7 +21,7 @@ def scenario_of(rows, criterion, target=None, prior=0.0):
     identity = np.eye(rows.shape[2])
     base = prior * identity if prior else identity[:0]
     target = identity if target is None else target
-    return Scenario.of(Frame.of(rows, base, 0.0), rows, base, target, criterion)
+    return Scenario.of(Preconditioner.of(rows, base, 0.0), rows, base, target, criterion)
 
 
 def unconstrained(n, **limits):

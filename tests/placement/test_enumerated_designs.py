@@ -13,7 +13,7 @@ from fsmcli.placement.constraints import Constraints
 from fsmcli.placement.criteria import Determinant, LargestVariance, Trace
 from fsmcli.placement.objective import Objective
 from fsmcli.placement.relaxation import relax
-from fsmcli.placement.scenario import Frame, Scenario
+from fsmcli.placement.scenario import Preconditioner, Scenario
 from fsmcli.placement.search import EFFORT, Search
 
 PROBLEMS = 200
@@ -79,7 +79,7 @@ def make_problem(seed):
         regular = len(values) == p and values[-1] > 1e-10 * values[0]
         losses[design] = measure(np.linalg.svdvals(target @ axes.T / values) ** 2) if regular else np.inf
     scenario = Scenario.of(
-        Frame.of(rows * units, base * units, 0.0), rows * units, base * units, target * units, criterion
+        Preconditioner.of(rows * units, base * units, 0.0), rows * units, base * units, target * units, criterion
     )
     return Problem(Objective((scenario,)), limits, None if kind == "spend" else count, losses)
 

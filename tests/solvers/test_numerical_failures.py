@@ -66,7 +66,7 @@ def test_euler_is_unstable_for_a_wave_inside_the_courant_limit():
 def test_chaos_is_not_instability(solver, end):
     equations = {"x": "10 * (y - x)", "y": "x * (r - z) - y", "z": "x * y - 8 / 3 * z"}
     view = view_of(ode(equations, {"x": 1, "y": 2, "z": 20}, {"r": 28}, ["r"], end), f"solver={solver}")
-    assert "step 0.0" in view.machinery.flow.description
+    assert "step 0.0" in view.machinery.integrator.description
 
 
 def test_growth_is_not_instability():

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fsmcli.hints import Floats, Ints
-from fsmcli.interfaces import Noise
+from fsmcli.interfaces import Weights
 
 # Values in one working array: the several that are in use then stay in the processor's cache.
 _CACHED_VALUES = 2**15
@@ -23,7 +23,7 @@ class ScalarPairs:
     """A, as (p, m, T)."""
     weights: Floats
     """1/sd, as (m, T)."""
-    correlation: Noise
+    correlation: Weights
     """Of the outputs at one time, with unit sd."""
     floor: Floats
     """(p, T): the least norm that a column is scaled by, so that round-off is not taken for information."""

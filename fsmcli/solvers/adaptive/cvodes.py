@@ -55,19 +55,21 @@ class Cvodes:
         """The steps of the last forward solve."""
         return int(self._last.stats()["nsteps"]) if self._last else 0
 
-    def forward(self, settings: Settings, segment: Segment, values: Floats, nudges: Floats, known: Floats) -> Floats:
+    def forward(
+        self, settings: Settings, segment: Segment, values: Floats, parameter_seeds: Floats, known: Floats
+    ) -> Floats:
         """(1 + k, n) scaled state and tangents → (stops, 1 + k, n).
 
-        `nudges` (k, q) perturb the unknown parameters; `known` is the parameters, then the states' scales.
+        `parameter_seeds` (k, q) perturb the unknown parameters; `known` is the parameters, then the states' scales.
         """
-        columns = len(nudges)
+        columns = len(parameter_seeds)
         solver = self._last = self._solver(settings, columns, segment.fractions, self._step_limit(segment))
         arguments = self._arguments(segment, known)
         if self._shares_factors(settings, columns):
             seeds = np.zeros((columns, len(arguments)))
-            seeds[:, self._system.symbols.unknown_indices] = nudges
-            nudges = seeds
-        constants = np.concatenate([arguments, nudges.ravel()])
+            seeds[:, self._system.symbols.unknown_indices] = parameter_seeds
+            parameter_seeds = seeds
+        constants = np.concatenate([arguments, parameter_seeds.ravel()])
         with _quietly():
             result = solver(values[:, self._order], np.empty(0), constants)[0]
         if not np.isfinite(result).all():
@@ -82,12 +84,12 @@ class Cvodes:
         return np.concatenate([initial[self._undo], parameters[self._system.symbols.unknown_indices]])
 
     def _arguments(self, segment: Segment, known: Floats) -> Floats:
-        """`known`, the segment's length, and the clock just inside each of its ends."""
-        return np.concatenate([known, [segment.length], segment.clock_ends(self._system.clock).ravel()])
+        """`known`, the segment's length, and the forcing just inside each of its ends."""
+        return np.concatenate([known, [segment.length], segment.clock_ends(self._system.forcing).ravel()])
 
     def _step_limit(self, segment: Segment) -> float:
         """As a share of the segment, and a power of two so that like segments share a solver; 0 for none."""
-        share = longest_step(self._system.clock) / segment.length
+        share = longest_step(self._system.forcing) / segment.length
         return 0.0 if self._system.autonomous or share >= 1 else float(2 ** np.floor(np.log2(share)))
 
     def _shares_factors(self, settings: Settings, columns: int) -> bool:
@@ -97,23 +99,25 @@ class Cvodes:
     def _build_problem(self, columns: int) -> ca.Function:
         """The written-out system, scaled, as CasADi's DAE function."""
         system, symbols = self._system, self._system.symbols
-        size, width, unknown = system.size, symbols.clock.numel(), symbols.unknown_indices.tolist()
+        size, width, unknown = system.size, symbols.forcing.numel(), symbols.unknown_indices.tolist()
         small = symbols.scalar_code and size * (1 + columns) <= _SMALL_SYSTEM
         sym = (ca.SX if small else ca.MX).sym
         parameters, scales = sym("p", symbols.parameters.numel()), sym("scales", len(symbols.states))
         time, length, early, late = sym("s"), sym("length"), sym("early", width), sym("late", width)
-        values, nudges = sym("z", size, 1 + columns), sym("dp", len(unknown), columns)
+        values, parameter_seeds = sym("z", size, 1 + columns), sym("dp", len(unknown), columns)
 
         owner = np.repeat(np.arange(len(symbols.states)), [len(state.free) for state in symbols.states])
         scale, order, undo = scales[owner.tolist(), 0], self._order.tolist(), self._undo.tolist()
         entries = ca.vertsplit(parameters) if parameters.numel() else []
         # A zero seed times an undefined derivative is NaN, so known values take no part in differentiation.
         fixed = [entry if i in unknown or small else ca.stop_diff(entry, 1) for i, entry in enumerate(entries)]
-        clock = early + ca.fmin(time, 1) * (late - early)
+        forcing = early + ca.fmin(time, 1) * (late - early)
         unscaled = ca.repmat(scale, 1, 1 + columns) * values[undo, :]
-        rates = system.written_out(clock if small else ca.stop_diff(clock, 1), unscaled, nudges, ca.vertcat(*fixed))
+        rates = system.written_out(
+            forcing if small else ca.stop_diff(forcing, 1), unscaled, parameter_seeds, ca.vertcat(*fixed)
+        )
         rates = ca.densify(ca.repmat(length / scale, 1, 1 + columns) * rates)[order, :]
-        constants = ca.vertcat(parameters, scales, length, early, late, ca.vec(nudges))
+        constants = ca.vertcat(parameters, scales, length, early, late, ca.vec(parameter_seeds))
         none = sym("none", 0)
         inputs = [time, ca.vec(values), none, constants, sym("u", 0)]
         names = ["t", "x", "z", "p", "u"], ["ode", "alg", "quad", "zero"]

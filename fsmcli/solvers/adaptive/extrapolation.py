@@ -11,7 +11,7 @@ import numpy as np
 
 from fsmcli.hints import Floats
 from fsmcli.model.compiled import Symbolic
-from fsmcli.model.native import Resident
+from fsmcli.model.native import CompiledFunction
 from fsmcli.model.system import System
 from fsmcli.solvers.adaptive.cvodes import SolverError
 from fsmcli.solvers.schemes import extrapolation_weights
@@ -40,23 +40,23 @@ class Extrapolation:
         return values.size <= MOST_EQUATIONS and len(segment.fractions) <= _MOST_STOPS
 
     def forward(
-        self, segment: Segment, values: Floats, nudges: Floats, parameters: Floats, rtol: float, atol: Floats
+        self, segment: Segment, values: Floats, parameter_seeds: Floats, parameters: Floats, rtol: float, atol: Floats
     ) -> Floats:
         """(1 + k, n) state and tangents → (stops, 1 + k, n). `atol` has the shape of `values`."""
-        stepper, system = self._steppers(len(nudges)), self._system
+        stepper, system = self._steppers(len(parameter_seeds)), self._system
         current, run, error = stepper.inputs[0], stepper.run, stepper.outputs[1].data
         control, reached = stepper.inputs[1], stepper.outputs[0]
         current[:] = values.ravel()
         constants = [
             parameters,
-            nudges.ravel(),
+            parameter_seeds.ravel(),
             np.array([segment.length, rtol]),
-            segment.clock_ends(system.clock).ravel(),
+            segment.clock_ends(system.forcing).ravel(),
             atol.ravel(),
         ]
         np.concatenate(constants, out=stepper.inputs[2])
         # The substeps of a step sample the forcing as densely as several steps of another method would.
-        longest = 1.0 if system.autonomous else _SUBSTEPS[-2] * longest_step(system.clock) / segment.length
+        longest = 1.0 if system.autonomous else _SUBSTEPS[-2] * longest_step(system.forcing) / segment.length
         wanted = _FIRST_STEP if system.autonomous else longest
         result, position, calls = np.empty((len(segment.fractions), values.size)), 0.0, 0
         for row, stop in enumerate(segment.fractions):
@@ -79,14 +79,14 @@ class Extrapolation:
         self.steps = _SUBSTEPS[-1] * calls
         return result.reshape(-1, *values.shape)
 
-    def _build(self, columns: int) -> Resident:
+    def _build(self, columns: int) -> CompiledFunction:
         system, symbols, sym = self._system, self._system.symbols, ca.SX.sym
         values, tolerance = sym("z", system.size, 1 + columns), sym("atol", system.size, 1 + columns)
-        parameters, nudges = sym("p", symbols.parameters.numel()), sym("dp", symbols.unknown.numel(), columns)
+        parameters, parameter_seeds = sym("p", symbols.parameters.numel()), sym("dp", symbols.unknown.numel(), columns)
         position, step, length, rtol = (sym(name) for name in ("s", "h", "length", "rtol"))
-        early, late = sym("early", symbols.clock.numel()), sym("late", symbols.clock.numel())
-        before, known = sym("before", *values.shape), ca.vertcat(ca.vec(nudges), parameters, early, late)
-        rates = system.written_out(early + position * (late - early), values, nudges, parameters)
+        early, late = sym("early", symbols.forcing.numel()), sym("late", symbols.forcing.numel())
+        before, known = sym("before", *values.shape), ca.vertcat(ca.vec(parameter_seeds), parameters, early, late)
+        rates = system.written_out(early + position * (late - early), values, parameter_seeds, parameters)
         leap = ca.Function("leap", [before, step, position, values, known], [before + step * rates], {"cse": True})
 
         first, ends = leap(0, 1, position, values, known), list[Symbolic]()
@@ -100,6 +100,6 @@ class Extrapolation:
         reached = ends[0] + sum(weight * end for weight, end in zip(best[1:], ends[1:], strict=True))
         gap = sum(weight * end for weight, end in zip((best - lower)[1:], ends[1:], strict=True))
         error = ca.sumsqr(gap / (tolerance + rtol * ca.fmax(ca.fabs(values), ca.fabs(reached)))) / values.numel()
-        constants = ca.vertcat(parameters, ca.vec(nudges), length, rtol, early, late, ca.vec(tolerance))
+        constants = ca.vertcat(parameters, ca.vec(parameter_seeds), length, rtol, early, late, ca.vec(tolerance))
         inputs = [ca.vec(values), ca.vertcat(position, step), constants]
-        return Resident(ca.Function("step", inputs, [ca.densify(ca.vec(reached)), ca.densify(error)]))
+        return CompiledFunction(ca.Function("step", inputs, [ca.densify(ca.vec(reached)), ca.densify(error)]))

@@ -12,7 +12,7 @@ from fsmcli.model.system import Start, System
 from fsmcli.solvers.adaptive.cvodes import Cvodes, Settings, SolverError
 from fsmcli.solvers.adaptive.extrapolation import Extrapolation
 from fsmcli.solvers.diagnosis import failed_step
-from fsmcli.solvers.integrator import CHUNK_BYTES, NoSweep, Reader, read_tangents
+from fsmcli.solvers.integrator import CHUNK_BYTES, AdjointUnavailable, ObservationOperator, read_tangents
 from fsmcli.solvers.segments import Segment, split
 
 # Tangents that are integrated together. More would only share the cost of the state, and leave the cache.
@@ -32,7 +32,7 @@ STEP_LIMIT = 200_000
 _TRIAL_FACTOR, _TRIAL_STEPS = 4, 3000
 
 
-class AdaptiveFlow:
+class AdaptiveIntegrator:
     def __init__(
         self, system: System, settings: Settings, scales: Floats | None, controls: int, extrapolate: bool = False
     ) -> None:
@@ -61,23 +61,23 @@ class AdaptiveFlow:
         """Some hundreds of steps, each of which costs as much as a hundred passes of the kernel."""
         return 5e4 * (len(self.system.jacobian.indices) + self.system.size)
 
-    def path(self, start: Start, times: Floats) -> "AdaptivePath":
-        return AdaptivePath(self, start, times)
+    def solve(self, start: Start, times: Floats) -> "AdaptiveTrajectory":
+        return AdaptiveTrajectory(self, start, times)
 
     def _segments(self, switches: bytes, times: bytes, most: int) -> list[Segment]:
-        return list(split(self.system.clock, np.frombuffer(switches), np.frombuffer(times), most))
+        return list(split(self.system.forcing, np.frombuffer(switches), np.frombuffer(times), most))
 
 
-class AdaptivePath:
-    def __init__(self, flow: AdaptiveFlow, start: Start, times: Floats) -> None:
-        self._flow, self._start, self._times, self._system = flow, start, times, flow.system
-        states = flow.system.symbols.states
+class AdaptiveTrajectory:
+    def __init__(self, integrator: AdaptiveIntegrator, start: Start, times: Floats) -> None:
+        self._flow, self._start, self._times, self._system = integrator, start, times, integrator.system
+        states = integrator.system.symbols.states
         self._firsts = [state.span.start for state in states]
         self._sizes = [len(state.free) for state in states]
         self._read: list[Floats] | None = None
         self._most_steps, self._step_limit = 0, STEP_LIMIT
 
-    def keep_near(self, other: "AdaptivePath") -> None:
+    def keep_near(self, other: "AdaptiveTrajectory") -> None:
         """Fail, rather than take far more steps than `other` did."""
         wanted = max(_TRIAL_STEPS, _TRIAL_FACTOR * other._most_steps)
         self._step_limit = min(STEP_LIMIT, 1 << wanted.bit_length())  # a power of two, so that runs share a solver
@@ -88,7 +88,7 @@ class AdaptivePath:
         seeds = np.empty((self._system.symbols.varied.numel(), 0))
         return (values[:, 0] for _, values in self._run(seeds) if len(values))
 
-    def tangents(self, seeds: Floats, reader: Reader, *, squares: bool = False) -> Iterator[Floats]:
+    def tangents(self, seeds: Floats, reader: ObservationOperator, *, squares: bool = False) -> Iterator[Floats]:
         size, read = self._system.size, []
         keep = self._flow.eager and self._read is None and 8 * size * len(self._times) <= CHUNK_BYTES
         for segment, values in self._run(seeds):
@@ -101,7 +101,7 @@ class AdaptivePath:
         if keep:
             self._read = read
 
-    def adjoint(self, weights: Floats, reader: Reader) -> Floats:
+    def adjoint(self, weights: Floats, reader: ObservationOperator) -> Floats:
         size, rows, parameters = (self._system.size, self._system.symbols.varied.numel(), self._start.parameters)
         segments, starts = self._segments(weights.shape[1]), [self._start.state]
         none = np.empty((0, rows - size))
@@ -130,79 +130,93 @@ class AdaptivePath:
     def _run(self, seeds: Floats) -> Iterator[tuple[Segment, Floats]]:
         """Each segment, with the state and tangents at its times, (times, 1 + k, n)."""
         size = self._system.size
-        values, nudges = np.concatenate([self._start.state[None], seeds[:size].T]), seeds[size:].T
+        values, parameter_seeds = np.concatenate([self._start.state[None], seeds[:size].T]), seeds[size:].T
         for segment in self._segments(seeds.shape[1]):
-            reached = self._advance(segment, values[: 1 + _BATCH_COLUMNS], nudges[:_BATCH_COLUMNS])
-            if len(nudges) > _BATCH_COLUMNS:
-                batches = np.split(np.arange(len(nudges)), range(_BATCH_COLUMNS, len(nudges), _BATCH_COLUMNS))
-                rest = (self._advance(segment, values[np.r_[0, batch + 1]], nudges[batch]) for batch in batches[1:])
+            reached = self._advance(segment, values[: 1 + _BATCH_COLUMNS], parameter_seeds[:_BATCH_COLUMNS])
+            if len(parameter_seeds) > _BATCH_COLUMNS:
+                batches = np.split(
+                    np.arange(len(parameter_seeds)), range(_BATCH_COLUMNS, len(parameter_seeds), _BATCH_COLUMNS)
+                )
+                rest = (
+                    self._advance(segment, values[np.r_[0, batch + 1]], parameter_seeds[batch]) for batch in batches[1:]
+                )
                 reached = np.concatenate([reached, *(part[:, 1:] for part in rest)], axis=1)
             values = reached[-1]
             yield segment, reached[list(segment.picks)]
 
-    def _advance(self, segment: Segment, values: Floats, nudges: Floats) -> Floats:
+    def _advance(self, segment: Segment, values: Floats, parameter_seeds: Floats) -> Floats:
         """(1 + k, n) → (1 + stops, 1 + k, n), the start included."""
         if not segment.fractions:
             return values[None]
-        scales, gains = self._flow.scales, self._gains(values[1:], nudges)
-        solve = partial(self._solve, segment, values, nudges)
-        reached = self._attempt(partial(solve, scales, gains), segment, values[0])
+        scales, scale_factors = self._flow.scales, self._gains(values[1:], parameter_seeds)
+        solve = partial(self._solve, segment, values, parameter_seeds)
+        reached = self._attempt(partial(solve, scales, scale_factors), segment, values[0])
         if not self._flow.adapts_scales:
             return reached
         peaks = np.maximum.reduceat(np.abs(reached).max(axis=0), self._firsts, axis=1)
         actual = np.where((peaks[0] > 0) & (peaks[0] < _OFF_SCALE * scales), peaks[0], scales)
-        sizes = (peaks[1:] / actual).max(axis=1) * gains
+        sizes = (peaks[1:] / actual).max(axis=1) * scale_factors
         faint = (sizes > 0) & (sizes < _OFF_SCALE)
         if faint.any() or np.any(actual != scales):
             try:
                 brief = replace(self._flow.settings, max_steps=min(self._flow.settings.max_steps, _RESOLVE_STEPS))
-                return solve(actual, gains / np.where(faint, sizes, 1), brief)
+                return solve(actual, scale_factors / np.where(faint, sizes, 1), brief)
             except SolverError:  # what is that small is round-off
                 pass
         return reached
 
-    def _gains(self, tangents: Floats, nudges: Floats) -> Floats:
+    def _gains(self, tangents: Floats, parameter_seeds: Floats) -> Floats:
         """The factor for each tangent that makes it a change of about 100% in what it perturbs."""
         unknown = np.abs(self._start.parameters[self._system.symbols.unknown_indices])
         shares = (
             np.abs(tangents) / np.repeat(self._flow.scales, self._sizes),
-            np.abs(nudges) / np.where(unknown, unknown, 1),
+            np.abs(parameter_seeds) / np.where(unknown, unknown, 1),
         )
         size: Floats = np.concatenate(shares, axis=1).max(axis=1)
         return 1 / np.where(size > 1e-150, size, 1)
 
     def _solve(
-        self, segment: Segment, values: Floats, nudges: Floats, scales: Floats, gains: Floats, settings: Settings
+        self,
+        segment: Segment,
+        values: Floats,
+        parameter_seeds: Floats,
+        scales: Floats,
+        scale_factors: Floats,
+        settings: Settings,
     ) -> Floats:
-        factors = np.concatenate([[1.0], gains])[:, None] / np.repeat(scales, self._sizes)
+        factors = np.concatenate([[1.0], scale_factors])[:, None] / np.repeat(scales, self._sizes)
         if not settings.stiff and (fast := self._flow.extrapolation) and fast.suits(segment, values):
             reached = fast.forward(
-                segment, values, nudges, self._start.parameters, settings.rtol, settings.atol / factors
+                segment, values, parameter_seeds, self._start.parameters, settings.rtol, settings.atol / factors
             )
             self._most_steps = max(self._most_steps, fast.steps)
             return np.concatenate([values[None], reached])
         known = np.concatenate([self._start.parameters, scales])
-        reached = self._flow.solver.forward(settings, segment, values * factors, nudges * gains[:, None], known)
+        reached = self._flow.solver.forward(
+            settings, segment, values * factors, parameter_seeds * scale_factors[:, None], known
+        )
         self._most_steps = max(self._most_steps, self._flow.solver.steps)
         return np.concatenate([values[None], reached / factors])
 
     def _pull(self, segment: Segment, state: Floats, weights: Floats) -> Floats:
         """The adjoint at a segment's start, from weights (stops, n) on its states."""
-        flow, scale = self._flow, np.repeat(self._flow.scales, self._sizes)
-        known, norm = np.concatenate([self._start.parameters, flow.scales]), np.abs(weights * scale).max()
+        integrator, scale = self._flow, np.repeat(self._flow.scales, self._sizes)
+        known, norm = np.concatenate([self._start.parameters, integrator.scales]), np.abs(weights * scale).max()
         # The adjoint starts from 0 with a jump, which a purely relative error test cannot follow.
-        settings = replace(flow.settings, atol=max(flow.settings.atol, _COARSE_ATOL * flow.settings.rtol))
+        settings = replace(
+            integrator.settings, atol=max(integrator.settings.atol, _COARSE_ATOL * integrator.settings.rtol)
+        )
         try:
-            pulled: Floats = norm * flow.solver.backward(
+            pulled: Floats = norm * integrator.solver.backward(
                 settings, segment, state / scale, weights * scale / norm, known
             )
         except SolverError:  # CasADi allows a backward run only 500 steps between two checkpoints
-            raise NoSweep from None
+            raise AdjointUnavailable from None
         pulled[: len(state)] /= scale
         return pulled
 
     def _attempt(self, solve: Callable[[Settings], Floats], segment: Segment, state: Floats) -> Floats:
-        """Try the flow's settings, then a stiff solver, then one that tolerates round-off."""
+        """Try the integrator's settings, then a stiff solver, then one that tolerates round-off."""
         stiff = replace(self._flow.settings, stiff=True, max_steps=self._step_limit)
         settings = stiff if self._flow.settings.stiff else self._flow.settings
         coarse = replace(stiff, atol=max(settings.atol, _COARSE_ATOL * settings.rtol))
@@ -220,12 +234,15 @@ class AdaptivePath:
             segment.start,
             segment.start + segment.length,
         )
-        nudges, stride = (self._start.parameters[None, self._system.symbols.unknown_indices], segment.length / 2)
+        parameter_seeds, stride = (
+            self._start.parameters[None, self._system.symbols.unknown_indices],
+            segment.length / 2,
+        )
         while stride > 1e-9 * segment.length and time + stride < end:
             try:
                 part = Segment(time, stride, (1.0,), 0, ())
                 values = self._solve(
-                    part, values, nudges, self._flow.scales, np.ones(1), replace(settings, max_steps=5000)
+                    part, values, parameter_seeds, self._flow.scales, np.ones(1), replace(settings, max_steps=5000)
                 )[-1]
                 time += stride
             except SolverError:

@@ -13,20 +13,20 @@ from fsmcli.model.system import Start, System
 from fsmcli.solvers.diagnosis import bad_derivative
 from fsmcli.solvers.fixed.mesh import READ, build_mesh
 from fsmcli.solvers.fixed.stepper import Chunk, Stepper
-from fsmcli.solvers.integrator import CHUNK_BYTES, Reader
+from fsmcli.solvers.integrator import CHUNK_BYTES, ObservationOperator
 from fsmcli.solvers.schemes import MAP, Scheme
 
 if TYPE_CHECKING:
     from fsmcli.solvers.fixed.kernel import Program, Sparse
 
-# A path keeps its Jacobians while they fit in this; a longer one replays them from checkpoints.
+# A trajectory keeps its Jacobians while they fit in this; a longer one replays them from checkpoints.
 KEPT_BYTES = 2**27
 # States held at each level of the replay. Memory grows with the logarithm of the number of steps.
 CHECKPOINTS = 32
 _MOST_ENTRIES = 1024
 
 
-class ExplicitFlow:
+class ExplicitRungeKutta:
     eager = False
     accuracy = 1e-14
 
@@ -40,12 +40,12 @@ class ExplicitFlow:
 
     @property
     def column_cost(self) -> float:
-        clock = self.system.clock
-        stages = self.scheme.stages * (clock.end - clock.start) / self.step
+        forcing = self.system.forcing
+        stages = self.scheme.stages * (forcing.end - forcing.start) / self.step
         return stages * (len(self.system.jacobian.indices) + 2 * self.system.size)
 
-    def path(self, start: Start, times: Floats) -> "ExplicitPath":
-        return ExplicitPath(self, start, times)
+    def solve(self, start: Start, times: Floats) -> "ExplicitTrajectory":
+        return ExplicitTrajectory(self, start, times)
 
     def matrices(self, values: Floats, *, transposed: bool) -> "Sparse":
         """Jacobians made square, with rows that keep the parameters' perturbations as they are."""
@@ -77,20 +77,22 @@ class ExplicitFlow:
         return np.r_[0, np.cumsum(np.bincount(indices, minlength=size))].astype(np.uint32), rows[order], order
 
 
-class ExplicitPath:
-    def __init__(self, flow: ExplicitFlow, start: Start, times: Floats) -> None:
-        self._flow, self._start, system = flow, start, flow.system
-        self._mesh = build_mesh(system.clock, flow.scheme, flow.step, system.switch_times(start.parameters), times)
+class ExplicitTrajectory:
+    def __init__(self, integrator: ExplicitRungeKutta, start: Start, times: Floats) -> None:
+        self._flow, self._start, system = integrator, start, integrator.system
+        self._mesh = build_mesh(
+            system.forcing, integrator.scheme, integrator.step, system.switch_times(start.parameters), times
+        )
         self._constant = system.jacobian.constant
         self._kept: dict[range, Chunk] = {}
-        self._step_bytes = 8 * flow.scheme.stages * (0 if self._constant else len(system.jacobian.indices))
+        self._step_bytes = 8 * integrator.scheme.stages * (0 if self._constant else len(system.jacobian.indices))
         self._keeps = self._step_bytes * len(self._mesh.kind) + 8 * system.size * len(times) <= KEPT_BYTES
 
     def states(self) -> Iterator[Floats]:
         chunks = self._walk(self._ranges, self._start.state, linearize=False)
         return (chunk.read for _, chunk in chunks if len(chunk.read))
 
-    def tangents(self, seeds: Floats, reader: Reader, *, squares: bool = False) -> Iterator[Floats]:
+    def tangents(self, seeds: Floats, reader: ObservationOperator, *, squares: bool = False) -> Iterator[Floats]:
         from fsmcli.solvers.fixed.blocks import Blocks
 
         blocks, mesh = Blocks(len(seeds), seeds.shape[1], seeds), self._mesh
@@ -103,7 +105,7 @@ class ExplicitPath:
                 if size:
                     yield _finite(values, mesh.time[part.stop - 1])
 
-    def adjoint(self, weights: Floats, reader: Reader) -> Floats:
+    def adjoint(self, weights: Floats, reader: ObservationOperator) -> Floats:
         from fsmcli.solvers.fixed.blocks import Blocks
 
         blocks, mesh = Blocks(self._flow.system.symbols.varied.numel(), weights.shape[1]), self._mesh
@@ -121,7 +123,7 @@ class ExplicitPath:
         length, total = int(np.clip(CHUNK_BYTES // size, 1, _MOST_ENTRIES)), len(self._mesh.kind)
         return [range(first, min(first + length, total)) for first in range(0, total, length)]
 
-    def _by_size(self, entries: range, reader: Reader, columns: int) -> list[range]:
+    def _by_size(self, entries: range, reader: ObservationOperator, columns: int) -> list[range]:
         """Parts of a chunk whose readings take about CHUNK_BYTES each."""
         before = reader.offsets[self._mesh.reads[entries.start : entries.stop]]
         cuts = entries.start + 1 + np.flatnonzero(np.diff((before - before[0]) * columns * 8 // CHUNK_BYTES))
@@ -151,7 +153,7 @@ class ExplicitPath:
         for part in reversed(parts):
             yield from self._replay(part, starts.pop())
 
-    def _linearized(self, reader: Reader, *, backward: bool) -> Iterator[tuple[range, Chunk]]:
+    def _linearized(self, reader: ObservationOperator, *, backward: bool) -> Iterator[tuple[range, Chunk]]:
         state, reads = self._start.state, self._mesh.reads
         if self._constant and not reader.needs_states:  # nothing depends on the trajectory
             ranges = self._ranges[::-1] if backward else self._ranges
@@ -167,13 +169,13 @@ class ExplicitPath:
     @cached_property
     def _constant_jacobian(self) -> Floats:
         system, start = self._flow.system, self._start
-        values = system.jacobian_at(system.clock.start, start.state, start.parameters)
+        values = system.jacobian_at(system.forcing.start, start.state, start.parameters)
         if not np.isfinite(values).all():
-            raise bad_derivative(system, system.clock.start, values)
+            raise bad_derivative(system, system.forcing.start, values)
         return values[None]
 
     def _program(
-        self, entries: range, part: range, chunk: Chunk, reader: Reader, *, backward: bool
+        self, entries: range, part: range, chunk: Chunk, reader: ObservationOperator, *, backward: bool
     ) -> tuple["Program", "Sparse"]:
         """The kernel's orders for `part` of a chunk, and the rows that it reads."""
         from fsmcli.solvers.fixed.kernel import Program, Sparse

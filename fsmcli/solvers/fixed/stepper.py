@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 
 from fsmcli.hints import Floats, Ints
-from fsmcli.model.native import Resident
+from fsmcli.model.native import CompiledFunction
 from fsmcli.model.system import System
 from fsmcli.solvers.diagnosis import bad_derivative, failed_step
 from fsmcli.solvers.fixed.mesh import ADVANCE, READ, Mesh
@@ -35,15 +35,17 @@ class Stepper:
         moves = entries.start + np.flatnonzero(kind != READ)
         if not len(moves):
             return Chunk(state, np.tile(state, (len(kind), 1)), np.zeros((1, len(system.jacobian.indices))))
-        clocks = system.clock.read(mesh.stage_times(moves, self._scheme, system.clock).ravel())
-        orders = np.column_stack([mesh.step[moves], clocks.reshape(len(moves), -1)])
+        forcings = system.forcing.read(mesh.stage_times(moves, self._scheme, system.forcing).ravel())
+        orders = np.column_stack([mesh.step[moves], forcings.reshape(len(moves), -1)])
         # Row 0 is the start and row i + 1 what move i reached; `current` is the last row that the run advanced to.
         current = np.maximum.accumulate(np.r_[0, np.where(mesh.kind[moves] == ADVANCE, np.arange(len(moves)) + 1, 0)])
         reached, stages = self._march(state, parameters, orders, current, linearize)
         if not np.isfinite(reached).all():
             bad = int(np.argmin(np.isfinite(reached).all(axis=1))) - 1
             raise failed_step(system, mesh.time[moves[bad]], reached[current[bad]], parameters, mesh.step[moves[bad]])
-        jacobians = system.jacobian.values(clocks, stages.reshape(len(clocks), -1), parameters) if linearize else None
+        jacobians = (
+            system.jacobian.values(forcings, stages.reshape(len(forcings), -1), parameters) if linearize else None
+        )
         if jacobians is not None and not np.isfinite(jacobians).all():
             bad = int(np.argmin(np.isfinite(jacobians).all(axis=1)))
             raise bad_derivative(system, mesh.time[moves[bad // self._scheme.stages]], jacobians[bad])
@@ -71,13 +73,13 @@ class Stepper:
         step.count(len(orders))
         return reached, stages
 
-    def _build(self, with_stages: bool) -> Resident:
-        """(state, the step and each stage's clock, parameters) → the next state, and the stages."""
+    def _build(self, with_stages: bool) -> CompiledFunction:
+        """(state, the step and each stage's forcing, parameters) → the next state, and the stages."""
         symbols, rate = self._system.symbols, self._system.rate.function
-        width, sym = symbols.clock.numel(), (ca.SX if symbols.scalar_code else ca.MX).sym
+        width, sym = symbols.forcing.numel(), (ca.SX if symbols.scalar_code else ca.MX).sym
         state, parameters = sym("x", self._system.size), sym("p", symbols.parameters.numel())
         orders = sym("orders", 1 + width * self._scheme.stages)
-        clocks = ca.vertsplit(orders[1:], width)
-        *stages, reached = self._scheme.step(lambda i, value: rate(clocks[i], value, parameters), state, orders[0])
+        forcings = ca.vertsplit(orders[1:], width)
+        *stages, reached = self._scheme.step(lambda i, value: rate(forcings[i], value, parameters), state, orders[0])
         outputs = [reached, ca.horzcat(*stages)][: 1 + with_stages]
-        return Resident(ca.Function("step", [state, orders, parameters], list(map(ca.densify, outputs))))
+        return CompiledFunction(ca.Function("step", [state, orders, parameters], list(map(ca.densify, outputs))))

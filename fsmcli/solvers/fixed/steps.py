@@ -8,7 +8,7 @@ import numpy as np
 from fsmcli.errors import NumericalError
 from fsmcli.hints import Floats, Ints
 from fsmcli.model.system import Start, System
-from fsmcli.solvers.fixed.explicit import ExplicitFlow
+from fsmcli.solvers.fixed.explicit import ExplicitRungeKutta
 from fsmcli.solvers.integrator import Rows
 from fsmcli.solvers.schemes import Scheme
 
@@ -62,35 +62,37 @@ def fastest_rate(system: System, time: float, state: Floats, parameters: Floats)
 
 def sample_times(system: System, count: int = _SAMPLES) -> Floats:
     """The first output time, where fast transients show, then evenly to the end."""
-    clock = system.clock
-    return np.union1d([min(clock.start + clock.step, clock.end)], np.linspace(clock.start, clock.end, count + 1)[1:])
+    forcing = system.forcing
+    return np.union1d(
+        [min(forcing.start + forcing.step, forcing.end)], np.linspace(forcing.start, forcing.end, count + 1)[1:]
+    )
 
 
 def stable_step(system: System, scheme: Scheme, starts: Sequence[Start]) -> float:
     """The largest whole fraction of the output step that is stable at the start."""
-    rate = max(fastest_rate(system, system.clock.start, start.state, start.parameters) for start in starts)
-    return system.clock.step / max(1.0, float(np.ceil(system.clock.step * rate / (0.95 * scheme.reach))))
+    rate = max(fastest_rate(system, system.forcing.start, start.state, start.parameters) for start in starts)
+    return system.forcing.step / max(1.0, float(np.ceil(system.forcing.step * rate / (0.95 * scheme.reach))))
 
 
-def step_error(flow: ExplicitFlow, start: Start) -> StepError:
-    times = sample_times(flow.system)
-    half = ExplicitFlow(flow.system, flow.scheme, flow.step / 2)
-    return _compare(flow, _trial(flow, start, times), _trial(half, start, times))
+def step_error(integrator: ExplicitRungeKutta, start: Start) -> StepError:
+    times = sample_times(integrator.system)
+    half = ExplicitRungeKutta(integrator.system, integrator.scheme, integrator.step / 2)
+    return _compare(integrator, _trial(integrator, start, times), _trial(half, start, times))
 
 
 def choose_step(
     system: System, scheme: Scheme, starts: Sequence[Start], tolerance: float, longest: float
-) -> ExplicitFlow:
+) -> ExplicitRungeKutta:
     """Shorten the step from `longest` until every start's estimated error is within `tolerance`."""
-    clock, times = system.clock, sample_times(system)
+    forcing, times = system.forcing, sample_times(system)
     if system.jacobian.constant and system.autonomous:  # errors add up at most linearly, so the first part tells
-        times, tolerance = times[:2], tolerance * (times[:2][-1] - clock.start) / (clock.end - clock.start)
-    flow, failures = ExplicitFlow(system, scheme, min(longest, stable_step(system, scheme, starts))), 0
+        times, tolerance = times[:2], tolerance * (times[:2][-1] - forcing.start) / (forcing.end - forcing.start)
+    integrator, failures = ExplicitRungeKutta(system, scheme, min(longest, stable_step(system, scheme, starts))), 0
     for start in starts:
         while True:
             try:
-                half = ExplicitFlow(system, scheme, flow.step / 2)
-                error = _compare(flow, _trial(flow, start, times), _trial(half, start, times))
+                half = ExplicitRungeKutta(system, scheme, integrator.step / 2)
+                error = _compare(integrator, _trial(integrator, start, times), _trial(half, start, times))
                 excess = max(error.state / tolerance, error.tangent / _TANGENT_ERROR)
                 if excess <= 1:
                     break
@@ -99,60 +101,66 @@ def choose_step(
                 if (failures := failures + 1) > 4:
                     raise
                 shrink = 3
-            flow = ExplicitFlow(system, scheme, clock.step / np.ceil(clock.step / flow.step * shrink))
-            if scheme.stages * (clock.end - clock.start) / flow.step > _MOST_STAGES:
+            integrator = ExplicitRungeKutta(
+                system, scheme, forcing.step / np.ceil(forcing.step / integrator.step * shrink)
+            )
+            if scheme.stages * (forcing.end - forcing.start) / integrator.step > _MOST_STAGES:
                 raise NumericalError(
-                    f"{scheme.name} needs a step below {flow.step:.3g} for a relative error of {tolerance:g}. "
+                    f"{scheme.name} needs a step below {integrator.step:.3g} for a relative error of {tolerance:g}. "
                     f"Use solver.method: cvodes, a larger solver.rtol, or give solver.step."
                 )
-    return flow
+    return integrator
 
 
-def require_stable(flow: ExplicitFlow, start: Start) -> None:
+def require_stable(integrator: ExplicitRungeKutta, start: Start) -> None:
     """Refuse a given step whose run is dominated by the scheme's own growth, and name one that is not."""
-    system, step = flow.system, flow.step
-    advice = f"{flow.description}, is unstable: the solution may blow up. Try solver.method: cvodes."
+    system, step = integrator.system, integrator.step
+    advice = f"{integrator.description}, is unstable: the solution may blow up. Try solver.method: cvodes."
     for _ in range(_STEP_TRIALS):
         try:
-            if _is_stable(flow if step == flow.step else ExplicitFlow(system, flow.scheme, step), start):
+            if _is_stable(
+                integrator if step == integrator.step else ExplicitRungeKutta(system, integrator.scheme, step), start
+            ):
                 break
         except NumericalError as error:
             advice = str(error)
-        step = float(f"{0.95 * min(step / 2, stable_step(system, flow.scheme, [start])):.2g}")
-        if flow.scheme.stages * (system.clock.end - system.clock.start) / step > _MOST_STAGES:
-            raise NumericalError(f"{flow.description}, is unstable, and needs {step:g}. Use solver.method: cvodes.")
+        step = float(f"{0.95 * min(step / 2, stable_step(system, integrator.scheme, [start])):.2g}")
+        if integrator.scheme.stages * (system.forcing.end - system.forcing.start) / step > _MOST_STAGES:
+            raise NumericalError(
+                f"{integrator.description}, is unstable, and needs {step:g}. Use solver.method: cvodes."
+            )
     else:
         raise NumericalError(advice)
-    if step != flow.step:
+    if step != integrator.step:
         names = ", ".join(f"'{state.name}'" for state in system.symbols.states[:4])
         raise NumericalError(
-            f"{flow.description}, is unstable for {names} between t = {system.clock.start:g} and "
-            f"{system.clock.end:g}. A stable step is solver.step: {step:g}; without a step, one is chosen."
+            f"{integrator.description}, is unstable for {names} between t = {system.forcing.start:g} and "
+            f"{system.forcing.end:g}. A stable step is solver.step: {step:g}; without a step, one is chosen."
         )
 
 
-def _is_stable(flow: ExplicitFlow, start: Start) -> bool:
-    system, times = flow.system, sample_times(flow.system)
-    points = [(system.clock.start, start.state)]
+def _is_stable(integrator: ExplicitRungeKutta, start: Start) -> bool:
+    system, times = integrator.system, sample_times(integrator.system)
+    points = [(system.forcing.start, start.state)]
     if not system.jacobian.constant:
-        points += zip(times, np.concatenate(list(flow.path(start, times).states())), strict=True)
-    reach = flow.step * max(fastest_rate(system, time, state, start.parameters) for time, state in points)
-    if reach <= 1 and not _amplifies_waves(flow, reach):
+        points += zip(times, np.concatenate(list(integrator.solve(start, times).states())), strict=True)
+    reach = integrator.step * max(fastest_rate(system, time, state, start.parameters) for time, state in points)
+    if reach <= 1 and not _amplifies_waves(integrator, reach):
         return True
-    if reach > 2 * flow.scheme.reach:  # half the step may be unstable too
-        return step_error(flow, start).stable
-    half = ExplicitFlow(system, flow.scheme, flow.step / 2)
-    coarse, fine = _trial(flow, start, times), _trial(half, start, times)
+    if reach > 2 * integrator.scheme.reach:  # half the step may be unstable too
+        return step_error(integrator, start).stable
+    half = ExplicitRungeKutta(system, integrator.scheme, integrator.step / 2)
+    coarse, fine = _trial(integrator, start, times), _trial(half, start, times)
     own, reference = (max(np.abs(trial.tangents).max(), 1) for trial in (coarse, fine))
     growth = np.log(own) - np.log(reference) * (1 if system.jacobian.affine else _CHAOTIC_SPREAD)
     swell = np.log(np.abs(coarse.states / _scales(system, fine.states)).max(initial=1))
     return bool(max(growth, swell) < np.log(_SPURIOUS_GROWTH if reach > 1 else _GROSS_GROWTH))
 
 
-def _amplifies_waves(flow: ExplicitFlow, reach: float) -> bool:
+def _amplifies_waves(integrator: ExplicitRungeKutta, reach: float) -> bool:
     """Euler multiplies an undamped oscillation by √(1 + reach²) in each step, however short."""
-    steps = (flow.system.clock.end - flow.system.clock.start) / flow.step
-    return flow.scheme.order == 1 and bool(steps * reach**2 / 2 > np.log(_GROSS_GROWTH))
+    steps = (integrator.system.forcing.end - integrator.system.forcing.start) / integrator.step
+    return integrator.scheme.order == 1 and bool(steps * reach**2 / 2 > np.log(_GROSS_GROWTH))
 
 
 class _Whole:
@@ -169,13 +177,13 @@ class _Whole:
         return Rows(np.arange(states.size + 1), entries % self._size, np.ones(states.size), entries // self._size)
 
 
-def _trial(flow: ExplicitFlow, start: Start, times: Floats) -> Trial:
-    system, path = flow.system, flow.path(start, times)
-    states = np.concatenate(list(path.states()))
+def _trial(integrator: ExplicitRungeKutta, start: Start, times: Floats) -> Trial:
+    system, trajectory = integrator.system, integrator.solve(start, times)
+    states = np.concatenate(list(trajectory.states()))
     scales = _scales(system, np.vstack([start.state, states]))
     seed = np.zeros((system.symbols.varied.numel(), 1))
     seed[: system.size, 0] = scales * np.random.default_rng(0).choice([-1.0, 1.0], system.size)
-    tangents = np.concatenate(list(path.tangents(seed, _Whole(system.size, len(times)))))
+    tangents = np.concatenate(list(trajectory.tangents(seed, _Whole(system.size, len(times)))))
     return Trial(np.vstack([start.state, states]), tangents.reshape(len(times), -1) / scales)
 
 
@@ -185,8 +193,8 @@ def _scales(system: System, states: Floats) -> Floats:
     return np.repeat(peaks, [len(state.free) for state in system.symbols.states])
 
 
-def _compare(flow: ExplicitFlow, coarse: Trial, fine: Trial) -> StepError:
-    scales, richardson = _scales(flow.system, fine.states), 1 / (1 - 0.5**flow.scheme.order)
+def _compare(integrator: ExplicitRungeKutta, coarse: Trial, fine: Trial) -> StepError:
+    scales, richardson = _scales(integrator.system, fine.states), 1 / (1 - 0.5**integrator.scheme.order)
     state = np.abs((coarse.states - fine.states) / scales).max()
     sizes = [np.abs(trial.tangents).max() for trial in (coarse, fine)]
     tangent = np.abs(coarse.tangents - fine.tangents).max() / max(sizes[1], 1e-3)

@@ -4,7 +4,7 @@ import numpy as np
 
 from fsmcli.errors import NumericalError
 from fsmcli.inversion.fit import misfit_is_high
-from fsmcli.solvers.fixed.explicit import ExplicitFlow
+from fsmcli.solvers.fixed.explicit import ExplicitRungeKutta
 from fsmcli.solvers.fixed.steps import require_stable
 from fsmcli.stages.context import Context
 from fsmcli.stages.fitting import Estimate
@@ -95,10 +95,14 @@ def _truncation(estimate: Estimate) -> str | None:
 
 
 def _step(context: Context, estimate: Estimate) -> str | None:
-    flow = estimate.view.machinery.flow
-    if isinstance(flow, ExplicitFlow) and context.spec.solver.step and not flow.system.jacobian.constant:
+    integrator = estimate.view.machinery.integrator
+    if (
+        isinstance(integrator, ExplicitRungeKutta)
+        and context.spec.solver.step
+        and not integrator.system.jacobian.constant
+    ):
         try:
-            require_stable(flow, context.dynamics.starts.at(estimate.control))
+            require_stable(integrator, context.dynamics.starts.at(estimate.control))
         except NumericalError as error:
             return f"At the estimate: {error}"
     return None

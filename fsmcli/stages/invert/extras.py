@@ -9,13 +9,13 @@ from fsmcli.errors import bad_input
 from fsmcli.inversion.profile import POINTS_PER_SIDE, profile
 from fsmcli.inversion.surface import cost_surface, default_range
 from fsmcli.results.tree import Group
-from fsmcli.solvers.adaptive.integrator import AdaptiveFlow
+from fsmcli.solvers.adaptive.integrator import AdaptiveIntegrator
 from fsmcli.spec.schema.root import Surface
 from fsmcli.stages.context import Context
 from fsmcli.stages.fitting import Estimate
 from fsmcli.stages.multistart import Attempt
 
-# Starts whose costs differ by less than this found the same minimum, as far as the data can tell.
+# InitialConditions whose costs differ by less than this found the same minimum, as far as the data can tell.
 _SAME_MINIMUM = 1e-4
 # So did those whose residuals are within this many times the solver's error, as with exact data.
 _BLUR = 1e3
@@ -81,8 +81,13 @@ def store_profiles(group: Group, context: Context, estimate: Estimate) -> dict[s
 def _unasked_surface(estimate: Estimate) -> Surface | None:
     """The whole cost function, where that is two-dimensional and takes a fraction of a second."""
     view = estimate.view
-    flow, readings = view.machinery.flow, estimate.observations.readings
-    quick = isinstance(flow, AdaptiveFlow) and flow.extrapolation and flow.system.autonomous and flow.system.size <= 2
+    integrator, readings = view.machinery.integrator, estimate.observations.readings
+    quick = (
+        isinstance(integrator, AdaptiveIntegrator)
+        and integrator.extrapolation
+        and integrator.system.autonomous
+        and integrator.system.size <= 2
+    )
     if quick and view.controls.size == 2 and len(readings) <= _FEW_READINGS and not readings.conditions.size:
         return Surface(controls=(view.controls.labels[0], view.controls.labels[1]), points=31)
     return None

@@ -35,7 +35,7 @@ def forecast(context: Context, estimate: Estimate, trajectories: Trajectories, a
             group.add(f"condition_{name}", "run", values, name)
     else:
         group.leave_out("prediction", TOO_LARGE)
-    states = trajectories.view.using(flow=view.machinery.flow)
+    states = trajectories.view.using(integrator=view.machinery.integrator)
     if per_output * len(states.outputs) <= _MOST_VALUES:
         group.coords["state"] = np.array(trajectories.labels())
         spread = _curves(estimate, states, times, states.outputs.conditions[0])[1]

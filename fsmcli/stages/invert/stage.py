@@ -40,7 +40,7 @@ def invert(
         _store_influence(group, estimate)
         store_surface(group, context, estimate)
         summary |= store_profiles(group, context, estimate)
-        view = trajectories.view.using(flow=estimate.view.machinery.flow)
+        view = trajectories.view.using(integrator=estimate.view.machinery.integrator)
         groups["analysis"] = trajectories.run("analysis", view, estimate.control)
         groups["forecast"] = forecast(context, estimate, trajectories, groups["analysis"])
     except NumericalError as error:
@@ -176,7 +176,7 @@ def _store_influence(group: Group, estimate: Estimate) -> None:
     noise_at = (
         partial(observations.noise_at, predictor, noise=observations.noise) if observations.follows.any() else None
     )
-    work = len(estimate.information.spectrum.values) * estimate.view.machinery.flow.column_cost
+    work = len(estimate.information.spectrum.values) * estimate.view.machinery.integrator.column_cost
     affordable = point.objective.quadratic or not estimate.view.controls.in_field.any() or work <= _HESSIAN_WORK
     exact = exact_sensitivity(point, noise_at) if affordable else None
     within = ", within the directions that the truncation keeps" if estimate.information.truncated else ""

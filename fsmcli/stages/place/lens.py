@@ -6,12 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from fsmcli.hints import Floats, Ints
-from fsmcli.interfaces import Linearization, Noise, Readings
+from fsmcli.interfaces import Linearization, Readings, Weights
 from fsmcli.linear.lanczos import leading_eigenpairs
 from fsmcli.machine import require_memory
 from fsmcli.placement.criteria import triangle
 from fsmcli.stages.context import Context
-from fsmcli.stages.place.menu import Menu
+from fsmcli.stages.place.menu import CandidateSet
 from fsmcli.stages.place.noise import expected_noise, joined, require_independent
 
 # Entries of the candidates' Jacobian that are held at once (200 MB), and the most columns it may have.
@@ -27,7 +27,7 @@ _NEGLIGIBLE_WITHOUT_PRIOR = 1e-8
 _COLUMNS = 64
 
 
-def is_truncated(menu: Menu) -> bool:
+def is_truncated(menu: CandidateSet) -> bool:
     """Whether the controls are too many to keep them all."""
     controls = menu.context.view.controls
     if max(unknown.size for unknown in controls.unknowns) <= _TRUNCATED_BASIS[0]:
@@ -35,7 +35,7 @@ def is_truncated(menu: Menu) -> bool:
     return controls.size > _FULL_BASIS or controls.size * _rows_held(menu) > _ENTRIES
 
 
-def with_data(context: Context, readings: Readings, control: Floats) -> tuple[Linearization, Noise]:
+def with_data(context: Context, readings: Readings, control: Floats) -> tuple[Linearization, Weights]:
     """The Jacobian and noise of the observations already made, if any, followed by `readings`."""
     predictor = context.view.select(readings)
     noise = expected_noise(context, predictor, readings, control)
@@ -45,10 +45,10 @@ def with_data(context: Context, readings: Readings, control: Floats) -> tuple[Li
 
 
 @dataclass(frozen=True, eq=False)
-class Lens:
+class ReducedJacobian:
     """Whitened Jacobians in an orthonormal basis of the coordinates v, in which every prior is N(0, I)."""
 
-    menu: Menu
+    menu: CandidateSet
     control: Floats
     keep: Floats | None = None
     """Rows (q, p) of a target's Jacobian, which a truncated basis must contain."""
@@ -142,6 +142,6 @@ class Lens:
         return np.hstack([vectors, extra])
 
 
-def _rows_held(menu: Menu) -> int:
+def _rows_held(menu: CandidateSet) -> int:
     robust = menu.options.robust
     return len(menu) * int(menu.sizes.max()) * (1 + robust.draws if robust else 1)

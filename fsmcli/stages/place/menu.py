@@ -21,7 +21,7 @@ _BYTES_PER_READING = 120
 
 
 @dataclass(frozen=True, eq=False)
-class Menu:
+class CandidateSet:
     """A table of readings, times by outputs, whose rows, stations or single cells are the candidates."""
 
     context: Context

@@ -6,10 +6,10 @@ import numpy as np
 
 from fsmcli.errors import bad_input
 from fsmcli.hints import Bools, Floats, Ints
-from fsmcli.interfaces import Noise, Predictor, Readings
+from fsmcli.interfaces import Predictor, Readings, Weights
 from fsmcli.placement.constraints import Design
 from fsmcli.stages.context import Context
-from fsmcli.stages.place.menu import Menu
+from fsmcli.stages.place.menu import CandidateSet
 
 # A value that has fallen to this share of its peak is the solver's round-off, and so is its logarithm.
 _ROUND_OFF = 1e-14
@@ -17,7 +17,7 @@ _ROUND_OFF = 1e-14
 _FAINT = 1e-6
 
 
-def expected_noise(context: Context, predictor: Predictor, readings: Readings, control: Floats) -> Noise:
+def expected_noise(context: Context, predictor: Predictor, readings: Readings, control: Floats) -> Weights:
     """The spec's noise. Where the spec gives none, that of the data already taken, if there are any."""
     noise = predictor.noise(control)
     if (logs := _are_logs(context, readings)).any():
@@ -33,13 +33,13 @@ def expected_noise(context: Context, predictor: Predictor, readings: Readings, c
     return replace(noise, sd=noise.sd * scale[readings.channel])
 
 
-def joined(first: Noise, second: Noise) -> Noise:
+def joined(first: Weights, second: Weights) -> Weights:
     """The noise of two independent sets of readings, one after the other."""
     shifted = tuple((rows + len(first.sd), factor) for rows, factor in second.groups)
-    return Noise(np.concatenate([first.sd, second.sd]), first.groups + shifted)
+    return Weights(np.concatenate([first.sd, second.sd]), first.groups + shifted)
 
 
-def require_independent(noise: Noise, sizes: Ints, choose: str) -> None:
+def require_independent(noise: Weights, sizes: Ints, choose: str) -> None:
     """Information adds up over candidates only if no two of them share noise."""
     owner = np.repeat(np.arange(len(sizes)), sizes)
     for rows, factor in noise.groups:
@@ -49,7 +49,7 @@ def require_independent(noise: Noise, sizes: Ints, choose: str) -> None:
             raise bad_input("place.choose", cause, "Set choose: times, or give the noise as sd.")
 
 
-def without_noiseless(menu: Menu, cells: Ints) -> Menu:
+def without_noiseless(menu: CandidateSet, cells: Ints) -> CandidateSet:
     """Take off the menu those of `cells` that have no usable noise. If none, return `menu` itself."""
     context = menu.context
     if not _without_floor(context).any():
@@ -76,8 +76,8 @@ def without_noiseless(menu: Menu, cells: Ints) -> Menu:
     return smaller
 
 
-def warn_of_faint_readings(menu: Menu, design: Design) -> None:
-    """Noise that shrinks with the value makes a criterion favour readings that nobody could make."""
+def warn_of_faint_readings(menu: CandidateSet, design: Design) -> None:
+    """Weights that shrinks with the value makes a criterion favour readings that nobody could make."""
     context = menu.context
     if menu.options.method == "fsm" or menu.options.is_fixed or not _without_floor(context).any():
         return

@@ -12,14 +12,14 @@ from fsmcli.placement.constraints import Design
 from fsmcli.placement.counts import fewest_that_can_do, fewest_that_reach
 from fsmcli.placement.criteria import Determinant
 from fsmcli.placement.objective import Objective
-from fsmcli.placement.rule import Move, Rule, Ruling
-from fsmcli.placement.scenario import Frame, Scenario
+from fsmcli.placement.rule import Move, Rule, RuleDesign
+from fsmcli.placement.scenario import Preconditioner, Scenario
 from fsmcli.placement.search import EFFORT, Search
 from fsmcli.spec.schema.place import MOST_OBSERVATIONS
 from fsmcli.stages.place.draws import draw_controls
-from fsmcli.stages.place.lens import Lens, is_truncated
-from fsmcli.stages.place.menu import Menu
-from fsmcli.stages.place.target import Aim
+from fsmcli.stages.place.lens import ReducedJacobian, is_truncated
+from fsmcli.stages.place.menu import CandidateSet
+from fsmcli.stages.place.target import DesignTarget
 
 # The rule and fixed times are judged only if that is quick: a limit on readings * controls * rows in a block.
 _QUICK = 3e7
@@ -34,12 +34,12 @@ _MOST_DISTINCT = 1024
 class Planner:
     """The objectives and designs for one menu. Each costly part is made when it is first needed."""
 
-    def __init__(self, menu: Menu) -> None:
+    def __init__(self, menu: CandidateSet) -> None:
         self.menu, self.context, self.options = menu, menu.context, menu.options
         self.controls = self.context.view.controls
         self.has_field = bool(self.controls.in_field.any()) or is_truncated(menu)
         """Whether the unknowns are treated as a whole, like a field: a very long vector counts as one."""
-        self.aim = Aim(self.context, self.options, self.context.control)
+        self.aim = DesignTarget(self.context, self.options, self.context.control)
         self._best_losses: dict[int | None, Floats] = {}
         self._certificates: dict[int | None, Certificate] = {}
 
@@ -119,11 +119,11 @@ class Planner:
         losses = self.nominal.exact_losses(design, list(self._gauges.values()))
         return dict(zip(self._gauges, np.exp(np.array(losses) / 2).tolist(), strict=True))
 
-    def ruling(self, count: int | None) -> Ruling:
+    def ruling(self, count: int | None) -> RuleDesign:
         rule, rows = self._rule
         ruling = rule.apply(count)
         moves = (replace(move, peak=rows[move.peak], to=rows[move.to]) for move in ruling.moves)
-        return Ruling(rows[ruling.design].tolist(), tuple(moves))
+        return RuleDesign(rows[ruling.design].tolist(), tuple(moves))
 
     def search(self, objective: Objective, effort: float) -> Search:
         return Search(objective, self.menu.constraints, self.context.generator("place.search"), effort)
@@ -154,12 +154,12 @@ class Planner:
         return self._certificates[count]
 
     @cached_property
-    def lenses(self) -> list[Lens]:
+    def lenses(self) -> list[ReducedJacobian]:
         """One for each scenario."""
         if self.options.robust is None:
             return [self._lens]
         draws = draw_controls(self.context, self.options.robust.draws)
-        return [Lens(self.menu, control, replace(self.aim, control=control).gradients) for control in draws]
+        return [ReducedJacobian(self.menu, control, replace(self.aim, control=control).gradients) for control in draws]
 
     @cached_property
     def scenarios(self) -> tuple[Scenario, ...]:
@@ -185,12 +185,12 @@ class Planner:
     def gramian(self) -> Scenario:
         """G without the priors, judged by D in the user's units. Only for a full basis."""
         rows, base = self._blocks[0], self._lens.data_rows
-        frame = Frame.of(rows, base, self.context.view.accuracy)
+        frame = Preconditioner.of(rows, base, self.context.view.accuracy)
         return Scenario.of(frame, rows, base, self._lens.directions(), Determinant())
 
     @cached_property
-    def _lens(self) -> Lens:
-        return Lens(self.menu, self.context.control, self.aim.gradients)
+    def _lens(self) -> ReducedJacobian:
+        return ReducedJacobian(self.menu, self.context.control, self.aim.gradients)
 
     @cached_property
     def _blocks(self) -> tuple[Floats, Floats]:

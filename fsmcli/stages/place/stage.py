@@ -14,7 +14,7 @@ from fsmcli.results.tree import StageOutput
 from fsmcli.spec.schema.place import Place
 from fsmcli.stages.context import Context
 from fsmcli.stages.place.assess import assess
-from fsmcli.stages.place.menu import Menu
+from fsmcli.stages.place.menu import CandidateSet
 from fsmcli.stages.place.noise import warn_of_faint_readings, without_noiseless
 from fsmcli.stages.place.planner import Planner
 from fsmcli.stages.place.refine import refine_design
@@ -100,7 +100,7 @@ def _design(context: Context, options: Place) -> tuple[Planner, Design]:
 
 
 def _planner(context: Context, options: Place, extra_times: Floats | None = None) -> Planner:
-    planner = Planner(Menu.of(context, options, extra_times))
+    planner = Planner(CandidateSet.of(context, options, extra_times))
     return planner if planner.is_light else Planner(without_noiseless(planner.menu, planner.menu.cells))
 
 

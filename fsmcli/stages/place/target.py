@@ -8,10 +8,10 @@ import numpy as np
 from fsmcli.errors import bad_input, suggest
 from fsmcli.hints import Floats, Ints
 from fsmcli.placement.criteria import Criterion, Determinant, LargestVariance, Trace, triangle
-from fsmcli.placement.scenario import Frame, Scenario
+from fsmcli.placement.scenario import Preconditioner, Scenario
 from fsmcli.spec.schema.place import Place
 from fsmcli.stages.context import Context
-from fsmcli.stages.place.lens import Lens
+from fsmcli.stages.place.lens import ReducedJacobian
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +40,7 @@ def unknown_quantities(context: Context, control: Floats, names: tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False)
-class Aim:
+class DesignTarget:
     """`place.target` at one control, or all the unknowns."""
 
     context: Context
@@ -70,16 +70,16 @@ class Aim:
         rows = [quantity.gradient for quantity in self.quantities if quantity.gradient is not None]
         return np.vstack(rows) if rows else None
 
-    def scenario(self, lens: Lens, rows: Floats) -> Scenario:
+    def scenario(self, lens: ReducedJacobian, rows: Floats) -> Scenario:
         base = np.vstack([lens.prior_rows, lens.data_rows])
-        frame = Frame.of(rows, base, self.context.view.accuracy)
+        frame = Preconditioner.of(rows, base, self.context.view.accuracy)
         scenario = Scenario.of(frame, rows, base, *self._goal(lens, frame))
         if not len(scenario.target):
             key = "unknowns" if self.options.target is None else "place.target"
             raise bad_input(key, "no candidate observation depends on it", "Observe something else, or elsewhere.")
         return scenario
 
-    def gauges(self, lens: Lens, scenario: Scenario) -> dict[str, Scenario]:
+    def gauges(self, lens: ReducedJacobian, scenario: Scenario) -> dict[str, Scenario]:
         """For each unknown and the target, a scenario whose loss is the log of its variance."""
         groups = {each.label: [each] for each in unknown_quantities(self.context, self.control)}
         groups |= {} if self.options.target is None else {"target": self.quantities}
@@ -91,7 +91,7 @@ class Aim:
             gauges[name] = scenario.aimed_at(np.vstack(rows), Trace(sum(unseen)))
         return gauges
 
-    def _goal(self, lens: Lens, frame: Frame) -> tuple[Floats, Criterion]:
+    def _goal(self, lens: ReducedJacobian, frame: Preconditioner) -> tuple[Floats, Criterion]:
         if self.options.method in ("fsm", "D") and self.gradients is None:
             # D is the same in any coordinates, and those of the basis are well conditioned.
             nodes = np.concatenate([each.nodes for each in self.quantities])
@@ -113,7 +113,7 @@ class Aim:
     def _prior_variance(self) -> Floats:
         return self.context.coordinates.prior_variance(self.control)
 
-    def _rows(self, quantity: Quantity, lens: Lens, directions: Floats) -> tuple[Floats, float]:
+    def _rows(self, quantity: Quantity, lens: ReducedJacobian, directions: Floats) -> tuple[Floats, float]:
         """Rows K whose tr(K M⁻¹ Kᵀ) is the variance, and the prior variance that a truncated basis misses."""
         if quantity.gradient is not None:
             return quantity.gradient @ directions, 0.0

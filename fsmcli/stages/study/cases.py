@@ -179,7 +179,7 @@ class _Case:
 
     def _snapshots(self, estimate: Estimate) -> Record:
         context, trajectories = self._context, self._pipeline.trajectories
-        view, truth = trajectories.view.using(flow=estimate.view.machinery.flow), trajectories.truth
+        view, truth = trajectories.view.using(integrator=estimate.view.machinery.integrator), trajectories.truth
         assert truth is not None
         runs: dict[str, Group] = {"truth": truth, "background": trajectories.background}
         runs["analysis"] = trajectories.run("analysis", view, estimate.control)

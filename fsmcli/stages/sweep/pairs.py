@@ -9,7 +9,7 @@ import numpy as np
 from fsmcli import machine
 from fsmcli.errors import NumericalError, bad_input
 from fsmcli.hints import Floats, Ints
-from fsmcli.interfaces import Noise
+from fsmcli.interfaces import Weights
 from fsmcli.linear.jacobian import FAINT
 from fsmcli.linear.spectrum import GRAM_TOLERANCE, rank_tolerance
 from fsmcli.model.noise import NoiseModel
@@ -118,7 +118,7 @@ class Scan:
         return Basis(owner, has_prior, in_field, columns.T @ columns, field_metric, outside, not self.modes)
 
     @cached_property
-    def _correlation(self) -> Noise:
+    def _correlation(self) -> Weights:
         once = NoiseModel(self._view.machinery.observables, self._view.outputs)
         return replace(once.fixed(), sd=np.ones(self.outputs))
 
