@@ -27,20 +27,20 @@ def hessian(
     With `noise_at` the weights follow the prediction, and the result is not symmetric. A `rough` one, good to
     four digits, takes half the runs.
     """
-    setting, coordinates = point.objective.setting, point.objective.coordinates
+    setting, prior = point.objective.setting, point.objective.prior
     matrix = np.diag(spectrum.values)
     if point.objective.quadratic and noise_at is None:
         return matrix
-    misfit = point.objective.observed - point.weighted.linearization.values
+    misfit = point.objective.observed - point.jacobian.linearization.values
 
     def pull(v: Floats) -> Floats:
-        control = coordinates.control(v, bounded=False)
+        control = prior.control(v, bounded=False)
         linearization = setting.predictor.linearize(control)
         noise = noise_at(control) if noise_at else point.objective.noise
         weights = noise.whiten_transpose(noise.whiten(misfit))[:, None]
-        return coordinates.transpose(control, linearization.vector_jacobian_product(weights))[:, 0]
+        return prior.transpose(control, linearization.vector_jacobian_product(weights))[:, 0]
 
-    here = point.v * coordinates.has_prior - point.gradient
+    here = point.v * prior.has_prior - point.gradient
     directions = spectrum.vectors / spectrum.scale[:, None]
     for column, (direction, step) in enumerate(zip(directions.T, _steps(point, spectrum, directions), strict=True)):
         change = pull(point.v + step * direction) - here if rough else _slope(pull, point.v, step * direction)
@@ -50,28 +50,28 @@ def hessian(
 
 def exact_sensitivity(point: Point, noise_at: Callable[[Floats], Weights] | None) -> Floats | None:
     """∂c/∂z with the residual terms, (p, N); None if that is too large. A control on a bound does not move."""
-    weighted: WhitenedJacobian = point.weighted
-    if np.prod(weighted.shape) > LARGEST_MATRIX:
+    jacobian: WhitenedJacobian = point.jacobian
+    if np.prod(jacobian.shape) > LARGEST_MATRIX:
         return None
     information = held = point.information
     if not point.free.all():
-        held = Information(weighted, point.objective.setting.spectrum(weighted, free=point.free), information.accuracy)
+        held = Information(jacobian, point.objective.setting.spectrum(jacobian, free=point.free), information.accuracy)
     response = np.linalg.lstsq(hessian(point, held.spectrum, noise_at), held.seen.T, rcond=1e-16)[0]
     return information.to_user(held.spectrum.vectors @ response)
 
 
 def _steps(point: Point, spectrum: Spectrum, directions: Floats) -> Floats:
     """Along each direction, the step that changes no control, and no prediction, by more than a small share."""
-    weighted, controls = point.weighted, point.objective.coordinates.controls
-    slope = weighted.coordinates.slope(point.control) * weighted.coordinates.sd
-    unsized = 1e-2 * weighted.signal / weighted.scale * slope  # for a first guess of 0, which says nothing of size
+    jacobian, controls = point.jacobian, point.objective.prior.controls
+    slope = jacobian.prior.slope(point.control) * jacobian.prior.sd
+    unsized = 1e-2 * jacobian.signal / jacobian.scale * slope  # for a first guess of 0, which says nothing of size
     size = np.maximum(np.abs(point.control), np.where(controls.background, np.abs(controls.background), unsized))
-    size[weighted.coordinates.logs] = point.control[weighted.coordinates.logs]
+    size[jacobian.prior.logs] = point.control[jacobian.prior.logs]
     for unknown in controls.unknowns:
         if unknown.is_field and not unknown.log:
             size[unknown.span] = size[unknown.span].max()
-    shares = np.abs(weighted.coordinates.apply(point.control, directions)) / np.where(size, size, 1)[:, None]
-    limit = 10 * (weighted.signal or np.inf) / np.sqrt(spectrum.values)
+    shares = np.abs(jacobian.prior.apply(point.control, directions)) / np.where(size, size, 1)[:, None]
+    limit = 10 * (jacobian.signal or np.inf) / np.sqrt(spectrum.values)
     share = max(_RELATIVE_STEP, np.sqrt(point.objective.setting.accuracy))
     return np.asarray(share * np.minimum(1 / shares.max(axis=0), limit))
 

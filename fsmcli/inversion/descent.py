@@ -84,15 +84,15 @@ class _Search:
 
     def __init__(self, point: Point, local: LocalModel, boldness: float) -> None:
         self._objective, self._local = point.objective, local
-        setting, coordinates = self._objective.setting, self._objective.coordinates
+        setting, prior = self._objective.setting, self._objective.prior
         self._exact = self._objective.quadratic
         # Moré's scaling: a control whose effect fades must not be allowed ever longer steps.
-        self._remembers = point.weighted.small and not (
-            self._exact or setting.truncate or coordinates.controls.in_field.any()
+        self._remembers = point.jacobian.small and not (
+            self._exact or setting.truncate or prior.controls.in_field.any()
         )
-        self._scale = self._largest = point.weighted.scale if self._remembers else None
+        self._scale = self._largest = point.jacobian.scale if self._remembers else None
         self.point, self.model = point, self._model(point)
-        size = np.where(coordinates.logs | coordinates.has_prior, 1.0, point.v) * self.model.spectrum.scale
+        size = np.where(prior.logs | prior.has_prior, 1.0, point.v) * self.model.spectrum.scale
         self._radius = boldness * float(np.linalg.norm(size) or np.linalg.norm(point.residual))
         if self._exact or setting.truncate:
             self._radius = np.inf
@@ -129,7 +129,7 @@ class _Search:
 
     def rescale(self) -> bool:
         """Forget the earlier scales if they may hide a direction; whether that changed anything."""
-        own = self.point.weighted.scale if self._scale is not None else None
+        own = self.point.jacobian.scale if self._scale is not None else None
         if self._scale is None or own is None or np.all(self._scale <= 10 * own):
             return False
         self._scale = own
@@ -147,7 +147,7 @@ class _Search:
         try:
             if self._scale is not None and self._largest is not None:
                 self._scale, self._largest = (
-                    np.maximum(old, trial.weighted.scale) for old in (self._scale, self._largest)
+                    np.maximum(old, trial.jacobian.scale) for old in (self._scale, self._largest)
                 )
             self.point, self.model = trial, self._model(trial)
         except NumericalError:  # the state is finite there, but its sensitivities are not
@@ -157,11 +157,11 @@ class _Search:
 
     def _model(self, point: Point) -> GaussNewton:
         """Over the free controls, less any on a bound that the step would push through it."""
-        setting, (low, high) = self._objective.setting, self._objective.coordinates.bounds
+        setting, (low, high) = self._objective.setting, self._objective.prior.bounds
         free, at_low, at_high = point.free, point.v <= low, point.v >= high
         while True:
-            plain = free.all() and (self._scale is None or np.array_equal(self._scale, point.weighted.scale))
-            spectrum = point.information.spectrum if plain else setting.spectrum(point.weighted, self._scale, free)
+            plain = free.all() and (self._scale is None or np.array_equal(self._scale, point.jacobian.scale))
+            spectrum = point.information.spectrum if plain else setting.spectrum(point.jacobian, self._scale, free)
             if not np.any(free & (at_low | at_high)):
                 break
             step = -spectrum.solve(point.gradient[:, None])[:, 0]
@@ -172,7 +172,7 @@ class _Search:
         return self._local(point, spectrum)
 
     def _clipped(self, step: Floats) -> Floats:
-        v, (low, high) = self.point.v, self._objective.coordinates.bounds
+        v, (low, high) = self.point.v, self._objective.prior.bounds
         if not (self._remembers or self._exact):
             step = np.clip(step, -(reach := self._reach()), reach)
         target = v + step * self._free
@@ -180,16 +180,16 @@ class _Search:
 
     def _reach(self) -> Floats:
         """How far a step may move each v. Until a field has its shape, what it says of a scalar is little use."""
-        coordinates = self._objective.coordinates
-        controls, size = coordinates.controls, coordinates.size(self.point.control)
+        prior = self._objective.prior
+        controls, size = prior.controls, prior.size(self.point.control)
         held = ~controls.in_field & (controls.background != 0) & controls.in_field.any()
-        return np.where(held, _STRIDE * size / coordinates.sd, np.inf)
+        return np.where(held, _STRIDE * size / prior.sd, np.inf)
 
     def _bent(self, step: Floats, trial: Point) -> Point:
         """Follow a curved valley: correct the step for what its linear prediction missed."""
-        weighted = self.point.weighted
-        missed = trial.residual - self.point.residual + weighted.matrix @ step
-        correction, scale = self.model.solve(weighted.matrix.T @ missed), self.model.spectrum.scale
+        jacobian = self.point.jacobian
+        missed = trial.residual - self.point.residual + jacobian.matrix @ step
+        correction, scale = self.model.solve(jacobian.matrix.T @ missed), self.model.spectrum.scale
         if not 1e-3 < np.linalg.norm(correction * scale) / np.linalg.norm(step * scale) < 0.5:
             return trial
         bent = self._objective.attempt(self.point.v + self._clipped(step + correction), self.point)

@@ -48,13 +48,13 @@ class Tuner:
 
         The evidence is flat where the data cannot see the prior, so its search must not start there.
         """
-        old, generator = point.objective.coordinates, np.random.default_rng(0)
+        old, generator = point.objective.prior, np.random.default_rng(0)
         priors, misfit = dict(old.priors), float(np.linalg.norm(point.residual))
         for unknown, _ in self._fields:
             if not point.control[unknown.span].any():
                 draws = np.zeros((len(point.v), _PROBES))
                 draws[unknown.span] = generator.choice([-1.0, 1.0], (unknown.size, _PROBES))
-                effect = float(np.linalg.norm(point.weighted.apply(draws)) / np.sqrt(_PROBES))
+                effect = float(np.linalg.norm(point.jacobian.apply(draws)) / np.sqrt(_PROBES))
                 if effect and misfit:
                     priors[unknown.name] = replace(priors[unknown.name], sd=priors[unknown.name].sd * misfit / effect)
         return Prior(old.controls, priors)
@@ -62,19 +62,19 @@ class Tuner:
     def tune(self, point: Point) -> tuple[Prior, float]:
         """Better priors for the linearisation at `point`, and the gain in log evidence."""
         while True:
-            chosen, roughest = self._choose(point.objective.coordinates)
+            chosen, roughest = self._choose(point.objective.prior)
             gramian = self._gramian(point, chosen)
-            coordinates, gain = self._optimise(point, chosen, gramian)
-            seen = (coordinates.sd[chosen] ** 2 * np.diag(gramian))[roughest]
-            most = _MOST_MODES if point.weighted.dense else _MOST_MATRIX_FREE
+            prior, gain = self._optimise(point, chosen, gramian)
+            seen = (prior.sd[chosen] ** 2 * np.diag(gramian))[roughest]
+            most = _MOST_MODES if point.jacobian.dense else _MOST_MATRIX_FREE
             if len(chosen) == len(point.v) or self._count >= most or seen.max() < _UNSEEN:
-                return coordinates, gain
+                return prior, gain
             self._count = min(2 * self._count, most)
 
-    def _choose(self, coordinates: Prior) -> tuple[Ints, Ints]:
+    def _choose(self, prior: Prior) -> tuple[Ints, Ints]:
         """The controls that are weighed, and where the roughest mode of each smooth field is among them."""
-        keep, last = np.ones(len(coordinates.sd), dtype=bool), []
-        for span, modes in coordinates.smooth:
+        keep, last = np.ones(len(prior.sd), dtype=bool), []
+        for span, modes in prior.smooth:
             order = span.start + np.argsort(modes.squared_wavenumbers, kind="stable")
             keep[order[self._count :]] = False
             last.append(order[: self._count][-1])
@@ -83,7 +83,7 @@ class Tuner:
 
     def _gramian(self, point: Point, chosen: Ints) -> Floats:
         """AᵀA for unit amplitudes of the chosen modes."""
-        weighted, objective = point.weighted, point.objective
+        jacobian, objective = point.jacobian, point.objective
         if (
             objective.quadratic
             and self._known
@@ -91,9 +91,9 @@ class Tuner:
             and len(self._known[1]) == len(chosen)
         ):
             return self._known[2]
-        sd = objective.coordinates.sd
-        if weighted.dense:
-            columns = weighted.matrix[:, chosen] / sd[chosen]
+        sd = objective.prior.sd
+        if jacobian.dense:
+            columns = jacobian.matrix[:, chosen] / sd[chosen]
             gramian = columns.T @ columns
         else:
             gramian = np.empty((len(chosen), len(chosen)))
@@ -102,7 +102,7 @@ class Tuner:
                 units = np.zeros((len(sd), len(batch)))
                 units[batch, np.arange(len(batch))] = 1 / sd[batch]
                 gramian[first : first + _BATCH] = (
-                    weighted.transpose(weighted.apply(units))[chosen] / sd[chosen, None]
+                    jacobian.transpose(jacobian.apply(units))[chosen] / sd[chosen, None]
                 ).T
         self._known = objective.noise, chosen, gramian
         return gramian
@@ -110,9 +110,9 @@ class Tuner:
     def _optimise(self, point: Point, chosen: Ints, gramian: Floats) -> tuple[Prior, float]:
         from scipy.optimize import minimize
 
-        old, weighted = point.objective.coordinates, point.weighted
-        innovation = point.residual + weighted.apply((point.v * old.has_prior)[:, None])[:, 0]
-        pull = (weighted.transpose(innovation[:, None])[:, 0] / old.sd)[chosen]
+        old, jacobian = point.objective.prior, point.jacobian
+        innovation = point.residual + jacobian.apply((point.v * old.has_prior)[:, None])[:, 0]
+        pull = (jacobian.transpose(innovation[:, None])[:, 0] / old.sd)[chosen]
         priors = [old.priors[unknown.name] for unknown, _ in self._fields]
         start = np.log([[prior.sd, prior.length or 1, prior.smoothness] for prior in priors]).ravel()
 

@@ -65,29 +65,29 @@ class Fitter:
         """`select` prepares the model for a part of the readings."""
         self.setting, self._select, self._options = setting, select, options
 
-    def fit(self, observations: Observations, coordinates: Prior, start: Floats) -> Fit:
-        objective = Objective(self.setting, observations.value, observations.noise, coordinates)
-        tuner = Tuner(coordinates.controls, self._options.tuned)
+    def fit(self, observations: Observations, prior: Prior, start: Floats) -> Fit:
+        objective = Objective(self.setting, observations.value, observations.noise, prior)
+        tuner = Tuner(prior.controls, self._options.tuned)
         if tuner.lacks_size(start):
-            coordinates = tuner.sized(objective.at(coordinates.of(start)))
-            objective = replace(objective, coordinates=coordinates)
+            prior = tuner.sized(objective.at(prior.of(start)))
+            objective = replace(objective, prior=prior)
         if self._options.tuned and objective.quadratic:  # then the evidence needs no first fit
-            coordinates = tuner.tune(objective.at(coordinates.of(start)))[0]
-            objective = replace(objective, coordinates=coordinates)
-        descent = self._search(objective, observations, coordinates.of(start))
+            prior = tuner.tune(objective.at(prior.of(start)))[0]
+            objective = replace(objective, prior=prior)
+        descent = self._search(objective, observations, prior.of(start))
         rounds = [descent.history]
         for _ in range(_MOST_ROUNDS):
             point = descent.point
             noise = self._reweighted(point, observations)
-            coordinates, gain = tuner.tune(point) if self._options.tuned else (coordinates, 0.0)
+            prior, gain = tuner.tune(point) if self._options.tuned else (prior, 0.0)
             if gain < _SETTLED_EVIDENCE:
-                coordinates = objective.coordinates
+                prior = objective.prior
                 if noise is objective.noise:
                     return Fit(point, tuple(rounds), descent.converged, descent.reason)
             if not (descent.converged or self._options.tuned):
                 return Fit(point, tuple(rounds), False, descent.reason)
-            v = point.v if coordinates is objective.coordinates else _carried(point, coordinates)
-            objective = replace(objective, noise=noise, coordinates=coordinates)
+            v = point.v if prior is objective.prior else _carried(point, prior)
+            objective = replace(objective, noise=noise, prior=prior)
             descent = self._minimise(objective, v)
             rounds.append(descent.history)
         return Fit(
@@ -98,7 +98,7 @@ class Fitter:
         options = self._options
         if options.method == "lbfgs":
             return lbfgs(objective, start, options.max_iterations)
-        tolerance = FIELD if objective.coordinates.controls.in_field.any() else SHARP
+        tolerance = FIELD if objective.prior.controls.in_field.any() else SHARP
         local: LocalModel = Newton if options.method == "newton" else gauss_newton
         return descend(objective, start, local, tolerance, options.max_iterations, boldness)
 
@@ -136,13 +136,13 @@ class Fitter:
     def _grown(self, objective: Objective, observations: Observations, start: Floats, windows: int) -> Descent:
         """Fit the early data first: over a short window even a chaotic model is nearly linear."""
         time, noise = observations.readings.time, objective.noise
-        first = min(0.5, 2 * np.count_nonzero(~objective.coordinates.has_prior) / len(time) or 1 / windows)
+        first = min(0.5, 2 * np.count_nonzero(~objective.prior.has_prior) / len(time) or 1 / windows)
         shares = np.geomspace(first, 1, windows)[:-1]
         for end in np.unique(np.quantile(time, shares, method="higher")):
             if (rows := time <= end).all():
                 break
             setting = replace(self.setting, predictor=self._select(observations.readings.take(rows)))
-            part = Objective(setting, objective.observed[rows], Weights(noise.sd[rows]), objective.coordinates)
+            part = Objective(setting, objective.observed[rows], Weights(noise.sd[rows]), objective.prior)
             try:
                 start = descend(part, start, gauss_newton, 100 * LOOSE, _WINDOW_ITERATIONS, 0.1).point.v
             except NumericalError:
@@ -155,9 +155,9 @@ class Fitter:
         objective, estimated = point.objective, observations.estimated
         noise = observations.noise_at(self.setting.predictor, point.control, objective.noise)
         # One sd common to every row moves no estimate, unless there are priors to weigh the data against.
-        if estimated.any() and (not estimated.all() or objective.coordinates.priors):
+        if estimated.any() and (not estimated.all() or objective.prior.priors):
             noise = replace(noise, sd=np.where(estimated, common_sd(point, observations) or noise.sd, noise.sd))
-        tolerance = _SETTLED_FIELD_SD if objective.coordinates.controls.in_field.any() else _SETTLED_SD
+        tolerance = _SETTLED_FIELD_SD if objective.prior.controls.in_field.any() else _SETTLED_SD
         tolerance = max(tolerance, 10 * self.setting.accuracy, 1e-4 * (self._options.method == "lbfgs"))
         return objective.noise if np.allclose(noise.sd, objective.noise.sd, tolerance, 0) else noise
 
@@ -185,9 +185,9 @@ def _errors_grow(objective: Objective, observations: Observations, start: Floats
     if point is None:
         return True
     late = time > np.median(time)
-    if not (point.weighted.small and late.any()):
+    if not (point.jacobian.small and late.any()):
         return False
-    sizes = np.linalg.norm(point.weighted.matrix / point.weighted.scale, axis=1)
+    sizes = np.linalg.norm(point.jacobian.matrix / point.jacobian.scale, axis=1)
     return bool(sizes[late].max() > _GROWTH * sizes[~late].max())
 
 
@@ -212,18 +212,18 @@ def _nudged(found: list[Descent], observations: Observations, start: Floats) -> 
 
     A guess of 0, as of both factors in a product, becomes a rate that takes the whole span of the data.
     """
-    coordinates = found[0].point.objective.coordinates
-    controls, guess = coordinates.controls, coordinates.control(start)
+    prior = found[0].point.objective.prior
+    controls, guess = prior.controls, prior.control(start)
     lost = np.isin(controls.labels, [label for each in found for label in each.point.information.undetermined])
     if not lost.any():
         return None
     slow = 1 / (np.ptp(observations.readings.time) or 1)
-    moved = np.where(guess == 0, np.where(coordinates.limits[1] > 0, slow, -slow), _SHRINK * guess)
-    return coordinates.of(np.clip(np.where(lost, moved, guess), *coordinates.limits))
+    moved = np.where(guess == 0, np.where(prior.limits[1] > 0, slow, -slow), _SHRINK * guess)
+    return prior.of(np.clip(np.where(lost, moved, guess), *prior.limits))
 
 
-def _carried(point: Point, coordinates: Prior) -> Floats:
+def _carried(point: Point, prior: Prior) -> Floats:
     """The estimate in a new prior's variables, without the modes that the new prior rules out."""
-    v = point.v * point.objective.coordinates.sd / coordinates.sd
-    changed = coordinates.sd < point.objective.coordinates.sd
+    v = point.v * point.objective.prior.sd / prior.sd
+    changed = prior.sd < point.objective.prior.sd
     return np.where(changed, np.clip(v, -np.maximum(np.abs(point.v), 4), np.maximum(np.abs(point.v), 4)), v)

@@ -23,7 +23,7 @@ def lbfgs(objective: Objective, start: Floats, most: int) -> Descent:
         spectrum = (
             point.information.spectrum
             if point.free.all()
-            else objective.setting.spectrum(point.weighted, free=point.free)
+            else objective.setting.spectrum(point.jacobian, free=point.free)
         )
         left = GaussNewton(point, spectrum).decrement
         if left <= max(_TOLERANCE * point.variance_unit, (100 * point.resolution) ** 2):
@@ -38,9 +38,9 @@ def _run(point: Point, history: list[Iterate], most: int) -> Point:
     from scipy.optimize import Bounds, minimize
 
     objective = point.objective
-    coordinates, predictor, noise = objective.coordinates, objective.setting.predictor, objective.noise
+    prior, predictor, noise = objective.prior, objective.setting.predictor, objective.noise
     # SciPy's first step has length 1: make that a tenth of the misfit.
-    unit = 0.1 * np.sqrt(2 * point.cost) / point.weighted.scale
+    unit = 0.1 * np.sqrt(2 * point.cost) / point.jacobian.scale
     if not point.cost:
         return point
     latest: dict[bytes, Iterate] = {}
@@ -48,13 +48,13 @@ def _run(point: Point, history: list[Iterate], most: int) -> Point:
     def cost_and_gradient(scaled: Floats) -> tuple[float, Floats]:
         v = point.v + unit * scaled
         try:
-            control = coordinates.control(v)
+            control = prior.control(v)
             linearization = predictor.linearize(control, lazy=True)
             residual = objective.residual(linearization.values)
             swept = linearization.transpose(noise.whiten_transpose(residual)[:, None])
         except NumericalError:
             return 2.0, np.zeros_like(v)  # twice the first cost, which the line search backs away from
-        gradient = v * coordinates.has_prior - coordinates.transpose(control, swept)[:, 0]
+        gradient = v * prior.has_prior - prior.transpose(control, swept)[:, 0]
         cost = objective.total(v, residual)
         kept = None if history[0].control is None else control
         latest[scaled.tobytes()] = Iterate(cost, float(np.linalg.norm(gradient)), kept)
@@ -66,7 +66,7 @@ def _run(point: Point, history: list[Iterate], most: int) -> Point:
         latest.clear()
         objective.setting.progress("Fitting", len(history) - 1, most + 1)
 
-    low, high = ((bound - point.v) / unit for bound in coordinates.bounds)
+    low, high = ((bound - point.v) / unit for bound in prior.bounds)
     options = {"maxiter": most + 1 - len(history), "maxfun": 20 * most, "maxcor": _MEMORY, "ftol": 1e-15, "gtol": 1e-12}
     found = minimize(
         cost_and_gradient,
@@ -78,5 +78,5 @@ def _run(point: Point, history: list[Iterate], most: int) -> Point:
         options=options,
     )
     objective.setting.progress("Fitting", len(history), len(history))
-    v = np.select([found.x <= low, found.x >= high], coordinates.bounds, point.v + unit * found.x)
+    v = np.select([found.x <= low, found.x >= high], prior.bounds, point.v + unit * found.x)
     return objective.attempt(v) or point

@@ -88,10 +88,8 @@ class MatrixFree(GaussNewton):
         return float(-self.point.gradient @ step - step @ self._product(step) / 2)
 
     def _product(self, direction: Floats) -> Floats:
-        weighted = self.point.weighted
-        image = (
-            weighted.transpose(weighted.apply(direction[:, None]))[:, 0] + weighted.coordinates.has_prior * direction
-        )
+        jacobian = self.point.jacobian
+        image = jacobian.transpose(jacobian.apply(direction[:, None]))[:, 0] + jacobian.prior.has_prior * direction
         return np.asarray(image * self.spectrum.free)
 
 

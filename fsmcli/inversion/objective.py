@@ -26,20 +26,20 @@ class Setting:
     progress: Progress = no_progress
     _factored: list[tuple[Weights, Prior, Information]] = field(default_factory=list, init=False)
 
-    def information(self, weighted: WhitenedJacobian) -> Information:
+    def information(self, jacobian: WhitenedJacobian) -> Information:
         """A linear model's is the same at every control and for all data, and is computed once."""
-        for noise, coordinates, information in self._factored:
-            if noise is weighted.noise and coordinates is weighted.coordinates:
+        for noise, prior, information in self._factored:
+            if noise is jacobian.weights and prior is jacobian.prior:
                 return information
         self._factored.clear()
-        information = Information(weighted, self.spectrum(weighted), self.accuracy, self.truncate is not None)
-        if self.linear and weighted.coordinates.linear:
-            self._factored.append((weighted.noise, weighted.coordinates, information))
+        information = Information(jacobian, self.spectrum(jacobian), self.accuracy, self.truncate is not None)
+        if self.linear and jacobian.prior.linear:
+            self._factored.append((jacobian.weights, jacobian.prior, information))
         return information
 
-    def spectrum(self, weighted: WhitenedJacobian, scale: Floats | None = None, free: Bools | None = None) -> Spectrum:
+    def spectrum(self, jacobian: WhitenedJacobian, scale: Floats | None = None, free: Bools | None = None) -> Spectrum:
         return decompose(
-            weighted, self.accuracy, truncate=self.truncate, scale=scale, free=free, progress=self.progress
+            jacobian, self.accuracy, truncate=self.truncate, scale=scale, free=free, progress=self.progress
         )
 
 
@@ -48,23 +48,23 @@ class Objective:
     setting: Setting
     observed: Floats
     noise: Weights
-    coordinates: Prior
+    prior: Prior
     pinned: int | None = None
     """A control that is held where it starts."""
 
     @property
     def quadratic(self) -> bool:
-        return self.setting.linear and self.coordinates.linear
+        return self.setting.linear and self.prior.linear
 
     def at(self, v: Floats, near: "Point | None" = None) -> "Point":
         """Raises NumericalError where the model fails. A v within round-off of a bound is put on it."""
-        for bound in self.coordinates.bounds:
+        for bound in self.prior.bounds:
             v = np.where(np.abs(v - bound) <= 4 * np.spacing(np.abs(v)), bound, v)
-        v = np.clip(v, *self.coordinates.bounds)
-        control = self.coordinates.control(v)
-        linearization = self.setting.predictor.linearize(control, near=near.weighted.linearization if near else None)
-        weighted = WhitenedJacobian(linearization, self.noise, self.coordinates, control, self.setting.matrix_free)
-        return Point(self, v, weighted, self.residual(linearization.values))
+        v = np.clip(v, *self.prior.bounds)
+        control = self.prior.control(v)
+        linearization = self.setting.predictor.linearize(control, near=near.jacobian.linearization if near else None)
+        jacobian = WhitenedJacobian(linearization, self.noise, self.prior, control, self.setting.matrix_free)
+        return Point(self, v, jacobian, self.residual(linearization.values))
 
     def attempt(self, v: Floats, near: "Point | None" = None) -> "Point | None":
         try:
@@ -75,12 +75,12 @@ class Objective:
     def cost(self, v: Floats) -> float:
         """Without a Jacobian; infinite where the model fails."""
         try:
-            return self.total(v, self.residual(self.setting.predictor.predict(self.coordinates.control(v))))
+            return self.total(v, self.residual(self.setting.predictor.predict(self.prior.control(v))))
         except NumericalError:
             return np.inf
 
     def total(self, v: Floats, residual: Floats) -> float:
-        pulled = v[self.coordinates.has_prior]
+        pulled = v[self.prior.has_prior]
         return float(residual @ residual + pulled @ pulled) / 2
 
     def residual(self, predicted: Floats) -> Floats:
@@ -101,18 +101,18 @@ class Point:
 
     objective: Objective
     v: Floats
-    weighted: WhitenedJacobian
+    jacobian: WhitenedJacobian
     residual: Floats
     """Whitened."""
 
     @property
     def control(self) -> Floats:
-        return self.weighted.control
+        return self.jacobian.control
 
     def reweighted(self, noise: Weights) -> "Point":
         """The same point under other weights, without another run of the model."""
-        objective, weighted = replace(self.objective, noise=noise), replace(self.weighted, noise=noise)
-        return Point(objective, self.v, weighted, objective.residual(weighted.linearization.values))
+        objective, jacobian = replace(self.objective, noise=noise), replace(self.jacobian, weights=noise)
+        return Point(objective, self.v, jacobian, objective.residual(jacobian.linearization.values))
 
     @cached_property
     def cost(self) -> float:
@@ -121,16 +121,16 @@ class Point:
     @cached_property
     def gradient(self) -> Floats:
         """∂J/∂v."""
-        return self.v * self.objective.coordinates.has_prior - self.weighted.transpose(self.residual[:, None])[:, 0]
+        return self.v * self.objective.prior.has_prior - self.jacobian.transpose(self.residual[:, None])[:, 0]
 
     @cached_property
     def information(self) -> Information:
-        return self.objective.setting.information(self.weighted)
+        return self.objective.setting.information(self.jacobian)
 
     @cached_property
     def free(self) -> Bools:
         """All controls but a pinned one, and those that the gradient presses against a bound."""
-        low, high = self.objective.coordinates.bounds
+        low, high = self.objective.prior.bounds
         free = ~(((self.v <= low) & (self.gradient >= 0)) | ((self.v >= high) & (self.gradient <= 0)))
         if self.objective.pinned is not None:
             free[self.objective.pinned] = False
@@ -139,9 +139,9 @@ class Point:
     @cached_property
     def variance_unit(self) -> float:
         """The mean square of the residuals: twice the rise in J that one standard deviation brings."""
-        return 2 * self.cost / max(1, len(self.residual) - (len(self.v) if self.weighted.small else 0))
+        return 2 * self.cost / max(1, len(self.residual) - (len(self.v) if self.jacobian.small else 0))
 
     @cached_property
     def resolution(self) -> float:
         """The solver's error in the whitened residual."""
-        return max(self.objective.setting.accuracy, 1e-15) * self.weighted.signal
+        return max(self.objective.setting.accuracy, 1e-15) * self.jacobian.signal

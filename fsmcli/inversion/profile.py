@@ -39,14 +39,14 @@ def profile(point: Point, index: int, quantile: float) -> Profile:
 
 def _side(best: Point, index: int, quantile: float, sign: int, samples: dict[float, float]) -> float:
     """Walk outwards, then close in, on the root of the rise, which is nearly linear in the control."""
-    quiet, coordinates = replace(best.objective.setting, progress=no_progress), best.objective.coordinates
+    quiet, prior = replace(best.objective.setting, progress=no_progress), best.objective.prior
     objective, level = replace(best.objective, setting=quiet, pinned=index), 0
-    reach = sign * (coordinates.bounds[sign > 0][index] - best.v[index])
-    unit = coordinates.slope(best.control)[index] * coordinates.sd[index]
+    reach = sign * (prior.bounds[sign > 0][index] - best.v[index])
+    unit = prior.slope(best.control)[index] * prior.sd[index]
     std = np.nan_to_num(best.information.std[index] / unit, nan=np.inf)
-    distance = min(quantile * std / 3, (1.0 if coordinates.logs[index] else abs(best.v[index]) / 4) or std, 1e100)
+    distance = min(quantile * std / 3, (1.0 if prior.logs[index] else abs(best.v[index]) / 4) or std, 1e100)
     inner, inner_root, outer, outer_root, start = 0.0, 0.0, np.inf, np.inf, best.v
-    limit = sign * np.inf if not coordinates.logs[index] or sign > 0 else 0.0
+    limit = sign * np.inf if not prior.logs[index] or sign > 0 else 0.0
     for _ in range(POINTS_PER_SIDE):
         distance = min(distance, reach)
         v = start.copy()
@@ -79,4 +79,4 @@ def _side(best: Point, index: int, quantile: float, sign: int, samples: dict[flo
     if not np.isfinite(outer_root):
         return limit
     v[index] = best.v[index] + sign * distance
-    return float(coordinates.control(v)[index])
+    return float(prior.control(v)[index])

@@ -9,17 +9,17 @@ from fsmcli.probability.prior import Prior
 _SPREAD = 1.2
 
 
-def draw_start(coordinates: Prior, generator: np.random.Generator) -> Floats:
+def draw_start(prior: Prior, generator: np.random.Generator) -> Floats:
     """From each prior; else evenly between two bounds (in the log, on a log scale); else around the guess."""
-    controls, (low, high) = coordinates.controls, coordinates.bounds
-    guess, normal = coordinates.of(controls.background), generator.standard_normal(controls.size)
+    controls, (low, high) = prior.controls, prior.bounds
+    guess, normal = prior.of(controls.background), generator.standard_normal(controls.size)
     for unknown in controls.unknowns:
-        if unknown.is_field and unknown.name not in coordinates.priors:  # keep its shape
+        if unknown.is_field and unknown.name not in prior.priors:  # keep its shape
             normal[unknown.span] = normal[unknown.span.start] / 2
     around = np.where(guess == 0, normal, guess * np.exp(_SPREAD * normal))
-    around = np.where(coordinates.logs, guess + _SPREAD * normal, around)
+    around = np.where(prior.logs, guess + _SPREAD * normal, around)
     between = low + generator.random(controls.size) * (high - low)
     boxed = np.isfinite(between) & ~controls.in_field
-    v = np.select([coordinates.has_prior, boxed], [coordinates.within_bounds(normal), between], around)
+    v = np.select([prior.has_prior, boxed], [prior.within_bounds(normal), between], around)
     mirrored = np.select([v < low, v > high], [2 * low - v, 2 * high - v], v)
-    return coordinates.control(np.clip(mirrored, low, high))
+    return prior.control(np.clip(mirrored, low, high))

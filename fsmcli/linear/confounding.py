@@ -12,9 +12,9 @@ _MOST_TERMS = 8
 _VISIBLE = 1e-3
 
 
-def describe_combinations(spectrum: Spectrum, lost: Bools, coordinates: Prior, control: Floats) -> tuple[str, ...]:
+def describe_combinations(spectrum: Spectrum, lost: Bools, prior: Prior, control: Floats) -> tuple[str, ...]:
     """Such as "a +1% with b −1% changes no reading"."""
-    controls = coordinates.controls
+    controls = prior.controls
     scalars = np.flatnonzero(lost & ~controls.in_field)
     if not len(scalars):
         return ()
@@ -25,7 +25,7 @@ def describe_combinations(spectrum: Spectrum, lost: Bools, coordinates: Prior, c
     for row in rows[:_MOST_COMBINATIONS]:
         members = np.flatnonzero(np.abs(row) > _VISIBLE)
         index = scalars[members]
-        change = row[members] * (coordinates.slope(control) / spectrum.scale)[index]
+        change = row[members] * (prior.slope(control) / spectrum.scale)[index]
         sentences.append(_sentence([controls.labels[i] for i in index], change, control[index]))
     if controls.in_field.any() and not named.all():
         names = ", ".join(controls.labels[i] for i in scalars[~named])

@@ -25,14 +25,14 @@ _ESTIMABLE = 1e-4
 class Information:
     """G = SᵀR⁻¹S is of the data alone. Variances include the priors."""
 
-    weighted: WhitenedJacobian
+    jacobian: WhitenedJacobian
     spectrum: Spectrum
     accuracy: float
     truncated: bool = False
 
     @cached_property
     def gramian(self) -> Floats | None:
-        if not self.weighted.dense or self._size**2 > LARGEST_MATRIX:
+        if not self.jacobian.dense or self._size**2 > LARGEST_MATRIX:
             return None
         return self._whitened.T @ self._whitened
 
@@ -40,17 +40,17 @@ class Information:
     def eigenvalues(self) -> Floats:
         """Of G in the user's units, decreasing; only the leading ones, or none, where G is too large."""
         spectrum = self.spectrum
-        if not self.weighted.small and self._plain and np.ptp(spectrum.scale) == 0:
+        if not self.jacobian.small and self._plain and np.ptp(spectrum.scale) == 0:
             values = self._padded(spectrum) if spectrum.dropped is not None else spectrum.values
             return np.asarray(values * spectrum.scale[0] ** 2)
-        return self._squared_singular(self._whitened) if self.weighted.dense else np.empty(0)
+        return self._squared_singular(self._whitened) if self.jacobian.dense else np.empty(0)
 
     @cached_property
     def rank(self) -> int | None:
         """Of G, with the controls scaled so that their units do not matter."""
         if self._scaled is None:
             return None
-        tolerance = max(rank_tolerance(self.accuracy), 0 if self.weighted.small else GRAM_TOLERANCE)
+        tolerance = max(rank_tolerance(self.accuracy), 0 if self.jacobian.small else GRAM_TOLERANCE)
         values = self._scaled[0]
         return int(np.count_nonzero(values > tolerance**2 * max(values[0], 1e-6)))
 
@@ -68,10 +68,10 @@ class Information:
 
         For a truncated field it is the noise in the directions that are kept, without the bias of the others.
         """
-        spectrum, weighted = self.spectrum, self.weighted
+        spectrum, jacobian = self.spectrum, self.jacobian
         variance = np.zeros(self._size)
         if spectrum.rest:
-            variance += weighted.coordinates.unit_variance(weighted.control) / spectrum.scale**2
+            variance += jacobian.prior.unit_variance(jacobian.control) / spectrum.scale**2
         for columns, directions in self._directions():
             variance += directions**2 @ (1 / spectrum.values[columns] - spectrum.rest)
         return np.where(self._undetermined, np.nan, np.sqrt(np.maximum(variance, 0)))
@@ -79,22 +79,22 @@ class Information:
     @cached_property
     def undetermined(self) -> tuple[str, ...]:
         """Labels of scalars, and names of fields."""
-        controls, lost = self.weighted.coordinates.controls, self._undetermined
+        controls, lost = self.jacobian.prior.controls, self._undetermined
         fields = [each.name for each in controls.unknowns if each.is_field and lost[each.span].any()]
         return (*(controls.labels[i] for i in np.flatnonzero(lost & ~controls.in_field)), *fields)
 
     @cached_property
     def combinations(self) -> tuple[str, ...]:
         """For each group of scalars that cannot be told apart, the change that the readings do not see."""
-        weighted, spectrum = self.weighted, self.spectrum
+        jacobian, spectrum = self.jacobian, self.spectrum
         if spectrum.rest and self.undetermined:
             spectrum = replace(spectrum, vectors=spectrum.vectors[:, ~self._weak], values=spectrum.values[~self._weak])
-        return describe_combinations(spectrum, self._undetermined, weighted.coordinates, weighted.control)
+        return describe_combinations(spectrum, self._undetermined, jacobian.prior, jacobian.control)
 
-    def variance_of(self, jacobian: Floats) -> Floats:
+    def variance_of(self, gradients: Floats) -> Floats:
         """Of q quantities with the gradients (q, p); NaN for one that is not estimable."""
-        spectrum, weighted = self.spectrum, self.weighted
-        scaled = weighted.coordinates.transpose(weighted.control, jacobian.T) / spectrum.scale[:, None]
+        spectrum, jacobian = self.spectrum, self.jacobian
+        scaled = jacobian.prior.transpose(jacobian.control, gradients.T) / spectrum.scale[:, None]
         inside = spectrum.vectors.T @ scaled
         outside = np.sum((scaled - spectrum.vectors @ inside) ** 2, axis=0)
         variance = (1 / spectrum.values) @ inside**2 + spectrum.rest * outside
@@ -105,51 +105,51 @@ class Information:
     def covariance(self) -> Floats | None:
         if self._size**2 > LARGEST_MATRIX:
             return None
-        weighted = self.weighted
-        units = weighted.coordinates.transpose(weighted.control, np.eye(self._size))
+        jacobian = self.jacobian
+        units = jacobian.prior.transpose(jacobian.control, np.eye(self._size))
         covariance = units.T @ self.spectrum.solve(units)
         return np.where(self._undetermined[:, None] | self._undetermined, np.nan, (covariance + covariance.T) / 2)
 
     def estimate_sensitivity(self) -> Floats | None:
         """∂c/∂z = P⁻¹ Sᵀ R⁻¹, (p, N), without the residual terms."""
-        if np.prod(self.weighted.shape) > LARGEST_MATRIX:
+        if np.prod(self.jacobian.shape) > LARGEST_MATRIX:
             return None
         return self.to_user(self.spectrum.vectors @ (self.seen / self.spectrum.values).T)
 
     def leverage(self) -> Floats | None:
         """The diagonal of the hat matrix: how far each whitened prediction follows its own reading."""
-        if self.weighted.shape[0] * len(self.spectrum.values) > _LARGEST_LEVERAGE:
+        if self.jacobian.shape[0] * len(self.spectrum.values) > _LARGEST_LEVERAGE:
             return None
         return np.asarray(self.seen**2 @ (1 / self.spectrum.values))
 
     @cached_property
     def fitted(self) -> float:
         """The number of controls that the data, not the priors, decide: the trace of the hat matrix."""
-        spectrum, ridge = self.spectrum, self.weighted.coordinates.has_prior / self.spectrum.scale**2
+        spectrum, ridge = self.spectrum, self.jacobian.prior.has_prior / self.spectrum.scale**2
         from_priors = np.einsum("i,ij,ij->j", ridge, spectrum.vectors, spectrum.vectors) / spectrum.values
         return float(np.sum(1 - from_priors))
 
     @cached_property
     def seen(self) -> Floats:
         """A D⁻¹ V, (N, rank): the whitened readings of each kept direction."""
-        weighted, directions = self.weighted, self.spectrum.vectors / self.spectrum.scale[:, None]
-        return weighted.matrix @ directions if "matrix" in vars(weighted) else weighted.apply(directions)
+        jacobian, directions = self.jacobian, self.spectrum.vectors / self.spectrum.scale[:, None]
+        return jacobian.matrix @ directions if "matrix" in vars(jacobian) else jacobian.apply(directions)
 
     def to_user(self, sensitivity: Floats) -> Floats:
         """∂(D v)/∂(W z) → ∂c/∂z."""
-        weighted = self.weighted
-        changes = weighted.coordinates.apply(weighted.control, sensitivity / self.spectrum.scale[:, None])
+        jacobian = self.jacobian
+        changes = jacobian.prior.apply(jacobian.control, sensitivity / self.spectrum.scale[:, None])
         changes[self._undetermined] = np.nan
-        return weighted.noise.whiten_transpose(changes.T).T
+        return jacobian.weights.whiten_transpose(changes.T).T
 
     @property
     def _size(self) -> int:
-        return len(self.weighted.control)
+        return len(self.jacobian.control)
 
     @property
     def _plain(self) -> bool:
         """Whether v is c itself, so that the spectrum is that of G."""
-        return self.weighted.coordinates.linear and not self.weighted.coordinates.priors
+        return self.jacobian.prior.linear and not self.jacobian.prior.priors
 
     @property
     def _leak(self) -> float:
@@ -157,22 +157,22 @@ class Information:
 
     @cached_property
     def _whitened(self) -> Floats:
-        weighted = self.weighted
-        return weighted.matrix if self._plain else weighted.noise.whiten(weighted.linearization.matrix())
+        jacobian = self.jacobian
+        return jacobian.matrix if self._plain else jacobian.weights.whiten(jacobian.linearization.matrix())
 
     @cached_property
     def _scaled(self) -> tuple[Floats, Floats] | None:
         """The eigenvalues of G with scaled controls, and that scale."""
-        weighted, spectrum = self.weighted, self.spectrum
-        if not weighted.coordinates.priors:
+        jacobian, spectrum = self.jacobian, self.spectrum
+        if not jacobian.prior.priors:
             if spectrum.dropped is None:
                 return None
-            return self._padded(spectrum), spectrum.scale / weighted.coordinates.slope(weighted.control)
-        if not weighted.dense:
+            return self._padded(spectrum), spectrum.scale / jacobian.prior.slope(jacobian.control)
+        if not jacobian.dense:
             return None
-        plain = Prior(weighted.coordinates.controls, {})
-        scale = WhitenedJacobian(weighted.linearization, weighted.noise, plain, weighted.control).scale / plain.slope(
-            weighted.control
+        plain = Prior(jacobian.prior.controls, {})
+        scale = WhitenedJacobian(jacobian.linearization, jacobian.weights, plain, jacobian.control).scale / plain.slope(
+            jacobian.control
         )
         uniform = np.ptp(scale) == 0
         return self.eigenvalues / scale[0] ** 2 if uniform else self._squared_singular(self._whitened / scale), scale
@@ -182,7 +182,7 @@ class Information:
         return np.pad(values, (0, self._size - len(values)))
 
     def _squared_singular(self, matrix: Floats) -> Floats:
-        if self.weighted.small:
+        if self.jacobian.small:
             values = np.linalg.svd(matrix, compute_uv=False) ** 2
         else:
             values = np.linalg.eigvalsh(matrix.T @ matrix if len(matrix) > self._size else matrix @ matrix.T)[::-1]
@@ -195,29 +195,29 @@ class Information:
 
     @cached_property
     def _undetermined(self) -> Bools:
-        spectrum, coordinates = self.spectrum, self.weighted.coordinates
+        spectrum, prior = self.spectrum, self.jacobian.prior
         if spectrum.rest:  # only scalars lack a prior
             lost = np.sum(spectrum.vectors[:, self._weak] ** 2, axis=1)
         else:
             lost = 1 - np.einsum("ij,ij->i", spectrum.vectors, spectrum.vectors)
-        regularised = coordinates.has_prior | (coordinates.controls.in_field & self.truncated)
+        regularised = prior.has_prior | (prior.controls.in_field & self.truncated)
         return np.asarray((lost > self._leak**2) & ~regularised)
 
     def _directions(self) -> Iterator[tuple[slice, Floats]]:
         """The kept directions as changes of the control, a few at a time."""
-        spectrum, weighted = self.spectrum, self.weighted
+        spectrum, jacobian = self.spectrum, self.jacobian
         for first in range(0, len(spectrum.values), _BATCH):
             columns = slice(first, first + _BATCH)
             yield (
                 columns,
-                weighted.coordinates.apply(weighted.control, spectrum.vectors[:, columns] / spectrum.scale[:, None]),
+                jacobian.prior.apply(jacobian.control, spectrum.vectors[:, columns] / spectrum.scale[:, None]),
             )
 
 
 def analyse(
     linearization: Linearization,
-    noise: Weights,
-    coordinates: Prior,
+    weights: Weights,
+    prior: Prior,
     control: Floats,
     *,
     accuracy: float,
@@ -225,6 +225,6 @@ def analyse(
     matrix_free: bool | None = None,
     progress: Progress = no_progress,
 ) -> Information:
-    weighted = WhitenedJacobian(linearization, noise, coordinates, control, matrix_free)
-    spectrum = decompose(weighted, accuracy, truncate=truncate, progress=progress)
-    return Information(weighted, spectrum, accuracy, truncate is not None)
+    jacobian = WhitenedJacobian(linearization, weights, prior, control, matrix_free)
+    spectrum = decompose(jacobian, accuracy, truncate=truncate, progress=progress)
+    return Information(jacobian, spectrum, accuracy, truncate is not None)

@@ -27,15 +27,15 @@ def fits_dense(rows: int, columns: int) -> bool:
 @dataclass(frozen=True)
 class WhitenedJacobian:
     linearization: Linearization
-    noise: Weights
-    coordinates: Prior
+    weights: Weights
+    prior: Prior
     control: Floats
     matrix_free: bool | None = None
     """None decides by size."""
 
     @property
     def shape(self) -> tuple[int, int]:
-        return len(self.noise.sd), len(self.control)
+        return len(self.weights.sd), len(self.control)
 
     @property
     def dense(self) -> bool:
@@ -48,24 +48,24 @@ class WhitenedJacobian:
 
     @cached_property
     def matrix(self) -> Floats:
-        return self.coordinates.transpose(self.control, self.noise.whiten(self.linearization.matrix()).T).T
+        return self.prior.transpose(self.control, self.weights.whiten(self.linearization.matrix()).T).T
 
     def apply(self, changes: Floats) -> Floats:
         if self.small:
             return self.matrix @ changes
-        return self.noise.whiten(self.linearization.apply(self.coordinates.apply(self.control, changes)))
+        return self.weights.whiten(self.linearization.apply(self.prior.apply(self.control, changes)))
 
     def transpose(self, residuals: Floats) -> Floats:
         if self.small:
             return self.matrix.T @ residuals
-        return self.coordinates.transpose(
-            self.control, self.linearization.vector_jacobian_product(self.noise.whiten_transpose(residuals))
+        return self.prior.transpose(
+            self.control, self.linearization.vector_jacobian_product(self.weights.whiten_transpose(residuals))
         )
 
     @cached_property
     def signal(self) -> float:
         """The norm of the predictions, in units of the noise."""
-        return float(np.linalg.norm(self.noise.whiten(np.nan_to_num(self.linearization.values))))
+        return float(np.linalg.norm(self.weights.whiten(np.nan_to_num(self.linearization.values))))
 
     @cached_property
     def scale(self) -> Floats:
@@ -73,24 +73,24 @@ class WhitenedJacobian:
 
         A field has one for all its nodes, or 1 if it has a prior.
         """
-        coordinates, controls = self.coordinates, self.coordinates.controls
+        prior, controls = self.prior, self.prior.controls
         squares = np.einsum("ij,ij->j", self.matrix, self.matrix) if self.small else self._probed_squares()
         for unknown in controls.unknowns:
             if unknown.is_field:
-                squares[unknown.span] = 0 if unknown.name in coordinates.priors else squares[unknown.span].mean()
-        size = coordinates.size(self.control)
-        judged = ~coordinates.has_prior & ~controls.in_field & (controls.background != 0)
-        scale = np.sqrt(squares + coordinates.has_prior)
+                squares[unknown.span] = 0 if unknown.name in prior.priors else squares[unknown.span].mean()
+        size = prior.size(self.control)
+        judged = ~prior.has_prior & ~controls.in_field & (controls.background != 0)
+        scale = np.sqrt(squares + prior.has_prior)
         if judged.any():
             scale[judged] = np.maximum(scale[judged], FAINT * self.signal / size[judged])
         return np.where(scale > 0, scale, 1)
 
     def _probed_squares(self) -> Floats:
         """Each unknown's mean squared column norm: exact for a scalar, from random signs for the others."""
-        unknowns, generator = self.coordinates.controls.unknowns, np.random.default_rng(0)
+        unknowns, generator = self.prior.controls.unknowns, np.random.default_rng(0)
         squares = np.zeros(len(self.control))
         for unknown in unknowns:
-            if not (unknown.is_field and unknown.name in self.coordinates.priors):
+            if not (unknown.is_field and unknown.name in self.prior.priors):
                 probes = np.zeros((len(squares), min(unknown.size, _PROBES)))
                 probes[unknown.span] = generator.choice([-1.0, 1.0], probes[unknown.span].shape)
                 squares[unknown.span] = np.sum(self.apply(probes) ** 2) / probes[unknown.span].size

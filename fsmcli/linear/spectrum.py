@@ -57,7 +57,7 @@ def rank_tolerance(accuracy: float) -> float:
 
 
 def decompose(
-    weighted: WhitenedJacobian,
+    jacobian: WhitenedJacobian,
     accuracy: float,
     *,
     truncate: float | None = None,
@@ -66,13 +66,13 @@ def decompose(
     progress: Progress = no_progress,
 ) -> Spectrum:
     """By SVD, eigendecomposition or Lanczos, as the size allows. Controls outside `free` are held fixed."""
-    rows, size = weighted.shape
-    scale = weighted.scale if scale is None else scale
+    rows, size = jacobian.shape
+    scale = jacobian.scale if scale is None else scale
     inverse = 1 / scale if free is None else free / scale
-    has_prior, tolerance = weighted.coordinates.has_prior, rank_tolerance(accuracy)
+    has_prior, tolerance = jacobian.prior.has_prior, rank_tolerance(accuracy)
     ridge = has_prior * inverse**2
-    if weighted.small:
-        stacked = weighted.matrix * inverse
+    if jacobian.small:
+        stacked = jacobian.matrix * inverse
         if has_prior.any():
             stacked = np.vstack([stacked, np.diag(np.sqrt(ridge))[has_prior]])
         singular, right = np.linalg.svd(np.linalg.qr(stacked, "r") if rows > 50 * size else stacked, False)[1:]
@@ -80,13 +80,13 @@ def decompose(
 
     tolerance = max(tolerance, GRAM_TOLERANCE)
     # A sharp truncation keeps few directions, and Lanczos finds those sooner than a full decomposition.
-    whole = weighted.dense and (size <= _MOST_RANK or not has_prior.any() or bool(np.all(ridge == 1)))
+    whole = jacobian.dense and (size <= _MOST_RANK or not has_prior.any() or bool(np.all(ridge == 1)))
     if not whole or (truncate and rows > size // 4):
         most = size // 3 if whole else min(_MOST_RANK, int(_FACTOR_BYTES / (8 * size)))
-        factor = _low_rank(weighted, scale, inverse, truncate or tolerance, most, progress)
+        factor = _low_rank(jacobian, scale, inverse, truncate or tolerance, most, progress)
         if factor.converged or not whole:
             return factor
-    matrix = weighted.matrix * inverse
+    matrix = jacobian.matrix * inverse
     if rows < size and (np.all(ridge == 1) or not has_prior.any()):
         values, left = _eigen(matrix @ matrix.T)
         wide = _kept(scale, values, left, truncate or tolerance, False, 0)
@@ -114,9 +114,9 @@ def _kept(scale: Floats, values: Floats, vectors: Floats, cut: float, priors: bo
 
 
 def _low_rank(
-    weighted: WhitenedJacobian, scale: Floats, inverse: Floats, cut: float, most: int, progress: Progress
+    jacobian: WhitenedJacobian, scale: Floats, inverse: Floats, cut: float, most: int, progress: Progress
 ) -> Spectrum:
-    controls, has_prior = weighted.coordinates.controls, weighted.coordinates.has_prior
+    controls, has_prior = jacobian.prior.controls, jacobian.prior.has_prior
     ridge = has_prior * inverse**2
     # Where every field has a prior, the precision is the identity plus a matrix of low rank.
     rest = float(has_prior.any() and has_prior[controls.in_field].all())
@@ -125,7 +125,7 @@ def _low_rank(
     shift = (free * (ridge - rest))[:, None]
 
     def product(block: Floats) -> Floats:
-        return inverse[:, None] * weighted.transpose(weighted.apply(inverse[:, None] * block)) + shift * block
+        return inverse[:, None] * jacobian.transpose(jacobian.apply(inverse[:, None] * block)) + shift * block
 
     start = np.zeros((len(scale), len(others)))
     start[others, np.arange(len(others))] = 1

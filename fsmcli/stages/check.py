@@ -79,7 +79,7 @@ def _direction(context: Context) -> Floats:
     controls, control = context.view.controls, context.view.controls.background
     sizes = controls.spread([np.abs(control[unknown.span]).max() or 1 for unknown in controls.unknowns])
     direction = sizes * context.generator("check").uniform(0.5, 1, controls.size)
-    return np.where(control >= context.coordinates.limits[1], -direction, direction)
+    return np.where(control >= context.prior.limits[1], -direction, direction)
 
 
 def _taylor(context: Context, predictor: Predictor, direction: Floats) -> dict[str, Any]:

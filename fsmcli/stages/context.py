@@ -44,11 +44,11 @@ class Context:
         self.control = self.truth if at_truth and self.truth is not None else self.dynamics.controls.background
         self.linearized_at = "truth" if at_truth else "background"
 
-    def moved(self, control: Floats | None, coordinates: Prior, observations: Observations | None) -> "Context":
+    def moved(self, control: Floats | None, prior: Prior, observations: Observations | None) -> "Context":
         """The same experiment after a fit; linearised at its estimate, if that is given."""
         _ = self.view
         other = copy.copy(self)
-        other.coordinates, other.observations = coordinates, observations
+        other.prior, other.observations = prior, observations
         if control is not None:
             other.control, other.linearized_at = control, "analysis"
             vars(other).pop("invariants", None)
@@ -64,7 +64,7 @@ class Context:
         return tuple(name for name, options in self.spec.unknowns.items() if options.prior == "auto")
 
     @cached_property
-    def coordinates(self) -> Prior:
+    def prior(self) -> Prior:
         """Log scales and priors. Until data have tuned it, `prior: auto` is a broad smooth one."""
         controls, priors = self.dynamics.controls, {}
         for unknown in controls.unknowns:

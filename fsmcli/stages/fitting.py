@@ -65,22 +65,20 @@ class Estimate:
     @cached_property
     def interval(self) -> Floats:
         """(2, p), inside the bounds; symmetric in the logarithm on a log scale."""
-        coordinates, control = self.point.objective.coordinates, self.control
+        prior, control = self.point.objective.prior, self.control
         reach = np.outer([-1, 1], self.quantile * self.std)
-        ends = np.where(
-            coordinates.logs, control * np.exp(reach / coordinates.slope(control) * coordinates.logs), control + reach
-        )
-        return np.clip(ends, *coordinates.limits)
+        ends = np.where(prior.logs, control * np.exp(reach / prior.slope(control) * prior.logs), control + reach)
+        return np.clip(ends, *prior.limits)
 
     @property
     def on_bound(self) -> Bools:
-        low, high = self.point.objective.coordinates.bounds
+        low, high = self.point.objective.prior.bounds
         return (self.point.v <= low) | (self.point.v >= high)
 
     @cached_property
     def residual(self) -> Floats:
         """z − h, unweighted."""
-        return self.observations.value - self.point.weighted.linearization.values
+        return self.observations.value - self.point.jacobian.linearization.values
 
 
 class Fitting:
@@ -95,12 +93,12 @@ class Fitting:
         context = self._context
         view, fitter = self._fitter(context.view.machinery.integrator)
         start = view.controls.background if start is None else start
-        estimate = _finish(view, fitter.fit(observations, context.coordinates, start), observations)
+        estimate = _finish(view, fitter.fit(observations, context.prior, start), observations)
         if (finer := self._finer_flow(estimate)) is None:
             return estimate
         view, fitter = self._fitter(finer)
         first, objective = estimate.fit, estimate.fit.point.objective
-        fit = fitter.fit(replace(observations, noise=objective.noise), objective.coordinates, estimate.control)
+        fit = fitter.fit(replace(observations, noise=objective.noise), objective.prior, estimate.control)
         polished = isinstance(finer, AdaptiveIntegrator)  # the cost moved by no more than the solver's error
         rounds = first.rounds if polished else (*first.rounds, *fit.rounds)
         return _finish(view, replace(fit, rounds=rounds), observations)
@@ -130,7 +128,7 @@ class Fitting:
             and estimate.noise_known
             and estimate.fit.converged
         ):
-            precision = estimate.point.weighted.signal / np.sqrt(len(self._readings))
+            precision = estimate.point.jacobian.signal / np.sqrt(len(self._readings))
             if precision * integrator.accuracy > _TOO_PRECISE and dynamics.symbols.scalar_code:
                 return self._finest
         elif isinstance(integrator, ExplicitRungeKutta) and not (
@@ -151,7 +149,7 @@ def _finish(view: ModelView, fit: Fit, observations: Observations) -> Estimate:
     point, known = fit.point, True
     if observations.estimated.any():
         sd = common_sd(point, observations)
-        known = sd is not None or bool(point.objective.coordinates.priors and not observations.estimated.all())
-        if sd is not None and observations.estimated.all() and not point.objective.coordinates.priors:
+        known = sd is not None or bool(point.objective.prior.priors and not observations.estimated.all())
+        if sd is not None and observations.estimated.all() and not point.objective.prior.priors:
             point = point.reweighted(replace(point.objective.noise, sd=np.full(len(point.residual), sd)))
     return Estimate(view, fit, point, replace(observations, noise=point.objective.noise), known)

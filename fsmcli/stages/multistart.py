@@ -65,7 +65,7 @@ def multistart(context: Context, fitting: Fitting, observations: Observations) -
     count = context.spec.invert.starts
     if count == 1:
         return fitting.fit(observations), []
-    drawn = (draw_start(context.coordinates, context.generator("starts", index)) for index in range(1, count))
+    drawn = (draw_start(context.prior, context.generator("starts", index)) for index in range(1, count))
     starts = [context.view.controls.background, *drawn]
     ended: dict[int, Attempt] = {}
 

@@ -79,7 +79,7 @@ def read_data(context: Context) -> tuple[Observations, str]:
         context.warn(f"{data.file}: its sd column takes the place of the spec's noise, in the rows that have one.")
     sd = np.where(given, table.sd, noise.sd)
     value, estimated = np.where(logs, np.log(np.where(logs, table.value, 1)), table.value), silent & ~given
-    if estimated.any() and (not estimated.all() or context.coordinates.priors):
+    if estimated.any() and (not estimated.all() or context.prior.priors):
         sd[estimated] = _FIRST_NOISE * (value[estimated].std() or np.abs(value[estimated]).max() or 1)
     observations = Observations(readings, value, replace(noise, sd=sd), relative & ~given, estimated, view.channels)
     return observations, table.description

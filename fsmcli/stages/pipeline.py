@@ -58,7 +58,7 @@ class Pipeline:
         if self.spec.linearize != "analysis" and not stranded:
             return self.context
         estimate = self.fitted[0]
-        return self.context.moved(estimate.control, estimate.point.objective.coordinates, None)
+        return self.context.moved(estimate.control, estimate.point.objective.prior, None)
 
     @cached_property
     def design(self) -> Placed:
@@ -69,7 +69,7 @@ class Pipeline:
         control = None if self.spec.linearize in ("background", "truth") else estimate.control
         base = self.context if control is None else self.linearized
         moved = None if base.linearized_at == "analysis" else control
-        return place(base.moved(moved, estimate.point.objective.coordinates, estimate.observations))
+        return place(base.moved(moved, estimate.point.objective.prior, estimate.observations))
 
     def sensitivities(self) -> StageOutput:
         return sensitivities(self.linearized, self.trajectories)

@@ -89,7 +89,7 @@ def test_a_truth_that_the_model_cannot_match_gets_a_warning(truth, unknowns, nam
 @pytest.mark.parametrize("sd", [1, 100])
 def test_starts_are_drawn_from_the_prior_cut_at_its_bounds(sd):
     unknowns = {"v": {"bounds": [0.5, 7], "prior": {"sd": sd}}}
-    coordinates, generator = Context(load(ENZYME | {"unknowns": unknowns})).coordinates, np.random.default_rng(0)
+    coordinates, generator = Context(load(ENZYME | {"unknowns": unknowns})).prior, np.random.default_rng(0)
     draws = [draw_start(coordinates, generator)[0] for _ in range(500)]
     assert kstest(draws, truncnorm(-0.5 / sd, 6 / sd, 1, sd).cdf).pvalue > 0.01
 

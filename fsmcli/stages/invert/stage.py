@@ -62,7 +62,7 @@ def errors_by_name(controls: Controls, control: Floats, truth: Floats) -> dict[s
 
 def _summary(context: Context, estimate: Estimate) -> dict[str, Any]:
     controls, information, fit = context.view.controls, estimate.information, estimate.fit
-    observations, priors = estimate.observations, estimate.point.objective.coordinates.priors
+    observations, priors = estimate.observations, estimate.point.objective.prior.priors
     low, high = map(controls.by_name, estimate.interval)
     pressed = controls.by_name(estimate.on_bound.astype(float))
     summary = {
@@ -123,7 +123,7 @@ def _correlation(estimate: Estimate, controls: Controls) -> dict[str, dict[str, 
 
 
 def _store_observations(group: Group, context: Context, estimate: Estimate) -> None:
-    observations, predicted = estimate.observations, estimate.point.weighted.linearization.values
+    observations, predicted = estimate.observations, estimate.point.jacobian.linearization.values
     logs = np.array([channel.log for channel in observations.channels])[observations.readings.channel]
     context.describe(group, observations.readings)
     for name, values, description in (("value", observations.value, "observed"), ("predicted", predicted, "fitted")):

@@ -9,10 +9,10 @@ from fsmcli.stages.context import Context
 
 def draw_controls(context: Context, count: int) -> list[Floats]:
     """From each unknown's prior, cut at its bounds; else evenly between its bounds, on its scale."""
-    controls, coordinates = context.view.controls, context.coordinates
+    controls, prior = context.view.controls, context.prior
     low, high = (controls.spread([unknown.bounds[side] for unknown in controls.unknowns]) for side in (0, 1))
-    bounded = np.isfinite(high - low) & ~coordinates.has_prior
-    fixed = [each.name for each in controls.unknowns if not (bounded | coordinates.has_prior)[each.span.start]]
+    bounded = np.isfinite(high - low) & ~prior.has_prior
+    fixed = [each.name for each in controls.unknowns if not (bounded | prior.has_prior)[each.span.start]]
     if len(fixed) == len(controls.unknowns):
         fix = "Give an unknown a prior, or both of its bounds."
         raise bad_input("place.robust", "there is nothing to draw the unknowns from", fix)
@@ -28,9 +28,9 @@ def draw_controls(context: Context, count: int) -> list[Floats]:
     draws = []
     for share in shares:
         control = context.control.copy()
-        if (drawn := coordinates.has_prior).any():
+        if (drawn := prior.has_prior).any():
             normal = drawn * generator.standard_normal(controls.size)
-            control[drawn] = coordinates.control(coordinates.within_bounds(normal))[drawn]
+            control[drawn] = prior.control(prior.within_bounds(normal))[drawn]
         control[bounded] = np.where(log, start * ratio**share, start + share * (end - start))
         draws.append(control)
     return draws

@@ -74,11 +74,11 @@ class ReducedJacobian:
 
     def directions(self, columns: slice = slice(None)) -> Floats:
         """Columns of the basis as changes of the control, in the user's units."""
-        return self.menu.context.coordinates.apply(self.control, self.basis[:, columns])
+        return self.menu.context.prior.apply(self.control, self.basis[:, columns])
 
     @cached_property
     def prior_rows(self) -> Floats:
-        has_prior = self.menu.context.coordinates.has_prior[np.argmax(np.abs(self.basis), axis=0)]
+        has_prior = self.menu.context.prior.has_prior[np.argmax(np.abs(self.basis), axis=0)]
         return np.asarray(np.eye(self.basis.shape[1])[has_prior])
 
     @cached_property
@@ -118,17 +118,17 @@ class ReducedJacobian:
     def _leading_directions(self) -> Floats:
         """The directions of the large unknowns about which all candidates together say most."""
         context, control = self.menu.context, self.control
-        coordinates, controls = context.coordinates, context.view.controls
+        prior, controls = context.prior, context.view.controls
         large = controls.spread([unknown.size > _TRUNCATED_BASIS[0] for unknown in controls.unknowns])[:, None]
         linearization, noise = with_data(context, self.menu.all_readings, control)
 
         def product(vectors: Floats) -> Floats:
-            seen = noise.whiten(linearization.apply(coordinates.apply(control, large * vectors)))
-            return large * coordinates.transpose(control, linearization.transpose(noise.whiten_transpose(seen)))
+            seen = noise.whiten(linearization.apply(prior.apply(control, large * vectors)))
+            return large * prior.transpose(control, linearization.transpose(noise.whiten_transpose(seen)))
 
         fields = sum(unknown.size > _TRUNCATED_BASIS[0] for unknown in controls.unknowns)
         affordable = min(_ENTRIES // _rows_held(self.menu), _TRUNCATED_BASIS[1]) // fields
-        has_priors = bool(coordinates.has_prior[large[:, 0] > 0].all())
+        has_priors = bool(prior.has_prior[large[:, 0] > 0].all())
         vectors = leading_eigenpairs(
             product,
             controls.size,
@@ -138,7 +138,7 @@ class ReducedJacobian:
             progress=context.progress,
         ).vectors
         # The constant keeps a direction for an unknown about which the candidates say next to nothing.
-        extra = large if self.keep is None else np.hstack([large, coordinates.transpose(control, self.keep.T)])
+        extra = large if self.keep is None else np.hstack([large, prior.transpose(control, self.keep.T)])
         return np.hstack([vectors, extra])
 
 

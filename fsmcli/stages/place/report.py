@@ -37,7 +37,7 @@ class Report:
         self.information = analyse(
             linearization,
             noise,
-            context.coordinates,
+            context.prior,
             context.control,
             accuracy=context.view.accuracy,
             matrix_free=context.matrix_free,

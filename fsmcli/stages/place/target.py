@@ -111,7 +111,7 @@ class DesignTarget:
 
     @cached_property
     def _prior_variance(self) -> Floats:
-        return self.context.coordinates.prior_variance(self.control)
+        return self.context.prior.prior_variance(self.control)
 
     def _rows(self, quantity: Quantity, lens: ReducedJacobian, directions: Floats) -> tuple[Floats, float]:
         """Rows K whose tr(K M⁻¹ Kᵀ) is the variance, and the prior variance that a truncated basis misses."""
@@ -137,10 +137,10 @@ class DesignTarget:
         return np.where(scales > 0, scales, np.where(typical_sd > 0, typical_sd / usual, 1.0))
 
     def _prior_sd(self, quantity: Quantity) -> float | None:
-        coordinates = self.context.coordinates
+        prior = self.context.prior
         if quantity.gradient is None:
             variance = self._prior_variance[quantity.nodes].mean()
         else:
-            gradient = coordinates.transpose(self.control, quantity.gradient.T)
-            variance = np.inf if gradient[~coordinates.has_prior].any() else np.sum(gradient**2)
+            gradient = prior.transpose(self.control, quantity.gradient.T)
+            variance = np.inf if gradient[~prior.has_prior].any() else np.sum(gradient**2)
         return float(np.sqrt(variance)) if np.isfinite(variance) else None

@@ -170,7 +170,7 @@ class _Case:
         return analyse(
             predictor.linearize(control),
             noise,
-            context.coordinates,
+            context.prior,
             control,
             accuracy=context.view.accuracy,
             truncate=context.spec.invert.truncate,

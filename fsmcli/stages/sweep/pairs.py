@@ -48,7 +48,7 @@ class Scan:
         self._require_memory(2 * len(times) * self.outputs * self.size)
         weights, floor = self._weights(times)
         rows = np.concatenate([part for _, part in self._whitened(times, weights, np.eye(self.size))])
-        prior_sd = np.sqrt(context.coordinates.prior_variance(context.control))
+        prior_sd = np.sqrt(context.prior.prior_variance(context.control))
         by_control, by_output, by_time = (np.ascontiguousarray(each.T) for each in (rows, weights, floor))
         tolerance = rank_tolerance(self._view.accuracy)
         return ScalarPairs(by_control, by_output, self._correlation, by_time, prior_sd, tolerance, whole)
@@ -67,7 +67,7 @@ class Scan:
         basis = self._basis(directions * stretch)
         scaled = plain * stretch if basis.has_prior.any() else plain
         if basis.complete:  # A prior's modes are not quite orthonormal, and G is that of the nodes.
-            plain = plain @ np.linalg.inv(directions) if context.coordinates.smooth else plain
+            plain = plain @ np.linalg.inv(directions) if context.prior.smooth else plain
         tolerance = max(rank_tolerance(self._view.accuracy), GRAM_TOLERANCE)
         floor = floor[:, self._origin]
         return FieldPairs(plain, scaled, pulls, floor, basis, tolerance, context.spec.invert.truncate)
@@ -80,11 +80,11 @@ class Scan:
 
     def _directions(self) -> tuple[Floats, Floats]:
         """(p, k) nodes or modes, and the prior sd of each one's amplitude, or 1."""
-        context, coordinates = self._context, self._context.coordinates
+        context, prior = self._context, self._context.prior
         directions, stretch, first = np.zeros((self._controls.size, self.size)), np.ones(self.size), 0
         for unknown, size in zip(self._controls.unknowns, self._sizes, strict=True):
-            prior, own = coordinates.priors.get(unknown.name), slice(first, first := first + size)
-            if size < unknown.size or (prior and prior.length):
+            field_prior, own = prior.priors.get(unknown.name), slice(first, first := first + size)
+            if size < unknown.size or (field_prior and field_prior.length):
                 modes = Modes(unknown.axes)
                 chosen = np.argsort(modes.squared_wavenumbers, kind="stable")[:size]
                 units = np.zeros((unknown.size, size))
@@ -92,10 +92,10 @@ class Scan:
                 block = modes.apply(units)
             else:
                 chosen, block = np.arange(size), np.eye(size)
-            if prior:
-                stretch[own] = coordinates.sd[unknown.span][chosen]
-                slope = coordinates.slope(context.control)[unknown.span]
-                if prior.length or size < unknown.size:
+            if field_prior:
+                stretch[own] = prior.sd[unknown.span][chosen]
+                slope = prior.slope(context.control)[unknown.span]
+                if field_prior.length or size < unknown.size:
                     block *= slope[:, None]
                 else:
                     stretch[own] *= slope
@@ -104,17 +104,17 @@ class Scan:
 
     def _basis(self, columns: Floats) -> Basis:
         context, controls, origin = self._context, self._controls, self._origin
-        scored = controls.in_field & context.coordinates.has_prior
+        scored = controls.in_field & context.prior.has_prior
         scored = scored if scored.any() else controls.in_field
         nodes, in_field = columns[scored], controls.in_field[origin]
         field_metric = nodes.T @ nodes / max(1, len(nodes))
         outside = 0.0
         if self.modes:
-            whole = context.coordinates.prior_variance(context.control)[scored].mean()
+            whole = context.prior.prior_variance(context.control)[scored].mean()
             outside = max(0.0, whole - np.trace(field_metric)) if np.isfinite(whole) else np.nan
         first = controls.spread([unknown.span.start for unknown in controls.unknowns])[origin]
         owner = np.unique(np.where(in_field, first, origin), return_inverse=True)[1]
-        has_prior = context.coordinates.has_prior[origin]
+        has_prior = context.prior.has_prior[origin]
         return Basis(owner, has_prior, in_field, columns.T @ columns, field_metric, outside, not self.modes)
 
     @cached_property
@@ -136,7 +136,7 @@ class Scan:
         weights = np.divide(1, sd, out=np.zeros_like(sd), where=sd > 0)
         values = np.nan_to_num(predictor.predict(context.control)).reshape(sd.shape)
         signal = np.linalg.norm(np.where(sd > 0, values, 0) * weights, axis=1)
-        size = np.where(context.coordinates.logs, 0, np.abs(controls.background))
+        size = np.where(context.prior.logs, 0, np.abs(controls.background))
         judged = ~controls.in_field & (controls.background != 0)
         return weights, np.outer(signal, np.where(judged, FAINT / np.maximum(size, np.abs(context.control)), 0))
 
