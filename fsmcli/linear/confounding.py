@@ -1,4 +1,4 @@
-"""The changes of scalar controls that no reading sees, in words."""
+"""Sentences that name the confounded scalars: the combinations of them that lie in the null space of the precision."""
 
 import numpy as np
 
@@ -6,49 +6,67 @@ from fsmcli.hints import Bools, Floats
 from fsmcli.linear.spectrum import Spectrum
 from fsmcli.probability.prior import Prior
 
-_MOST_COMBINATIONS = 8
-_MOST_TERMS = 8
+# More sentences, or more terms in one sentence, would not be read.
+_MAX_COMBINATIONS = 8
+_MAX_TERMS = 8
 # A scaled entry of a combination below this is the solver's error.
-_VISIBLE = 1e-3
+_NEGLIGIBLE_ENTRY = 1e-3
 
 
-def describe_combinations(spectrum: Spectrum, lost: Bools, prior: Prior, control: Floats) -> tuple[str, ...]:
-    """Such as "a +1% with b −1% changes no reading"."""
+def describe_combinations(spectrum: Spectrum, undetermined: Bools, prior: Prior, control: Floats) -> tuple[str, ...]:
+    """One sentence for each independent combination, such as "a +1% with b -1% changes no reading".
+
+    `undetermined`, (p,), marks the controls that have a part outside the directions of `spectrum`.
+    """
     controls = prior.controls
-    scalars = np.flatnonzero(lost & ~controls.in_field)
+    scalars = np.flatnonzero(undetermined & ~controls.in_field)
     if not len(scalars):
         return ()
-    kept = spectrum.vectors[scalars]
-    shares, null = np.linalg.eigh(np.eye(len(scalars)) - kept @ kept.T)
-    rows = _echelon(null[:, shares > 1 - _VISIBLE].T)
-    sentences, named = [], np.any(np.abs(rows) > _VISIBLE, axis=0)
-    for row in rows[:_MOST_COMBINATIONS]:
-        members = np.flatnonzero(np.abs(row) > _VISIBLE)
-        index = scalars[members]
-        change = row[members] * (prior.slope(control) / spectrum.scale)[index]
-        sentences.append(_sentence([controls.labels[i] for i in index], change, control[index]))
-    if controls.in_field.any() and not named.all():
-        names = ", ".join(controls.labels[i] for i in scalars[~named])
+    combinations = _reduced_row_echelon(_null_vectors(spectrum.vectors[scalars]))
+    takes_part = np.abs(combinations) > _NEGLIGIBLE_ENTRY
+    to_user_units = prior.slope(control) / spectrum.scale
+
+    sentences = []
+    for combination, members in zip(combinations[:_MAX_COMBINATIONS], takes_part, strict=False):
+        indices = scalars[members]
+        labels = [controls.labels[index] for index in indices]
+        changes = combination[members] * to_user_units[indices]
+        sentences.append(_sentence(labels, changes, control[indices]))
+    unexplained = scalars[~takes_part.any(axis=0)]
+    if controls.in_field.any() and len(unexplained):
+        names = ", ".join(controls.labels[index] for index in unexplained)
         sentences.append(f"a change of {names} can be offset by the unknown field")
     return tuple(sentences)
 
 
-def _echelon(rows: Floats) -> Floats:
-    """The same span, with each row free of the others' pivots, which separates independent combinations."""
+def _null_vectors(determined: Floats) -> Floats:
+    """Rows that span the null vectors which involve only some controls, given those controls' rows of V."""
+    null_projector = np.eye(len(determined)) - determined @ determined.T
+    null_shares, vectors = np.linalg.eigh(null_projector)
+    return vectors[:, null_shares > 1 - _NEGLIGIBLE_ENTRY].T
+
+
+def _reduced_row_echelon(rows: Floats) -> Floats:
+    """The same span by Gauss–Jordan elimination, which separates the independent combinations."""
     rows = rows.copy()
-    for i in range(len(rows)):
-        pivot = np.argmax(np.abs(rows[i]))
-        rows[i] /= rows[i, pivot]
-        others = np.arange(len(rows)) != i
-        rows[others] -= np.outer(rows[others, pivot], rows[i])
+    for index in range(len(rows)):
+        pivot = np.argmax(np.abs(rows[index]))
+        rows[index] /= rows[index, pivot]
+        others = np.arange(len(rows)) != index
+        rows[others] -= np.outer(rows[others, pivot], rows[index])
     return rows
 
 
-def _sentence(labels: list[str], change: Floats, values: Floats) -> str:
+def _sentence(labels: list[str], changes: Floats, values: Floats) -> str:
+    """The changes are stated as percentages of the values, unless one of the values is zero."""
     if len(labels) == 1:
         return f"{labels[0]} changes no reading"
-    unit = "%" if values.all() else ""
-    change = change / values if unit else change
-    terms = [f"{label} {amount:+.3g}{unit}" for label, amount in zip(labels, change / change[0], strict=True)]
-    more = f" and {len(terms) - _MOST_TERMS} more" if len(terms) > _MOST_TERMS else ""
-    return f"{terms[0]} with {', '.join(terms[1:_MOST_TERMS])}{more} changes no reading"
+    unit = ""
+    if values.all():
+        unit = "%"
+        changes = changes / values
+    terms = [f"{label} {change:+.3g}{unit}" for label, change in zip(labels, changes / changes[0], strict=True)]
+    partners = ", ".join(terms[1:_MAX_TERMS])
+    if len(terms) > _MAX_TERMS:
+        partners += f" and {len(terms) - _MAX_TERMS} more"
+    return f"{terms[0]} with {partners} changes no reading"

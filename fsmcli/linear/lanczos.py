@@ -1,4 +1,8 @@
-"""The leading eigenpairs of a positive semi-definite operator, by block Lanczos."""
+"""The leading eigenpairs of a positive semi-definite operator M, by block Lanczos (Golub and Underwood 1977).
+
+The Krylov space grows by one block at a time, with full reorthogonalisation and no restart. For its orthonormal
+basis Q, the eigenpairs (θ, y) of QᵀMQ give the Ritz pairs (θ, Qy), which approximate those of M.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,19 +11,31 @@ import numpy as np
 
 from fsmcli.hints import Floats, Progress, no_progress
 
-# Two threads' worth of the tangent kernel, twice.
 BLOCK = 64
-# An eigenpair has converged when its residual is this share of its eigenvalue, or a tenth of the floor.
-_RESIDUAL = 1e-4
-# Columns whose Gram matrix is conditioned like this come out orthogonal to 1e-6, and a second pass mends that.
-_CHOLESKY = 1e-10
-_LABEL = "Leading directions"
+"""The number of vectors in a block: enough to fill two threads of the tangent kernel twice."""
+# A Ritz pair has converged when its residual is this share of its eigenvalue, or a tenth of the floor.
+_RESIDUAL_TOLERANCE = 1e-4
+# Ritz values that differ by no more than this share count as one repeated eigenvalue.
+_REPEAT_TOLERANCE = 1e-8
+# A unit column that keeps less than this length after orthogonalisation adds no new direction.
+_BREAKDOWN_LENGTH = 1e-10
+# Cholesky QR needs this ratio of the least to the largest eigenvalue of the Gram matrix. The columns then come out
+# orthogonal to 1e-6, and a second pass mends that.
+_CHOLESKY_RATIO = 1e-10
+# The basis is rotated this many entries at a time, which keeps the working copy small.
+_ROTATION_BATCH = 4096
+_PROGRESS_LABEL = "Leading directions"
+
+Product = Callable[[Floats], Floats]
+"""The operator M, applied to the columns of a (size, k) block."""
 
 
 @dataclass(frozen=True)
 class Eigenpairs:
+    """The approximation M ≈ vectors diag(values) vectorsᵀ, and what it leaves out."""
+
     values: Floats
-    """Decreasing."""
+    """(rank,), decreasing."""
     vectors: Floats
     """(size, rank), orthonormal."""
     remainder: float
@@ -29,7 +45,7 @@ class Eigenpairs:
 
 
 def leading_eigenpairs(
-    product: Callable[[Floats], Floats],
+    product: Product,
     size: int,
     *,
     floor: float = 0.0,
@@ -38,77 +54,132 @@ def leading_eigenpairs(
     start: Floats | None = None,
     progress: Progress = no_progress,
 ) -> Eigenpairs:
-    """All pairs above max(floor, relative × the largest), from a space of at most `max_rank` vectors.
+    """All eigenpairs above max(floor, relative × the largest), from a space of at most `max_rank` vectors.
 
-    With `start`, the result spans those columns and keeps every pair of the space, however small.
+    With `start`, (size, k), the result spans those columns and keeps every Ritz pair of the space, however small.
     """
-    generator, limit = (np.random.default_rng(0), min(size, max(max_rank, 0 if start is None else start.shape[1])))
-    basis, projected, used = np.empty((limit, size)), np.zeros((limit, limit)), 0
-    pending = generator.standard_normal((size, BLOCK))
     if start is not None:
-        pending = np.column_stack([start, pending[:, : BLOCK - start.shape[1] % BLOCK]])
+        max_rank = max(max_rank, start.shape[1])
+    capacity = min(size, max_rank)
+    space = _KrylovSpace(product, size, capacity, start)
     while True:
-        block = _orthonormal(pending[:, : limit - used], basis[:used], generator)
-        new, used = slice(used, used + block.shape[1]), used + block.shape[1]
-        basis[new] = block.T
-        pending = product(block)
-        projected[:used, new] = basis[:used] @ pending
-        pending = pending - basis[:used].T @ projected[:used, new]
-        values, vectors = np.linalg.eigh(projected[:used, :used], "U")
-        values, vectors = values[::-1], vectors[:, ::-1]
+        space.extend()
+        values, vectors = space.ritz_pairs()
         threshold = max(floor, relative * values[0])
         wanted = int(np.count_nonzero(values > threshold))
-        residuals = np.sqrt(np.abs(np.sum(vectors[new] * (pending.T @ pending @ vectors[new]), axis=0)))
-        settled = np.all(residuals <= np.maximum(_RESIDUAL * values, floor / 10), where=values > threshold)
-        # A value that repeats as often as the block is wide may repeat more often than the space can show.
-        spans = values[:wanted][: max(0, wanted - BLOCK + 1)] - values[BLOCK - 1 : wanted]
-        repeats = used < size and (
-            np.any(spans <= 1e-8 * values[BLOCK - 1 : wanted]) and _fresh(product, basis[:used], generator) > threshold
-        )
-        converged = used == size or bool(settled and used - wanted >= BLOCK // 2 and not repeats)
-        progress(_LABEL, limit if converged else used, limit)
-        if converged or used == limit:
+        if space.dimension == size:
+            converged = True
+        else:
+            allowed_residuals = np.maximum(_RESIDUAL_TOLERANCE * values, floor / 10)
+            accurate = bool(np.all(space.residual_norms(vectors) <= allowed_residuals, where=values > threshold))
+            # Ritz values rise as the space grows. Half a block of them below the threshold shows that it was passed.
+            oversampled = space.dimension - wanted >= BLOCK // 2
+            misses_copies = _repeats_for_a_block(values[:wanted]) and space.eigenvalue_outside() > threshold
+            converged = accurate and oversampled and not misses_copies
+        progress(_PROGRESS_LABEL, capacity if converged else space.dimension, capacity)
+        if converged or space.dimension == capacity:
             break
-    rank = wanted if start is None else used
-    remainder = max(
-        values[wanted] if wanted < used else 0.0, 0.0 if converged else np.linalg.norm(pending.T @ pending, 2) ** 0.5
-    )
-    return Eigenpairs(values[:rank], _rotated(basis, vectors[:, :rank]), float(remainder), converged)
+
+    remainder = values[wanted] if wanted < space.dimension else 0.0
+    remainder = max(remainder, 0.0 if converged else space.residual_block_norm())
+    rank = wanted if start is None else space.dimension
+    return Eigenpairs(values[:rank], space.into_ritz_vectors(vectors[:, :rank]), float(remainder), converged)
 
 
-def _orthonormal(block: Floats, basis: Floats, generator: np.random.Generator) -> Floats:
-    """Orthonormal columns, in order, that are orthogonal to the rows of `basis`."""
-    norms = np.linalg.norm(block, axis=0)
-    block = block / np.where(norms > 0, norms, 1)
-    for _ in range(2):  # the second pass removes what round-off lets back in
-        block, triangle = _qr(block - basis.T @ (basis @ block))
-        spent = np.abs(np.diag(triangle)) < 1e-10
-        block[:, spent] = generator.standard_normal((len(block), np.count_nonzero(spent)))
-    return _orthonormal(block, basis, generator) if spent.any() else block
+def _repeats_for_a_block(values: Floats) -> bool:
+    """Whether `BLOCK` of these decreasing values are equal.
+
+    A Krylov space shows at most one block of copies of an eigenvalue, so the operator may have more of them.
+    """
+    lasts = values[BLOCK - 1 :]
+    firsts = values[: len(lasts)]
+    return bool(np.any(firsts - lasts <= _REPEAT_TOLERANCE * lasts))
+
+
+class _KrylovSpace:
+    """An orthonormal basis Q of a block Krylov space of M, and the projection QᵀMQ."""
+
+    def __init__(self, product: Product, size: int, capacity: int, start: Floats | None) -> None:
+        self.dimension = 0
+        self._product = product
+        self._generator = np.random.default_rng(0)
+        # Qᵀ: each basis vector is a row, so that the part in use is contiguous.
+        self._basis = np.empty((capacity, size))
+        # Only the upper triangle of QᵀMQ is filled.
+        self._projection = np.zeros((capacity, capacity))
+        self._last_block = slice(0, 0)
+        # The part of M × (the last block) that lies outside the space. The next block is made from it.
+        self._residual_block = self._generator.standard_normal((size, BLOCK))
+        if start is not None:
+            padding = BLOCK - start.shape[1] % BLOCK
+            self._residual_block = np.column_stack([start, self._residual_block[:, :padding]])
+
+    def extend(self) -> None:
+        """Add one block to the basis, at the cost of one product."""
+        room = len(self._basis) - self.dimension
+        block = self._orthonormalised(self._residual_block[:, :room])
+        new = slice(self.dimension, self.dimension + block.shape[1])
+        self._basis[new] = block.T
+        self._last_block = new
+        self.dimension = new.stop
+
+        basis = self._basis[: self.dimension]
+        image = self._product(block)
+        self._projection[: self.dimension, new] = basis @ image
+        self._residual_block = image - basis.T @ self._projection[: self.dimension, new]
+
+    def ritz_pairs(self) -> tuple[Floats, Floats]:
+        """The eigenvalues θ of QᵀMQ, decreasing, and its eigenvectors y as columns."""
+        values, vectors = np.linalg.eigh(self._projection[: self.dimension, : self.dimension], "U")
+        return values[::-1], vectors[:, ::-1]
+
+    def residual_norms(self, vectors: Floats) -> Floats:
+        """‖MQy − θQy‖ for each eigenvector y. Only the last block has an image outside the space."""
+        last_rows = vectors[self._last_block]
+        gram = self._residual_block.T @ self._residual_block
+        return np.asarray(np.sqrt(np.abs(np.sum(last_rows * (gram @ last_rows), axis=0))))
+
+    def residual_block_norm(self) -> float:
+        """The 2-norm of the part of MQ that lies outside the space."""
+        return float(np.linalg.norm(self._residual_block.T @ self._residual_block, 2) ** 0.5)
+
+    def eigenvalue_outside(self) -> float:
+        """An estimate ‖Mx‖² / xᵀMx of the largest eigenvalues outside the space, from one random x outside it."""
+        basis = self._basis[: self.dimension]
+        probe = self._orthonormalised(self._generator.standard_normal((basis.shape[1], 1)))
+        image = self._product(probe)
+        image = image - basis.T @ (basis @ image)
+        # The two lower limits keep the quotient finite where the image is round-off or zero.
+        rayleigh_quotient = max(abs(np.sum(probe * image)), 1e-12 * np.linalg.norm(image), 1e-300)
+        return float(np.sum(image**2) / rayleigh_quotient)
+
+    def into_ritz_vectors(self, vectors: Floats) -> Floats:
+        """Q @ vectors. It overwrites the basis, which may be most of the memory in use."""
+        rank = vectors.shape[1]
+        for first in range(0, self._basis.shape[1], _ROTATION_BATCH):
+            entries = slice(first, first + _ROTATION_BATCH)
+            self._basis[:rank, entries] = vectors.T @ self._basis[: self.dimension, entries]
+        return self._basis[:rank].T
+
+    def _orthonormalised(self, block: Floats) -> Floats:
+        """The columns made orthonormal, in order, and orthogonal to the space. Random ones replace dependent ones."""
+        basis = self._basis[: self.dimension]
+        norms = np.linalg.norm(block, axis=0)
+        block = block / np.where(norms > 0, norms, 1)
+        for _ in range(2):  # The second pass removes what round-off lets back in.
+            block, triangle = _qr(block - basis.T @ (basis @ block))
+            dependent = np.abs(np.diag(triangle)) < _BREAKDOWN_LENGTH
+            block[:, dependent] = self._generator.standard_normal((len(block), np.count_nonzero(dependent)))
+        if dependent.any():
+            return self._orthonormalised(block)
+        return block
 
 
 def _qr(block: Floats) -> tuple[Floats, Floats]:
-    """Through the Cholesky factor where the columns are far from dependent: matrix products are much quicker."""
+    """Q and R by Cholesky QR, which needs only matrix products, or by Householder QR for nearly dependent columns."""
     gram = block.T @ block
-    least, largest = np.linalg.eigvalsh(gram)[[0, -1]]
-    if least <= _CHOLESKY * largest:
+    eigenvalues = np.linalg.eigvalsh(gram)
+    if eigenvalues[0] <= _CHOLESKY_RATIO * eigenvalues[-1]:
         return np.linalg.qr(block)
     triangle = np.asarray(np.linalg.cholesky(gram, upper=True), float)
     return block @ np.linalg.inv(triangle), triangle
-
-
-def _fresh(product: Callable[[Floats], Floats], basis: Floats, generator: np.random.Generator) -> float:
-    """The size of the eigenvalues outside the space, from one random vector."""
-    probe = _orthonormal(generator.standard_normal((basis.shape[1], 1)), basis, generator)
-    image = product(probe)
-    image = image - basis.T @ (basis @ image)
-    return float(np.sum(image**2) / max(abs(np.sum(probe * image)), 1e-12 * np.linalg.norm(image), 1e-300))
-
-
-def _rotated(basis: Floats, vectors: Floats) -> Floats:
-    """basisᵀ @ vectors, written over the basis, which may be most of the memory in use."""
-    used, rank = vectors.shape
-    for first in range(0, basis.shape[1], 4096):
-        columns = slice(first, first + 4096)
-        basis[:rank, columns] = vectors.T @ basis[:used, columns]
-    return basis[:rank].T

@@ -9,6 +9,7 @@ The test depends on what the caller has computed:
     singular values of A            `significant_singular_values`
     eigenvalues of AᵀA              `significant_eigenvalues`
     eigenvalues of AᵀA + priors     `significant_posterior_eigenvalues`
+    eigenvalues of AᵀA, before + I  `eigenvalues_above_round_off`
     only the pseudo-inverse A⁺      `has_full_rank`
 
 Each test returns a mask, and the rank is the number of its true entries.
@@ -29,8 +30,8 @@ _ACCURACY_MARGIN = 10
 _LEAST_REFERENCE_EIGENVALUE = 1e-6
 # The square of a singular value of A has no correct digit if it is below this share of the largest square.
 _ROUND_OFF = 1e-28
-SQUARED_ROUND_OFF = 1e-15
-"""An eigenvalue of a computed AᵀA that is below this share of the largest has no correct digit."""
+# The same for an eigenvalue of a computed AᵀA.
+_SQUARED_ROUND_OFF = 1e-15
 # A vector counts as determined if no more than this share of its length lies in the null space.
 _NULL_SPACE_SHARE = 1e-4
 # The solver's error turns the null space, by more than that error where a small singular value lies next to it.
@@ -65,6 +66,11 @@ def significant_eigenvalues(values: Floats, tolerance: float) -> Bools:
     return np.asarray(values > tolerance**2 * values.max(initial=_LEAST_REFERENCE_EIGENVALUE))
 
 
+def eigenvalues_above_round_off(values: Floats) -> Bools:
+    """Which eigenvalues of a computed AᵀA have a correct digit. This suffices if the identity is then added."""
+    return np.asarray(values > _SQUARED_ROUND_OFF * values.max(initial=_LEAST_REFERENCE_EIGENVALUE))
+
+
 def significant_posterior_eigenvalues(values: Floats, tolerance: float, *, squared: bool) -> Bools:
     """Which eigenvalues of a scaled posterior precision, AᵀA + priors, exceed `tolerance`² and round-off.
 
@@ -72,7 +78,7 @@ def significant_posterior_eigenvalues(values: Floats, tolerance: float, *, squar
     direction would hide another that only its prior determines. Set `squared` if the precision itself was
     decomposed, and not its square root.
     """
-    round_off = SQUARED_ROUND_OFF if squared else _ROUND_OFF
+    round_off = _SQUARED_ROUND_OFF if squared else _ROUND_OFF
     return values > max(tolerance**2, round_off * values.max())
 
 

@@ -1,4 +1,8 @@
-"""The precision P = AᵀA + (priors) of a linearised problem, scaled and diagonalised."""
+"""The eigendecomposition of the posterior precision P = AᵀA + (priors) of a linearised problem.
+
+P is also the Gauss–Newton Hessian of the cost. `decompose` chooses the method by the size of A: the singular value
+decomposition (SVD) of A, the eigendecomposition of AᵀA or AAᵀ, or block Lanczos with products alone.
+"""
 
 from dataclasses import dataclass
 
@@ -7,53 +11,61 @@ import numpy as np
 from fsmcli.hints import Bools, Floats, Progress, no_progress
 from fsmcli.linear.jacobian import WhitenedJacobian, fits_dense
 from fsmcli.linear.lanczos import BLOCK, leading_eigenpairs
+from fsmcli.linear.rank import rank_tolerance as rank_tolerance
+from fsmcli.linear.rank import significant_eigenvalues, significant_posterior_eigenvalues
 
-# A scaled singular value below this share of the largest counts as zero.
-_RANK_TOLERANCE = 1e-7
-GRAM_TOLERANCE = 1e-6
-"""The same where the matrix is squared first, which halves its digits."""
 # Data that add less than this to a prior's unit precision are left out of a low-rank factor.
-_NEGLIGIBLE = 1e-2
-_FACTOR_BYTES = 6e8
-_MOST_RANK = 3000
+_NEGLIGIBLE_EIGENVALUE = 1e-2
+# The vectors of a low-rank factor may take this much memory.
+_MAX_FACTOR_BYTES = 6e8
+# The largest symmetric matrix to diagonalise: the time grows with the cube of its side.
+_MAX_RANK = 3000
+# With more rows than this for each column, a QR factorisation before the SVD saves the tall left vectors.
+_TALL_RATIO = 50
 
 
 @dataclass(frozen=True)
 class Spectrum:
-    """D⁻¹ P D⁻¹ ≈ V diag(values) Vᵀ + rest (I − V Vᵀ), with D = diag(scale)."""
+    """The eigenpairs of the scaled precision, in the directions that the readings and the priors determine.
+
+        D⁻¹ P D⁻¹ ≈ V diag(values) Vᵀ + rest (I − V Vᵀ),    D = diag(scale)
+
+    With `rest` = 0, solving with it is the truncated SVD (Hansen 1987). With `rest` = 1, it is the identity plus a
+    matrix of low rank, which the Woodbury identity inverts (Flath et al. 2011).
+    """
 
     scale: Floats
+    """The diagonal of D, (p,)."""
     vectors: Floats
-    """V, (p, rank)."""
+    """V, (p, rank), with orthonormal columns."""
     values: Floats
-    """Decreasing and positive."""
+    """(rank,), decreasing and positive."""
     rest: float = 0.0
-    """1 where the directions left out have only their priors; 0 where nothing determines them."""
+    """The eigenvalue of the directions outside V: 1 if they have only their priors, 0 if nothing determines them."""
     remainder: float | None = None
     """For a low-rank factor, the largest eigenvalue of the data's part that it leaves out."""
     converged: bool = True
+    """False if the limit on the rank stopped Lanczos before it had every eigenpair that matters."""
     dropped: Floats | None = None
-    """The eigenvalues that were found and are not kept, if all were found."""
+    """The eigenvalues that are too small to keep. None after Lanczos, which does not compute them."""
     free: Bools | bool = True
-    """The controls that may move. Only a spectrum with a `rest` needs to be told."""
+    """The controls that may move. It matters only if `rest` is 1: otherwise V already excludes the fixed controls."""
 
     def solve(self, gradients: Floats, damping: float = 0.0) -> Floats:
         """(P + damping D²)⁻¹ @ gradients, (p, k), within the directions that are determined."""
-        inverse = (self.free / self.scale)[:, None]
-        scaled, outside = gradients * inverse, self.rest and 1 / (self.rest + damping)
-        inside = (1 / (self.values + damping) - outside)[:, None] * (self.vectors.T @ scaled)
-        return (self.vectors @ inside + outside * scaled) * inverse
+        inverse_scale = _inverse_scale(self.scale, self.free)[:, None]
+        scaled = gradients * inverse_scale
+        inverse_rest = 1 / (self.rest + damping) if self.rest else 0.0
+        corrections = 1 / (self.values + damping) - inverse_rest
+        coefficients = corrections[:, None] * (self.vectors.T @ scaled)
+        return (self.vectors @ coefficients + inverse_rest * scaled) * inverse_scale
 
 
 def memory_needed(rows: int, columns: int) -> float:
     """Bytes for a Jacobian of this shape and its decomposition, with their working copies."""
     if fits_dense(rows, columns):
         return 8.0 * (3 * rows * columns + 3 * min(rows, columns) * columns)
-    return min(_FACTOR_BYTES, 8.0 * columns**2) + 8.0 * BLOCK * (3 * rows + 6 * columns)
-
-
-def rank_tolerance(accuracy: float) -> float:
-    return max(_RANK_TOLERANCE, 10 * accuracy)
+    return min(_MAX_FACTOR_BYTES, 8.0 * columns**2) + 8.0 * BLOCK * (3 * rows + 6 * columns)
 
 
 def decompose(
@@ -65,78 +77,131 @@ def decompose(
     free: Bools | None = None,
     progress: Progress = no_progress,
 ) -> Spectrum:
-    """By SVD, eigendecomposition or Lanczos, as the size allows. Controls outside `free` are held fixed."""
+    """Diagonalise the precision by the most accurate method that its size allows.
+
+    `accuracy` is the relative error of the Jacobian, and sets the rank tolerance. `truncate` replaces that tolerance
+    with a ratio of singular values of the user's choice. `scale` replaces the Jacobian's column norms as D.
+    Controls outside `free` are held fixed.
+    """
     rows, size = jacobian.shape
-    scale = jacobian.scale if scale is None else scale
-    inverse = 1 / scale if free is None else free / scale
-    has_prior, tolerance = jacobian.prior.has_prior, rank_tolerance(accuracy)
-    ridge = has_prior * inverse**2
+    precision = _ScaledPrecision(jacobian, scale, free)
+    tolerance = truncate or rank_tolerance(accuracy, squared=not jacobian.small)
     if jacobian.small:
-        stacked = jacobian.matrix * inverse
-        if has_prior.any():
-            stacked = np.vstack([stacked, np.diag(np.sqrt(ridge))[has_prior]])
-        singular, right = np.linalg.svd(np.linalg.qr(stacked, "r") if rows > 50 * size else stacked, False)[1:]
-        return _kept(scale, singular**2, right.T, truncate or tolerance, bool(has_prior.any()), 1e-28)
+        return precision.by_svd(tolerance)
 
-    tolerance = max(tolerance, GRAM_TOLERANCE)
-    # A sharp truncation keeps few directions, and Lanczos finds those sooner than a full decomposition.
-    whole = jacobian.dense and (size <= _MOST_RANK or not has_prior.any() or bool(np.all(ridge == 1)))
-    if not whole or (truncate and rows > size // 4):
-        most = size // 3 if whole else min(_MOST_RANK, int(_FACTOR_BYTES / (8 * size)))
-        factor = _low_rank(jacobian, scale, inverse, truncate or tolerance, most, progress)
-        if factor.converged or not whole:
-            return factor
-    matrix = jacobian.matrix * inverse
-    if rows < size and (np.all(ridge == 1) or not has_prior.any()):
-        values, left = _eigen(matrix @ matrix.T)
-        wide = _kept(scale, values, left, truncate or tolerance, False, 0)
-        rest = float(has_prior.any())
-        vectors = matrix.T @ (wide.vectors / np.sqrt(wide.values))
-        return Spectrum(scale, vectors, wide.values + rest, rest, dropped=wide.dropped)
-    precision = matrix.T @ matrix
-    del matrix
-    precision[np.diag_indices(size)] += ridge
-    return _kept(scale, *_eigen(precision), truncate or tolerance, bool(has_prior.any()), 1e-15)
+    can_diagonalise = jacobian.dense and (size <= _MAX_RANK or precision.has_uniform_prior)
+    if not can_diagonalise:
+        max_rank = min(_MAX_RANK, int(_MAX_FACTOR_BYTES / (8 * size)))
+        return precision.by_lanczos(tolerance, max_rank, progress)
+    if truncate and rows > size // 4:
+        # A sharp truncation keeps few directions, and Lanczos finds those sooner than a full decomposition.
+        spectrum = precision.by_lanczos(tolerance, size // 3, progress)
+        if spectrum.converged:
+            return spectrum
+    if rows < size and precision.has_uniform_prior:
+        return precision.by_row_products(tolerance)
+    return precision.by_column_products(tolerance)
 
 
-def _eigen(matrix: Floats) -> tuple[Floats, Floats]:
+class _ScaledPrecision:
+    """D⁻¹ P D⁻¹ = BᵀB + diag(prior_precision) with B = A D⁻¹, and the four ways to diagonalise it."""
+
+    def __init__(self, jacobian: WhitenedJacobian, scale: Floats | None, free: Bools | None) -> None:
+        self._jacobian = jacobian
+        self._prior = jacobian.prior
+        self._scale = jacobian.scale if scale is None else scale
+        self._inverse_scale = _inverse_scale(self._scale, True if free is None else free)
+        self._any_prior = bool(self._prior.has_prior.any())
+        self._prior_precision = np.where(self._prior.has_prior, self._inverse_scale**2, 0.0)
+
+    @property
+    def has_uniform_prior(self) -> bool:
+        """Whether the priors add nothing or the identity, so that the eigenvectors are those of BᵀB."""
+        return not self._any_prior or bool(np.all(self._prior_precision == 1))
+
+    def by_svd(self, tolerance: float) -> Spectrum:
+        """From the SVD of B stacked on the priors' rows, which loses no digits to squaring."""
+        rows, size = self._jacobian.shape
+        stacked = self._jacobian.matrix * self._inverse_scale
+        if self._any_prior:
+            prior_rows = np.diag(np.sqrt(self._prior_precision))[self._prior.has_prior]
+            stacked = np.vstack([stacked, prior_rows])
+        if rows > _TALL_RATIO * size:
+            stacked = np.asarray(np.linalg.qr(stacked, "r"))
+        _, singular_values, right_vectors = np.linalg.svd(stacked, full_matrices=False)
+        return self._truncated(singular_values**2, right_vectors.T, tolerance, squared=False)
+
+    def by_column_products(self, tolerance: float) -> Spectrum:
+        """From the (p, p) precision itself."""
+        matrix = self._jacobian.matrix * self._inverse_scale
+        precision = matrix.T @ matrix
+        del matrix  # The eigensolver needs the memory.
+        precision[np.diag_indices(len(precision))] += self._prior_precision
+        values, vectors = _decreasing_eigenpairs(precision)
+        return self._truncated(values, vectors, tolerance, squared=True)
+
+    def by_row_products(self, tolerance: float) -> Spectrum:
+        """From the smaller (N, N) matrix BBᵀ = U Λ Uᵀ, as V = Bᵀ U Λ^−½. The prior must be uniform."""
+        matrix = self._jacobian.matrix * self._inverse_scale
+        values, left_vectors = _decreasing_eigenpairs(matrix @ matrix.T)
+        rank = np.count_nonzero(significant_eigenvalues(values, tolerance))
+        left_vectors = np.ascontiguousarray(left_vectors[:, :rank])
+        vectors = matrix.T @ (left_vectors / np.sqrt(values[:rank]))
+        rest = 1.0 if self._any_prior else 0.0
+        return Spectrum(self._scale, vectors, values[:rank] + rest, rest, dropped=values[rank:])
+
+    def by_lanczos(self, tolerance: float, max_rank: int, progress: Progress) -> Spectrum:
+        """A low-rank factor, from products with A and Aᵀ alone."""
+        jacobian = self._jacobian
+        size = len(self._scale)
+        free = self._inverse_scale > 0
+        in_field = self._prior.controls.in_field
+        start = None
+        if self._any_prior and self._prior.has_prior[in_field].all():
+            # The precision is the identity plus a matrix of low rank, and Lanczos runs on that matrix. A scalar
+            # whose prior precision is not 1 departs from the identity, so the factor must span it.
+            rest = 1.0
+            floor = _NEGLIGIBLE_EIGENVALUE
+            relative = 0.0
+            exceptions = np.flatnonzero(free & (self._prior_precision != 1))
+            if len(exceptions):
+                start = np.zeros((size, len(exceptions)))
+                start[exceptions, np.arange(len(exceptions))] = 1
+        else:
+            rest = 0.0
+            floor = 0.0
+            relative = tolerance**2
+        inverse_scale = self._inverse_scale[:, None]
+        shift = np.where(free, self._prior_precision - rest, 0.0)[:, None]
+
+        def product(block: Floats) -> Floats:
+            return inverse_scale * jacobian.transpose(jacobian.apply(inverse_scale * block)) + shift * block
+
+        pairs = leading_eigenpairs(
+            product, size, floor=floor, relative=relative, max_rank=max_rank, start=start, progress=progress
+        )
+        values = np.maximum(pairs.values + rest, tolerance**2 * rest)
+        return Spectrum(self._scale, pairs.vectors, values, rest, pairs.remainder, pairs.converged, free=free)
+
+    def _truncated(self, values: Floats, vectors: Floats, tolerance: float, *, squared: bool) -> Spectrum:
+        """Keep the significant ones of all the eigenpairs, which are given in decreasing order."""
+        if self._any_prior:
+            significant = significant_posterior_eigenvalues(values, tolerance, squared=squared)
+        else:
+            significant = significant_eigenvalues(values, tolerance)
+        rank = np.count_nonzero(significant)
+        return Spectrum(self._scale, np.ascontiguousarray(vectors[:, :rank]), values[:rank], dropped=values[rank:])
+
+
+def _inverse_scale(scale: Floats, free: Bools | bool) -> Floats:
+    """The diagonal of D⁻¹, with zeros that hold the fixed controls in place."""
+    return np.where(free, 1 / scale, 0.0)
+
+
+def _decreasing_eigenpairs(matrix: Floats) -> tuple[Floats, Floats]:
+    """The eigenvalues and eigenvectors of a positive semi-definite matrix, which is overwritten."""
     from scipy.linalg import eigh
 
+    # The transpose is in Fortran order, so LAPACK needs no copy.
     values, vectors = eigh(matrix.T, overwrite_a=True, check_finite=False, driver="evd")
     return np.maximum(values[::-1], 0), vectors[:, ::-1]
-
-
-def _kept(scale: Floats, values: Floats, vectors: Floats, cut: float, priors: bool, round_off: float) -> Spectrum:
-    """With priors, a direction is judged against their unit precision, not against the best data."""
-    least = max(cut**2, round_off * values[0]) if priors else cut**2 * max(values[0], 1e-6)
-    rank = int(np.count_nonzero(values > least))
-    return Spectrum(scale, np.ascontiguousarray(vectors[:, :rank]), values[:rank], dropped=values[rank:])
-
-
-def _low_rank(
-    jacobian: WhitenedJacobian, scale: Floats, inverse: Floats, cut: float, most: int, progress: Progress
-) -> Spectrum:
-    controls, has_prior = jacobian.prior.controls, jacobian.prior.has_prior
-    ridge = has_prior * inverse**2
-    # Where every field has a prior, the precision is the identity plus a matrix of low rank.
-    rest = float(has_prior.any() and has_prior[controls.in_field].all())
-    free = inverse > 0
-    others = np.flatnonzero(free & (ridge != 1)) if rest else np.empty(0, dtype=int)
-    shift = (free * (ridge - rest))[:, None]
-
-    def product(block: Floats) -> Floats:
-        return inverse[:, None] * jacobian.transpose(jacobian.apply(inverse[:, None] * block)) + shift * block
-
-    start = np.zeros((len(scale), len(others)))
-    start[others, np.arange(len(others))] = 1
-    pairs = leading_eigenpairs(
-        product,
-        len(scale),
-        floor=rest * _NEGLIGIBLE,
-        relative=0.0 if rest else cut**2,
-        max_rank=most,
-        start=start if len(others) else None,
-        progress=progress,
-    )
-    values = np.maximum(pairs.values + rest, cut**2 * rest)
-    return Spectrum(scale, pairs.vectors, values, rest, pairs.remainder, pairs.converged, free=free)

@@ -1,6 +1,11 @@
-"""The smooth shapes that a field's boundaries allow: sines, cosines or waves, by fast transforms."""
+"""The eigenvectors of the discrete Laplacian on a field's grid, and the Matérn prior that is diagonal in them.
+
+The modes are sines, cosines or periodic waves, as the boundary conditions require. Fast transforms apply them, so
+their matrix is never formed.
+"""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property, reduce
 
 import numpy as np
@@ -8,99 +13,135 @@ import numpy as np
 from fsmcli.hints import Floats
 from fsmcli.interfaces import FieldAxis
 
-# Sides → the transform and its type, the number of half waves in the first mode, and the cells beyond the nodes.
-_FAMILIES = {
-    ("dirichlet", "dirichlet"): ("dst", 1, 1.0, 1),
-    ("neumann", "neumann"): ("dct", 1, 0.0, -1),
-    ("neumann", "dirichlet"): ("dct", 2, 0.5, 0),
-    ("dirichlet", "neumann"): ("dst", 2, 0.5, 0),
+
+@dataclass(frozen=True)
+class _Transform:
+    """The discrete sine or cosine transform that diagonalises the second difference between two boundaries."""
+
+    name: str
+    """The function in `scipy.fft`."""
+    type: int
+    first_half_waves: float
+    """The number of half waves in the smoothest mode."""
+    extra_cells: int
+    """The number of cells between the two boundaries, less the number of unknown nodes."""
+
+
+# By the conditions on the lower and the upper side. A periodic axis has no entry: it takes the Hartley transform.
+_TRANSFORMS = {
+    ("dirichlet", "dirichlet"): _Transform("dst", type=1, first_half_waves=1.0, extra_cells=1),
+    ("neumann", "neumann"): _Transform("dct", type=1, first_half_waves=0.0, extra_cells=-1),
+    ("neumann", "dirichlet"): _Transform("dct", type=2, first_half_waves=0.5, extra_cells=0),
+    ("dirichlet", "neumann"): _Transform("dst", type=2, first_half_waves=0.5, extra_cells=0),
 }
-_BLOCK_MODES = 256
+# Modes are formed this many at a time, so that a long axis needs no square matrix.
+_MODES_PER_BATCH = 256
 
 
-class _Line:
-    """The eigenvectors of dxx along one axis: B = diag(weights) Q, with Q orthogonal."""
+class _AxisModes:
+    """The eigenvectors of the second difference along one axis: the columns of diag(weights) Q, with Q orthogonal."""
 
     def __init__(self, axis: FieldAxis) -> None:
         self.size = len(axis.nodes)
         self.weights = np.ones(self.size)
-        self._family = _FAMILIES.get(axis.sides)
-        if self._family is None:
+        self._transform = _TRANSFORMS.get(axis.sides)
+        if self._transform is None:
             self.wavenumbers = 2 * np.pi * np.fft.fftfreq(self.size, axis.spacing)
         else:
-            first, extra = self._family[2:]
-            self.wavenumbers = np.pi * (first + np.arange(self.size)) / ((self.size + extra) * axis.spacing)
-            # A node on a Neumann side stands for half a cell.
-            self.weights[[end for end, side in zip((0, -1), axis.sides, strict=True) if side == "neumann"]] = np.sqrt(2)
+            half_waves = self._transform.first_half_waves + np.arange(self.size)
+            length = (self.size + self._transform.extra_cells) * axis.spacing
+            self.wavenumbers = np.pi * half_waves / length
+            for end, side in zip((0, -1), axis.sides, strict=True):
+                if side == "neumann":  # The node on this side stands for half a cell.
+                    self.weights[end] = np.sqrt(2)
 
     def rotate(self, values: Floats, axis: int, *, inverse: bool) -> Floats:
-        """Q @ values along an axis, or Qᵀ @ values."""
+        """Q @ values along an axis, or Qᵀ @ values if `inverse`."""
         from scipy import fft
 
-        if self._family is None:  # the Hartley transform, which is its own inverse
+        if self._transform is None:  # The Hartley transform is its own inverse.
             waves = fft.fft(values, axis=axis, norm="ortho")
-            result: Floats = waves.real - waves.imag
-        else:
-            name, kind = self._family[:2]
-            result = getattr(fft, "i" * inverse + name)(values, kind, axis=axis, norm="ortho")
-        return result
+            return np.asarray(waves.real - waves.imag)
+        name = self._transform.name
+        function = getattr(fft, f"i{name}" if inverse else name)
+        return np.asarray(function(values, self._transform.type, axis=axis, norm="ortho"))
 
     def squared_norms(self) -> Floats:
-        """Of each mode over the nodes: 1, and more where it reaches a Neumann side."""
-        sides = np.equal.outer(np.arange(self.size), [0, self.size - 1]).astype(float)
-        return np.asarray(1 + self.rotate(sides, 0, inverse=True) ** 2 @ (self.weights[[0, -1]] ** 2 - 1))
+        """The squared norm of each mode over the nodes: 1, and more where the mode reaches a Neumann side."""
+        end_nodes = np.zeros((self.size, 2))
+        end_nodes[0, 0] = 1
+        end_nodes[-1, 1] = 1
+        values_at_ends = self.rotate(end_nodes, 0, inverse=True)
+        return np.asarray(1 + values_at_ends**2 @ (self.weights[[0, -1]] ** 2 - 1))
 
     def variance(self, spectrum: Floats, axis: int) -> Floats:
-        """(Q ∘ Q) @ spectrum along an axis."""
-        total, spectrum = np.zeros(1), np.moveaxis(spectrum, axis, 0)
-        for first in range(0, self.size, _BLOCK_MODES):
-            part = spectrum[first : first + _BLOCK_MODES]
-            total = total + self.rotate(np.eye(self.size, len(part), -first), 0, inverse=False) ** 2 @ part
+        """(Q ∘ Q) @ spectrum along an axis, where ∘ is the product entry by entry."""
+        spectrum = np.moveaxis(spectrum, axis, 0)
+        total = np.zeros(1)
+        for first in range(0, self.size, _MODES_PER_BATCH):
+            batch = spectrum[first : first + _MODES_PER_BATCH]
+            columns = self.rotate(np.eye(self.size, len(batch), -first), 0, inverse=False)
+            total = total + columns**2 @ batch
         return np.moveaxis(total, 0, axis)
 
 
 class Modes:
-    """B, from the amplitudes of a field's modes to its nodes. Arrays are (nodes, k)."""
+    """The square matrix B that takes the amplitudes of a field's modes to its values at the nodes.
+
+    Each mode is a product of one eigenvector for each axis. A Matérn covariance is a power of (I − c Δ) for the
+    Laplacian Δ (Whittle 1954; Lindgren, Rue and Lindström 2011), so it is B diag(spectrum) Bᵀ: the modes are its
+    Karhunen–Loève basis. Values and amplitudes are (nodes, k), with nodes and modes in C order over the axes.
+    """
 
     def __init__(self, axes: Sequence[FieldAxis]) -> None:
-        self._lines = [_Line(axis) for axis in axes]
-        self._shape = tuple(line.size for line in self._lines)
-        self._weights = reduce(np.multiply.outer, [line.weights for line in self._lines]).reshape(-1, 1)
+        self._axes = [_AxisModes(axis) for axis in axes]
+        self._shape = tuple(axis.size for axis in self._axes)
+        self._weights = reduce(np.multiply.outer, [axis.weights for axis in self._axes]).reshape(-1, 1)
         self.extent = max(len(axis.nodes) * axis.spacing for axis in axes)
+        """The length of the longest axis."""
         self.spacing = min(axis.spacing for axis in axes)
+        """The least distance between two nodes."""
 
     @cached_property
     def squared_wavenumbers(self) -> Floats:
-        return np.ravel(reduce(np.add.outer, [line.wavenumbers**2 for line in self._lines]))
+        """k² of each mode, (nodes,). The smoothest mode has the least."""
+        return np.ravel(reduce(np.add.outer, [axis.wavenumbers**2 for axis in self._axes]))
 
     @cached_property
     def _squared_norms(self) -> Floats:
-        return np.ravel(reduce(np.multiply.outer, [line.squared_norms() for line in self._lines]))
+        return np.ravel(reduce(np.multiply.outer, [axis.squared_norms() for axis in self._axes]))
 
     def log_spectrum(self, sd: float, length: float, smoothness: float) -> Floats:
-        """Log variances ∝ (1 + L²k²/p)^−p, a Matérn spectrum, that give the nodes a mean variance of sd²."""
-        logs = -smoothness * np.log1p(length**2 * self.squared_wavenumbers / smoothness)
-        logs -= logs.max()
-        return np.asarray(logs + np.log(sd**2 / np.mean(np.exp(logs) * self._squared_norms)))
+        """The log variance of each mode under a Matérn prior whose mean variance over the nodes is sd².
+
+        The variances are proportional to (1 + L²k²/p)^−p, for the `length` L and the `smoothness` p.
+        """
+        log_variances = -smoothness * np.log1p(length**2 * self.squared_wavenumbers / smoothness)
+        log_variances -= log_variances.max()
+        mean_variance = np.mean(np.exp(log_variances) * self._squared_norms)
+        return np.asarray(log_variances + np.log(sd**2 / mean_variance))
 
     def apply(self, amplitudes: Floats) -> Floats:
+        """B @ amplitudes."""
         return np.asarray(self._weights * self._rotate(amplitudes, inverse=False))
 
     def transpose(self, values: Floats) -> Floats:
+        """Bᵀ @ values."""
         return self._rotate(self._weights * values, inverse=True)
 
     def solve(self, values: Floats) -> Floats:
+        """B⁻¹ @ values: the amplitudes of a field."""
         return self._rotate(values / self._weights, inverse=True)
 
     def variance(self, spectrum: Floats) -> Floats:
-        """The variance at each node, when the modes are independent with these variances."""
+        """The variance at each node, when the amplitudes are independent with the variances `spectrum`."""
         values = spectrum.reshape(self._shape)
-        for axis, line in enumerate(self._lines):
-            values = line.variance(values, axis)
+        for index, axis in enumerate(self._axes):
+            values = axis.variance(values, index)
         return np.asarray(values.ravel() * self._weights[:, 0] ** 2)
 
     def _rotate(self, values: Floats, *, inverse: bool) -> Floats:
-        shaped = values.reshape(*self._shape, -1)
-        for axis, line in enumerate(self._lines):
-            shaped = line.rotate(shaped, axis, inverse=inverse)
-        return shaped.reshape(values.shape)
+        on_grid = values.reshape(*self._shape, -1)
+        for index, axis in enumerate(self._axes):
+            on_grid = axis.rotate(on_grid, index, inverse=inverse)
+        return on_grid.reshape(values.shape)

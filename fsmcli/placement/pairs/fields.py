@@ -8,138 +8,184 @@ from dataclasses import dataclass
 import numpy as np
 
 from fsmcli.hints import Bools, Floats, Ints
+from fsmcli.linear.rank import (
+    eigenvalues_above_round_off,
+    null_space_tolerance,
+    significant_eigenvalues,
+    significant_posterior_eigenvalues,
+)
 
-# As in a fit, a control is determined if no more than this share of it lies in directions that are dropped.
-_LEAK = 1e-4
-# An eigenvalue this far below the largest has no correct digit.
-_ROUND_OFF = 1e-15
+# The measured time of one pair: a fixed part, an eigendecomposition, and the products with a metric.
+_OVERHEAD_SECONDS = 2e-4
+_EIGENSOLVER_SECONDS = 6e-10
+_PRODUCT_SECONDS = 1e-10
 
 
 @dataclass(frozen=True)
-class Basis:
-    """B, as far as a sweep needs it."""
+class BasisSummary:
+    """What a sweep needs to know of B, (p, k). No array here grows with the number of nodes."""
 
-    owner: Ints
-    """(k,): variables with one owner, as a field's are, share one scale."""
+    scale_group: Ints
+    """(k,): the variables of one group share one scale. A field is one group, and so is each scalar."""
     has_prior: Bools
     in_field: Bools
     metric: Floats
     """BᵀB, (k, k)."""
     field_metric: Floats
-    """The same over the nodes of the fields with priors, or else of all fields, divided by their number."""
-    outside: float
+    """BᵀB over the nodes of the fields with priors, or else of all fields, divided by the number of those nodes."""
+    omitted_variance: float
     """The mean prior variance at those nodes of the modes that B leaves out."""
     complete: bool
+    """Whether B spans every control."""
+
+
+@dataclass(frozen=True)
+class _Eigenpairs:
+    """The significant eigenvalues of a scaled precision, increasing, and their eigenvectors, (k, kept)."""
+
+    values: Floats
+    vectors: Floats
 
 
 @dataclass(frozen=True)
 class FieldPairs:
-    """Each array is (T, rows, k). Only its product with its own transpose matters, so rows ≤ k."""
+    """Evaluates pairs out of T times, with one eigendecomposition for each pair.
 
-    plain: Floats
-    """W S, on a basis that no prior has scaled."""
-    rows: Floats
+    With A = W S B at both times, the posterior precision is P = AᵀA + (priors), and ∂c/∂z = B P⁻¹ (R⁻¹ S B)ᵀ.
+    P is inverted in its significant directions alone, as in a truncated SVD. It is scaled and judged as in a fit.
+
+    The three sensitivities are (T, rows, k). Only XᵀX matters of each matrix X, so they are compressed to rows ≤ k.
+    """
+
+    weighted_sensitivities: Floats
+    """W S, on a basis that no prior has scaled. It gives the Fisher information G."""
+    whitened_jacobians: Floats
     """W S B."""
-    pulls: Floats
+    precision_sensitivities: Floats
     """R⁻¹ S B."""
-    floor: Floats
-    """(T, k): the least norm that a column is scaled by."""
-    basis: Basis
+    least_scale: Floats
+    """(T, k): the least norm that a column is scaled by, so that round-off is not taken for information."""
+    basis: BasisSummary
     tolerance: float
+    """The rank tolerance."""
     truncate: float | None
+    """The ratio of singular values at which the fit would truncate, if the user gave one."""
 
     @property
-    def cost(self) -> float:
-        """Rough seconds for one pair."""
-        return pair_cost(*self.rows.shape[1:])
+    def seconds_per_pair(self) -> float:
+        """A rough estimate."""
+        _, rows, size = self.whitened_jacobians.shape
+        return field_pair_seconds(rows, size)
 
     def __call__(self, first: Ints, second: Ints) -> dict[str, Floats]:
-        """Each quantity at the pairs of these indices of times."""
-        found = [self._pair(sorted(pair)) for pair in zip(first, second, strict=True)]
-        return {name: np.array([each[name] for each in found], dtype=float) for name in found[0]}
+        """Each quantity by name, at the pairs of these indices of times."""
+        pairs = [self._evaluate(sorted(times)) for times in zip(first, second, strict=True)]
+        return {name: np.array([pair[name] for pair in pairs], dtype=float) for name in pairs[0]}
 
-    def _pair(self, times: list[int]) -> dict[str, float]:
-        basis, size = self.basis, len(self.basis.owner)
-        floor = np.hypot(*self.floor[times])
-        plain = self.plain[times].reshape(-1, size)
-        plain_scale = self._scale(plain, floor, np.zeros(size, dtype=bool))
-        cut = (self.truncate or self.tolerance) ** 2
-        if priors := basis.has_prior.any():
-            rows = self.rows[times].reshape(-1, size)
-            scale = self._scale(rows, floor, basis.has_prior)
-            spectrum = np.linalg.eigvalsh(_smaller_gram(plain / plain_scale)).astype(float)
-            values, vectors = _posterior(rows / scale, basis.has_prior / scale**2, cut)
+    def _evaluate(self, times: list[int]) -> dict[str, float]:
+        basis = self.basis
+        size = len(basis.has_prior)
+        any_prior = basis.has_prior.any()
+        cutoff = self.truncate or self.tolerance
+        least_scale = np.hypot(*self.least_scale[times])
+        sensitivity = self.weighted_sensitivities[times].reshape(-1, size)
+        gramian_scale = self._column_scale(sensitivity, least_scale, np.zeros(size, dtype=bool))
+        if any_prior:
+            jacobian = self.whitened_jacobians[times].reshape(-1, size)
+            scale = self._column_scale(jacobian, least_scale, basis.has_prior)
+            gramian_values = np.linalg.eigvalsh(_smaller_gram_matrix(sensitivity / gramian_scale)).astype(float)
+            prior_precision = np.where(basis.has_prior, 1 / scale**2, 0.0)
+            kept = _posterior_eigenpairs(jacobian / scale, prior_precision, cutoff)
         else:
-            scale = plain_scale
-            spectrum, values, vectors = _leading(plain / scale, cut)
-        rank = int(np.count_nonzero(spectrum > self.tolerance**2 * _top(spectrum)))
-        regular = rank == size and basis.complete
-        found = {
-            "log_det": np.log(spectrum).sum() + 2 * np.log(plain_scale).sum() if regular else np.nan,
-            "rank": rank,
-            "kept": len(values),
-        }
-        directions = vectors / scale[:, None]
-        seen = self.pulls[times].reshape(-1, size) @ directions / values
-        norm = np.sqrt(np.vdot(directions.T @ basis.metric @ directions, seen.T @ seen))
-        determined = self._determined(vectors)
-        found["estimate_sensitivity_norm"] = norm if determined else np.nan
-        if priors and basis.in_field.any():
-            found["posterior_variance"] = self._variance(directions, values) if determined else np.nan
-        return found
+            scale = gramian_scale
+            gramian_values, kept = _gramian_eigenpairs(sensitivity / scale, cutoff)
 
-    def _scale(self, rows: Floats, floor: Floats, has_prior: Bools) -> Floats:
-        """The column norms by which a fit judges the same matrix."""
-        owner = self.basis.owner
-        squares = (np.bincount(owner, np.einsum("ij,ij->j", rows, rows)) / np.bincount(owner))[owner]
-        with_prior = np.sqrt(1 + squares * ~self.basis.in_field)
-        scale = np.where(has_prior, with_prior, np.maximum(np.sqrt(squares), floor))
+        rank = int(np.count_nonzero(significant_eigenvalues(gramian_values, self.tolerance)))
+        log_det = np.nan
+        if rank == size and basis.complete:
+            log_det = np.log(gramian_values).sum() + 2 * np.log(gramian_scale).sum()
+        quantities = {"log_det": log_det, "rank": rank, "kept": len(kept.values)}
+
+        directions = kept.vectors / scale[:, None]
+        determined = self._determines_all(kept.vectors)
+        norm = self._estimate_sensitivity_norm(times, directions, kept.values)
+        quantities["estimate_sensitivity_norm"] = norm if determined else np.nan
+        if any_prior and basis.in_field.any():
+            quantities["posterior_variance"] = self._mean_variance(directions, kept.values) if determined else np.nan
+        return quantities
+
+    def _column_scale(self, matrix: Floats, least_scale: Floats, has_prior: Bools) -> Floats:
+        """The column norms that `WhitenedJacobian.scale` gives a fit for the same matrix."""
+        group = self.basis.scale_group
+        squares = np.einsum("ij,ij->j", matrix, matrix)
+        mean_squares = (np.bincount(group, squares) / np.bincount(group))[group]
+        with_prior = np.where(self.basis.in_field, 1.0, np.sqrt(1 + mean_squares))
+        without_prior = np.maximum(np.sqrt(mean_squares), least_scale)
+        scale = np.where(has_prior, with_prior, without_prior)
         return np.where(scale > 0, scale, 1)
 
-    def _determined(self, vectors: Floats) -> bool:
+    def _determines_all(self, vectors: Floats) -> bool:
         """Whether every variable is either regularised or within the directions that are kept."""
+        regularised = self.basis.has_prior
+        if self.truncate:
+            regularised = regularised | self.basis.in_field
+        unregularised = vectors[~regularised]
+        squared_null_part = 1 - np.einsum("ij,ij->i", unregularised, unregularised)
+        return bool(vectors.size and np.all(squared_null_part < null_space_tolerance() ** 2))
+
+    def _estimate_sensitivity_norm(self, times: list[int], directions: Floats, values: Floats) -> float:
+        """The Frobenius norm of ∂c/∂z = X Yᵀ, where X = B `directions`, as the root of tr(XᵀX YᵀY)."""
+        responses = self.precision_sensitivities[times].reshape(-1, len(directions)) @ directions / values
+        return float(np.sqrt(np.vdot(directions.T @ self.basis.metric @ directions, responses.T @ responses)))
+
+    def _mean_variance(self, directions: Floats, values: Floats) -> float:
+        """The posterior variance, averaged over the nodes of the fields."""
         basis = self.basis
-        bare = vectors[~basis.has_prior & ~(basis.in_field & bool(self.truncate))]
-        return bool(vectors.size and np.all(1 - np.einsum("ij,ij->i", bare, bare) < _LEAK**2))
-
-    def _variance(self, directions: Floats, values: Floats) -> float:
-        basis = self.basis
-        shares = np.einsum("ij,ij->j", directions, basis.field_metric @ directions)
-        # A direction that was left out has only its prior.
-        partial = len(values) < len(directions) and basis.has_prior[basis.in_field].all()
-        unseen = np.trace(basis.field_metric) - shares.sum() if partial else 0
-        return float(shares @ (1 / values) + max(unseen, 0) + basis.outside)
+        mean_squares = np.einsum("ij,ij->j", directions, basis.field_metric @ directions)
+        variance = mean_squares @ (1 / values)
+        if len(values) < len(directions) and basis.has_prior[basis.in_field].all():
+            # A direction that was left out has only its prior.
+            variance += max(np.trace(basis.field_metric) - mean_squares.sum(), 0)
+        return float(variance + basis.omitted_variance)
 
 
-def pair_cost(outputs: int, size: int) -> float:
-    """Rough seconds for one pair: an eigendecomposition of the smaller side, and products with a metric."""
+def field_pair_seconds(outputs: int, size: int) -> float:
+    """A rough estimate of the time that `FieldPairs` takes for one pair, with `size` variables."""
     side = min(2 * outputs, size)
-    return 2e-4 + 6e-10 * side**3 + 1e-10 * side * size**2
+    return _OVERHEAD_SECONDS + _EIGENSOLVER_SECONDS * side**3 + _PRODUCT_SECONDS * side * size**2
 
 
-def _top(spectrum: Floats) -> float:
-    """The largest eigenvalue of a scaled Gramian, which is near 1 or above unless all is round-off."""
-    return max(float(spectrum[-1]), 1e-6)
+def _is_wide(matrix: Floats) -> bool:
+    return bool(len(matrix) < matrix.shape[1])
 
 
-def _smaller_gram(matrix: Floats) -> Floats:
-    return matrix @ matrix.T if len(matrix) < matrix.shape[1] else matrix.T @ matrix
+def _smaller_gram_matrix(matrix: Floats) -> Floats:
+    """AAᵀ or AᵀA, whichever is smaller. Their nonzero eigenvalues are the same."""
+    if _is_wide(matrix):
+        return matrix @ matrix.T
+    return matrix.T @ matrix
 
 
-def _leading(matrix: Floats, cut: float) -> tuple[Floats, Floats, Floats]:
-    """The eigenvalues of AᵀA, increasing; those above `cut` times the largest; and their vectors."""
-    spectrum, vectors = np.linalg.eigh(_smaller_gram(matrix))
-    kept = spectrum > cut * _top(spectrum)
-    values, vectors = spectrum[kept], vectors[:, kept]
-    is_wide = len(matrix) < matrix.shape[1]
-    return spectrum, values, matrix.T @ vectors / np.sqrt(values) if is_wide else vectors
+def _right_vectors(matrix: Floats, values: Floats, vectors: Floats) -> Floats:
+    """The eigenvectors of AᵀA, from some eigenpairs of the smaller Gram matrix of A."""
+    if _is_wide(matrix):
+        return np.asarray(matrix.T @ vectors / np.sqrt(values))
+    return vectors
 
 
-def _posterior(matrix: Floats, ridge: Floats, cut: float) -> tuple[Floats, Floats]:
-    """Eigenpairs of AᵀA + diag(ridge). If that is AᵀA + I, those that no reading sees may be left out."""
-    if np.all(ridge == 1):
-        _, values, vectors = _leading(matrix, _ROUND_OFF)
-        return values + 1, vectors
-    values, vectors = np.linalg.eigh(matrix.T @ matrix + np.diag(ridge))
-    kept = values > max(cut, _ROUND_OFF * values[-1])
-    return values[kept], vectors[:, kept]
+def _gramian_eigenpairs(matrix: Floats, tolerance: float) -> tuple[Floats, _Eigenpairs]:
+    """All eigenvalues of the smaller Gram matrix of A, increasing, and the significant eigenpairs of AᵀA."""
+    values, vectors = np.linalg.eigh(_smaller_gram_matrix(matrix))
+    kept = significant_eigenvalues(values, tolerance)
+    return values, _Eigenpairs(values[kept], _right_vectors(matrix, values[kept], vectors[:, kept]))
+
+
+def _posterior_eigenpairs(matrix: Floats, prior_precision: Floats, tolerance: float) -> _Eigenpairs:
+    """The eigenpairs of AᵀA + diag(prior_precision). If that is AᵀA + I, those that no reading sees are left out."""
+    if np.all(prior_precision == 1):
+        values, vectors = np.linalg.eigh(_smaller_gram_matrix(matrix))
+        kept = eigenvalues_above_round_off(values)
+        return _Eigenpairs(values[kept] + 1, _right_vectors(matrix, values[kept], vectors[:, kept]))
+    values, vectors = np.linalg.eigh(matrix.T @ matrix + np.diag(prior_precision))
+    kept = significant_posterior_eigenvalues(values, tolerance, squared=True)
+    return _Eigenpairs(values[kept], vectors[:, kept])

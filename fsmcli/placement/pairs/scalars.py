@@ -1,4 +1,4 @@
-"""log det G and ∂c/∂z for many pairs of times at once, from the Jacobian, so that no digits are squared away.
+"""log det G and ∂c/∂z at many pairs of times, for a few scalar controls.
 
 The matrices are tiny and the pairs are many, so the pairs run along the last axis of every array.
 """
@@ -9,90 +9,132 @@ import numpy as np
 
 from fsmcli.hints import Floats, Ints
 from fsmcli.interfaces import Weights
+from fsmcli.linear.rank import has_full_rank
 
 # Values in one working array: the several that are in use then stay in the processor's cache.
-_CACHED_VALUES = 2**15
-_LEAST_PAIRS = 16
+_BATCH_VALUES = 2**15
+# With fewer pairs in a batch, the cost of each NumPy call would outweigh the gain from the cache.
+_MIN_BATCH_PAIRS = 16
+# The measured time of one pair, for each output and each entry of G.
+_SECONDS_PER_ENTRY = 1e-8
 
 
 @dataclass(frozen=True)
 class ScalarPairs:
-    """A = W S at each of T times, for m outputs and p controls."""
+    """Evaluates pairs out of T times, for m outputs and p scalar controls.
 
-    rows: Floats
-    """A, as (p, m, T)."""
-    weights: Floats
-    """1/sd, as (m, T)."""
+    For the weighted sensitivities A = W S of both times, (2m, p), the Fisher information is G = AᵀA, and
+    ∂c/∂z = G⁻¹ Sᵀ R⁻¹ = A⁺ W (Ahmed, San, Lakshmivarahan and Lewis 2023). Both come from a QR factorisation of A,
+    since forming G would halve the digits. A prior adds one row to A.
+    """
+
+    weighted_sensitivities: Floats
+    """W S, as (p, m, T)."""
+    inverse_sd: Floats
+    """1/sd of each reading, as (m, T)."""
     correlation: Weights
-    """Of the outputs at one time, with unit sd."""
-    floor: Floats
+    """The noise of the outputs at one time, with unit sd."""
+    least_scale: Floats
     """(p, T): the least norm that a column is scaled by, so that round-off is not taken for information."""
     prior_sd: Floats
     """(p,), infinite without a prior."""
     tolerance: float
-    whole: bool
-    """Whether to return ∂c/∂z itself, or its norm."""
+    """The rank tolerance."""
+    norm_only: bool
+    """Whether to return the Frobenius norm of ∂c/∂z in place of the matrix."""
 
     @property
-    def cost(self) -> float:
-        """Rough seconds for one pair."""
-        size, outputs, _ = self.rows.shape
-        return float(1e-8 * outputs * size**2)
+    def seconds_per_pair(self) -> float:
+        """A rough estimate."""
+        size, outputs, _ = self.weighted_sensitivities.shape
+        return float(_SECONDS_PER_ENTRY * outputs * size**2)
 
     def __call__(self, first: Ints, second: Ints) -> dict[str, Floats]:
-        """Each quantity at the pairs of these indices of times, with the pairs along the first axis."""
-        stride = max(_LEAST_PAIRS, _CACHED_VALUES // self.rows[..., 0].size)
-        cuts = [slice(start, start + stride) for start in range(0, len(first), stride)]
-        parts = [self._some(first[cut], second[cut]) for cut in cuts]
-        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        """Each quantity by name, at the pairs of these indices of times, with the pairs along the first axis."""
+        size, outputs, _ = self.weighted_sensitivities.shape
+        batch_size = max(_MIN_BATCH_PAIRS, _BATCH_VALUES // (size * outputs))
+        batches = []
+        for start in range(0, len(first), batch_size):
+            batch = slice(start, start + batch_size)
+            batches.append(self._evaluate(first[batch], second[batch]))
+        return {name: np.concatenate([batch[name] for batch in batches]) for name in batches[0]}
 
-    def _some(self, first: Ints, second: Ints) -> dict[str, Floats]:
-        def paired(values: Floats) -> Floats:
-            return np.concatenate([values.take(first, -1), values.take(second, -1)], axis=-2)
+    def _evaluate(self, first: Ints, second: Ints) -> dict[str, Floats]:
+        columns = _at_both_times(self.weighted_sensitivities, first, second)
+        least_scale = np.sqrt(self.least_scale.take(first, -1) ** 2 + self.least_scale.take(second, -1) ** 2)
+        size, readings, pairs = columns.shape
+        log_det, inverse = pseudo_inverse(columns, least_scale, self.tolerance)
+        quantities = {"log_det": log_det}
 
-        columns = paired(self.rows)
-        floor = np.sqrt(self.floor.take(first, -1) ** 2 + self.floor.take(second, -1) ** 2)
-        size, readings, count = columns.shape
-        log_det, inverse = pseudo_inverse(columns, floor, self.tolerance)
-        found = {"log_det": log_det}
-        if len(priors := np.flatnonzero(np.isfinite(self.prior_sd))):
-            ridge = np.zeros((size, len(priors), count))
-            ridge[priors, np.arange(len(priors))] = 1 / self.prior_sd[priors, None]
-            stacked = np.concatenate([columns, ridge], axis=1)
-            found["log_det_posterior"], inverse = pseudo_inverse(stacked, floor, self.tolerance)
+        with_prior = np.flatnonzero(np.isfinite(self.prior_sd))
+        if len(with_prior):
+            prior_rows = np.zeros((size, len(with_prior), pairs))
+            prior_rows[with_prior, np.arange(len(with_prior))] = 1 / self.prior_sd[with_prior, None]
+            stacked = np.concatenate([columns, prior_rows], axis=1)
+            log_det_posterior, inverse = pseudo_inverse(stacked, least_scale, self.tolerance)
+            quantities["log_det_posterior"] = log_det_posterior
             inverse = inverse[:, :readings]
+
+        # A⁺ W, where W divides each reading by its sd and then removes the correlation of the outputs at one time.
         if self.correlation.groups:
-            by_output = inverse.reshape(2 * size, -1, count).swapaxes(0, 1)
-            inverse = self.correlation.whiten_transpose(by_output).swapaxes(0, 1).reshape(inverse.shape)
-        sensitivity = inverse * paired(self.weights)
-        if self.whole:
-            return found | {"estimate_sensitivity": np.ascontiguousarray(np.moveaxis(sensitivity, -1, 0))}
-        return found | {"estimate_sensitivity_norm": np.sqrt(np.sum(sensitivity**2, axis=(0, 1)))}
+            by_output = inverse.reshape(2 * size, -1, pairs).swapaxes(0, 1)
+            by_output = self.correlation.whiten_transpose(by_output)
+            inverse = by_output.swapaxes(0, 1).reshape(inverse.shape)
+        sensitivity = inverse * _at_both_times(self.inverse_sd, first, second)
+        if self.norm_only:
+            quantities["estimate_sensitivity_norm"] = np.sqrt(np.sum(sensitivity**2, axis=(0, 1)))
+        else:
+            quantities["estimate_sensitivity"] = np.ascontiguousarray(np.moveaxis(sensitivity, -1, 0))
+        return quantities
 
 
-def pseudo_inverse(columns: Floats, floor: Floats, tolerance: float) -> tuple[Floats, Floats]:
-    """log det AᵀA (pairs,) and A⁺ (p, N, pairs), of A given by its `columns` (p, N, pairs).
+def _at_both_times(values: Floats, first: Ints, second: Ints) -> Floats:
+    """(…, m, T) → (…, 2m, pairs): the outputs at the first time of each pair, and then those at the second."""
+    return np.concatenate([values.take(first, -1), values.take(second, -1)], axis=-2)
 
-    With its columns scaled, A = QR by Gram–Schmidt, done twice, and A⁺ = R⁻¹Qᵀ. Both are NaN where the
-    scaled A has a condition number, in the Frobenius norm, above 1/`tolerance`.
+
+def pseudo_inverse(columns: Floats, least_scale: Floats, tolerance: float) -> tuple[Floats, Floats]:
+    """log det AᵀA, (pairs,), and A⁺, (p, N, pairs), of the matrices A with these `columns`, (p, N, pairs).
+
+    With its columns scaled, A = QR and A⁺ = R⁻¹Qᵀ. Both results are NaN where the scaled A lacks full rank.
     """
-    size, readings, count = columns.shape
+    size, readings, pairs = columns.shape
     if readings < size:
-        return np.full(count, np.nan), np.full(columns.shape, np.nan)
-    scale = np.maximum(np.sqrt(np.einsum("pnk,pnk->pk", columns, columns)), floor)
-    q, r = columns / scale[:, None], np.zeros((size, size, count))
+        return np.full(pairs, np.nan), np.full(columns.shape, np.nan)
+    scale = np.maximum(np.sqrt(np.einsum("pnk,pnk->pk", columns, columns)), least_scale)
+    # This one array holds the scaled Aᵀ, then Qᵀ, and at last R⁻¹Qᵀ.
+    inverse = columns / scale[:, None]
+    triangle = _gram_schmidt(inverse)
+    _back_substitute(triangle, inverse)
+    full_rank = has_full_rank(np.einsum("pnk,pnk->k", inverse, inverse), size, tolerance)
+    scale = np.where(full_rank, scale, np.nan)
+    inverse /= scale[:, None]
+    log_det = 2 * np.log(np.einsum("ppk->pk", triangle) * scale).sum(axis=0)
+    return log_det, inverse
+
+
+def _gram_schmidt(columns: Floats) -> Floats:
+    """Make the `columns`, (p, N, pairs), orthonormal in place, and return Rᵀ, (p, p, pairs).
+
+    This is classical Gram–Schmidt with one reorthogonalisation, which keeps Q orthogonal to round-off.
+    """
+    size, _, pairs = columns.shape
+    triangle = np.zeros((size, size, pairs))
     for j in range(size):
-        for _ in range(2 if j else 0):
-            along = np.einsum("ink,nk->ik", q[:j], q[j])
-            q[j] -= np.einsum("ink,ik->nk", q[:j], along)
-            r[j, :j] += along
-        r[j, j] = np.sqrt(np.einsum("nk,nk->k", q[j], q[j]))
-        q[j] /= r[j, j]
+        if j > 0:
+            for _ in range(2):
+                projections = np.einsum("ink,nk->ik", columns[:j], columns[j])
+                columns[j] -= np.einsum("ink,ik->nk", columns[:j], projections)
+                triangle[j, :j] += projections
+        triangle[j, j] = np.sqrt(np.einsum("nk,nk->k", columns[j], columns[j]))
+        columns[j] /= triangle[j, j]
+    return triangle
+
+
+def _back_substitute(triangle: Floats, rows: Floats) -> None:
+    """Replace `rows`, (p, N, pairs), with R⁻¹ @ rows, where `triangle` is Rᵀ."""
+    size = len(rows)
     for j in reversed(range(size)):
         if j + 1 < size:
-            q[j] -= np.einsum("ink,ik->nk", q[j + 1 :], r[j + 1 :, j])
-        q[j] /= r[j, j]
-    regular = size * np.einsum("pnk,pnk->k", q, q) * tolerance**2 < 1
-    scale = np.where(regular, scale, np.nan)
-    q /= scale[:, None]
-    return 2 * np.log(np.einsum("ppk->pk", r) * scale).sum(axis=0), q
+            rows[j] -= np.einsum("ink,ik->nk", rows[j + 1 :], triangle[j + 1 :, j])
+        rows[j] /= triangle[j, j]

@@ -11,9 +11,9 @@ from fsmcli.errors import NumericalError, bad_input
 from fsmcli.hints import Floats, Ints
 from fsmcli.interfaces import Weights
 from fsmcli.linear.jacobian import FAINT
-from fsmcli.linear.spectrum import GRAM_TOLERANCE, rank_tolerance
+from fsmcli.linear.rank import rank_tolerance
 from fsmcli.model.noise import NoiseModel
-from fsmcli.placement.pairs.fields import Basis, FieldPairs, pair_cost
+from fsmcli.placement.pairs.fields import BasisSummary, FieldPairs, field_pair_seconds
 from fsmcli.placement.pairs.scalars import ScalarPairs
 from fsmcli.probability.modes import Modes
 from fsmcli.stages.context import Context
@@ -35,7 +35,7 @@ class Scan:
             raise bad_input("sweep.modes", "no unknown is a field", "Remove it.")
         truncated = context.spec.invert.truncate is not None
         self.is_scalar = not (has_field or truncated) and self._controls.size <= _MOST_SCALARS
-        modes = asked or (_MODES if pair_cost(self.outputs, self._controls.size) > _DEAR_PAIR else None)
+        modes = asked or (_MODES if field_pair_seconds(self.outputs, self._controls.size) > _DEAR_PAIR else None)
         self._sizes = [
             min(each.size, modes) if modes and each.is_field else each.size for each in self._controls.unknowns
         ]
@@ -51,7 +51,7 @@ class Scan:
         prior_sd = np.sqrt(context.prior.prior_variance(context.control))
         by_control, by_output, by_time = (np.ascontiguousarray(each.T) for each in (rows, weights, floor))
         tolerance = rank_tolerance(self._view.accuracy)
-        return ScalarPairs(by_control, by_output, self._correlation, by_time, prior_sd, tolerance, whole)
+        return ScalarPairs(by_control, by_output, self._correlation, by_time, prior_sd, tolerance, not whole)
 
     def fields(self, times: Floats) -> FieldPairs:
         context, size = self._context, self.size
@@ -68,7 +68,7 @@ class Scan:
         scaled = plain * stretch if basis.has_prior.any() else plain
         if basis.complete:  # A prior's modes are not quite orthonormal, and G is that of the nodes.
             plain = plain @ np.linalg.inv(directions) if context.prior.smooth else plain
-        tolerance = max(rank_tolerance(self._view.accuracy), GRAM_TOLERANCE)
+        tolerance = rank_tolerance(self._view.accuracy, squared=True)
         floor = floor[:, self._origin]
         return FieldPairs(plain, scaled, pulls, floor, basis, tolerance, context.spec.invert.truncate)
 
@@ -102,7 +102,7 @@ class Scan:
             directions[unknown.span, own] = block
         return directions, stretch
 
-    def _basis(self, columns: Floats) -> Basis:
+    def _basis(self, columns: Floats) -> BasisSummary:
         context, controls, origin = self._context, self._controls, self._origin
         scored = controls.in_field & context.prior.has_prior
         scored = scored if scored.any() else controls.in_field
@@ -115,7 +115,7 @@ class Scan:
         first = controls.spread([unknown.span.start for unknown in controls.unknowns])[origin]
         owner = np.unique(np.where(in_field, first, origin), return_inverse=True)[1]
         has_prior = context.prior.has_prior[origin]
-        return Basis(owner, has_prior, in_field, columns.T @ columns, field_metric, outside, not self.modes)
+        return BasisSummary(owner, has_prior, in_field, columns.T @ columns, field_metric, outside, not self.modes)
 
     @cached_property
     def _correlation(self) -> Weights:

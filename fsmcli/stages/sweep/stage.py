@@ -14,7 +14,7 @@ from fsmcli.batch.records import Record
 from fsmcli.errors import FsmError, bad_input
 from fsmcli.hints import Floats
 from fsmcli.model.forcing import between_steps, span_times
-from fsmcli.placement.pairs.fields import pair_cost
+from fsmcli.placement.pairs.fields import field_pair_seconds
 from fsmcli.placement.pairs.grid import Grid, Pairs
 from fsmcli.spec.schema.place import Place
 from fsmcli.stages.context import Context
@@ -64,7 +64,7 @@ def plan_sweep(context: Context, batch: Batch) -> Job:
         "window": list(window) if (window := context.spec.place and context.spec.place.window) else None,
         "marked": described,
     }
-    worth_keeping = pairs.cost > _SECONDS_TO_STORE * values_per_pair
+    worth_keeping = pairs.seconds_per_pair > _SECONDS_TO_STORE * values_per_pair
     return Job("sweep", plan, len(grid.tiles), grid, run_in_threads, worth_keeping)
 
 
@@ -72,7 +72,7 @@ def _default_side(scan: Scan) -> int:
     if scan.is_scalar:
         cells = _DEFAULT_VALUES / (2 * scan.outputs * scan.size)
     else:
-        cells = 2 * _DEFAULT_SECONDS / pair_cost(scan.outputs, scan.size)
+        cells = 2 * _DEFAULT_SECONDS / field_pair_seconds(scan.outputs, scan.size)
     return int(np.clip(np.sqrt(cells), _LEAST_SIDE, _DEFAULT_SIDE))
 
 
@@ -97,7 +97,7 @@ def _require_means(scan: Scan, cells: float, values_per_pair: int, batch: Batch)
     fix = "Take longer steps in sweep.t1 and sweep.t2, or divide the work with --shard."
     if (size := 16 * cells * values_per_pair) > (free := shutil.disk_usage(tempfile.gettempdir()).free):
         raise bad_input("sweep", f"it needs {size / 1e9:.3g} GB of disk, and {free / 1e9:.3g} GB are free", fix)
-    hours = cells * pair_cost(scan.outputs, scan.size) / 3600
+    hours = cells * field_pair_seconds(scan.outputs, scan.size) / 3600
     if hours > _MOST_HOURS * machine.cores() and not (scan.is_scalar or batch.scheduler):
         raise bad_input("sweep", f"it would take about {hours:,.0f} hours of one core", fix)
 
