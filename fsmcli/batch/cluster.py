@@ -1,4 +1,4 @@
-"""Tasks on a dask.distributed cluster, which needs fsm but none of the user's files."""
+"""The executor for a dask.distributed cluster. Its machines need fsm, but none of the user's files."""
 
 import pickle
 import threading
@@ -10,36 +10,44 @@ from itertools import islice
 from typing import Any
 
 from fsmcli.batch.records import Record
-from fsmcli.batch.work import Keep, Work, one_thread
+from fsmcli.batch.work import Collect, Work, single_threaded
 from fsmcli.errors import FsmError, bad_input
 from fsmcli.version import __version__
 
+# A scheduler that has not answered by then is reported as a wrong address.
 _CONNECT_SECONDS = 10
-# Enough to keep hundreds of workers busy, and few enough that records do not pile up.
-_IN_FLIGHT = 1000
 
-# A model's compiled functions are not for two threads at once, and a dask worker may have several.
-_ONE_AT_A_TIME = threading.Lock()
+# This is enough to keep hundreds of workers busy, and few enough that records do not pile up.
+_MAX_PENDING_TASKS = 1000
+
+# A Dask worker may have several threads, but a model's compiled functions are not thread-safe.
+_TASK_LOCK = threading.Lock()
 
 
-def run_on_cluster(work: Work, tasks: Sequence[int], address: str, keep: Keep) -> None:
-    """Dask repeats the tasks of a worker that dies. This waits for as long as there is no worker."""
+def run_on_cluster(work: Work, tasks: Sequence[int], address: str, collect: Collect) -> None:
+    """Run the tasks on the cluster whose scheduler is at `address`.
+
+    Dask repeats the tasks of a worker that dies. While the cluster has no workers, this function waits.
+    """
     with _connect(address) as client, warnings.catch_warnings():
         from distributed import KilledWorker, as_completed
 
         warnings.filterwarnings("ignore", "Sending large graph")
-        # A task, and not scattered data, so that the scheduler can make it again after a worker dies.
-        shared = client.submit(_unpack, pickle.dumps(work), __version__, pure=False)
-        waiting, numbers, futures = iter(tasks), {}, as_completed(loop=client.loop)
+        # The work is sent as a Dask task, since the scheduler cannot restore scattered data after a worker dies.
+        remote_work = client.submit(_unpickle_work, pickle.dumps(work), __version__, pure=False)
+        unsubmitted = iter(tasks)
+        task_of_future = {}
+        futures = as_completed(loop=client.loop)
 
         def submit(count: int) -> None:
-            for task in islice(waiting, count):
-                numbers[future := client.submit(_run, shared, task, pure=False)] = task
+            for task in islice(unsubmitted, count):
+                future = client.submit(_run_task, remote_work, task, pure=False)
+                task_of_future[future] = task
                 futures.add(future)
 
-        submit(_IN_FLIGHT)
+        submit(_MAX_PENDING_TASKS)
         for future in futures:
-            task = numbers.pop(future)
+            task = task_of_future.pop(future)
             try:
                 record = future.result()
             except KilledWorker:
@@ -47,13 +55,14 @@ def run_on_cluster(work: Work, tasks: Sequence[int], address: str, keep: Keep) -
             except (CancelledError, ImportError, OSError) as error:
                 fix = "Check that the scheduler is up, and that it and its workers have fsm. Then use --resume."
                 raise FsmError(f"the cluster at {address} failed ({error}). {fix}") from error
-            keep(task, record)
+            collect(task, record)
             future.release()
             submit(1)
 
 
 @contextmanager
 def _connect(address: str) -> Iterator[Any]:
+    """Open a Dask client. A missing library or a scheduler that does not answer is reported as bad input."""
     if not address.strip():
         raise bad_input("--scheduler", "the address is empty", "Give one such as tcp://HOST:8786.")
     try:
@@ -70,14 +79,15 @@ def _connect(address: str) -> Iterator[Any]:
         yield client
 
 
-def _unpack(pickled: bytes, version: str) -> Work:
-    if version != __version__:
-        cause = f"a worker has fsm {__version__}, and this is {version}"
+def _unpickle_work(pickled: bytes, client_version: str) -> Work:
+    """Restore the work on a Dask worker, which must have the same version of fsm as the client."""
+    if client_version != __version__:
+        cause = f"a worker has fsm {__version__}, and this is {client_version}"
         raise bad_input("--scheduler", cause, "Install the same version on every machine.")
     work: Work = pickle.loads(pickled)
     return work
 
 
-def _run(work: Work, task: int) -> Record:
-    with _ONE_AT_A_TIME, one_thread():
+def _run_task(work: Work, task: int) -> Record:
+    with _TASK_LOCK, single_threaded():
         return work(task)

@@ -1,42 +1,50 @@
-"""A job of many tasks: which of them to do here, where they run, and how to go on after a kill."""
+"""A job of many tasks, and the choice of which tasks to run, where to run them and how to resume after a kill."""
 
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from fsmcli.batch.journal import open_journal
+from fsmcli.batch.journal import Journal, open_journal
 from fsmcli.batch.records import Record
-from fsmcli.batch.work import Keep, Work
+from fsmcli.batch.work import Collect, LocalExecutor, Work
 from fsmcli.errors import bad_input
 from fsmcli.hints import Progress
 from fsmcli.version import __version__
 
+# A job that is not split is part 1 of 1.
+_ONLY_SHARD = (1, 1)
+
 
 @dataclass(frozen=True)
 class Job:
+    """A sweep or a study, divided into independent tasks."""
+
     command: str
+    """The command that the job belongs to: "sweep" or "study"."""
     plan: Record
-    """All that is needed, beside the tasks' records, to put the result together without the model."""
+    """Everything that is needed, beside the records of the tasks, to assemble the result without the model."""
     count: int
+    """The number of tasks. They are numbered from 0."""
     work: Work
-    run_locally: Callable[[Work, Sequence[int], int, Keep], None]
+    run_locally: LocalExecutor
+    """The executor to use when no cluster is given."""
     worth_keeping: bool = True
-    """False if a task is done again as quickly as its record is written and read."""
+    """Whether records go into the journal. False if a task is repeated as quickly as its record is written and read."""
 
 
 @dataclass(frozen=True)
 class Batch:
-    """How a sweep or study is run. None of these changes its result."""
+    """The options that say how a sweep or study is run. None of them changes its result."""
 
     shard: tuple[int, int] | None = None
-    """(I, N): do only part I of N, with I from 1."""
+    """The pair (I, N), to do only part I of N. Parts are numbered from 1."""
     resume: bool = False
-    """Go on from the journal, if there is one."""
+    """Whether to go on from the journal, if that file exists."""
     scheduler: str | None = None
-    """The address of a dask.distributed scheduler."""
+    """The address of a dask.distributed scheduler. Without one, the tasks run on this machine."""
     journal: Path | str | None = None
-    """A file that keeps each task as it ends."""
+    """A file in which the record of each task is saved as soon as the task ends."""
 
     def __post_init__(self) -> None:
         if self.shard and not 1 <= self.shard[0] <= self.shard[1]:
@@ -45,48 +53,69 @@ class Batch:
             raise bad_input("resume", "there is no journal to go on from", "Give its path as `journal`.")
 
     def tasks(self, count: int) -> range:
-        """Neighbours stay together, as they share the most work."""
-        part, parts = self.shard or (1, 1)
-        return range(-(-count * (part - 1) // parts), -(-count * part // parts))
+        """Return the numbers of this shard's tasks, out of `count` in the whole job.
 
-    def run(self, job: Job, fingerprint: str, jobs: int, progress: Progress, keep: Keep) -> None:
-        """Hand `keep` the record of each task of this shard, once."""
+        A shard takes consecutive tasks, because neighbouring tasks share the most work.
+        """
+        part, parts = self.shard or _ONLY_SHARD
+        start = _divide_rounding_up(count * (part - 1), parts)
+        stop = _divide_rounding_up(count * part, parts)
+        return range(start, stop)
+
+    def run(self, job: Job, fingerprint: str, jobs: int, progress: Progress, collect: Collect) -> None:
+        """Pass `collect` the record of each task of this shard exactly once, from the journal or by running the task.
+
+        `fingerprint` identifies the spec and its data, and `jobs` is the number of cores to use.
+        """
         tasks = self.tasks(job.count)
-        left = set(tasks)
-        with ExitStack() as stack:
-            journal = None
-            if self.journal:
-                identity = self._identity(job.command, fingerprint)
-                journal = stack.enter_context(open_journal(Path(self.journal), identity, resume=self.resume))
+        remaining = set(tasks)
+        with self._open_journal(job.command, fingerprint) as journal:
+            if journal:
                 for task, record in journal.replay():
-                    if task in left:
-                        left.remove(task)
-                        keep(task, record)
+                    if task in remaining:
+                        remaining.remove(task)
+                        collect(task, record)
 
-            def finished(task: int, record: Record) -> None:
-                left.remove(task)
-                # First, since it raises an interrupt that a solver took for a failure.
-                progress(job.command.capitalize(), len(tasks) - len(left), len(tasks))
+            def on_finished(task: int, record: Record) -> None:
+                remaining.remove(task)
+                # A solver may report an interrupt as a failed task. `progress` raises that interrupt again, and
+                # comes first so that the false failure is not saved.
+                progress(job.command.capitalize(), len(tasks) - len(remaining), len(tasks))
                 if journal and job.worth_keeping:
                     journal.add(task, record)
-                keep(task, record)
+                collect(task, record)
 
-            if left and self.scheduler is not None:
-                from fsmcli.batch.cluster import run_on_cluster
-
-                run_on_cluster(job.work, sorted(left), self.scheduler, finished)
-            elif left:
-                job.run_locally(job.work, sorted(left), jobs, finished)
+            if remaining:
+                self._execute(job, sorted(remaining), jobs, on_finished)
 
     def finish(self) -> None:
-        """Remove the journal, once the result is saved."""
+        """Remove the journal. Call this once the result is saved."""
         if self.journal:
             Path(self.journal).unlink(missing_ok=True)
 
-    def _identity(self, command: str, fingerprint: str) -> dict[str, str]:
-        return {
+    def _execute(self, job: Job, tasks: Sequence[int], jobs: int, collect: Collect) -> None:
+        if self.scheduler is None:
+            job.run_locally(job.work, tasks, jobs, collect)
+        else:
+            from fsmcli.batch.cluster import run_on_cluster
+
+            run_on_cluster(job.work, tasks, self.scheduler, collect)
+
+    @contextmanager
+    def _open_journal(self, command: str, fingerprint: str) -> Iterator[Journal | None]:
+        if not self.journal:
+            yield None
+            return
+        part, parts = self.shard or _ONLY_SHARD
+        identity = {
             "spec or its data": fingerprint,
             "command": command,
-            "shard": "{}/{}".format(*self.shard or (1, 1)),
+            "shard": f"{part}/{parts}",
             "version of fsm": __version__,
         }
+        with open_journal(Path(self.journal), identity, resume=self.resume) as journal:
+            yield journal
+
+
+def _divide_rounding_up(numerator: int, denominator: int) -> int:
+    return (numerator + denominator - 1) // denominator

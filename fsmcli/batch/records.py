@@ -1,6 +1,11 @@
-"""What a task returns, as bytes that are safe to read back: JSON and raw arrays, and no pickle."""
+"""The record that a task returns, and its form as bytes.
+
+A stored record is a header, then JSON text, then the raw values of its arrays. The JSON holds the plain entries and
+the shape of each array. Pickle is not used, so reading a record from someone else's file can run no code.
+"""
 
 import json
+import math
 import struct
 import zlib
 from typing import IO, Any
@@ -8,36 +13,48 @@ from typing import IO, Any
 import numpy as np
 
 Record = dict[str, Any]
-"""Each value is a float array, or plain JSON data."""
+"""Named values, each of which is a float array or plain JSON data."""
 
-# The bytes of the JSON part, the bytes of the arrays, and the CRC-32 of both.
-_HEAD = struct.Struct("<QQI")
+# The header holds the length of the JSON, the length of the arrays (both in bytes), and the CRC-32 of the two.
+_HEADER = struct.Struct("<QQI")
+# The byte order is fixed, so that one machine can read the records of another.
 _FLOAT = np.dtype("<f8")
 
 
 def write_record(stream: IO[bytes], record: Record) -> None:
+    """Write `record` at the stream's position. Arrays are stored as 64-bit floats, whatever their type."""
     arrays = {name: value for name, value in record.items() if isinstance(value, np.ndarray)}
-    plain = {name: value for name, value in record.items() if name not in arrays}
-    text = json.dumps([plain, {name: value.shape for name, value in arrays.items()}]).encode()
-    parts = [np.ascontiguousarray(value, _FLOAT).reshape(-1).data for value in arrays.values()]
+    plain_entries = {name: value for name, value in record.items() if name not in arrays}
+    shapes = {name: array.shape for name, array in arrays.items()}
+    text = json.dumps([plain_entries, shapes]).encode()
+    buffers = [np.ascontiguousarray(array, _FLOAT).reshape(-1).data for array in arrays.values()]
+
     checksum = zlib.crc32(text)
-    for part in parts:
-        checksum = zlib.crc32(part, checksum)
-    stream.write(_HEAD.pack(len(text), sum(part.nbytes for part in parts), checksum) + text)
-    stream.writelines(parts)
+    for buffer in buffers:
+        checksum = zlib.crc32(buffer, checksum)
+    array_bytes = sum(buffer.nbytes for buffer in buffers)
+    stream.write(_HEADER.pack(len(text), array_bytes, checksum) + text)
+    stream.writelines(buffers)
 
 
-def read_record(stream: IO[bytes], end: int) -> Record | None:
-    """The next record of a stream of `end` bytes, or None if it is absent, cut short or damaged."""
-    if len(head := stream.read(_HEAD.size)) < _HEAD.size:
+def read_record(stream: IO[bytes], stream_bytes: int) -> Record | None:
+    """Read the next record of a stream of that total length. Return None if it is absent, cut short or damaged."""
+    header = stream.read(_HEADER.size)
+    if len(header) < _HEADER.size:
         return None
-    start, size, checksum = _HEAD.unpack(head)
-    if not 0 < start + size <= end - stream.tell():
+    text_bytes, array_bytes, checksum = _HEADER.unpack(header)
+    content_bytes = text_bytes + array_bytes
+    if not 0 < content_bytes <= stream_bytes - stream.tell():
         return None
-    if zlib.crc32(content := stream.read(start + size)) != checksum:
+    content = stream.read(content_bytes)
+    if zlib.crc32(content) != checksum:
         return None
-    plain, shapes = json.loads(content[:start])
+
+    plain_entries, shapes = json.loads(content[:text_bytes])
+    record = dict(plain_entries)
+    offset = text_bytes
     for name, shape in shapes.items():
-        plain[name] = np.frombuffer(content, _FLOAT, int(np.prod(shape)), start).reshape(shape)
-        start += plain[name].nbytes
-    return dict(plain)
+        values = np.frombuffer(content, _FLOAT, count=math.prod(shape), offset=offset)
+        record[name] = values.reshape(shape)
+        offset += values.nbytes
+    return record

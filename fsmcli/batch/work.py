@@ -1,6 +1,6 @@
-"""What an executor runs: numbered tasks, each of which depends on its number alone."""
+"""The interface between a job and its executor: numbered tasks, whose records depend on their numbers alone."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
 from typing import Protocol
@@ -10,26 +10,37 @@ import numpy as np
 from fsmcli import machine
 from fsmcli.batch.records import Record
 
-Keep = Callable[[int, Record], None]
-"""Receives each task's number and record, in any order, in the thread that started the job."""
+Collect = Callable[[int, Record], None]
+"""Receives the number and the record of each task, in any order, in the thread that started the job."""
 
 
 class Work(Protocol):
-    """It is pickled for other processes and machines, so it holds all that its tasks read."""
+    """The function that does the tasks of a job.
+
+    It is pickled and sent to other processes and machines, so it must hold everything that its tasks read.
+    """
 
     @property
     def isolated(self) -> bool:
-        """Whether a task runs the user's code, which may take its process down."""
+        """Whether the tasks should stay out of the main process, because they run user code that may crash it."""
 
-    def __call__(self, task: int) -> Record: ...
+    def __call__(self, task: int) -> Record:
+        """Do the task with this number, and return its record."""
 
     def lost(self, task: int) -> Record:
-        """The record of a task whose worker died every time that it was tried."""
+        """Return the record that stands for a task whose worker died at every attempt."""
+
+
+LocalExecutor = Callable[[Work, Sequence[int], int, Collect], None]
+"""Runs tasks on this machine. Its arguments are the work, the task numbers, the cores to use and the collector."""
 
 
 @contextmanager
-def one_thread() -> Iterator[None]:
-    """Every task runs in this block. Sums then have one order, so results are the same to the last bit."""
-    import_module("scipy.linalg")  # It has its own BLAS, which can be limited only once it is loaded.
+def single_threaded() -> Iterator[None]:
+    """Limit the numerical libraries to one thread, and silence NumPy's floating-point warnings.
+
+    With one thread every sum has a fixed order, so a task gives the same bits wherever it runs.
+    """
+    import_module("scipy.linalg")  # SciPy has a separate BLAS, which can be limited only once it is loaded.
     with machine.limit_threads(1), np.errstate(all="ignore"):
         yield

@@ -16,7 +16,7 @@ LONG_STUDY = [*STUDY, "study.repeats=100"]
 
 
 def assert_same(first, second):
-    """To the last bit."""
+    """Require two results to agree to the last bit."""
     assert (first.summary, first.warnings, first.failure) == (second.summary, second.warnings, second.failure)
     assert list(first.groups) == list(second.groups)
     for title, group in first.groups.items():
@@ -26,7 +26,7 @@ def assert_same(first, second):
             np.testing.assert_array_equal(first[f"{title}/{name}"], second[f"{title}/{name}"], err_msg=name)
 
 
-def alone(settings):
+def study_in_one_process(settings):
     return Experiment(DECAY, settings, jobs=1).study()
 
 
@@ -40,7 +40,7 @@ def wait_for(condition):
 
 @contextmanager
 def started(*arguments, **options):
-    """A Python process, which does not outlive the block."""
+    """Start a Python process, and kill it when the block ends."""
     with subprocess.Popen([sys.executable, *map(str, arguments)], **options) as process:
         try:
             yield process

@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from batch_jobs import DECAY, STUDY, alone, assert_same
+from batch_jobs import DECAY, STUDY, assert_same, study_in_one_process
 from models import pde
 
 from fsmcli import Batch, Experiment, InputError, merge, open_result
@@ -34,7 +34,8 @@ def test_merged_shards_are_the_unsharded_result(tmp_path, source, settings, comm
 def test_merge_refuses_all_but_one_whole_set(tmp_path):
     experiment = Experiment(DECAY, STUDY, jobs=1)
     one, two = shards(tmp_path, experiment, "study", 2)
-    merge([one, two]).save(whole := tmp_path / "whole.h5")
+    whole = tmp_path / "whole.h5"
+    merge([one, two]).save(whole)
     refused = {
         "missing: 2": [one],
         "repeated": [one, two, one],
@@ -56,13 +57,14 @@ def test_the_commands_shard_and_merge(tmp_path, capsys, monkeypatch):
     assert "Shard 2 of 2" in capsys.readouterr().out
     assert main(["merge", *map(str, (tmp_path / "outputs").iterdir()), "-o", "all.h5", "--json", "--no-plots"]) == 0
     assert json.loads(capsys.readouterr().out)["study"]["fits"] == 14
-    assert_same(alone(STUDY), open_result("all.h5"))
+    assert_same(study_in_one_process(STUDY), open_result("all.h5"))
     assert main(["show", "all.h5"]) == 0
     assert "95% intervals cover" in capsys.readouterr().out
 
 
 def test_a_journal_cut_at_any_byte_keeps_its_whole_records(tmp_path):
-    path, ends = tmp_path / "journal", []
+    path = tmp_path / "journal"
+    ends = []
     with open_journal(path, {"job": "a"}, resume=False) as journal:
         for task in range(2):
             journal.add(task, {"values": np.full(2, task + 0.5)})
@@ -74,11 +76,11 @@ def test_a_journal_cut_at_any_byte_keeps_its_whole_records(tmp_path):
             list(journal.replay())
             journal.add(9, {"values": np.full(2, 9.5)})
         with open_journal(path, {"job": "a"}, resume=True) as journal:
-            found = [(task, record["values"][1]) for task, record in journal.replay()]
-        assert found == [*((task, task + 0.5) for task, end in enumerate(ends) if end <= size), (9, 9.5)]
+            replayed = [(task, record["values"][1]) for task, record in journal.replay()]
+        assert replayed == [*((task, task + 0.5) for task, end in enumerate(ends) if end <= size), (9, 9.5)]
 
 
-def interrupted(journal, settings, after):
+def interrupt_study(journal, settings, after):
     def progress(label, done, total):
         if label == "Study" and done > after:
             raise KeyboardInterrupt
@@ -88,10 +90,11 @@ def interrupted(journal, settings, after):
 
 
 def test_resume_does_only_what_is_left(tmp_path):
-    interrupted(journal := tmp_path / "journal", STUDY, 5)
+    journal = tmp_path / "journal"
+    interrupt_study(journal, STUDY, 5)
     calls = []
     resumed = Experiment(DECAY, STUDY, jobs=1, progress=lambda *call: calls.append(call))
-    assert_same(alone(STUDY), resumed.study(Batch(resume=True, journal=journal)))
+    assert_same(study_in_one_process(STUDY), resumed.study(Batch(resume=True, journal=journal)))
     assert [done for label, done, _ in calls if label == "Study"] == list(range(6, 15))
 
 
@@ -100,7 +103,8 @@ def test_resume_does_only_what_is_left(tmp_path):
     [(["seed=1"], "study", None, "spec"), ([], "sweep", None, "command"), ([], "study", (1, 2), "shard")],
 )
 def test_resume_refuses_another_job(tmp_path, settings, command, shard, cause):
-    interrupted(journal := tmp_path / "journal", STUDY, 1)
+    journal = tmp_path / "journal"
+    interrupt_study(journal, STUDY, 1)
     before = journal.read_bytes()
     with pytest.raises(InputError, match=f"cannot resume: the {cause}"):
         getattr(Experiment(DECAY, STUDY + settings), command)(Batch(shard, resume=True, journal=journal))
@@ -108,7 +112,8 @@ def test_resume_refuses_another_job(tmp_path, settings, command, shard, cause):
 
 
 def test_a_file_that_is_no_journal_is_left_alone(tmp_path):
-    (path := tmp_path / "notes").write_text("my notes")
+    path = tmp_path / "notes"
+    path.write_text("my notes")
     with pytest.raises(InputError, match="not a journal"):
         Experiment(DECAY).sweep(Batch(journal=path))
     assert path.read_text() == "my notes"
