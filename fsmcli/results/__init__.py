@@ -1,1 +1,1 @@
-"""Results in memory, and their HDF5 files."""
+"""Results in memory and in HDF5 files. `Result`, in `result.py`, is the place to start reading."""

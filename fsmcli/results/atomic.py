@@ -1,4 +1,4 @@
-"""Replace a file in one step, so that a reader finds the old one whole or the new one whole."""
+"""Replace a file atomically, so that a reader finds either the whole old file or the whole new file."""
 
 import os
 import shutil
@@ -14,13 +14,18 @@ class SaveError(FsmError):
 
 
 def reason(error: OSError) -> str:
-    """The system's words for an error, without the details that HDF5 adds."""
-    return os.strerror(error.errno) if error.errno else str(error)
+    """Return the operating system's message for an error, without the details that HDF5 adds."""
+    if error.errno:
+        return os.strerror(error.errno)
+    return str(error)
 
 
 @contextmanager
 def draft_beside(path: Path) -> Iterator[Path]:
-    """A new, empty file in the folder of `path`, with ordinary permissions. It is removed afterwards."""
+    """Create an empty temporary file in the folder of `path`, and remove it when the block ends.
+
+    Unlike a file from `tempfile`, it has the user's ordinary permissions, so it can become the final file.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".fsm-{os.urandom(8).hex()}.tmp")
     try:
@@ -33,7 +38,10 @@ def draft_beside(path: Path) -> Iterator[Path]:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A path to write to. It becomes `path` if the block ends without an error; a link is followed."""
+    """Yield a temporary file to write to, and rename it to `path` if the block ends without an error.
+
+    If `path` is a symbolic link, the file that it points to is replaced.
+    """
     target = Path(os.path.realpath(path))
     try:
         with draft_beside(target) as draft:

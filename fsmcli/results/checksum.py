@@ -1,7 +1,7 @@
-"""A checksum after the end of an HDF5 file.
+"""A CRC-32 checksum in a trailer after the end of an HDF5 file.
 
-HDF5 checks neither its heap of strings, where a wrong byte can hang it, nor the numbers. It ignores what follows its
-own data, and cuts that off when a program edits the file, so an edited result is still read.
+HDF5 checks neither the numbers in a file nor its heap of strings, where a wrong byte can hang the library. HDF5
+ignores a trailer, and cuts it off when a program edits the file, so a result that a user has edited is still read.
 """
 
 import os
@@ -9,29 +9,39 @@ import zlib
 from pathlib import Path
 from typing import BinaryIO
 
-_MARK = b"fsm crc32 "
-_SEAL_BYTES = len(_MARK) + 4
+# The trailer is this marker, followed by the checksum.
+_MARKER = b"fsm crc32 "
+_CHECKSUM_BYTES = 4
+_TRAILER_BYTES = len(_MARKER) + _CHECKSUM_BYTES
+
+# A file is read in blocks, since it may be larger than memory.
 _BLOCK_BYTES = 2**20
 
 
-def seal(path: Path) -> None:
-    """Append the checksum of the file to it."""
+def append_checksum(path: Path) -> None:
+    """Add the trailer to a finished file."""
     with path.open("r+b") as stream:
-        stream.write(_seal_of(stream, path.stat().st_size))
+        trailer = _compute_trailer(stream, path.stat().st_size)
+        stream.write(trailer)
 
 
 def is_intact(path: Path) -> bool:
-    """False if the file has a checksum and does not match it."""
+    """Whether the file matches its checksum. A file that has no checksum counts as intact."""
     with path.open("rb") as stream:
-        size = stream.seek(max(0, stream.seek(0, os.SEEK_END) - _SEAL_BYTES))
-        stored = stream.read()
-        return not stored.startswith(_MARK) or stored == _seal_of(stream, size)
+        file_bytes = stream.seek(0, os.SEEK_END)
+        content_bytes = max(0, file_bytes - _TRAILER_BYTES)
+        stream.seek(content_bytes)
+        trailer = stream.read()
+        if not trailer.startswith(_MARKER):
+            return True
+        return trailer == _compute_trailer(stream, content_bytes)
 
 
-def _seal_of(stream: BinaryIO, size: int) -> bytes:
-    """For the first `size` bytes. The stream is left at their end."""
+def _compute_trailer(stream: BinaryIO, content_bytes: int) -> bytes:
+    """Return the trailer for the first `content_bytes` of the stream, and leave the stream just after them."""
     stream.seek(0)
     checksum = 0
-    for start in range(0, size, _BLOCK_BYTES):
-        checksum = zlib.crc32(stream.read(min(_BLOCK_BYTES, size - start)), checksum)
-    return _MARK + checksum.to_bytes(4)
+    for start in range(0, content_bytes, _BLOCK_BYTES):
+        block = stream.read(min(_BLOCK_BYTES, content_bytes - start))
+        checksum = zlib.crc32(block, checksum)
+    return _MARKER + checksum.to_bytes(_CHECKSUM_BYTES)

@@ -9,44 +9,48 @@ from fsmcli.errors import InputError, Problem
 from fsmcli.results.atomic import draft_beside, reason
 from fsmcli.results.checksum import is_intact
 
+# Every result file holds these two values, as its attributes `program` and `format_version`.
 PROGRAM = "fsm"
 FORMAT_VERSION = 1
 
 
 def bad_file(path: Path, cause: str, fix: str) -> InputError:
+    """Build an error about a whole file. `cause` has no full stop, and `fix` is a whole sentence."""
     return InputError(Problem(cause, fix, file=str(path)))
 
 
 def damaged(path: Path) -> InputError:
+    """Build the error for a result file whose contents cannot be trusted."""
     return bad_file(path, "the HDF5 file is truncated or damaged", "Copy it again, or repeat the run.")
 
 
 def is_hdf5(path: Path) -> bool:
-    """Whether `path` starts as a result does, be it whole or not. No spec does."""
+    """Whether `path` is a readable file with the HDF5 signature. This tells a result, even if damaged, from a spec."""
     return os.path.isfile(path) and os.access(path, os.R_OK) and bool(h5py.is_hdf5(path))
 
 
 def open_file(path: Path) -> h5py.File:
-    """Open a result of any format version for reading."""
-    foreign = bad_file(path, "not a result of fsm", "Give an .h5 file that a command such as `fsm run` wrote.")
+    """Open a result of any format version for reading. Any other file raises `InputError`."""
+    fix = "Give an .h5 file that a command such as `fsm run` wrote."
+    not_a_result = bad_file(path, "not a result of fsm", fix)
     try:
         if path.exists() and not path.is_file():
-            raise foreign
+            raise not_a_result
         path.open("rb").close()
     except OSError as error:
         raise bad_file(path, f"cannot be read: {reason(error)}", "Check the path.") from None
     if not is_hdf5(path):
-        raise foreign
+        raise not_a_result
     if not is_intact(path):
         raise damaged(path)
     try:
         file = h5py.File(path, "r")
-        ours = str(file.attrs.get("program")) == PROGRAM
+        program = str(file.attrs.get("program"))
     except (OSError, KeyError, RuntimeError, TypeError, ValueError):
         raise damaged(path) from None
-    if not ours:
+    if program != PROGRAM:
         file.close()
-        raise foreign
+        raise not_a_result
     return file
 
 
@@ -58,22 +62,25 @@ def check_replaceable(path: Path) -> None:
         raise bad_file(path, "the output is a folder", f"Name a file, such as {path / 'result.h5'}.")
     if not os.access(path, os.W_OK):
         raise bad_file(path, "the output is write-protected", "Choose another output.")
-    if not path.is_file() or path.stat().st_size:
-        try:
-            open_file(path).close()
-        except InputError:
-            cause = "exists and is not a readable result of fsm, so it is not replaced"
-            raise bad_file(path, cause, "Choose another output, or remove the file.") from None
+    if path.is_file() and path.stat().st_size == 0:
+        return
+    try:
+        open_file(path).close()
+    except InputError:
+        cause = "exists and is not a readable result of fsm, so it is not replaced"
+        raise bad_file(path, cause, "Choose another output, or remove the file.") from None
 
 
 def check_writable(path: Path) -> None:
-    """Find out now, not after the work, whether a result can be saved at `path`. Makes its folder."""
+    """Refuse, before any long work, a path at which no result can be saved. This creates the folder of `path`."""
     check_replaceable(path)
     target = Path(os.path.realpath(path))
     try:
         with draft_beside(target) as draft:
             draft.write_bytes(b"\0")
-        target.exists()  # Raises for a name that is too long.
+        target.exists()  # This raises for a name that is too long.
     except OSError as error:
-        cause = "a part of its path is a file" if isinstance(error, FileExistsError) else reason(error)
+        cause = reason(error)
+        if isinstance(error, FileExistsError):
+            cause = "a part of its path is a file"
         raise bad_file(path, f"cannot be written: {cause}", "Choose another output.") from None

@@ -1,4 +1,4 @@
-"""What a result was computed from: enough to repeat it from its file alone."""
+"""The inputs of a result, which are enough to repeat the run from the result file alone."""
 
 import platform
 from collections.abc import Mapping
@@ -25,25 +25,36 @@ class Provenance:
     """The input of a run, and the software that ran it."""
 
     name: str
+    """The name of the spec."""
     spec: str
     """The resolved spec, as YAML."""
     files: Mapping[str, bytes] = field(repr=False)
-    """Every file that the spec refers to."""
+    """The contents of every file that the spec refers to, by its path."""
     seed: int
     command: str
+    """The command line of the run."""
     fingerprint: str
+    """A hash of the spec and its files. It shows whether two shards belong to the same job."""
     versions: Mapping[str, str] = field(default_factory=_installed_versions)
+    """The versions of fsm, Python and the numerical libraries."""
 
 
 def pack_files(files: Mapping[str, bytes]) -> Group:
-    """Files as arrays, end to end. Their paths are values, so none has to be a legal HDF5 name."""
+    """Store files end to end in one array of bytes.
+
+    The paths are stored as values, so a path does not have to be a legal HDF5 name.
+    """
+    sizes = np.array([len(content) for content in files.values()])
+    joined = np.frombuffer(b"".join(files.values()), np.uint8)
     group = Group(coords={"file": np.array(list(files), dtype=str)})
-    group.add("size", "file", np.array([len(content) for content in files.values()]), "bytes in each file")
-    group.add("content", "byte", np.frombuffer(b"".join(files.values()), np.uint8), "the files, end to end")
+    group.add("size", "file", sizes, "bytes in each file")
+    group.add("content", "byte", joined, "the files, end to end")
     return group
 
 
 def unpack_files(group: Group) -> dict[str, bytes]:
+    """Recover the files that `pack_files` stored, by their paths."""
     ends = np.cumsum(group.arrays["size"].values)
-    contents = np.split(np.asarray(group.arrays["content"].values), ends[:-1])
-    return {str(name): part.tobytes() for name, part in zip(group.coords["file"], contents, strict=True)}
+    joined = np.asarray(group.arrays["content"].values)
+    contents = np.split(joined, ends[:-1])
+    return {str(path): content.tobytes() for path, content in zip(group.coords["file"], contents, strict=True)}

@@ -1,4 +1,4 @@
-"""A file for HDF5 to write to, on which no write is ever seen to fail.
+"""Create an HDF5 file in such a way that the HDF5 library never sees a write fail.
 
 HDF5 cannot close a file after a failed write: on a full disk it floods the terminal, then crashes the
 process. So errors and interrupts are held back from it, and raised once it has closed the file.
@@ -16,12 +16,13 @@ from typing import Any
 import h5py
 
 
-class _Sink(io.FileIO):
-    """Keeps the first error, and from then on drops what it is given."""
+class _ErrorDeferringFile(io.FileIO):
+    """A file that stores its first error instead of raising it, and discards all later writes."""
 
     error: BaseException | None = None
 
     def attempt(self, action: Callable[..., object], *arguments: object) -> None:
+        """Call `action` and store any error that it raises. After an error, do nothing."""
         if self.error is None:
             try:
                 action(*arguments)
@@ -36,17 +37,18 @@ class _Sink(io.FileIO):
         self.attempt(super().truncate, size)
         return size or 0
 
-    def _write_all(self, rest: memoryview) -> None:
-        while rest:
-            rest = rest[super().write(rest) :]
+    def _write_all(self, remaining: memoryview) -> None:
+        while remaining:
+            written = super().write(remaining)
+            remaining = remaining[written:]
 
 
 @contextmanager
 def create_hdf5(path: Path) -> Iterator[h5py.File]:
-    """A new HDF5 file. A full disk raises a plain OSError when the block ends."""
-    with _Sink(path, "w+") as sink:
+    """Open a new HDF5 file for writing. A full disk raises a plain OSError when the block ends."""
+    with _ErrorDeferringFile(path, "w+") as sink:
         try:
-            with _signals_held_by(sink), h5py.File(sink, "w", track_order=True) as file:
+            with _deferring_signals(sink), h5py.File(sink, "w", track_order=True) as file:
                 yield file
         finally:
             if sink.error is not None:
@@ -54,11 +56,12 @@ def create_hdf5(path: Path) -> Iterator[h5py.File]:
 
 
 @contextmanager
-def _signals_held_by(sink: _Sink) -> Iterator[None]:
+def _deferring_signals(sink: _ErrorDeferringFile) -> Iterator[None]:
+    """Run the handlers of Ctrl-C and SIGTERM through `sink`, which stores the exception that they raise."""
     with ExitStack() as restore:
-        for number in (signal.SIGINT, signal.SIGTERM):
-            handler = signal.getsignal(number)
+        for signal_number in (signal.SIGINT, signal.SIGTERM):
+            handler = signal.getsignal(signal_number)
             if callable(handler) and threading.current_thread() is threading.main_thread():
-                restore.callback(signal.signal, number, handler)
-                signal.signal(number, partial(sink.attempt, handler))
+                restore.callback(signal.signal, signal_number, handler)
+                signal.signal(signal_number, partial(sink.attempt, handler))
         yield

@@ -1,4 +1,4 @@
-"""A result in memory: groups of arrays with named dimensions."""
+"""The parts of a result in memory: groups of arrays with named dimensions, as in netCDF and xarray."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,20 +12,21 @@ class Variable:
 
     dims: tuple[str, ...]
     values: Any
-    """A NumPy array, or a disk-backed one from `scratch.allocate`. Text is an array of str."""
+    """A NumPy array, or a disk-backed array from `scratch.allocate`. Text is held as an array of str."""
     attrs: Attributes = field(default_factory=dict)
 
 
 @dataclass
 class Group:
-    """One HDF5 group. A dimension with no entry in `coords` is numbered from 0."""
+    """A set of arrays that share their dimensions. It is saved as one HDF5 group."""
 
     coords: dict[str, Any] = field(default_factory=dict)
+    """The coordinate values along each dimension. A dimension with no entry here is numbered from 0."""
     arrays: dict[str, Variable] = field(default_factory=dict)
     attrs: Attributes = field(default_factory=dict)
 
     def add(self, name: str, dims: str, values: Any, description: str, **attrs: str | int | float) -> None:
-        """Store `values` along the space-separated `dims`."""
+        """Store `values` as the array `name`. `dims` names its axes, with spaces between the names."""
         self.arrays[name] = Variable(tuple(dims.split()), values, {"long_name": description, **attrs})
 
     def leave_out(self, name: str, reason: str) -> None:
@@ -35,10 +36,10 @@ class Group:
 
 @dataclass(frozen=True)
 class StageOutput:
-    """What one stage adds to a result."""
+    """The groups of arrays and the summary that one stage adds to a result."""
 
     groups: dict[str, Group]
     summary: dict[str, Any]
-    """The stage's object in `--json`. NumPy values and NaN are allowed here; the result cleans them."""
+    """The stage's object in `--json`. NumPy values and NaN are allowed here, since `Result` converts them."""
     failure: str | None = None
-    """Set when the stage has results to keep but did not succeed (exit code 3)."""
+    """The reason why the stage did not succeed, although it has results to keep (exit code 3)."""

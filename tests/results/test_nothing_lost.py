@@ -94,8 +94,8 @@ def test_a_full_disk_is_one_plain_error(earlier, limit):
 def test_a_reader_among_writers_finds_only_whole_results(earlier):
     def save_and_read(value):
         filled_with(value).save(earlier)
-        found = open_result(earlier)
-        return set(found["g/a"]) == {int(found.provenance.name)}
+        result = open_result(earlier)
+        return set(result["g/a"]) == {int(result.provenance.name)}
 
     with ThreadPoolExecutor(3) as pool:
         assert all(pool.map(save_and_read, range(12)))
@@ -122,7 +122,8 @@ def test_an_impossible_output_is_found_beforehand(earlier, name):
 
 @posix
 def test_permissions_are_ordinary_and_a_link_is_followed(earlier):
-    plain, link = earlier.with_name("plain"), earlier.with_name("link.h5")
+    plain = earlier.with_name("plain")
+    link = earlier.with_name("link.h5")
     plain.touch()
     assert earlier.stat().st_mode == plain.stat().st_mode
     earlier.chmod(0o640)

@@ -47,7 +47,8 @@ def saved(tmp_path):
 
 
 def test_every_array_reads_back_under_its_own_name(saved):
-    written, read = awkward_group(), open_result(saved).groups["stage"]
+    written = awkward_group()
+    read = open_result(saved).groups["stage"]
     assert list(read.arrays) == list(written.arrays)
     assert read.attrs == written.attrs
     for name, array in written.arrays.items():
@@ -142,7 +143,8 @@ def test_foreign_files_are_refused(tmp_path):
 
 
 def test_a_changed_byte_is_found_wherever_it_is(tmp_path):
-    result_of({"awkward": awkward_group()}).save(path := tmp_path / "r.h5")
+    path = tmp_path / "r.h5"
+    result_of({"awkward": awkward_group()}).save(path)
     whole = path.read_bytes()
     for position in [whole.index(b"GCOL") + 24, *range(8, len(whole) - 14, len(whole) // 40)]:
         path.write_bytes(whole[:position] + bytes([whole[position] ^ 1]) + whole[position + 1 :])
@@ -151,7 +153,8 @@ def test_a_changed_byte_is_found_wherever_it_is(tmp_path):
 
 
 def test_a_result_that_its_owner_edited_is_still_read(tmp_path):
-    result_of({"awkward": awkward_group()}).save(path := tmp_path / "r.h5")
+    path = tmp_path / "r.h5"
+    result_of({"awkward": awkward_group()}).save(path)
     with h5py.File(path, "r+") as file:
         file["awkward/square"][0, 0] = 5
     assert open_result(path)["awkward/square"][0, 0] == 5
