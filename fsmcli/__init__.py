@@ -1,9 +1,11 @@
 """Forward sensitivities, observation placement and inversion for dynamical models.
 
-from fsmcli import Experiment
+For example, to estimate the unknowns of a spec:
 
-result = Experiment("decay.yaml").invert()
-result.summary["invert"]["estimate"]
+    from fsmcli import Experiment
+
+    result = Experiment("decay.yaml").invert()
+    result.summary["invert"]["estimate"]
 """
 
 from importlib import import_module
@@ -20,8 +22,8 @@ if TYPE_CHECKING:
 
 __all__ = ["Batch", "Experiment", "FsmError", "InputError", "Result", "__version__", "merge", "open_result"]
 
-# Imported on first use, so that `fsm --help` never loads NumPy.
-_LAZY = {
+# These names are imported on first use, so that `fsm --help` never loads NumPy.
+_MODULE_OF_NAME = {
     "Batch": "fsmcli.batch.job",
     "Experiment": "fsmcli.experiment",
     "Result": "fsmcli.results.result",
@@ -31,6 +33,6 @@ _LAZY = {
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _LAZY:
+    if name not in _MODULE_OF_NAME:
         raise AttributeError(f"module 'fsmcli' has no attribute '{name}'")
-    return getattr(import_module(_LAZY[name]), name)
+    return getattr(import_module(_MODULE_OF_NAME[name]), name)

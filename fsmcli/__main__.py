@@ -1,4 +1,4 @@
-"""`python -m fsmcli` is `fsm`."""
+"""`python -m fsmcli` runs the `fsm` command."""
 
 import sys
 

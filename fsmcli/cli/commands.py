@@ -1,6 +1,7 @@
 """The commands, their options and their help."""
 
 import inspect
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
 
@@ -12,12 +13,13 @@ from fsmcli.cli.startup import loading_numerics
 from fsmcli.version import __version__
 
 
-def _help(text: str, *lines: str) -> str:
-    """`text`, then examples, which the backspace keeps from being rewrapped."""
-    return f"{text}\n\n\b\nExample:\n" + "\n".join(f"  {line}" for line in lines)
+def _help(description: str, *example_lines: str) -> str:
+    """Build a help text that ends with examples. The backspace character tells Typer not to rewrap them."""
+    indented = "\n".join(f"  {line}" for line in example_lines)
+    return f"{description}\n\n\b\nExample:\n{indented}"
 
 
-# Plain help: Rich's would double the start-up time, and read square brackets as markup.
+# The help is plain text, because Rich would double the start-up time and read square brackets as markup.
 app = typer.Typer(
     help=_help(
         "When and where to observe a dynamical system, what the observations say, and how far to trust it.",
@@ -30,14 +32,14 @@ app = typer.Typer(
 )
 
 
-def _print_version(asked: bool) -> None:
-    if asked:
-        terminal.say(f"fsm {__version__}")
+def _print_version(requested: bool) -> None:
+    if requested:
+        terminal.print_result(f"fsm {__version__}")
         raise typer.Exit
 
 
 @app.callback()
-def _common(
+def _global_options(
     _: Annotated[
         bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version and exit.")
     ] = False,
@@ -45,8 +47,13 @@ def _common(
     """Options that come before the command."""
 
 
-def _add(name: str, text: str, *lines: str, batch: bool = False, draws: bool = True) -> None:
-    """Add a command on a spec. It has the options of a batch job, and --format, only where they apply."""
+def _add_spec_command(
+    name: str, description: str, *example_lines: str, is_batch: bool = False, has_figures: bool = True
+) -> None:
+    """Add a command that takes a spec, and calls the method of `Experiment` that has the same name.
+
+    Only a batch command offers --shard, --resume and --scheduler. Only a command with figures offers --format.
+    """
 
     def command(
         spec: options.Spec,
@@ -61,56 +68,72 @@ def _add(name: str, text: str, *lines: str, batch: bool = False, draws: bool = T
         resume: options.Resume = False,
         scheduler: options.Scheduler = None,
     ) -> ExitCode:
-        part = None if shard is None else parse_shard(shard)
-        formats_drawn = figure_formats(formats, no_plots or not draws or part is not None)
+        parsed_shard = None
+        if shard is not None:
+            parsed_shard = parse_shard(shard)
+        skip_figures = no_plots or not has_figures or parsed_shard is not None
+        delivery = Delivery(output, as_json, quiet, figure_formats(formats, skip_figures))
         with loading_numerics(jobs):
             from fsmcli.cli.compute import Request, run_batch, run_stage
 
-        request = Request(name, spec, settings or [], jobs, Delivery(output, as_json, quiet, formats_drawn))
-        return run_batch(request, part, resume, scheduler) if batch else run_stage(request)
+        request = Request(name, spec, settings or [], jobs, delivery)
+        if is_batch:
+            return run_batch(request, parsed_shard, resume, scheduler)
+        return run_stage(request)
 
-    offered = {"formats": draws, "shard": batch, "resume": batch, "scheduler": batch}
-    kept = [each for each in inspect.signature(command).parameters.values() if offered.get(each.name, True)]
-    command.__signature__ = inspect.Signature(kept)  # type: ignore[attr-defined]
-    app.command(name, help=_help(text, *lines))(command)
+    if not is_batch:
+        _hide_parameters(command, "shard", "resume", "scheduler")
+    if not has_figures:
+        _hide_parameters(command, "formats")
+    register = app.command(name, help=_help(description, *example_lines))
+    register(command)
 
 
-_add(
+def _hide_parameters(command: Callable[..., object], *names: str) -> None:
+    """Remove parameters from the signature that Typer reads. They get no option, and keep their default values."""
+    parameters = inspect.signature(command).parameters
+    visible = [parameter for name, parameter in parameters.items() if name not in names]
+    command.__signature__ = inspect.Signature(visible)  # type: ignore[attr-defined]
+
+
+_add_spec_command(
     "run",
     "Do every stage that the spec has.\n\nWithout data: place observations, draw them from the truth, and "
     "fit. With data: fit, then place the next observations. Then sweep and study, where the spec has them.",
     "fsm run burgers.yaml",
     "fsm run burgers.yaml --set model.parameters.Re=200 -o re200.h5",
 )
-_add(
+_add_spec_command(
     "sensitivities",
     "Compute the forward sensitivities over time.",
     "fsm sensitivities decay.yaml --set linearize=background",
 )
-_add(
+_add_spec_command(
     "place",
     "Choose when and where to observe.\n\nThe design is also written as a CSV file, to fill in as data.",
     "fsm place decay.yaml --set place.method=D --set place.count=4",
 )
-_add(
+_add_spec_command(
     "invert",
     "Estimate the unknowns, with their uncertainty.",
     "fsm invert decay.yaml --set data.file=measured.csv --json",
 )
-_add("sweep", "Map what each pair of observation times would tell.", "fsm sweep decay.yaml --format pdf", batch=True)
-_add(
+_add_spec_command(
+    "sweep", "Map what each pair of observation times would tell.", "fsm sweep decay.yaml --format pdf", is_batch=True
+)
+_add_spec_command(
     "study",
     "Repeat the fit over varied spec keys and noise draws.",
     "fsm study burgers_study.yaml --jobs 4",
     "fsm study burgers_study.yaml --shard 2/8 --resume",
-    batch=True,
+    is_batch=True,
 )
-_add(
+_add_spec_command(
     "check",
     "Validate a spec and its data, and test its numerics.\n\nSays what was read, tests the sensitivities "
     "and the step size, and estimates the memory needed. Writes a file only with -o.",
     "fsm check decay.yaml",
-    draws=False,
+    has_figures=False,
 )
 
 
@@ -170,4 +193,4 @@ def init(
 def schema() -> None:
     from fsmcli.spec.load import json_schema
 
-    terminal.say_json(json_schema())
+    terminal.print_json(json_schema())

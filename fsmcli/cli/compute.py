@@ -1,4 +1,4 @@
-"""The commands that compute: check the output, do the work, save it and deliver it."""
+"""The commands that compute. Each one checks its output path, does the work, saves the result and reports it."""
 
 import re
 import sys
@@ -11,30 +11,37 @@ from fsmcli.batch.job import Batch
 from fsmcli.cli.deliver import deliver
 from fsmcli.cli.interrupts import stop_if_interrupted
 from fsmcli.cli.options import Delivery, ExitCode
-from fsmcli.cli.progress import reporting
+from fsmcli.cli.progress import reporting_progress
 from fsmcli.experiment import Experiment
 from fsmcli.results.identity import check_writable
 from fsmcli.stages.shards import merge
 
-_OUTPUTS = Path("outputs")
+_DEFAULT_FOLDER = Path("outputs")
+
+# These are the characters that some file system forbids in a name, and a leading dot, which would hide the file.
+_UNSAFE_IN_FILE_NAME = re.compile(r'[\x00-\x1f/\\:*?"<>|]|^\.')
 
 
 @dataclass(frozen=True)
 class Request:
-    """A command on a spec. `command` is also the name of the method of `Experiment` that does it."""
+    """A command that takes a spec, with its options from the command line."""
 
     command: str
+    """The name of the command, which is also the name of the method of `Experiment` that does the work."""
     spec: Path
     settings: Sequence[str]
+    """The `dotted.key=YAML` overrides from --set."""
     jobs: int | None
+    """The number of cores to use, or None for all."""
     delivery: Delivery
 
 
 def run_stage(request: Request) -> ExitCode:
-    with _experiment(request) as experiment:
+    """Run a command that has no batch options. `check` saves its result only if an output is given."""
+    with _open_experiment(request) as experiment:
         output = request.delivery.output
         if output or request.command != "check":
-            output = _output(request, experiment.name)
+            output = _writable_output(request, experiment.name)
         result = getattr(experiment, request.command)()
     if output:
         result.save(output)
@@ -42,9 +49,11 @@ def run_stage(request: Request) -> ExitCode:
 
 
 def run_batch(request: Request, shard: tuple[int, int] | None, resume: bool, scheduler: str | None) -> ExitCode:
-    with _experiment(request) as experiment:
-        output = _output(request, experiment.name, shard)
-        batch = Batch(shard, resume, scheduler, journal=output.with_name(f"{output.name}.partial"))
+    """Run a sweep or study. Its journal lies beside the output until the result is saved."""
+    with _open_experiment(request) as experiment:
+        output = _writable_output(request, experiment.name, shard)
+        journal = output.with_name(f"{output.name}.partial")
+        batch = Batch(shard, resume, scheduler, journal)
         result = getattr(experiment, request.command)(batch)
     result.save(output)
     batch.finish()
@@ -52,6 +61,7 @@ def run_batch(request: Request, shard: tuple[int, int] | None, resume: bool, sch
 
 
 def run_merge(shards: Sequence[Path], delivery: Delivery) -> ExitCode:
+    """Join the shards of a sweep or study into one result."""
     assert delivery.output, "merge requires -o"
     check_writable(delivery.output)
     result = merge(shards)
@@ -60,22 +70,33 @@ def run_merge(shards: Sequence[Path], delivery: Delivery) -> ExitCode:
 
 
 @contextmanager
-def _experiment(request: Request) -> Iterator[Experiment]:
-    """Whatever a user's Python model prints meanwhile goes to standard error, not into the JSON."""
-    with reporting(request.delivery.quiet) as progress, redirect_stdout(sys.stderr):
+def _open_experiment(request: Request) -> Iterator[Experiment]:
+    """Load the spec, and report progress during the block.
+
+    Whatever a user's Python model prints goes to standard error, so that it cannot spoil the JSON.
+    """
+    with reporting_progress(request.delivery.quiet) as progress, redirect_stdout(sys.stderr):
         yield Experiment(request.spec, request.settings, jobs=request.jobs, progress=progress)
     stop_if_interrupted()
 
 
-def _output(request: Request, name: str, shard: tuple[int, int] | None = None) -> Path:
-    """The path to save at, known to be writable. The spec's name cannot lead it out of `outputs`."""
-    encoding = sys.getfilesystemencoding()
-    name = name.encode(encoding, "backslashreplace").decode(encoding)
-    parts = [re.sub(r'[\x00-\x1f/\\:*?"<>|]|^\.', "_", name)]
-    if request.command != "run":
-        parts.append(request.command)
-    if shard:
-        parts.append(f"shard-{shard[0]}-of-{shard[1]}")
-    output = request.delivery.output or _OUTPUTS / ".".join([*parts, "h5"])
+def _writable_output(request: Request, spec_name: str, shard: tuple[int, int] | None = None) -> Path:
+    """Return the path at which to save the result, after checking that it can be written."""
+    output = request.delivery.output
+    if output is None:
+        output = _default_output(spec_name, request.command, shard)
     check_writable(output)
     return output
+
+
+def _default_output(spec_name: str, command: str, shard: tuple[int, int] | None) -> Path:
+    """Return a path such as outputs/NAME.sweep.shard-1-of-4.h5. No name of a spec can lead out of that folder."""
+    encoding = sys.getfilesystemencoding()
+    encodable_name = spec_name.encode(encoding, "backslashreplace").decode(encoding)
+    file_name = _UNSAFE_IN_FILE_NAME.sub("_", encodable_name)
+    if command != "run":
+        file_name += f".{command}"
+    if shard:
+        part, parts = shard
+        file_name += f".shard-{part}-of-{parts}"
+    return _DEFAULT_FOLDER / f"{file_name}.h5"

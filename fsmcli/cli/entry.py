@@ -1,4 +1,4 @@
-"""The process: its arguments in, and every way of ending turned into a message and an exit code."""
+"""The entry point of `fsm`. It turns every way in which a command can end into a message and an exit code."""
 
 import os
 import sys
@@ -6,6 +6,7 @@ import traceback
 import warnings
 from collections.abc import Sequence
 from dataclasses import asdict
+from typing import NamedTuple
 
 import typer
 
@@ -16,52 +17,76 @@ from fsmcli.cli.options import ExitCode
 from fsmcli.errors import FsmError, InputError, NumericalError
 
 
+class _Failure(NamedTuple):
+    """The exit code for an error, and the messages that explain it."""
+
+    code: ExitCode
+    messages: list[str]
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run `fsm` and return its exit code."""
-    words = list(sys.argv[1:] if arguments is None else arguments)
+    """Run `fsm` and return its exit code. By default the arguments are those of this process."""
+    if arguments is None:
+        arguments = sys.argv[1:]
+    words = list(arguments)
     terminal.prepare_streams()
     with interruptible(), warnings.catch_warnings():
         if not _debugging():
-            # What a user should know is in the result's warnings. The libraries' own are about trial steps.
+            # The result's warnings say what a user should know. Those of the libraries concern only trial steps.
             warnings.simplefilter("ignore")
         try:
-            code = app(words or ["--help"], prog_name="fsm", standalone_mode=False) or ExitCode.DONE
-            if code == ExitCode.INTERRUPTED:  # Typer has caught it.
-                raise KeyboardInterrupt
+            code = _run_command(words)
         except (Exception, KeyboardInterrupt) as error:
-            code = _report(KeyboardInterrupt() if interrupted() else error, as_json="--json" in words)
+            code = _report(error, as_json="--json" in words)
     return int(code)
 
 
-def _report(error: BaseException, *, as_json: bool) -> ExitCode:
-    if _debugging():
-        terminal.note(traceback.format_exc())
-    code, messages = _explain(error)
-    for message in messages:
-        terminal.complain(message)
-    if as_json:
-        problems = [asdict(problem) for problem in error.problems] if isinstance(error, InputError) else []
-        terminal.say_json({"output": None, "warnings": [], "error": "\n".join(messages), "problems": problems})
+def _run_command(words: list[str]) -> int:
+    code: int | None = app(words or ["--help"], prog_name="fsm", standalone_mode=False)
+    if code is None:
+        return ExitCode.DONE
+    if code == ExitCode.INTERRUPTED:  # Typer catches a KeyboardInterrupt, and returns this code instead.
+        raise KeyboardInterrupt
     return code
 
 
-def _explain(error: BaseException) -> tuple[ExitCode, list[str]]:
+def _report(error: BaseException, *, as_json: bool) -> ExitCode:
+    """Print the error that is being handled, and return its exit code."""
+    if _debugging():
+        terminal.print_note(traceback.format_exc())
+    if interrupted():  # A library may have turned the interrupt into another error.
+        error = KeyboardInterrupt()
+    failure = _explain(error)
+    for message in failure.messages:
+        terminal.print_error(message)
+    if as_json:
+        problems = []
+        if isinstance(error, InputError):
+            problems = [asdict(problem) for problem in error.problems]
+        error_text = "\n".join(failure.messages)
+        terminal.print_json({"output": None, "warnings": [], "error": error_text, "problems": problems})
+    return failure.code
+
+
+def _explain(error: BaseException) -> _Failure:
     match error:
         case KeyboardInterrupt():
-            return ExitCode.INTERRUPTED, ["interrupted"]
+            return _Failure(ExitCode.INTERRUPTED, ["interrupted"])
         case InputError():
-            return ExitCode.BAD_INPUT, [str(problem) for problem in error.problems]
+            return _Failure(ExitCode.BAD_INPUT, [str(problem) for problem in error.problems])
         case typer.TyperException():
-            command = context.command_path if (context := getattr(error, "ctx", None)) else "fsm"
-            return ExitCode.BAD_INPUT, [f"{error.format_message()}\nSee `{command} --help`."]
+            context = getattr(error, "ctx", None)
+            command = context.command_path if context else "fsm"
+            return _Failure(ExitCode.BAD_INPUT, [f"{error.format_message()}\nSee `{command} --help`."])
         case NumericalError():
-            return ExitCode.NUMERICAL_FAILURE, [str(error)]
+            return _Failure(ExitCode.NUMERICAL_FAILURE, [str(error)])
         case FsmError() | OSError():
-            return ExitCode.OTHER, [str(error)]
+            return _Failure(ExitCode.OTHER_FAILURE, [str(error)])
         case MemoryError():
-            return ExitCode.OTHER, ["out of memory. Use fewer grid points, times or --jobs."]
-    what = f"{type(error).__name__}: {error}".partition("\n")[0]
-    return ExitCode.OTHER, [f"unexpected {what}\nThis is a bug in fsm. Set FSM_DEBUG=1 to see where it arose."]
+            return _Failure(ExitCode.OTHER_FAILURE, ["out of memory. Use fewer grid points, times or --jobs."])
+    first_line = f"{type(error).__name__}: {error}".partition("\n")[0]
+    message = f"unexpected {first_line}\nThis is a bug in fsm. Set FSM_DEBUG=1 to see where it arose."
+    return _Failure(ExitCode.OTHER_FAILURE, [message])
 
 
 def _debugging() -> bool:

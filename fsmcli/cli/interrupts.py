@@ -1,4 +1,4 @@
-"""Ctrl-C and SIGTERM, which both raise KeyboardInterrupt."""
+"""Turn Ctrl-C and SIGTERM into KeyboardInterrupt, and make sure that no library loses that exception."""
 
 import _thread
 import math
@@ -6,58 +6,81 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from functools import partial
-from typing import Any
+from typing import Any, NoReturn
 
-# A wrapper such as `timeout` sends one signal twice. The echo must not break into the tidying up.
-_ECHO_SECONDS = 1.0
+# A wrapper such as `timeout` sends one signal twice. A repeat within this time is ignored, so that it cannot
+# interrupt the cleanup that the first signal started.
+_REPEAT_SECONDS = 1.0
 
-# Long enough for a finaliser to end.
+# This is long enough for a finaliser to end.
 _RETRY_SECONDS = 0.01
 
-_arrivals: list[float] = []
+# This is the monotonic time at which an interrupt was last raised, or None if there has been no interrupt.
+_last_interrupt_time: float | None = None
 
 
 @contextmanager
 def interruptible() -> Iterator[None]:
-    """Handle both signals in this block, except one that the parent process has us ignore."""
+    """Raise KeyboardInterrupt in this block on either signal. A signal that is already ignored stays ignored."""
     with ExitStack() as restore:
-        restore.callback(_arrivals.clear)
-        handled = signal.SIGINT
-        for number in (signal.SIGINT, signal.SIGTERM):
-            if signal.getsignal(number) != signal.SIG_IGN:
-                restore.callback(signal.signal, number, signal.signal(number, _interrupt))
-                handled = number
-        restore.callback(setattr, sys, "unraisablehook", sys.unraisablehook)
-        sys.unraisablehook = partial(_retry, handled, restore, sys.unraisablehook)
+        restore.callback(_set_last_interrupt_time, None)
+        handled_signal = signal.SIGINT
+        for signal_number in (signal.SIGINT, signal.SIGTERM):
+            if signal.getsignal(signal_number) != signal.SIG_IGN:
+                previous_handler = signal.signal(signal_number, _handle_signal)
+                restore.callback(signal.signal, signal_number, previous_handler)
+                handled_signal = signal_number
+        restore.enter_context(_retrying_lost_interrupts(handled_signal))
         yield
 
 
 def interrupted() -> bool:
-    return bool(_arrivals)
+    """Whether a signal has arrived in the current `interruptible` block, even if its exception was caught."""
+    return _last_interrupt_time is not None
 
 
 def stop_if_interrupted() -> None:
-    """Raise the interrupt again, because a compiled solver reports one as a failed solve."""
+    """Raise an earlier interrupt again. This is needed because a compiled solver reports one as a failed solve."""
     if interrupted():
-        _arrivals.append(time.monotonic())
-        raise KeyboardInterrupt
+        _raise_interrupt()
 
 
-def _interrupt(*_: object) -> None:
-    if not _arrivals or time.monotonic() - _arrivals[-1] > _ECHO_SECONDS:
-        _arrivals.append(time.monotonic())
-        raise KeyboardInterrupt
+def _handle_signal(*_: object) -> None:
+    if _last_interrupt_time is None or time.monotonic() - _last_interrupt_time > _REPEAT_SECONDS:
+        _raise_interrupt()
 
 
-def _retry(number: signal.Signals, restore: ExitStack, report: Callable[[Any], object], lost: Any) -> None:
-    """Python prints and drops an exception in a finaliser. After a call into HDF5, that is where a signal lands."""
-    if not isinstance(lost.exc_value, KeyboardInterrupt):
-        report(lost)
-        return
-    _arrivals.append(-math.inf)  # The next one is no echo.
-    timer = threading.Timer(_RETRY_SECONDS, _thread.interrupt_main, [number])
-    restore.callback(timer.cancel)
-    timer.start()
+def _raise_interrupt() -> NoReturn:
+    _set_last_interrupt_time(time.monotonic())
+    raise KeyboardInterrupt
+
+
+def _set_last_interrupt_time(seconds: float | None) -> None:
+    global _last_interrupt_time
+    _last_interrupt_time = seconds
+
+
+@contextmanager
+def _retrying_lost_interrupts(signal_number: signal.Signals) -> Iterator[None]:
+    """Deliver the signal again shortly after its KeyboardInterrupt is raised inside a finaliser.
+
+    Python prints and then drops any exception in a finaliser. A signal that arrives during a call into HDF5 is
+    handled in just such a place.
+    """
+    previous_hook = sys.unraisablehook
+    with ExitStack() as restore:
+
+        def retry(unraisable: Any) -> None:
+            if not isinstance(unraisable.exc_value, KeyboardInterrupt):
+                previous_hook(unraisable)
+                return
+            _set_last_interrupt_time(-math.inf)  # The next signal must not be ignored as a repeat.
+            timer = threading.Timer(_RETRY_SECONDS, _thread.interrupt_main, [signal_number])
+            restore.callback(timer.cancel)
+            timer.start()
+
+        restore.callback(setattr, sys, "unraisablehook", previous_hook)
+        sys.unraisablehook = retry
+        yield

@@ -1,4 +1,4 @@
-"""Values as short text, and rows as aligned columns. No number is ever cut to fit a narrow terminal."""
+"""Format values as short text, and rows as aligned columns. No number is ever cut to fit a narrow terminal."""
 
 import shutil
 import sys
@@ -7,17 +7,18 @@ from collections.abc import Mapping, Sequence
 from itertools import zip_longest
 from typing import Any
 
-from fsmcli.cli.terminal import inert, is_terminal
+from fsmcli.cli.terminal import escape_controls, is_terminal
 
-# A summary should fit a screen. The JSON and the file hold everything.
-MOST_ROWS = 24
-_MOST_ITEMS = 12
+# A summary should fit on a screen, so tables and lists are cut short. The JSON and the result file hold everything.
+_MAX_TABLE_ROWS = 24
+_MAX_LIST_ITEMS = 12
 
 _MISSING = "-"
+_COLUMN_GAP = "  "
 
 
-def text(value: Any, digits: int = 6) -> str:
-    """Any JSON value on one line."""
+def format_value(value: Any, digits: int = 6) -> str:
+    """Format any JSON value on one line, with `digits` significant digits in each float."""
     match value:
         case None:
             return _MISSING
@@ -26,57 +27,79 @@ def text(value: Any, digits: int = 6) -> str:
         case float():
             return f"{value:.{digits}g}"
         case Mapping():
-            return _listed([f"{key} = {_nested(item, digits)}" for key, item in value.items()])
+            return _join_items([f"{key} = {_format_item(item, digits)}" for key, item in value.items()])
         case list() | tuple():
-            return _listed([_nested(item, digits) for item in value])
+            return _join_items([_format_item(item, digits) for item in value])
     return str(value)
 
 
-def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
-    """One line a row, with every column as wide as its widest cell."""
-    cells = [[inert(cell).replace("\n", r"\n") for cell in row] for row in rows]
-    widths = [max(map(_width, column)) for column in zip_longest(*cells, fillvalue="")]
-    return [
-        "  ".join(cell + " " * (width - _width(cell)) for cell, width in zip(row, widths, strict=False)).rstrip()
-        for row in cells
-    ]
+def align_columns(rows: Sequence[Sequence[str]]) -> list[str]:
+    """Return one line for each row, with every column as wide as its widest cell."""
+    escaped_rows = [[escape_controls(cell).replace("\n", r"\n") for cell in row] for row in rows]
+    columns = zip_longest(*escaped_rows, fillvalue="")
+    widths = [max(map(_display_width, column)) for column in columns]
+    lines = []
+    for row in escaped_rows:
+        cells = [_pad(cell, width) for cell, width in zip(row, widths, strict=False)]
+        lines.append(_COLUMN_GAP.join(cells).rstrip())
+    return lines
 
 
-def facts(values: Mapping[str, Any]) -> list[str]:
-    """A line for each label whose value is known."""
-    return aligned([(label, text(value)) for label, value in values.items() if value not in (None, "", [], {})])
+def labelled_values(values: Mapping[str, Any]) -> list[str]:
+    """Return a line with the label and the value of each entry, leaving out values that are None or empty."""
+    rows = [(label, format_value(value)) for label, value in values.items() if value not in (None, "", [], {})]
+    return align_columns(rows)
 
 
-def table(records: Sequence[Mapping[str, Any]]) -> list[str]:
-    """A blank line, a header and a row for each record. A column with nothing in it is left out."""
-    keys = dict.fromkeys(key for record in records for key in record)
-    header = [key for key in keys if any(record.get(key) is not None for record in records)]
+def table(rows: Sequence[Mapping[str, Any]]) -> list[str]:
+    """Return a blank line, a header and a line for each row. A row maps column titles to values.
+
+    A column that holds only None is left out, and a table with no columns has no lines at all.
+    """
+    titles = dict.fromkeys(title for row in rows for title in row)
+    header = [title for title in titles if any(row.get(title) is not None for row in rows)]
     if not header:
         return []
-    rows = [[text(record.get(key)) for key in header] for record in records[:MOST_ROWS]]
-    more = [f"... and {len(records) - MOST_ROWS} more"] if len(records) > MOST_ROWS else []
-    return ["", *aligned([header, *rows]), *more]
+    body = [[format_value(row.get(title)) for title in header] for row in rows[:_MAX_TABLE_ROWS]]
+    lines = ["", *align_columns([header, *body])]
+    if len(rows) > _MAX_TABLE_ROWS:
+        lines.append(f"... and {len(rows) - _MAX_TABLE_ROWS} more")
+    return lines
 
 
-def fitted(line: str) -> str:
-    """On a terminal, a long last column wrapped within itself. A log keeps one line a row."""
-    width = shutil.get_terminal_size().columns if is_terminal(sys.stdout) else len(line)
+def wrap_to_terminal(line: str) -> str:
+    """Wrap a line that is wider than the terminal, within its last column. In a log, a row stays on one line."""
+    if not is_terminal(sys.stdout):
+        return line
+    width = shutil.get_terminal_size().columns
     if len(line) <= width:
         return line
-    indent = " " * min(line.rfind("  ") + 2, width // 2)
+    last_column_start = line.rfind(_COLUMN_GAP) + len(_COLUMN_GAP)
+    indent = " " * min(last_column_start, width // 2)
     return textwrap.fill(line, width, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False)
 
 
-def _nested(value: Any, digits: int) -> str:
-    return f"[{text(value, digits)}]" if isinstance(value, Mapping | list | tuple) else text(value, digits)
+def _format_item(item: Any, digits: int) -> str:
+    """Format one item of a list or mapping, in brackets if it has items itself."""
+    text = format_value(item, digits)
+    if isinstance(item, Mapping | list | tuple):
+        return f"[{text}]"
+    return text
 
 
-def _listed(items: Sequence[str]) -> str:
-    more = f", ... ({len(items)} in all)" if len(items) > _MOST_ITEMS else ""
-    return ", ".join(items[:_MOST_ITEMS]) + more
+def _join_items(items: Sequence[str]) -> str:
+    text = ", ".join(items[:_MAX_LIST_ITEMS])
+    if len(items) > _MAX_LIST_ITEMS:
+        text += f", ... ({len(items)} in all)"
+    return text
 
 
-def _width(cell: str) -> int:
+def _pad(cell: str, width: int) -> str:
+    return cell + " " * (width - _display_width(cell))
+
+
+def _display_width(cell: str) -> int:
+    """Count the terminal columns that `cell` takes. Outside ASCII, a character may take two columns or none."""
     if cell.isascii():
         return len(cell)
     from rich.cells import cell_len

@@ -12,14 +12,18 @@ from fsmcli.errors import bad_input
 
 
 class ExitCode(IntEnum):
+    """The exit codes of `fsm`. An interrupt has the code that shells give to Ctrl-C."""
+
     DONE = 0
-    OTHER = 1
+    OTHER_FAILURE = 1
     BAD_INPUT = 2
     NUMERICAL_FAILURE = 3
     INTERRUPTED = 130
 
 
-class Format(StrEnum):
+class FigureFormat(StrEnum):
+    """The values that --format accepts."""
+
     PNG = "png"
     PDF = "pdf"
     SVG = "svg"
@@ -35,7 +39,7 @@ Json = Annotated[bool, Option("--json", help="Print one JSON object instead of t
 Quiet = Annotated[bool, Option("--quiet", "-q", help="Print no progress and no tables.")]
 NoPlots = Annotated[bool, Option("--no-plots", help="Draw no figures.")]
 Formats = Annotated[
-    list[Format] | None,
+    list[FigureFormat] | None,
     Option("--format", metavar="png|pdf|svg", case_sensitive=False, help="Of the figures, png by default. Repeatable."),
 ]
 Jobs = Annotated[int | None, Option("--jobs", "-j", min=1, metavar="N", help="The cores to use, by default all.")]
@@ -48,23 +52,33 @@ Scheduler = Annotated[
 
 @dataclass(frozen=True)
 class Delivery:
-    """How a result reaches the user."""
+    """The options that say where a result is saved and how it is reported."""
 
     output: Path | None
+    """The path from -o. This is the result file, or for `fsm plot` the folder of the figures."""
     as_json: bool
     quiet: bool
     formats: tuple[str, ...] = ()
-    """Empty for no figures."""
+    """The file formats of the figures. If there is none, no figures are drawn."""
 
 
-def figure_formats(formats: list[Format] | None, no_plots: bool = False) -> tuple[str, ...]:
-    if formats and no_plots:
-        raise bad_input("--format", "no figures are drawn with --no-plots or --shard", "Leave it out.")
-    return () if no_plots else tuple(dict.fromkeys(choice.value for choice in formats or [Format.PNG]))
+def figure_formats(formats: list[FigureFormat] | None, skip_figures: bool = False) -> tuple[str, ...]:
+    """Return the distinct formats in which to draw: PNG by default, and none if the figures are skipped."""
+    if skip_figures:
+        if formats:
+            raise bad_input("--format", "no figures are drawn with --no-plots or --shard", "Leave it out.")
+        return ()
+    if not formats:
+        return (FigureFormat.PNG.value,)
+    return tuple(dict.fromkeys(choice.value for choice in formats))
 
 
 def parse_shard(text: str) -> tuple[int, int]:
+    """Read the I/N of --shard as the pair (I, N) that `Batch` takes."""
     match = re.fullmatch(r"([0-9]{1,9})/([0-9]{1,9})", text.strip())
-    if not match or not 1 <= int(match[1]) <= int(match[2]):
-        raise bad_input("--shard", f"'{text}' is not a shard", "Write I/N with I from 1 to N, such as 2/8.")
-    return int(match[1]), int(match[2])
+    if match:
+        part = int(match[1])
+        parts = int(match[2])
+        if 1 <= part <= parts:
+            return part, parts
+    raise bad_input("--shard", f"'{text}' is not a shard", "Write I/N with I from 1 to N, such as 2/8.")

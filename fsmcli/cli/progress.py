@@ -1,4 +1,4 @@
-"""Progress on standard error: bars on a terminal, and a plain line now and then in a log."""
+"""Report progress on standard error: as bars on a terminal, and as occasional plain lines in a log."""
 
 import sys
 from collections.abc import Callable, Iterator
@@ -21,12 +21,16 @@ _LINE_EVERY_SECONDS = 30.0
 
 
 @contextmanager
-def reporting(quiet: bool) -> Iterator[Progress]:
-    """The progress callback for one command. It is also where a swallowed interrupt is raised again."""
+def reporting_progress(quiet: bool) -> Iterator[Progress]:
+    """Yield the progress callback for one command. The callback also raises an interrupt that a solver has caught."""
     with ExitStack() as stack:
-        display: Progress = no_progress
-        if not quiet:
-            display = stack.enter_context(_Bars()) if terminal.is_terminal(sys.stderr) else Lines()
+        display: Progress
+        if quiet:
+            display = no_progress
+        elif terminal.is_terminal(sys.stderr):
+            display = stack.enter_context(_ProgressBars())
+        else:
+            display = ProgressLog()
 
         def report(label: str, done: int, total: int) -> None:
             stop_if_interrupted()
@@ -35,54 +39,60 @@ def reporting(quiet: bool) -> Iterator[Progress]:
         yield report
 
 
-class Lines:
-    """Says how far the current task is, seldom; and that a task it has mentioned has ended."""
+class ProgressLog:
+    """Prints an occasional line about the current task, and a last line when a task that it has printed ends."""
 
     def __init__(self, clock: Callable[[], float] = monotonic) -> None:
         self._clock = clock
         self._start = clock()
-        self._due = _FIRST_LINE_SECONDS
-        self._mentioned: set[str] = set()
+        self._next_line_seconds = _FIRST_LINE_SECONDS
+        self._printed_labels: set[str] = set()
 
     def __call__(self, label: str, done: int, total: int) -> None:
         elapsed = self._clock() - self._start
-        if elapsed >= self._due or (done >= total and label in self._mentioned):
-            terminal.note(f"{label}: {done}/{total} after {elapsed:.0f} s")
-            self._due = elapsed + _LINE_EVERY_SECONDS
-            self._mentioned.add(label)
-        if done >= total:
-            self._mentioned.discard(label)
+        has_ended = done >= total
+        needs_last_line = has_ended and label in self._printed_labels
+        if elapsed >= self._next_line_seconds or needs_last_line:
+            terminal.print_note(f"{label}: {done}/{total} after {elapsed:.0f} s")
+            self._next_line_seconds = elapsed + _LINE_EVERY_SECONDS
+            self._printed_labels.add(label)
+        if has_ended:
+            self._printed_labels.discard(label)
 
 
 class _Task(NamedTuple):
+    """The time at which a task first reported its progress, and its latest report."""
+
     start: float
     done: int
     total: int
 
 
-class _Bars:
-    """A clock, and a bar for each task that lasts. A thread draws them, so they move during a long solve."""
+class _ProgressBars:
+    """Shows a clock, and a bar for each long task. A thread draws them, so that they move during a long solve."""
 
     def __init__(self) -> None:
         self._tasks: dict[str, _Task] = {}
         self._ended = Event()
-        self._painter = Thread(target=self._paint, daemon=True)
+        self._drawing_thread = Thread(target=self._draw_until_ended, daemon=True)
 
     def __enter__(self) -> Self:
-        self._painter.start()
+        self._drawing_thread.start()
         return self
 
     def __exit__(self, *_: object) -> None:
         self._ended.set()
-        self._painter.join()
+        self._drawing_thread.join()
 
     def __call__(self, label: str, done: int, total: int) -> None:
-        start = self._tasks[label].start if label in self._tasks else monotonic()
+        start = monotonic()
+        if label in self._tasks:
+            start = self._tasks[label].start
         self._tasks[label] = _Task(start, done, total)
         if done >= total:
             del self._tasks[label]
 
-    def _paint(self) -> None:
+    def _draw_until_ended(self) -> None:
         if self._ended.wait(_BAR_AFTER_SECONDS):
             return
         from rich import console, progress
@@ -101,15 +111,17 @@ class _Bars:
             display.add_task("Working", total=None)
             bars: dict[str, progress.TaskID] = {}
             while not self._ended.wait(_FRAME_SECONDS):
-                lasting = self._lasting()
-                for label in bars.keys() - lasting.keys():
+                long_tasks = self._long_tasks()
+                for label in bars.keys() - long_tasks.keys():
                     display.remove_task(bars.pop(label))
-                for label, task in lasting.items():
+                for label, task in long_tasks.items():
                     if label not in bars:
-                        bars[label] = display.add_task(terminal.inert(label), total=task.total)
+                        bars[label] = display.add_task(terminal.escape_controls(label), total=task.total)
                     display.update(bars[label], completed=task.done, total=task.total)
                 display.refresh()
 
-    def _lasting(self) -> dict[str, _Task]:
-        latest = monotonic() - _BAR_AFTER_SECONDS
-        return {label: task for label, task in self._tasks.copy().items() if task.start <= latest}
+    def _long_tasks(self) -> dict[str, _Task]:
+        """Return the tasks that have run for long enough to get a bar."""
+        latest_start = monotonic() - _BAR_AFTER_SECONDS
+        tasks = self._tasks.copy()  # The main thread may change the original meanwhile.
+        return {label: task for label, task in tasks.items() if task.start <= latest_start}

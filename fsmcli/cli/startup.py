@@ -12,14 +12,17 @@ from fsmcli import machine
 
 @contextmanager
 def loading_numerics(jobs: int | None = None) -> Iterator[None]:
-    """Import the numerics in this block. A process that already has NumPy is left as it is."""
+    """Limit the threads to `jobs`, and pause garbage collection while this block imports the numerical libraries.
+
+    A process that has already loaded NumPy is left as it is.
+    """
     if "numpy" in sys.modules:
         yield
         return
     # BLAS sizes its thread pool from these variables, once, as it loads.
-    count = min(machine.threads(), jobs or machine.cores())
-    os.environ.update(dict.fromkeys(machine.THREAD_VARIABLES, str(count)))
-    # Modules are never garbage. Searching them, now and at exit, takes about a quarter of a short run.
+    thread_count = min(machine.threads(), jobs or machine.cores())
+    os.environ.update(dict.fromkeys(machine.THREAD_VARIABLES, str(thread_count)))
+    # Modules never become garbage, yet scanning them, now and at exit, would take about a quarter of a short run.
     atexit.register(gc.freeze)
     gc.disable()
     try:

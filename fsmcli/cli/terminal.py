@@ -1,4 +1,4 @@
-"""Everything that is printed passes through here, so that no text can act on the terminal."""
+"""Printing. All output passes through here, so that text from a spec or a file cannot control the terminal."""
 
 import io
 import json
@@ -10,8 +10,8 @@ from typing import Any, TextIO
 
 import typer
 
-# Control characters but the line feed, and those that reverse the direction of text.
-_ACTIVE = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+# These are the control characters other than the line feed, and the characters that change the direction of text.
+_CONTROL_CHARACTERS = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 
 def prepare_streams() -> None:
@@ -21,48 +21,57 @@ def prepare_streams() -> None:
             stream.reconfigure(errors="backslashreplace")
 
 
-def inert(text: str) -> str:
-    """`text` with its control characters spelled out."""
-    return _ACTIVE.sub(lambda match: ascii(match[0])[1:-1], text)
+def escape_controls(text: str) -> str:
+    """Replace each control character in `text` by its backslash escape."""
+    return _CONTROL_CHARACTERS.sub(lambda match: ascii(match[0]).strip("'"), text)
 
 
 def is_terminal(stream: TextIO | None) -> bool:
+    """Whether `stream` is an interactive terminal that can show colours and progress bars."""
     return stream is not None and stream.isatty() and os.environ.get("TERM") != "dumb"
 
 
-def say(text: str = "", *, bold: bool = False) -> None:
-    """Print results."""
-    _write(sys.stdout, _styled(sys.stdout, inert(text), bold=True) if bold else inert(text))
+def print_result(text: str = "", *, bold: bool = False) -> None:
+    """Print on standard output, which is kept for results."""
+    text = escape_controls(text)
+    if bold:
+        text = _styled(sys.stdout, text, bold=True)
+    _write(sys.stdout, text)
 
 
-def say_json(value: Mapping[str, Any]) -> None:
+def print_json(value: Mapping[str, Any]) -> None:
+    """Print strict JSON on standard output."""
     _write(sys.stdout, json.dumps(value, indent=2, allow_nan=False))
 
 
-def note(text: str) -> None:
-    """Print what is no result, on standard error."""
-    _write(sys.stderr, inert(text))
+def print_note(text: str) -> None:
+    """Print text that is not a result, such as progress, on standard error."""
+    _write(sys.stderr, escape_controls(text))
 
 
-def warn(text: str) -> None:
-    _write(sys.stderr, f"{_styled(sys.stderr, 'warning:', fg='yellow')} {inert(text)}")
+def print_warning(text: str) -> None:
+    label = _styled(sys.stderr, "warning:", fg="yellow")
+    _write(sys.stderr, f"{label} {escape_controls(text)}")
 
 
-def complain(text: str) -> None:
-    _write(sys.stderr, f"{_styled(sys.stderr, 'error:', fg='red', bold=True)} {inert(text)}")
+def print_error(text: str) -> None:
+    label = _styled(sys.stderr, "error:", fg="red", bold=True)
+    _write(sys.stderr, f"{label} {escape_controls(text)}")
 
 
 def _styled(stream: TextIO, text: str, **style: Any) -> str:
-    return typer.style(text, **style) if is_terminal(stream) and not os.environ.get("NO_COLOR") else text
+    if is_terminal(stream) and not os.environ.get("NO_COLOR"):
+        return typer.style(text, **style)
+    return text
 
 
 def _write(stream: TextIO, text: str) -> None:
     try:
         print(text, file=stream, flush=True)
     except OSError as error:
-        # What is still in the buffer would fail again at exit.
-        with open(os.devnull, "wb") as nowhere:
-            os.dup2(nowhere.fileno(), stream.fileno())
-        # A reader that has left, such as `head`, or a log that cannot be kept, must not cost the result.
+        # Text that is still in the buffer would fail again at exit, so it is sent to the null device.
+        with open(os.devnull, "wb") as null_device:
+            os.dup2(null_device.fileno(), stream.fileno())
+        # The run goes on if a reader such as `head` has closed the pipe, or if only the log cannot be written.
         if stream is not sys.stderr and not isinstance(error, BrokenPipeError):
             raise

@@ -10,7 +10,7 @@ import typer
 
 from fsmcli.cli import examples
 from fsmcli.cli.commands import app
-from fsmcli.cli.progress import Lines
+from fsmcli.cli.progress import ProgressLog
 from fsmcli.spec.load import load
 from fsmcli.version import __version__
 
@@ -104,7 +104,7 @@ def test_bash_completion(line, offered):
 
 def test_a_log_gets_few_plain_lines(capsys):
     now = 0.0
-    report = Lines(lambda: now)
+    report = ProgressLog(lambda: now)
     report("quick", 0, 1)
     report("quick", 1, 1)
     for step in range(1, 1001):

@@ -45,7 +45,8 @@ def test_states_may_have_the_names_of_our_dimensions_and_arrays(fsm, names):
 
 
 def test_the_modules_beside_a_python_model_go_into_its_result(fsm):
-    (folder := Path("my code")).mkdir()
+    folder = Path("my code")
+    folder.mkdir()
     (folder / "model.py").write_text("from rates import loss\ndef f(t, x, p):\n    return [-loss(p.k) * x[0]]\n")
     (folder / "rates.py").write_text("import math, units\ndef loss(k):\n    return math.exp(k) / units.HOUR\n")
     (folder / "units.py").write_text("HOUR = 1 / 0\n")
