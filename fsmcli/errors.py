@@ -4,9 +4,12 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from difflib import get_close_matches
 
+_MOST_CHOICES = 12
+"""The most names that a message lists, so that the list fits on about one line."""
+
 
 class FsmError(Exception):
-    """Base of every error that fsm raises on purpose."""
+    """The base class of every error that fsm raises on purpose."""
 
 
 @dataclass(frozen=True)
@@ -14,16 +17,22 @@ class Problem:
     """One thing wrong with the input: where it is, why it fails and what to change."""
 
     cause: str
+    """What is wrong, in lower case and with no full stop."""
     fix: str = ""
+    """What to change, in whole sentences."""
     key: str = ""
     """The dotted spec key, or the column of a table."""
     file: str = ""
     line: int | None = None
 
     def __str__(self) -> str:
-        place = f"{self.file}:{self.line}" if self.file and self.line else self.file
-        message = ": ".join(part for part in (place, self.key, self.cause) if part)
-        return f"{message}. {self.fix}" if self.fix else message
+        location = self.file
+        if self.file and self.line:
+            location += f":{self.line}"
+        message = ": ".join(part for part in (location, self.key, self.cause) if part)
+        if self.fix:
+            message += f". {self.fix}"
+        return message
 
 
 class InputError(FsmError):
@@ -50,10 +59,18 @@ def bad_input(key: str, cause: str, fix: str = "") -> InputError:
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest known name, or lists the names."""
+    """A sentence that offers the known name nearest to `word`, or else lists the known names.
+
+    The sentence is empty if no name is known.
+    """
     names = list(known)
-    by_case = [name for name in names if name.casefold() == word.casefold()]
-    if close := by_case or get_close_matches(word, names, n=1):
-        return f"Did you mean '{close[0]}'?"
-    more = ", …" if len(names) > 12 else ""
-    return f"Choose from: {', '.join(names[:12])}{more}." if names else ""
+    if not names:
+        return ""
+    same_but_for_case = [name for name in names if name.casefold() == word.casefold()]
+    nearest = same_but_for_case or get_close_matches(word, names, n=1)
+    if nearest:
+        return f"Did you mean '{nearest[0]}'?"
+    choices = ", ".join(names[:_MOST_CHOICES])
+    if len(names) > _MOST_CHOICES:
+        choices += ", …"
+    return f"Choose from: {choices}."

@@ -8,12 +8,12 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Indices = NDArray[np.uint32]
-"""The kernel's sparse indices: half the memory traffic of Ints."""
+"""Indices into the sparse matrices of the tangent kernel. They need half the memory traffic of `Ints`."""
 Bools = NDArray[np.bool_]
 
 Progress = Callable[[str, int, int], None]
-"""Called with a label, the work done and the total. A task ends when the two are equal."""
+"""A callback that takes a label, the work done and the total work. The task ends when the two numbers are equal."""
 
 
 def no_progress(label: str, done: int, total: int) -> None:
-    """Report nothing."""
+    """The `Progress` callback for a caller that shows no progress."""

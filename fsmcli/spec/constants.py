@@ -6,6 +6,23 @@ from collections.abc import Callable, Mapping
 
 from fsmcli.spec.expressions import CONSTANTS, FUNCTIONS, Name, Node, Number
 
+
+def _sign(x: float) -> float:
+    if x > 0:
+        return 1.0
+    if x < 0:
+        return -1.0
+    return 0.0
+
+
+def _heaviside(x: float) -> float:
+    if x > 0:
+        return 1.0
+    if x == 0:
+        return 0.5
+    return 0.0
+
+
 _OPERATIONS: dict[str, Callable[..., float]] = {
     **{name: getattr(math, name) for name in FUNCTIONS if hasattr(math, name)},
     **{f"arc{name}": getattr(math, f"a{name}") for name in ("sin", "cos", "tan", "tan2")},
@@ -30,14 +47,17 @@ _OPERATIONS: dict[str, Callable[..., float]] = {
     "*": lambda *factors: math.prod(factors),
     "and": lambda a, b: bool(a and b),
     "or": lambda a, b: bool(a or b),
-    "sign": lambda a: (a > 0) - (a < 0),
-    "heaviside": lambda a: ((a > 0) + (a >= 0)) / 2,
+    "sign": _sign,
+    "heaviside": _heaviside,
     "clip": lambda a, low, high: min(max(a, low), high),
 }
 
 
 def evaluate(node: Node, values: Mapping[str, float] = CONSTANTS) -> float | None:
-    """The value, NaN where it is undefined, or None if it needs a grid or a name outside `values`."""
+    """The value of the expression, or NaN if the value is undefined.
+
+    The result is None if the expression needs a grid, or a name that is not in `values`.
+    """
     try:
         return _value(node, values)
     except KeyError:
@@ -52,6 +72,11 @@ def _value(node: Node, values: Mapping[str, float]) -> float:
     if isinstance(node, Name):
         return values[node.name]
     if node.function == "where":
-        condition, chosen, otherwise = node.args
-        return _value(chosen if _value(condition, values) else otherwise, values)
-    return float(_OPERATIONS[node.function](*[_value(arg, values) for arg in node.args]))
+        # The branch that is not taken may be undefined, so it is not evaluated.
+        condition, if_true, if_false = node.args
+        if _value(condition, values):
+            return _value(if_true, values)
+        return _value(if_false, values)
+    operation = _OPERATIONS[node.function]
+    arguments = [_value(argument, values) for argument in node.args]
+    return float(operation(*arguments))

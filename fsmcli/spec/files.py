@@ -9,17 +9,20 @@ from typing import Any
 from fsmcli.errors import bad_input, suggest
 from fsmcli.spec.keys import Key
 
+_MEBIBYTE = 2**20
+
 
 def map_paths(value: Any, key: Key, change: Callable[[str, Key], str], written: Key | None = None) -> Any:
-    """`value`, which stands at `key`, with `change(path, where it is written)` in place of each path.
+    """A copy of `value`, the part of a spec at `key`, with each path replaced by `change(path, written key)`.
 
-    A value in `study.vary` is written at one key and stands at another.
+    The key at which a value is `written` differs from `key` only in `study.vary`, whose values apply to other keys.
     """
-    written = key if written is None else written
+    if written is None:
+        written = key
     match key, value:
         case ("study", "vary", str(varied)), list():
-            target = tuple(varied.split("."))
-            return [map_paths(item, target, change, (*written, i)) for i, item in enumerate(value)]
+            varied_key = tuple(varied.split("."))
+            return [map_paths(item, varied_key, change, (*written, position)) for position, item in enumerate(value)]
         case _, dict():
             return {name: map_paths(item, (*key, name), change, (*written, name)) for name, item in value.items()}
         case ("model", "python"), str() if ":" in value:
@@ -31,10 +34,14 @@ def map_paths(value: Any, key: Key, change: Callable[[str, Key], str], written: 
 
 
 def _holds_path(key: Key) -> bool:
+    """Whether text at `key` is the path of a file."""
     match key:
         case ("model", "python", "file") | ("model" | "truth", "initial", _, "file"):
             return True
-    match key[:-1] if key[-1:] == ("file",) else key:
+    # The other files may be written either as a bare path or as {file: path}.
+    if key[-1:] == ("file",):
+        key = key[:-1]
+    match key:
         case ("data",) | ("model", "matrix") | ("model", "inputs", _):
             return True
         case ("observe", _, "matrix") | ("observe", _, "noise", "covariance"):
@@ -42,23 +49,25 @@ def _holds_path(key: Key) -> bool:
     return False
 
 
-def rebase(value: Any, key: Key, holder: Path, root: Path) -> Any:
-    """`value` with its paths, which start from the folder `holder`, made to start from `root`."""
-    if holder == root:
+def rebase(value: Any, key: Key, old_folder: Path, new_folder: Path) -> Any:
+    """A copy of `value` whose relative paths start from the folder `new_folder`, and no longer from `old_folder`."""
+    if old_folder == new_folder:
         return value
 
-    def moved(path: str, written: Key) -> str:
+    def rebased(path: str, written: Key) -> str:
         if not path or os.path.isabs(os.path.expanduser(path)):
             return path
+        absolute = old_folder.resolve() / path
         try:
-            return Path(os.path.relpath(holder.resolve() / path, root.resolve())).as_posix()
+            return Path(os.path.relpath(absolute, new_folder.resolve())).as_posix()
         except ValueError:  # Windows has no relative path between two drives.
-            return (holder.resolve() / path).as_posix()
+            return absolute.as_posix()
 
-    return map_paths(value, key, moved)
+    return map_paths(value, key, rebased)
 
 
-def find(folder: Path, path: str) -> Path:
+def disk_path(folder: Path, path: str) -> Path:
+    """Where the file is that a spec in `folder` names as `path`. The path may be absolute, or start with ~."""
     return folder / os.path.expanduser(path)
 
 
@@ -75,18 +84,20 @@ def read_file(path: Path, limit: int, key: str) -> bytes:
             if len(content) <= limit:
                 return content
     except FileNotFoundError:
-        raise bad_input(key, f"there is no file '{path}'", _missing_advice(path, key)) from None
+        raise bad_input(key, f"there is no file '{path}'", _missing_file_advice(path, key)) from None
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error
         raise bad_input(key, f"cannot read {str(path)!r} ({reason})", "Check the path and its rights.") from None
-    raise bad_input(key, f"'{path}' is larger than {limit // 2**20} MiB", "Keep only the part that is needed.")
+    raise bad_input(key, f"'{path}' is larger than {limit // _MEBIBYTE} MiB", "Keep only the part that is needed.")
 
 
-def _missing_advice(path: Path, key: str) -> str:
+def _missing_file_advice(path: Path, key: str) -> str:
     try:
-        near = suggest(path.name, sorted(os.listdir(path.parent)))
+        suggestion = suggest(path.name, sorted(os.listdir(path.parent)))
     except OSError:
-        near = ""
-    if near.startswith("Did you mean"):
-        return near
-    return "A path starts from the folder of the spec that holds it." if key else "Check the path."
+        suggestion = ""
+    if suggestion.startswith("Did you mean"):
+        return suggestion
+    if key:
+        return "A path starts from the folder of the spec that holds it."
+    return "Check the path."

@@ -9,33 +9,40 @@ from fsmcli.errors import bad_input
 from fsmcli.spec import limits
 
 Key = tuple[str | int, ...]
-"""The way to a value: mapping keys and list positions."""
+"""The mapping keys and list positions that lead from the top of a spec to a value."""
 
 VARY = ("study", "vary")
-"""The one mapping whose own keys hold dots."""
+"""The only mapping whose keys themselves hold dots."""
+
+SHOWN_KEY_PARTS = 3
+"""How many parts of a key a message shows, when the key is nested too deep to show whole."""
 
 
 def dotted(key: Key) -> str:
+    """The key as a user writes it, such as `model.parameters.a`."""
     return ".".join(map(str, key))
 
 
 def split(text: str) -> Key:
+    """The parts of a dotted key. Whatever follows `study.vary` is one part, with its dots."""
     parts = tuple(part.strip() for part in text.split("."))
     if not all(parts) or len(parts) > limits.YAML_DEPTH:
         raise bad_input(text, "this is not a dotted key", "Write it as in model.parameters.a.")
-    return (*VARY, dotted(parts[2:])) if parts[:2] == VARY and parts[2:] else parts
+    if parts[:2] == VARY and len(parts) > 2:
+        return (*VARY, dotted(parts[2:]))
+    return parts
 
 
-def plain(value: Any, key: Key = ()) -> Any:
-    """A copy of Python data in the types that YAML has."""
+def as_yaml_data(value: Any, key: Key = ()) -> Any:
+    """A copy of Python data, NumPy arrays included, in the types that YAML has. Errors are blamed on `key`."""
     if len(key) > limits.YAML_DEPTH:
-        raise bad_input(dotted(key[:3]), f"nested more than {limits.YAML_DEPTH} deep", "Flatten it.")
+        raise bad_input(dotted(key[:SHOWN_KEY_PARTS]), f"nested more than {limits.YAML_DEPTH} deep", "Flatten it.")
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, Mapping):
-        return {str(name): plain(item, (*key, str(name))) for name, item in value.items()}
+        return {str(name): as_yaml_data(item, (*key, str(name))) for name, item in value.items()}
     if isinstance(value, list | tuple | range):
-        return [plain(item, (*key, position)) for position, item in enumerate(value)]
+        return [as_yaml_data(item, (*key, position)) for position, item in enumerate(value)]
     if isinstance(value, os.PathLike | date):
         return str(value)
     for kind in (bool, int, float, str):
@@ -50,7 +57,9 @@ def plain(value: Any, key: Key = ()) -> Any:
 def value_at(data: Any, key: Key) -> Any:
     """The value under nested mapping keys, or None."""
     for part in key:
-        data = data.get(part) if isinstance(data, dict) else None
+        if not isinstance(data, dict):
+            return None
+        data = data.get(part)
     return data
 
 
@@ -61,7 +70,7 @@ def mapping_at(data: Any, *key: str | int) -> dict[str, Any]:
 
 
 def merge(base: Any, changes: Any) -> Any:
-    """Mappings merge, null removes an inherited key, and anything else is replaced."""
+    """`base` with `changes` applied: mappings merge, null removes an inherited key, and anything else is replaced."""
     if not (isinstance(base, dict) and isinstance(changes, dict)):
         return changes
     merged = base | {name: merge(base.get(name), value) for name, value in changes.items()}
@@ -70,24 +79,40 @@ def merge(base: Any, changes: Any) -> Any:
 
 
 def assign(data: Any, key: Key, value: Any, depth: int = 0) -> Any:
-    """`data` with the whole value at `key` replaced, or removed if `value` is None."""
+    """A copy of `data` with the whole value at `key` replaced, or removed if `value` is None.
+
+    In the recursion, `data` is what lies under the first `depth` parts of the key.
+    """
     if depth == len(key):
         return value
-    data, part, is_last = _long_form(data, key[:depth]), str(key[depth]), depth == len(key) - 1
+    data = _long_form(data, key[:depth])
+    part = str(key[depth])
+    removes_part = value is None and depth == len(key) - 1
+
     if isinstance(data, list) and part in map(str, range(len(data))):
+        items = list(data)
         position = int(part)
-        item = [] if value is None and is_last else [assign(data[position], key, value, depth + 1)]
-        return data[:position] + item + data[position + 1 :]
+        if removes_part:
+            del items[position]
+        else:
+            items[position] = assign(items[position], key, value, depth + 1)
+        return items
+
     if data is not None and not isinstance(data, dict):
         parent = dotted(key[:depth])
         raise bad_input(dotted(key), f"{parent} has no part '{part}'", f"Set the whole of {parent}.")
-    if value is None and (is_last or part not in (data or {})):
-        return data and {name: item for name, item in data.items() if name != part}
-    return (data or {}) | {part: assign((data or {}).get(part), key, value, depth + 1)}
+    entries = dict(data or {})
+    if value is None and part not in entries:  # There is nothing to remove.
+        return data
+    if removes_part:
+        del entries[part]
+    else:
+        entries[part] = assign(entries.get(part), key, value, depth + 1)
+    return entries
 
 
 def _long_form(value: Any, key: Key) -> Any:
-    """A short form spelled out, so that a key can be set inside it."""
+    """The value at `key` as a mapping, if it was written in a short form, so that a key can be set inside it."""
     match key, value:
         case ("unknowns" | "observe",), list() if all(isinstance(item, str | dict) for item in value):
             return {name: options for item in value for name, options in _long_form(item, key).items()}

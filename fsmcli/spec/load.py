@@ -9,21 +9,24 @@ from typing import Any
 
 from fsmcli.errors import InputError, Problem, bad_input
 from fsmcli.spec import limits
-from fsmcli.spec.document import Document, Origin, assemble
-from fsmcli.spec.files import find, map_paths, read_file, rebase
-from fsmcli.spec.keys import Key, assign, dotted, mapping_at, merge, plain, split
+from fsmcli.spec.document import Document, Location, Origin, assemble
+from fsmcli.spec.files import disk_path, map_paths, read_file, rebase
+from fsmcli.spec.keys import Key, as_yaml_data, assign, dotted, mapping_at, merge, split
 from fsmcli.spec.modules import with_modules
 from fsmcli.spec.schema.describe import json_schema
-from fsmcli.spec.yaml_text import Parsed, decode, read_yaml
+from fsmcli.spec.yaml_events import ParsedYaml
+from fsmcli.spec.yaml_text import decode, read_yaml
 
 __all__ = ["json_schema", "load", "restore"]
 
 SET_OPTION = "--set"
-UNNAMED = "experiment"
-"""The name of a spec that is not a file and gives none."""
+"""What a message shows in place of a file, for a value that came from the command line."""
 
-_MISSPELLING = 0.8
-"""The least similarity of a misspelt key: above that of rtol and atol."""
+UNNAMED = "experiment"
+"""The name of a spec that is not a file and has no key `name`."""
+
+_MISSPELLING_SIMILARITY = 0.8
+"""The least similarity of a key to its misspelling. It is above the similarity of `rtol` to `atol`."""
 
 _HDF5_SIGNATURE = b"\x89HDF"
 
@@ -43,111 +46,134 @@ def load(source: Path | str | Mapping[str, Any], settings: Sequence[str] = ()) -
     Paths in settings, and in a mapping, start from the working directory.
     """
     if isinstance(source, Mapping):
-        root, name = Path.cwd(), UNNAMED
-        draft = _extended(_Draft(plain(source), Origin("", root), ()), Path(), root, ())
+        root = Path.cwd()
+        default_name = UNNAMED
+        draft = _Draft(as_yaml_data(source), Origin("", root), problems=())
+        draft = _apply_extends(draft, Path(), root, chain=())
     else:
         path = Path(source)
-        root, name = path.absolute().parent, path.stem
-        draft = _from_file(path, "", root, ())
+        root = path.absolute().parent
+        default_name = path.stem
+        draft = _draft_from_file(path, "", root, chain=())
     for setting in settings:
-        key, value = _read_setting(setting)
-        draft = _set(draft, key, rebase(value, key, Path.cwd(), root))
-    given = draft.data.get("name")
-    data = {"name": name} | draft.data | {"name": name if given is None else given}
+        key, value = _parse_setting(setting)
+        draft = _apply_setting(draft, key, rebase(value, key, Path.cwd(), root))
+    data = {"name": None} | draft.data  # The name comes first in the stored spec.
+    if data["name"] is None:
+        data["name"] = default_name
     return assemble(data, draft.origin, {}, draft.problems)
 
 
 def restore(text: str, files: Mapping[str, bytes], origin: str, settings: Sequence[str] = ()) -> Document:
     """The document stored in the result file `origin`. Only a setting can name a file on disk."""
-    draft, stored = _draft(read_yaml(text, origin), origin, None), dict(files)
-    draft = replace(draft, origin=Origin(origin, None))  # Its lines are none that the user can open.
+    draft = _draft_from_yaml(read_yaml(text, origin), origin, None)
+    draft = replace(draft, origin=Origin(origin, None))  # A user cannot open the stored text, so its lines are dropped.
+    stored = dict(files)
 
-    def fetch(path: str, key: Key) -> str:
+    def store_file(path: str, key: Key) -> str:
         try:
-            content = read_file(find(Path(), path), limits.FILE_BYTES, dotted(key))
+            content = read_file(disk_path(Path(), path), limits.FILE_BYTES, dotted(key))
             stored.update(with_modules(path, content, {}, Path()))
         except InputError as error:
-            raise _blamed(error, SET_OPTION) from None
+            raise _setting_error(error.problems) from None
         return path
 
     for setting in settings:
-        key, value = _read_setting(setting)
-        draft = _set(draft, key, map_paths(value, key, fetch))
+        key, value = _parse_setting(setting)
+        draft = _apply_setting(draft, key, map_paths(value, key, store_file))
     return assemble(draft.data, draft.origin, stored, draft.problems)
 
 
-def _blamed(error: InputError, file: str) -> InputError:
-    return InputError(*(replace(problem, file=file, line=None) for problem in error.problems))
-
-
-def _draft(parsed: Parsed, file: str, root: Path | None) -> _Draft:
+def _draft_from_yaml(parsed: ParsedYaml, file: str, root: Path | None) -> _Draft:
     if not isinstance(parsed.data, dict):
-        cause = "the spec is empty" if parsed.data is None else "this is not a mapping of keys to values"
+        cause = "this is not a mapping of keys to values"
+        if parsed.data is None:
+            cause = "the spec is empty"
         fix = "A spec has the keys model, unknowns and time; 'fsm init' writes an example."
-        raise InputError(Problem(cause, fix, "", file, 1))
-    places = {dotted(key): (file, line) for key, line in parsed.lines.items() if key}
-    return _Draft(parsed.data, Origin(file, root, places), parsed.problems)
+        raise InputError(Problem(cause, fix, file=file, line=1))
+    locations = {dotted(key): Location(file, line) for key, line in parsed.lines.items() if key}
+    return _Draft(parsed.data, Origin(file, root, locations), parsed.problems)
 
 
-def _from_file(path: Path, key: str, root: Path, chain: tuple[str, ...]) -> _Draft:
-    """The spec in `path`, named by `key` at the end of `chain`, with its paths starting from `root`."""
+def _draft_from_file(path: Path, key: str, root: Path, chain: tuple[str, ...]) -> _Draft:
+    """The spec in `path`, merged with those that it extends, and with its paths made to start from `root`.
+
+    A failure to read the file is blamed on `key`. `chain` holds the real paths of the specs that extend this one.
+    """
     content = read_file(path, limits.SPEC_BYTES, key)
     if content.startswith(_HDF5_SIGNATURE):
         raise bad_input(key, f"'{path}' is an HDF5 file, not a spec", "Name a YAML file.")
-    if (identity := os.path.realpath(path)) in chain:
-        circle = " → ".join(map(os.path.basename, (*chain[chain.index(identity) :], identity)))
-        raise bad_input(key, f"the specs extend each other in a cycle: {circle}", "Remove one 'extends'.")
+    real_path = os.path.realpath(path)
+    if real_path in chain:
+        members = (*chain[chain.index(real_path) :], real_path)
+        cycle = " → ".join(map(os.path.basename, members))
+        raise bad_input(key, f"the specs extend each other in a cycle: {cycle}", "Remove one 'extends'.")
     if len(chain) >= limits.EXTENDS_DEPTH:
         raise bad_input(key, f"more than {limits.EXTENDS_DEPTH} specs extend one another", "Merge some.")
-    draft = _draft(read_yaml(decode(content, str(path)), str(path)), str(path), root)
+    file = str(path)
+    parsed = read_yaml(decode(content, file), file)
+    draft = _draft_from_yaml(parsed, file, root)
     draft = replace(draft, data=rebase(draft.data, (), path.absolute().parent, root))
-    return _extended(draft, path.parent, root, (*chain, identity))
+    return _apply_extends(draft, path.parent, root, (*chain, real_path))
 
 
-def _extended(draft: _Draft, folder: Path, root: Path, chain: tuple[str, ...]) -> _Draft:
-    """`draft` laid over the spec that it extends."""
-    own = dict(draft.data)
-    if (parent := own.pop("extends", None)) is None:
-        return replace(draft, data=own)
+def _apply_extends(draft: _Draft, folder: Path, root: Path, chain: tuple[str, ...]) -> _Draft:
+    """`draft` merged into the spec that it extends, whose path starts from `folder`. The name is not inherited."""
+    changes = dict(draft.data)
+    base_path = changes.pop("extends", None)
+    if base_path is None:
+        return replace(draft, data=changes)
+    origin = draft.origin
     try:
-        if not isinstance(parent, str):
+        if not isinstance(base_path, str):
             raise bad_input("extends", "this is not a path", "Name one YAML file.")
-        base = _from_file(find(folder, parent), "extends", root, chain)
+        base = _draft_from_file(disk_path(folder, base_path), "extends", root, chain)
     except InputError as error:
-        raise InputError(*map(draft.origin.locate, error.problems)) from None
+        raise InputError(*map(origin.locate, error.problems)) from None
     inherited = {name: value for name, value in base.data.items() if name != "name"}
-    origin = replace(draft.origin, places={**base.origin.places, **draft.origin.places})
-    return _Draft(merge(inherited, own), origin, base.problems + draft.problems)
+    origin = replace(origin, locations={**base.origin.locations, **origin.locations})
+    return _Draft(merge(inherited, changes), origin, base.problems + draft.problems)
 
 
-def _read_setting(setting: str) -> tuple[Key, Any]:
+def _parse_setting(setting: str) -> tuple[Key, Any]:
+    """The key and the value of `dotted.key=YAML`."""
     name, _, text = setting.partition("=")
     try:
         if not text.strip():
             raise bad_input(name, "there is no value", "Write dotted.key=VALUE; null removes the key.")
-        if (key := split(name))[0] == "extends":
+        key = split(name)
+        if key[0] == "extends":
             raise bad_input(name, "this key works only in a file", "Write a spec that extends the other.")
         parsed = read_yaml(text, SET_OPTION)
         if parsed.problems:
             raise InputError(*parsed.problems)
     except InputError as error:
-        raise _blamed(InputError(*(replace(one, key=name) for one in error.problems)), SET_OPTION) from None
+        raise _setting_error([replace(problem, key=name) for problem in error.problems]) from None
     return key, parsed.data
 
 
-def _set(draft: _Draft, key: Key, value: Any) -> _Draft:
+def _apply_setting(draft: _Draft, key: Key, value: Any) -> _Draft:
     try:
         if value is None:
             _check_removal(draft.data, key)
         data = assign(draft.data, key, value)
     except InputError as error:
-        raise _blamed(error, SET_OPTION) from None
-    return _Draft(data, draft.origin.replaced(dotted(key), (SET_OPTION, None)), draft.problems)
+        raise _setting_error(error.problems) from None
+    origin = draft.origin.with_key_set(dotted(key), Location(SET_OPTION))
+    return _Draft(data, origin, draft.problems)
 
 
 def _check_removal(data: dict[str, Any], key: Key) -> None:
-    """Removing an absent key is harmless, unless it is a misspelling of one that stays."""
+    """Refuse to remove an absent key that looks like a misspelling of a present one. Other absent keys are harmless."""
     for depth, part in enumerate(map(str, key)):
         present = mapping_at(data, *key[:depth])
-        if part not in present and (close := get_close_matches(part, present, 1, _MISSPELLING)):
-            raise bad_input(dotted(key), f"there is no '{part}' to remove", f"Did you mean '{close[0]}'?")
+        if part in present:
+            continue
+        similar = get_close_matches(part, present, n=1, cutoff=_MISSPELLING_SIMILARITY)
+        if similar:
+            raise bad_input(dotted(key), f"there is no '{part}' to remove", f"Did you mean '{similar[0]}'?")
+
+
+def _setting_error(problems: Sequence[Problem]) -> InputError:
+    """An error that blames the problems on the command line, and not on a file."""
+    return InputError(*(replace(problem, file=SET_OPTION, line=None) for problem in problems))

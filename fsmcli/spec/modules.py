@@ -1,4 +1,4 @@
-"""The user's own modules that a Python model imports. They travel with it, like any file that a spec names."""
+"""The user's modules that a Python model imports. They are stored with the spec, like any file that it names."""
 
 import ast
 import os
@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from fsmcli.spec import limits
-from fsmcli.spec.files import find, read_file
+from fsmcli.spec.files import disk_path, read_file
 
 
 def module_path(importer: str, name: str) -> str:
@@ -17,28 +17,33 @@ def module_path(importer: str, name: str) -> str:
 
 
 def with_modules(path: str, source: bytes, stored: Mapping[str, bytes], folder: Path | None) -> dict[str, bytes]:
-    """The file and, if it is Python, the modules beside it that it imports, directly or through one another.
+    """The content of the file `path` and, if it is Python, of the modules beside it that it imports, by path.
 
-    Each is taken from `stored`, or else from `folder`.
+    Modules that those modules import are included. A module is taken from `stored`, or else read from `folder`.
     """
-    found, waiting = {path: source}, [source] if path.endswith(".py") else []
-    while waiting:
-        for beside in sorted({module_path(path, name) for name in _imported(waiting.pop())} - found.keys()):
-            if beside in stored:
-                found[beside] = stored[beside]
-            elif folder and os.path.isfile(find(folder, beside)):
-                found[beside] = read_file(find(folder, beside), limits.FILE_BYTES, "model.python")
-            else:
+    files = {path: source}
+    if not path.endswith(".py"):
+        return files
+    unscanned = [source]
+    while unscanned:
+        imported_paths = {module_path(path, name) for name in _imported_names(unscanned.pop())}
+        for module in sorted(imported_paths - files.keys()):
+            if module in stored:
+                files[module] = stored[module]
+            elif folder and os.path.isfile(disk_path(folder, module)):
+                files[module] = read_file(disk_path(folder, module), limits.FILE_BYTES, "model.python")
+            else:  # The module is an installed library.
                 continue
-            waiting.append(found[beside])
-    return found
+            unscanned.append(files[module])
+    return files
 
 
-def _imported(source: bytes) -> Iterator[str]:
+def _imported_names(source: bytes) -> Iterator[str]:
+    """The name of every module that the Python source imports. The source is parsed, and never run."""
     try:
         with warnings.catch_warnings(action="ignore"):
             tree = ast.parse(source)
-    except (SyntaxError, ValueError, RecursionError):  # reported when the model is loaded
+    except (SyntaxError, ValueError, RecursionError):  # This is reported when the model is loaded.
         return
     for node in ast.walk(tree):
         if isinstance(node, ast.Import):

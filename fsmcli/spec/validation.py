@@ -1,12 +1,12 @@
-"""From plain data to a `Spec`, or to everything that is wrong with them.
+"""From plain data to a `Spec`, or to a list of everything that is wrong with the data.
 
-Pydantic checks each value, and `checks` the relations between them. So that one wrong value does not hide
-the faults in those relations, it is replaced by a stand-in and the rest of the spec is checked all the same.
+Pydantic checks each value, and the package `checks` checks the relations between values. Those checks need a whole
+`Spec`. So a wrong value is replaced by a valid stand-in, and the rest of the spec is checked all the same.
 """
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from itertools import islice, takewhile
 from typing import Any
@@ -18,134 +18,181 @@ from fsmcli.errors import InputError, Problem
 from fsmcli.spec import limits
 from fsmcli.spec.checks import model, names, observe, stages, unknowns
 from fsmcli.spec.keys import Key, assign, dotted, mapping_at, value_at
-from fsmcli.spec.schema.base import OWN_NAMES
+from fsmcli.spec.schema.base import DECLARED_NAMES
 from fsmcli.spec.schema.root import Spec
 from fsmcli.spec.wording import explain, known_keys, written_key
 
 _CHECKS = (
-    *(model.check_kind, model.check_initial, model.check_grid, model.check_boundaries, model.check_solver),
-    *(names.check_names, observe.check_observables),
-    *(unknowns.check_unknowns, unknowns.check_conditions, unknowns.check_precision, unknowns.check_invert),
-    *(stages.check_name, stages.check_time, stages.check_sensitivities),
-    *(stages.check_place, stages.check_sweep, stages.check_study),
+    model.check_kind,
+    model.check_initial,
+    model.check_grid,
+    model.check_boundaries,
+    model.check_solver,
+    names.check_names,
+    observe.check_observables,
+    unknowns.check_unknowns,
+    unknowns.check_conditions,
+    unknowns.check_precision,
+    unknowns.check_invert,
+    stages.check_name,
+    stages.check_time,
+    stages.check_sensitivities,
+    stages.check_place,
+    stages.check_sweep,
+    stages.check_study,
 )
 
 _REPAIR_ROUNDS = 4
 """Removing a required key makes its section invalid in turn, and sections are nested this deep."""
 
-_ANY_RANGE = {"start": -1e300, "end": 1e300}
+_WIDEST_RANGE = {"start": -1e300, "end": 1e300}
+"""The stand-in for an axis or a time span. Every point that the rest of the spec names lies inside it."""
 
 
 def validate(data: dict[str, Any]) -> tuple[Spec | None, list[Problem]]:
-    """The spec, which is meaningless unless there are no problems, and the problems."""
-    spec, errors = _build(data)
-    misspelt = {_meant(error, error["loc"]) for error in errors if error["type"] == "extra_forbidden"}
-    problems = [explain(one, data) for one in errors if not (one["type"] == "missing" and one["loc"] in misspelt)]
+    """The spec and its problems. If there are problems, the spec may hold stand-ins and must not be used."""
+    spec, errors = _build_spec(data)
+    problems = _value_problems(errors, data)
     repairs = _Repairs(data)
     for _ in range(_REPAIR_ROUNDS):
         if spec or len(errors) == limits.PROBLEMS:
             break
         for error in errors:
-            repairs.mend(error)
-        spec, errors = _build(repairs.data)
+            repairs.repair(error)
+        spec, errors = _build_spec(repairs.data)
     if spec:
-        found = islice(_relations(spec, data), limits.PROBLEMS)
-        problems += [problem for problem in found if not repairs.may_have_caused(problem)]
+        for problem in islice(_relation_problems(spec, data), limits.PROBLEMS):
+            if not repairs.may_have_caused(problem):
+                problems.append(problem)
     return spec, problems
 
 
-def _build(data: dict[str, Any]) -> tuple[Spec | None, list[ErrorDetails]]:
-    groups = (mapping_at(data, "model", group) for group in ("initial", "parameters", "define", "inputs"))
-    token = OWN_NAMES.set(frozenset().union(*groups))
+def _build_spec(data: dict[str, Any]) -> tuple[Spec | None, list[ErrorDetails]]:
+    """The spec if pydantic accepts every value, or else pydantic's errors."""
+    declared: set[str] = set()
+    for group in ("initial", "parameters", "define", "inputs"):
+        declared.update(mapping_at(data, "model", group))
+    token = DECLARED_NAMES.set(frozenset(declared))
     try:
         return Spec.model_validate(data), []
     except ValidationError as failure:
         # Pydantic also calls a list too short when it has dropped the wrong entries.
-        errors = [one for one in failure.errors() if not (one["type"] == "too_short" and one["input"])]
+        errors = [error for error in failure.errors() if not (error["type"] == "too_short" and error["input"])]
         return None, errors[: limits.PROBLEMS]
     finally:
-        OWN_NAMES.reset(token)
+        DECLARED_NAMES.reset(token)
 
 
-def _relations(spec: Spec, data: dict[str, Any]) -> Iterator[Problem]:
+def _value_problems(errors: list[ErrorDetails], data: dict[str, Any]) -> list[Problem]:
+    """A problem for each of pydantic's errors. A misspelt key is reported as unknown, and not also as missing."""
+    misspelt = {_intended_key(error, error["loc"]) for error in errors if error["type"] == "extra_forbidden"}
+    problems = []
+    for error in errors:
+        if error["type"] == "missing" and error["loc"] in misspelt:
+            continue
+        problems.append(explain(error, data))
+    return problems
+
+
+def _relation_problems(spec: Spec, data: dict[str, Any]) -> Iterator[Problem]:
+    """The problems that the checks across keys find, each at the key that the user wrote."""
     for check in _CHECKS:
         for problem in check(spec):
-            yield replace(problem, key=dotted(written_key(tuple(problem.key.split(".")), data)))
+            key = tuple(problem.key.split("."))
+            yield replace(problem, key=dotted(written_key(key, data)))
 
 
-def _meant(error: ErrorDetails, key: Key) -> Key | None:
-    """The key of which an unknown one is a misspelling."""
-    close = get_close_matches(str(key[-1]), known_keys(error, key), n=1)
-    return (*key[:-1], close[0]) if close else None
+def _intended_key(error: ErrorDetails, key: Key) -> Key | None:
+    """The known key of which the unknown key `key` is a misspelling, if there is one."""
+    similar = get_close_matches(str(key[-1]), known_keys(error, key), n=1)
+    if not similar:
+        return None
+    return (*key[:-1], similar[0])
 
 
 class _Repairs:
-    """Data from which wrong values are taken out, and the keys whose problems may stem from that."""
+    """A spec's data with the wrong values replaced, and the keys whose problems may stem from the replacements."""
 
     def __init__(self, data: dict[str, Any]) -> None:
         self.data = data
-        self.doubtful: set[str] = set()
-        """These keys and all under them."""
-        self.incomplete: set[str] = set()
-        """Mappings that have lost a key."""
+        self._affected_keys: set[str] = set()
+        """No problem is reported at these dotted keys, or under them."""
+        self._incomplete_mappings: set[str] = set()
+        """No problem is reported at these mappings, which have lost a key."""
 
     def may_have_caused(self, problem: Problem) -> bool:
-        is_doubtful = any(f"{problem.key}.".startswith(f"{key}.") for key in self.doubtful)
-        return is_doubtful or problem.key in self.incomplete
+        is_affected = any(f"{problem.key}.".startswith(f"{key}.") for key in self._affected_keys)
+        return is_affected or problem.key in self._incomplete_mappings
 
-    def mend(self, error: ErrorDetails) -> None:
+    def repair(self, error: ErrorDetails) -> None:
+        """Change the data so that pydantic no longer raises this error."""
         key = written_key(error["loc"], self.data)
         if error["type"] == "extra_forbidden":
-            self.rename(key, _meant(error, key))
+            self._rename(key, _intended_key(error, key))
             return
-        key = key[:-1] if error["type"] == "missing" and key[1:] else key
-        key, value, dependents = _stand_in(tuple(takewhile(lambda part: isinstance(part, str), key)), self.data)
-        self.put(key, value)
-        self.doubtful.update(dependents)
+        if error["type"] == "missing" and len(key) > 1:  # The section that lacks the key is replaced.
+            key = key[:-1]
+        key = tuple(takewhile(lambda part: isinstance(part, str), key))  # A list is replaced as a whole.
+        stand_in = _stand_in(key, self.data)
+        self._set(stand_in.key, stand_in.value)
+        self._affected_keys.update(stand_in.affected_keys)
 
-    def rename(self, key: Key, meant: Key | None) -> None:
+    def _rename(self, key: Key, intended: Key | None) -> None:
+        """Remove an unknown key, and move its value to the intended key if that one is free."""
         value = value_at(self.data, key)
-        self.put(key, None)
-        if meant and value_at(self.data, meant) is None:
-            self.put(meant, value)
+        self._set(key, None)
+        if intended and value_at(self.data, intended) is None:
+            self._set(intended, value)
         elif key[:-1] in ((), ("model",)) and isinstance(value, dict):
-            self.doubtful.update(Spec.model_fields)  # It may hold names that the rest of the spec uses.
+            # The removed section may declare names that any other section uses.
+            self._affected_keys.update(Spec.model_fields)
 
-    def put(self, key: Key, value: Any) -> None:
+    def _set(self, key: Key, value: Any) -> None:
         try:
             self.data = assign(self.data, key, value)
         except InputError:  # The key lies inside a short form.
-            self.put(key[:-1], None)
-        self.doubtful.add(dotted(key))
+            self._set(key[:-1], None)
+        self._affected_keys.add(dotted(key))
         if value is None:
-            self.incomplete.add(dotted(key[:-1]))
+            self._incomplete_mappings.add(dotted(key[:-1]))
 
 
-def _stand_in(key: Key, data: dict[str, Any]) -> tuple[Key, Any, tuple[str, ...]]:
-    """The key to replace, a valid value that keeps the names around it known, and the keys that feel it."""
-    initial = tuple(f"model.initial.{name}" for name in mapping_at(data, "model", "initial"))
+@dataclass(frozen=True)
+class _StandIn:
+    """A valid value to set at `key` in place of a wrong one. The value None removes the key."""
+
+    key: Key
+    value: Any
+    affected_keys: tuple[str, ...] = ()
+    """The other dotted keys whose checks depend on the value."""
+
+
+def _stand_in(key: Key, data: dict[str, Any]) -> _StandIn:
+    """The stand-in for a wrong value at `key`. It keeps known the names that the rest of the spec may use."""
+    initial_keys = tuple(f"model.initial.{name}" for name in mapping_at(data, "model", "initial"))
     match key:
         case ("model", "initial", name, *_):
             is_array = isinstance(value_at(data, key[:3]), list | dict)
-            return key[:3], {"file": "?"} if is_array else 1, (f"unknowns.{name}",)
+            value = {"file": "?"} if is_array else 1
+            return _StandIn(key[:3], value, (f"unknowns.{name}",))
         case ("model", "parameters", _, *_):
-            return key[:3], 1, ("unknowns", *initial)
+            return _StandIn(key[:3], 1, ("unknowns", *initial_keys))
         case ("model", "equations" | "updates" | "define" | "inputs", _, *_):
-            return key[:3], "1", ()
+            return _StandIn(key[:3], "1")
         case ("model", "boundary", *_):
-            return key[:3], None, ()
+            return _StandIn(key[:3], None)
         case ("model", "grid", "x" | "y", *_):
-            return key[:3], _ANY_RANGE | {"points": math.isqrt(limits.GRID_NODES)}, ()
+            return _StandIn(key[:3], _WIDEST_RANGE | {"points": math.isqrt(limits.GRID_NODES)})
         case ("model", "matrix" | "python", *_):
-            return key[:2], "?:f", ()
+            return _StandIn(key[:2], "?:f")  # This is valid both as a path and as file:function.
         case ("model", *_):
-            return key[:1], None, ()
+            return _StandIn(key[:1], None)
         case ("time", *_):
-            return key[:1], _ANY_RANGE | {"step": 1}, ("solver.step", "sweep", *initial)
+            return _StandIn(key[:1], _WIDEST_RANGE | {"step": 1}, ("solver.step", "sweep", *initial_keys))
         case ("data", *_) | ("name",):
-            return key[:1], "?", ()
+            return _StandIn(key[:1], "?")
         case ("unknowns" | "observe",):
-            return key, "?", ("place", "invert")
+            return _StandIn(key, "?", ("place", "invert"))
         case ("unknowns" | "observe", _) | ("truth",):
-            return key, {}, ()
-    return key, None, ()
+            return _StandIn(key, {})
+    return _StandIn(key, None)

@@ -1,272 +1,213 @@
-"""The user's names, and which of them each expression may use."""
+"""Checks of the names that a spec declares, and of the names that its expressions use."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from enum import Enum
+from dataclasses import replace
 from graphlib import CycleError, TopologicalSorter
 from unicodedata import normalize
 
 from fsmcli.errors import InputError, Problem, suggest
 from fsmcli.spec import limits
-from fsmcli.spec.expressions import (
-    CONSTANTS,
-    FUNCTIONS,
-    GRID_OPERATORS,
-    KEYWORDS,
-    NAME,
-    Call,
-    Name,
-    Node,
-    Number,
-    names,
-    parse,
-    walk,
-)
-from fsmcli.spec.schema.model import Model
-from fsmcli.spec.schema.place import Forecast, Place
+from fsmcli.spec.checks.scopes import Kind, ScopedExpression, declarations, scoped_expressions
+from fsmcli.spec.expressions import CONSTANTS, FUNCTIONS, GRID_OPERATORS, Call, Name, Node, Number, names, parse, walk
 from fsmcli.spec.schema.root import Spec
+from fsmcli.spec.tokens import KEYWORDS, NAME
 
 TIME_NAMES = ("t", "time")
-"""The first stands for time in expressions, the second in tables and results."""
+"""The first name stands for time in expressions, and the second in tables and results."""
 
-# A result has estimate_FIELD beside estimate_sensitivity, and background_FIELD beside background_error.
-_NOT_FIELDS = ("sensitivity", "sensitivity_exact", "error")
-
-
-class Kind(Enum):
-    STATE = "state"
-    UNKNOWN = "unknown"
-    PARAMETER = "parameter"
-    DEFINE = "define"
-    INPUT = "input"
-    OBSERVABLE = "observable"
-    COORDINATE = "coordinate"
-    OPERATOR = "grid operator"
-    TIME = "time"
-
-
-_REGION = (Kind.PARAMETER, Kind.COORDINATE)
-_ENTRY = (Kind.PARAMETER, Kind.DEFINE, Kind.TIME)
-_INITIAL = (*_REGION, Kind.DEFINE, Kind.TIME)
-_DIRICHLET = (*_INITIAL, Kind.INPUT)
-_NEUMANN = (Kind.STATE, *_DIRICHLET)
-_EQUATION = (*_NEUMANN, Kind.OPERATOR)
-_CANDIDATE = (*_INITIAL, Kind.OBSERVABLE)
-_TARGET = (Kind.UNKNOWN, Kind.PARAMETER)
-
-
-@dataclass(frozen=True)
-class _Use:
-    """An expression, and the kinds of name that it may hold."""
-
-    key: str
-    text: str
-    allowed: tuple[Kind, ...]
+_RESERVED_FIELD_NAMES = ("sensitivity", "sensitivity_exact", "error")
+"""A result has estimate_FIELD beside estimate_sensitivity, and background_FIELD beside background_error."""
 
 
 def check_names(spec: Spec) -> Iterator[Problem]:
-    yield from _declarations(spec)
+    """Check that the declared names are valid and distinct, and that each expression uses only the names it may."""
+    yield from _check_declarations(spec)
     namespace = _Namespace(spec)
-    yield from namespace.order_defines()
-    for use in _uses(spec):
-        yield from namespace.check(use)
+    yield from namespace.resolve_defines()
+    for expression in scoped_expressions(spec):
+        yield from namespace.check(expression)
 
 
-def _declared(model: Model) -> Iterator[tuple[str, Kind, str]]:
-    """Each of the user's names, with its kind and key."""
-    states = "equations" if model.equations else "updates" if model.updates else "initial"
-    groups = {states: Kind.STATE, "parameters": Kind.PARAMETER, "define": Kind.DEFINE, "inputs": Kind.INPUT}
-    for group, kind in groups.items():
-        yield from ((name, kind, f"model.{group}.{name}") for name in getattr(model, group))
-
-
-def _declarations(spec: Spec) -> Iterator[Problem]:
-    reserved = dict.fromkeys(TIME_NAMES, "the name of time")
-    reserved |= dict.fromkeys(spec.model.axes, "an axis of the grid")
+def _check_declarations(spec: Spec) -> Iterator[Problem]:
+    model = spec.model
+    # Both mappings lead from a name to what it already is, in the words of a message.
+    reserved = dict.fromkeys(TIME_NAMES, "the name of time") | dict.fromkeys(model.axes, "an axis of the grid")
     taken = reserved | dict.fromkeys(KEYWORDS, "an operator")
-    for name, kind, key in _declared(spec.model):
+    for declaration in declarations(model):
+        name = declaration.name
+        kind = declaration.kind
+        key = declaration.key
         if not NAME.fullmatch(name):
             fix = "Use letters, digits and _, starting with a letter"
-            is_state = kind is Kind.STATE
-            yield Problem(f"{name!r} is not a valid name", fix + ": x, not dx/dt" * is_state + ".", key)
+            if kind is Kind.STATE:
+                fix += ": x, not dx/dt"
+            yield Problem(f"{name!r} is not a valid name", f"{fix}.", key)
         elif name in taken:
             yield Problem(f"'{name}' is already {taken[name]}", f"Give the {kind.value} another name.", key)
-        elif kind is Kind.STATE and spec.model.grid and name in _NOT_FIELDS:
+        elif kind is Kind.STATE and model.grid and name in _RESERVED_FIELD_NAMES:
             yield Problem(f"'{name}' is already in the names of a result's arrays", "Give the field another name.", key)
         taken.setdefault(name, f"the name of {key}")
     for name in spec.observe:
         if name in reserved:
-            if name not in spec.model.states:
+            if name not in model.states:  # A state of this name is reported above.
                 yield Problem(f"'{name}' is already {reserved[name]}", "Rename it.", f"observe.{name}")
         elif not (name.strip() and name.isprintable()):
             yield Problem(f"{name!r} is not a valid name", "Use printable characters.", "observe")
 
 
-def _uses(spec: Spec) -> Iterator[_Use]:
-    model = spec.model
-    for group in ("equations", "updates", "define"):
-        for name, text in (getattr(model, group) or {}).items():
-            yield _Use(f"model.{group}.{name}", text, _EQUATION)
-    for section, values in (("model", model.initial), ("truth", spec.truth.initial if spec.truth else {})):
-        for name, value in values.items():
-            key = f"{section}.initial.{name}"
-            if isinstance(value, str):
-                yield _Use(key, value, _INITIAL)
-            elif isinstance(value, tuple):
-                yield from (_Use(f"{key}.{i}", text, _ENTRY) for i, text in enumerate(value))
-    for name, boundary in model.boundary.items():
-        for side, condition in boundary:
-            for kind, allowed in (("dirichlet", _DIRICHLET), ("neumann", _NEUMANN)):
-                if (text := getattr(condition, kind, None)) is not None:
-                    yield _Use(f"model.boundary.{name}.{side}.{kind}", text, allowed)
-    for name, observable in spec.observe.items():
-        if observable.expr is not None:
-            yield _Use(f"observe.{name}.expr", observable.expr, _EQUATION)
-    if spec.place:
-        yield from _place_uses(spec.place)
+class _Namespace:
+    """What each name of a spec stands for. Call `resolve_defines` before checking any expression."""
+
+    def __init__(self, spec: Spec) -> None:
+        self._spec = spec
+        self._model = spec.model
+        self._kinds = {"t": Kind.TIME} | dict.fromkeys(spec.model.axes, Kind.COORDINATE)
+        for declaration in declarations(spec.model):
+            self._kinds.setdefault(declaration.name, declaration.kind)
+        self._vectors = frozenset(spec.model.vectors)
+        self._define_dependencies: dict[str, dict[Kind, str]] = {}
+        """For each define, one name of each kind that it depends on, directly or through other defines."""
+        self._define_depths: dict[str, int] = {}
+
+    def resolve_defines(self) -> Iterator[Problem]:
+        """Work out what each define depends on, and report defines that form a cycle or are nested too deep."""
+        defines = self._model.define
+        trees = {name: _parse_or_zero(text) for name, text in defines.items()}
+        defines_used = {name: sorted(names(tree) & trees.keys()) for name, tree in trees.items()}
+        try:
+            order = list(TopologicalSorter(defines_used).static_order())
+        except CycleError as error:
+            cycle = error.args[1][::-1]  # After the reversal, each define uses the next.
+            cause = f"the defines form a cycle: {' → '.join(cycle)}"
+            yield Problem(cause, "Write one of them without the others.", f"model.define.{cycle[0]}")
+            return
+        for name in order:
+            self._define_dependencies[name] = self._dependencies(trees[name])
+            self._define_depths[name] = self._depth(trees[name])
+        too_deep = [name for name in order if self._define_depths[name] > limits.DEFINE_DEPTH]
+        if too_deep:
+            cause = f"with the defines that it uses, this is nested more than {limits.DEFINE_DEPTH} deep"
+            yield Problem(cause, "Write long sums and products in one expression.", f"model.define.{too_deep[0]}")
+
+    def check(self, expression: ScopedExpression) -> Iterator[Problem]:
+        """Check the syntax of an expression, and each name, grid operator and index in it."""
+        try:
+            tree = parse(expression.text)
+        except InputError as error:
+            yield from (replace(problem, key=expression.key) for problem in error.problems)
+            return
+        checked_names: set[str] = set()
+        for node in walk(tree):
+            problem = None
+            if isinstance(node, Name) and node.name not in checked_names:
+                checked_names.add(node.name)
+                problem = self._name_problem(node.name, expression.allowed, stands_alone=node is tree)
+            elif isinstance(node, Call) and node.function in GRID_OPERATORS:
+                problem = self._grid_operator_problem(node, expression.allowed)
+            elif isinstance(node, Call) and node.function == "index":
+                problem = self._index_problem(node)
+            if problem:
+                yield replace(problem, key=expression.key)
+
+    def _dependencies(self, tree: Node) -> dict[Kind, str]:
+        """One name of each kind that the tree depends on. The defines that it uses must be resolved already."""
+        examples: dict[Kind, str] = {}
+        for node in walk(tree):
+            if isinstance(node, Name) and node.name in self._kinds:
+                examples[self._kinds[node.name]] = node.name
+                examples |= self._define_dependencies.get(node.name, {})
+            elif isinstance(node, Call) and node.function in GRID_OPERATORS:
+                examples[Kind.OPERATOR] = node.function
+        return examples
+
+    def _depth(self, node: Node) -> int:
+        """The depth of the tree, once the defines in it are written out."""
+        if isinstance(node, Call):
+            return 1 + max(map(self._depth, node.args))
+        if isinstance(node, Name):
+            return 1 + self._define_depths.get(node.name, 0)
+        return 0
+
+    def _kind(self, name: str, allowed: tuple[Kind, ...]) -> Kind | None:
+        """What the name stands for. A state's name means an observable or an unknown where such a kind is allowed."""
+        if Kind.OBSERVABLE in allowed and name in self._spec.observe:
+            return Kind.OBSERVABLE
+        kind = self._kinds.get(name)
+        if Kind.UNKNOWN in allowed and kind is Kind.STATE and name in self._spec.unknowns:
+            return Kind.UNKNOWN
+        return kind
+
+    def _name_problem(self, name: str, allowed: tuple[Kind, ...], stands_alone: bool) -> Problem | None:
+        kind = self._kind(name, allowed)
+        if kind is None:
+            if name in CONSTANTS:
+                return None
+            return Problem(f"unknown name '{name}'", self._unknown_name_advice(name, allowed))
+        if kind not in allowed:
+            return Problem(f"the {kind.value} '{name}' cannot be used here", _allowed_kinds_advice(allowed))
+        if kind is Kind.OBSERVABLE and self._kinds.get(name) is Kind.PARAMETER:
+            return Problem(f"'{name}' is both an observable and a parameter", "Rename the observable.")
+        if kind is Kind.UNKNOWN and self._model.grid and not stands_alone:
+            return Problem(f"the field '{name}' can be a target only by itself", "Use a forecast: {expr: …, time: …}.")
+        if kind is Kind.DEFINE:
+            dependencies = self._define_dependencies.get(name, {})
+            for needed, example in dependencies.items():
+                if needed not in allowed:
+                    cause = f"'{name}' depends on the {needed.value} '{example}'"
+                    return Problem(cause, _allowed_kinds_advice(allowed))
+        return None
+
+    def _unknown_name_advice(self, name: str, allowed: tuple[Kind, ...]) -> str:
+        if name == "time":
+            return "Time is written t."
+        if name in FUNCTIONS:
+            return f"Call the function as {name}(…), or add '{name}' to model.parameters."
+        usable = [known for known in (*self._kinds, *self._spec.observe) if self._kind(known, allowed) in allowed]
+        for known in usable:
+            if normalize("NFKC", known) == normalize("NFKC", name):  # The micro sign and the Greek mu are such a pair.
+                return f"It only looks like '{known}': it is {name!a}, not {known!a}. Type both the same way."
+        suggestion = suggest(name, dict.fromkeys([*usable, "pi"]))
+        return f"{suggestion} If it is a new parameter, add it to model.parameters."
+
+    def _grid_operator_problem(self, call: Call, allowed: tuple[Kind, ...]) -> Problem | None:
+        axes = self._model.axes
+        if not axes:
+            return Problem(f"{call.function}() needs a grid", "Add model.grid.")
+        if Kind.OPERATOR not in allowed:
+            return Problem(f"{call.function}() cannot be used here", _allowed_kinds_advice(allowed))
+        offsets = call.args[1:]  # Only `shift` has any.
+        acts_along_y = call.function in ("dy", "dyy") or len(offsets) == 2
+        if acts_along_y and "y" not in axes:
+            return Problem(f"{call.function}() here acts along y, which the grid lacks", "Add model.grid.y.")
+        for axis, offset in zip(axes.values(), offsets, strict=False):
+            if isinstance(offset, Number) and abs(offset.value) > axis.points:
+                return Problem(f"a shift by {offset.value:g} is wider than the grid", "Shift by fewer nodes.")
+        return None
+
+    def _index_problem(self, call: Call) -> Problem | None:
+        vector, index = call.args
+        assert isinstance(vector, Name) and isinstance(index, Number)
+        name = vector.name
+        if name in self._vectors:
+            initial_values = self._model.initial
+            entries = initial_values.get(name)
+            if isinstance(entries, tuple) and index.value >= len(entries):
+                return Problem(f"'{name}' has no entry [{index.value:g}]", f"Count from 0 to {len(entries) - 1}.")
+        elif name in self._kinds:
+            may_be_vector = self._kinds[name] is Kind.DEFINE and bool(self._vectors)
+            if not may_be_vector:
+                return Problem(f"'{name}' is not a vector", "Remove the index. On a grid, observe points with 'at'.")
+        return None
 
 
-def _place_uses(place: Place) -> Iterator[_Use]:
-    for key, text in (("exclude", place.exclude), ("cost", place.cost)):
-        if text is not None:
-            yield _Use(f"place.{key}", text, _CANDIDATE)
-    if isinstance(place.target, Forecast):
-        yield _Use("place.target.expr", place.target.expr, _EQUATION)
-        if place.target.region is not None:
-            yield _Use("place.target.region", place.target.region, _REGION)
-    else:
-        yield from (_Use("place.target", text, _TARGET) for text in place.target or ())
-
-
-def _tree(text: str) -> Node:
-    """The tree of a define, or a constant where its syntax is wrong, which is reported once."""
+def _parse_or_zero(text: str) -> Node:
+    """The tree of a define, or the number 0 if its syntax is wrong. `_Namespace.check` reports the syntax."""
     try:
         return parse(text)
     except InputError:
         return Number(0)
 
 
-class _Namespace:
-    def __init__(self, spec: Spec) -> None:
-        self.spec, self.model = spec, spec.model
-        self.kinds = {"t": Kind.TIME} | dict.fromkeys(self.model.axes, Kind.COORDINATE)
-        for name, kind, _ in _declared(self.model):
-            self.kinds.setdefault(name, kind)
-        self.vectors = frozenset(self.model.vectors)
-        self.needs: dict[str, dict[Kind, str]] = {}
-        """For each define, one name of each kind that it depends on."""
-        self.depths: dict[str, int] = {}
-
-    def order_defines(self) -> Iterator[Problem]:
-        """Work out what each define depends on, and report those that depend on themselves."""
-        trees = {name: _tree(text) for name, text in self.model.define.items()}
-        graph = {name: sorted(names(tree) & trees.keys()) for name, tree in trees.items()}
-        try:
-            order = list(TopologicalSorter(graph).static_order())
-        except CycleError as error:
-            cycle = error.args[1][::-1]
-            cause = f"the defines form a cycle: {' → '.join(cycle)}"
-            yield Problem(cause, "Write one of them without the others.", f"model.define.{cycle[0]}")
-            return
-        for name in order:
-            self.needs[name] = self.dependencies(trees[name])
-            self.depths[name] = self.depth(trees[name])
-        if deep := next((name for name in order if self.depths[name] > limits.DEFINE_DEPTH), None):
-            cause = f"with the defines that it uses, this is nested more than {limits.DEFINE_DEPTH} deep"
-            yield Problem(cause, "Write long sums and products in one expression.", f"model.define.{deep}")
-
-    def dependencies(self, tree: Node) -> dict[Kind, str]:
-        found: dict[Kind, str] = {}
-        for node in walk(tree):
-            if isinstance(node, Name) and node.name in self.kinds:
-                found |= {self.kinds[node.name]: node.name} | self.needs.get(node.name, {})
-            elif isinstance(node, Call) and node.function in GRID_OPERATORS:
-                found[Kind.OPERATOR] = node.function
-        return found
-
-    def depth(self, node: Node) -> int:
-        if isinstance(node, Call):
-            return 1 + max(map(self.depth, node.args))
-        return 1 + self.depths.get(node.name, 0) if isinstance(node, Name) else 0
-
-    def check(self, use: _Use) -> Iterator[Problem]:
-        try:
-            tree = parse(use.text)
-        except InputError as error:
-            yield from (Problem(problem.cause, problem.fix, use.key) for problem in error.problems)
-            return
-        seen: set[str] = set()
-        for node in walk(tree):
-            fault = None
-            if isinstance(node, Name) and node.name not in seen:
-                seen.add(node.name)
-                fault = self.name_fault(node.name, use, is_whole=node is tree)
-            elif isinstance(node, Call) and node.function in GRID_OPERATORS:
-                fault = self.operator_fault(node, use)
-            elif isinstance(node, Call) and node.function == "index":
-                fault = self.index_fault(node)
-            if fault:
-                yield Problem(*fault, use.key)
-
-    def kind(self, name: str, use: _Use) -> Kind | None:
-        kind = self.kinds.get(name)
-        if Kind.OBSERVABLE in use.allowed and name in self.spec.observe:
-            return Kind.OBSERVABLE
-        is_unknown = Kind.UNKNOWN in use.allowed and kind is Kind.STATE and name in self.spec.unknowns
-        return Kind.UNKNOWN if is_unknown else kind
-
-    def name_fault(self, name: str, use: _Use, is_whole: bool) -> tuple[str, str] | None:
-        kind = self.kind(name, use)
-        if kind is None:
-            return None if name in CONSTANTS else (f"unknown name '{name}'", self.advice(name, use))
-        if kind not in use.allowed:
-            return f"the {kind.value} '{name}' cannot be used here", _permitted(use)
-        if kind is Kind.OBSERVABLE and self.kinds.get(name) is Kind.PARAMETER:
-            return f"'{name}' is both an observable and a parameter", "Rename the observable."
-        if kind is Kind.UNKNOWN and self.model.grid and not is_whole:
-            return f"the field '{name}' can be a target only by itself", "Use a forecast: {expr: …, time: …}."
-        for needed, example in self.needs.get(name, {}).items():
-            if kind is Kind.DEFINE and needed not in use.allowed:
-                return f"'{name}' depends on the {needed.value} '{example}'", _permitted(use)
-        return None
-
-    def advice(self, name: str, use: _Use) -> str:
-        if name == "time":
-            return "Time is written t."
-        if name in FUNCTIONS:
-            return f"Call the function as {name}(…), or add '{name}' to model.parameters."
-        known = [one for one in (*self.kinds, *self.spec.observe) if self.kind(one, use) in use.allowed]
-        if twin := next((one for one in known if normalize("NFKC", one) == normalize("NFKC", name)), None):
-            return f"It only looks like '{twin}': it is {name!a}, not {twin!a}. Type both the same way."
-        near = suggest(name, dict.fromkeys([*known, "pi"]))
-        return f"{near} If it is a new parameter, add it to model.parameters."
-
-    def operator_fault(self, call: Call, use: _Use) -> tuple[str, str] | None:
-        axes = list(self.model.axes.values())
-        if not axes:
-            return f"{call.function}() needs a grid", "Add model.grid."
-        if Kind.OPERATOR not in use.allowed:
-            return f"{call.function}() cannot be used here", _permitted(use)
-        if len(axes) == 1 and (call.function in ("dy", "dyy") or len(call.args) == 3):
-            return f"{call.function}() here acts along y, which the grid lacks", "Add model.grid.y."
-        for axis, offset in zip(axes, call.args[1:], strict=False):
-            if isinstance(offset, Number) and abs(offset.value) > axis.points:
-                return f"a shift by {offset.value:g} is wider than the grid", "Shift by fewer nodes."
-        return None
-
-    def index_fault(self, call: Call) -> tuple[str, str] | None:
-        vector, position = call.args
-        assert isinstance(vector, Name) and isinstance(position, Number)
-        name = vector.name
-        if name in self.vectors:
-            entries = self.model.initial.get(name)
-            if isinstance(entries, tuple) and position.value >= len(entries):
-                return f"'{name}' has no entry [{position.value:g}]", f"Count from 0 to {len(entries) - 1}."
-        elif name in self.kinds and not (self.vectors and self.kinds[name] is Kind.DEFINE):
-            return f"'{name}' is not a vector", "Remove the index. On a grid, observe points with 'at'."
-        return None
-
-
-def _permitted(use: _Use) -> str:
-    *most, last = ("t" if kind is Kind.TIME else f"{kind.value}s" for kind in use.allowed)
-    return f"Use only {', '.join(most)} and {last}."
+def _allowed_kinds_advice(allowed: tuple[Kind, ...]) -> str:
+    words = ["t" if kind is Kind.TIME else f"{kind.value}s" for kind in allowed]
+    return f"Use only {', '.join(words[:-1])} and {words[-1]}."

@@ -1,48 +1,53 @@
-"""The observables, their points and their noise."""
+"""Checks of the observables, their points and their noise."""
 
 from collections.abc import Iterator, Sequence
 
 from fsmcli.errors import Problem, suggest
+from fsmcli.spec.checks.common import ROUND_OFF, is_within
 from fsmcli.spec.schema.model import Model, NoiseOptions, Observable
 from fsmcli.spec.schema.root import Spec
 
-ROUND_OFF = 1e-9
-"""How far, as a fraction, a typed value may lie beyond a limit that it was meant to equal."""
-
-
-def is_within(value: float, start: float, end: float) -> bool:
-    margin = ROUND_OFF * (end - start)
-    return start - margin <= value <= end + margin
+_CORRELATION_CLIP = 2
+"""Correlations are clipped to this magnitude, which removes overflows. Any magnitude above 1 is refused anyway."""
 
 
 def check_observables(spec: Spec) -> Iterator[Problem]:
-    model, states = spec.model, dict.fromkeys(spec.model.states)
+    """Check that each observable is defined in exactly one way, and that its points and its noise suit the model."""
+    model = spec.model
+    states = dict.fromkeys(model.states)
     for name, observable in spec.observe.items():
         key = f"observe.{name}"
         if observable.expr is not None and observable.matrix is not None:
             yield Problem("this has both expr and matrix", "Keep one.", key)
         if observable.expr is None and observable.matrix is None and states and name not in states:
-            fix = f"{suggest(name, states)} To observe anything else, add 'expr'."
-            yield Problem(f"'{name}' is not a state", f"Add 'expr: {name}'." if name in model.define else fix, key)
-        yield from _points(observable, model, key)
+            if name in model.define:
+                fix = f"Add 'expr: {name}'."
+            else:
+                fix = f"{suggest(name, states)} To observe anything else, add 'expr'."
+            yield Problem(f"'{name}' is not a state", fix, key)
+        yield from _check_point_selection(observable, model, key)
         if observable.noise:
             is_array = bool(model.grid or model.vectors or observable.matrix)
-            yield from _noise(observable.noise, is_array, f"{key}.noise")
+            yield from _check_noise(observable.noise, is_array, f"{key}.noise")
 
 
-def _points(observable: Observable, model: Model, key: str) -> Iterator[Problem]:
-    given = [name for name in ("at", "every") if getattr(observable, name) is not None]
-    if given and not model.grid:
+def _check_point_selection(observable: Observable, model: Model, key: str) -> Iterator[Problem]:
+    """Check that the points of a field are selected by at most one of `at`, `every` and `matrix`."""
+    grid_selectors = [name for name in ("at", "every") if getattr(observable, name) is not None]
+    selectors = list(grid_selectors)
+    if observable.matrix is not None:
+        selectors.append("matrix")
+    if grid_selectors and not model.grid:
         fix = "Remove it. To fix the times of observations, use place.times."
-        yield Problem("this picks points of a grid, and there is none", fix, f"{key}.{given[0]}")
-    elif len(ways := given + ["matrix"] * (observable.matrix is not None)) > 1:
-        yield Problem(f"this has both {ways[0]} and {ways[1]}", "Keep one.", f"{key}.{given[-1]}")
+        yield Problem("this picks points of a grid, and there is none", fix, f"{key}.{grid_selectors[0]}")
+    elif len(selectors) > 1:
+        yield Problem(f"this has both {selectors[0]} and {selectors[1]}", "Keep one.", f"{key}.{grid_selectors[-1]}")
     elif observable.at:
         yield from check_points(observable.at, model, f"{key}.at")
 
 
 def check_points(points: Sequence[tuple[float, ...]], model: Model, key: str) -> Iterator[Problem]:
-    """The first point that is not in the grid."""
+    """Report the first point that does not lie in the grid."""
     axes = model.axes
     for point in points:
         if len(point) != len(axes):
@@ -57,7 +62,7 @@ def check_points(points: Sequence[tuple[float, ...]], model: Model, key: str) ->
                 return
 
 
-def _noise(noise: NoiseOptions, is_array: bool, key: str) -> Iterator[Problem]:
+def _check_noise(noise: NoiseOptions, is_array: bool, key: str) -> Iterator[Problem]:
     given = [name for name, value in noise if value is not None]
     if not given:
         yield Problem("the noise is empty", "Give sd, relative, relative_to_mean or covariance.", key)
@@ -65,23 +70,29 @@ def _noise(noise: NoiseOptions, is_array: bool, key: str) -> Iterator[Problem]:
         yield Problem(f"covariance does not combine with {given[0]}", "Keep one.", key)
     if noise.relative_to_mean and not is_array:
         yield Problem("this needs a field or a vector to average", "Use 'relative'.", f"{key}.relative_to_mean")
-    if isinstance(noise.covariance, tuple) and (fault := _covariance_fault(noise.covariance)):
-        yield Problem(*fault, f"{key}.covariance")
+    if isinstance(noise.covariance, tuple):
+        yield from _check_covariance(noise.covariance, f"{key}.covariance")
 
 
-def _covariance_fault(rows: tuple[tuple[float, ...], ...]) -> tuple[str, str] | None:
-    import numpy as np  # Slow to import, and most specs have no covariance.
+def _check_covariance(rows: tuple[tuple[float, ...], ...], key: str) -> Iterator[Problem]:
+    """Check that the matrix is symmetric and positive definite. The tests use correlations, which have no units."""
+    import numpy as np  # NumPy is slow to import, and most specs have no covariance.
 
     matrix = np.array(rows)
     if len(rows) != len(rows[0]):
-        return f"the covariance is {len(rows)} × {len(rows[0])}", "Make it square."
-    if (matrix.diagonal() <= 0).any():
-        return "the covariance is not positive definite", "Put positive variances on its diagonal."
-    sd = np.sqrt(matrix.diagonal())
+        yield Problem(f"the covariance is {len(rows)} × {len(rows[0])}", "Make it square.", key)
+        return
+    variances = matrix.diagonal()
+    if (variances <= 0).any():
+        yield Problem("the covariance is not positive definite", "Put positive variances on its diagonal.", key)
+        return
+    sd = np.sqrt(variances)
     with np.errstate(over="ignore"):
-        correlation = np.clip(matrix / sd / sd[:, None], -2, 2)  # Free of units; beyond 1 it fails anyway.
+        correlation = np.clip(matrix / sd / sd[:, None], -_CORRELATION_CLIP, _CORRELATION_CLIP)
     if np.abs(correlation - correlation.T).max() > ROUND_OFF:
-        return "the covariance is not symmetric", "Make entry (i, j) equal entry (j, i)."
-    if np.linalg.eigvalsh(correlation)[0] <= len(rows) * np.finfo(float).eps:
-        return "the covariance is not positive definite", "Weaken its correlations, or raise its variances."
-    return None
+        yield Problem("the covariance is not symmetric", "Make entry (i, j) equal entry (j, i).", key)
+        return
+    smallest_eigenvalue = np.linalg.eigvalsh(correlation)[0]
+    if smallest_eigenvalue <= len(rows) * np.finfo(float).eps:
+        fix = "Weaken its correlations, or raise its variances."
+        yield Problem("the covariance is not positive definite", fix, key)

@@ -1,6 +1,7 @@
 """What every section of a spec shares: the kinds of value, and the reading of short forms.
 
-The docstring under a key is its description in `fsm schema`.
+A short form is a briefer way to write a value, such as `data: a.csv` for `data: {file: a.csv}`.
+The docstring of a section, and the docstring under each of its keys, are their descriptions in `fsm schema`.
 """
 
 import math
@@ -17,73 +18,99 @@ from fsmcli.spec import limits
 from fsmcli.spec.constants import evaluate
 from fsmcli.spec.expressions import CONSTANTS, parse
 
-OWN_NAMES: ContextVar[frozenset[str]] = ContextVar("own_names", default=frozenset())
-"""The names of the spec under validation: where one is `e`, `2 * e` is no constant."""
+DECLARED_NAMES: ContextVar[frozenset[str]] = ContextVar("declared_names", default=frozenset())
+"""The names that the spec under validation declares. If one of them is `e`, then `2 * e` is not a constant."""
 
-FORM = "<form>"
-"""The start of the tags of a union's members, which pydantic puts among the keys of an error."""
+FORM_TAG = "<form>"
+"""The prefix of the tag of each member of a union. Pydantic puts tags in an error's key, and this tells them apart."""
+
+_SHOWN_CHARACTERS = 60
+"""The longest value that a message shows in full."""
 
 
 class Invalid(ValueError):
-    """Raised by a validator, with the two parts of a `Problem`."""
+    """What a validator raises for a wrong value. It carries the cause and the fix of a `Problem`."""
 
     def __init__(self, cause: str, fix: str = "") -> None:
         super().__init__(cause)
-        self.cause, self.fix = cause, fix
+        self.cause = cause
+        self.fix = fix
 
 
 @dataclass(frozen=True, eq=False)
-class Short:
-    """Marks a type that has short forms: `expand` spells them out, and `written` is their JSON Schema."""
+class ShortForm:
+    """An annotation that lets a type also be written in a short form."""
 
     expand: Callable[[Any], Any]
-    written: dict[str, Any]
+    """Turns the short form into the long one, before validation. It sees every value, in whichever form."""
+    json_schema: dict[str, Any]
+    """The JSON Schema of the short form."""
 
     def __get_pydantic_core_schema__(self, source: Any, handler: Any) -> Any:
         return core_schema.no_info_before_validator_function(self.expand, handler(source))
 
     def __get_pydantic_json_schema__(self, schema: Any, handler: Any) -> Any:
-        return {"anyOf": [handler(schema), self.written]}
+        return {"anyOf": [handler(schema), self.json_schema]}
 
 
-def short_for(key: str, written: dict[str, Any]) -> Short:
-    """Read text or a list as `{key: value}`."""
-    kind = list if written.get("type") == "array" else str
-    return Short(lambda value: {key: value} if isinstance(value, kind) else value, written)
+def short_for(key: str, json_schema: dict[str, Any]) -> ShortForm:
+    """The short form in which a bare value stands for `{key: value}`. It is text or a list, as `json_schema` says."""
+    bare_type = list if json_schema.get("type") == "array" else str
 
-
-def by_shape(tags: dict[type, str], otherwise: str) -> Discriminator:
-    """Pick a union's member by the type of the value, so that only its errors are reported."""
-    return Discriminator(lambda value: FORM + tags.get(type(value), otherwise))
-
-
-def number(value: Any) -> Any:
-    """A number from a constant expression such as `2 * pi`. Other values are left to pydantic."""
-    if isinstance(value, bool):
-        raise Invalid(f"expected a number, not {str(value).lower()}", "Write a number.")
-    if not isinstance(value, str):
+    def expand(value: Any) -> Any:
+        if isinstance(value, bare_type):
+            return {key: value}
         return value
-    try:
-        result = evaluate(parse(value), {name: CONSTANTS[name] for name in CONSTANTS.keys() - OWN_NAMES.get()})
-    except InputError as error:
-        raise Invalid(f"{shown(value)} is not a number", error.problems[0].fix) from None
-    if result is None:
-        fix = "Write a number or a constant such as 1 / 3. What depends on names goes in model.define."
-        raise Invalid(f"{shown(value)} is not a number", fix)
-    return result
+
+    return ShortForm(expand, json_schema)
+
+
+def by_type(tags: dict[type, str], otherwise: str) -> Discriminator:
+    """Pick a union's member by the type of the value, so that only that member's errors are reported."""
+    return Discriminator(lambda value: FORM_TAG + tags.get(type(value), otherwise))
 
 
 def shown(value: Any) -> str:
     """A value as a message names it."""
-    if isinstance(value, dict | list | tuple):
-        return "a mapping" if isinstance(value, dict) else f"a list of {len(value)}"
-    if value is None or isinstance(value, bool):
-        return "an empty value" if value is None else str(value).lower()
+    if isinstance(value, dict):
+        return "a mapping"
+    if isinstance(value, list | tuple):
+        return f"a list of {len(value)}"
+    if value is None:
+        return "an empty value"
+    if isinstance(value, bool):
+        return str(value).lower()
     text = repr(value)
-    return text if len(text) <= 60 else f"{text[:58]}…"
+    if len(text) > _SHOWN_CHARACTERS:
+        return f"{text[: _SHOWN_CHARACTERS - 2]}…"
+    return text
 
 
-def _expression(value: Any) -> Any:
+def _constant_value(value: Any) -> Any:
+    """The number that a constant expression such as `2 * pi` stands for. Other values are left to pydantic."""
+    if isinstance(value, bool):
+        raise Invalid(f"expected a number, not {shown(value)}", "Write a number.")
+    if not isinstance(value, str):
+        return value
+    declared = DECLARED_NAMES.get()
+    constants = {name: constant for name, constant in CONSTANTS.items() if name not in declared}
+    try:
+        number = evaluate(parse(value), constants)
+    except InputError as error:
+        raise Invalid(f"{shown(value)} is not a number", error.problems[0].fix) from None
+    if number is None:
+        fix = "Write a number or a constant such as 1 / 3. What depends on names goes in model.define."
+        raise Invalid(f"{shown(value)} is not a number", fix)
+    return number
+
+
+def _as_list(value: Any) -> Any:
+    if isinstance(value, str | int | float):
+        return [value]
+    return value
+
+
+def _expression_text(value: Any) -> Any:
     if isinstance(value, float) and not math.isfinite(value):
         raise Invalid(f"{value} is not a finite number", "Write a finite one.")
     if isinstance(value, bool) or not isinstance(value, str | int | float):
@@ -91,25 +118,33 @@ def _expression(value: Any) -> Any:
     return str(value)
 
 
-def _ordered(pair: tuple[float, float]) -> tuple[float, float]:
-    if not pair[0] < pair[1]:
-        raise Invalid(f"{pair[0]:g} is not below {pair[1]:g}", "Write [low, high].")
+def _require_ordered(pair: tuple[float, float]) -> tuple[float, float]:
+    low, high = pair
+    if not low < high:
+        raise Invalid(f"{low:g} is not below {high:g}", "Write [low, high].")
     return pair
 
 
 TEXT = {"type": "string"}
-NUMERIC = Short(number, TEXT)
-BARE_PATH = short_for("file", TEXT)
-ONE_OR_MORE = Short(
-    lambda value: [value] if isinstance(value, str | int | float) else value, {"type": ["string", "number"]}
-)
-ORDERED = AfterValidator(_ordered)
+"""The JSON Schema of text."""
 
-Expression = Annotated[str, Short(_expression, {"type": "number"})]
+NUMERIC = ShortForm(_constant_value, TEXT)
+"""A number may be written as a constant expression."""
+
+BARE_PATH = short_for("file", TEXT)
+"""`{file: path}` may be written as the path alone."""
+
+ONE_OR_MORE = ShortForm(_as_list, {"type": ["string", "number"]})
+"""A list of one entry may be written as the entry alone."""
+
+ORDERED = AfterValidator(_require_ordered)
+"""A pair must be [low, high]."""
+
+Expression = Annotated[str, ShortForm(_expression_text, {"type": "number"})]
 """The text of an expression. A YAML number is accepted and becomes its text."""
 
 FilePath = Annotated[str, Field(min_length=1, strict=True)]
-"""A key of `Document.files`."""
+"""The path of a file, which is also the key of its content in `Document.files`."""
 
 Real = Annotated[float, NUMERIC]
 Positive = Annotated[float, Field(gt=0), NUMERIC]
@@ -134,11 +169,16 @@ class Section(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _known_keys(cls, data: Any) -> Any:
+    def _mark_unknown_and_drop_empty_keys(cls, data: Any) -> Any:
         if data is None:
             return {}
         if not isinstance(data, dict):
             return data
         known = tuple(field.alias or name for name, field in cls.model_fields.items())
-        given = {key: value if key in known else UnknownKey(known) for key, value in data.items()}
-        return {key: value for key, value in given.items() if value is not None}
+        entries: dict[str, Any] = {}
+        for key, value in data.items():
+            if key not in known:
+                entries[key] = UnknownKey(known)
+            elif value is not None:
+                entries[key] = value
+        return entries

@@ -34,14 +34,17 @@ class TableFile(Section):
     names: Texts = Field(default=(), description="The column names, in order, of a file with no header.")
 
     @model_validator(mode="after")
-    def _one_header(self) -> Self:
+    def _require_one_header(self) -> Self:
         if self.header and (self.names or self.skip):
             raise Invalid("`header` is given together with `names` or `skip`", "Keep one of them.")
         return self
 
     @property
     def lines_to_skip(self) -> int:
-        return self.header - 1 if self.header else self.skip
+        """The number of lines at the top of the file that are known to come before the table."""
+        if self.header:
+            return self.header - 1
+        return self.skip
 
 
 class ArrayFile(TableFile):
@@ -65,7 +68,7 @@ class TimedFile(TableFile):
 
     @field_validator("origin")
     @classmethod
-    def _iso_date(cls, origin: str | None) -> str | None:
+    def _require_iso_date(cls, origin: str | None) -> str | None:
         if origin is not None:
             try:
                 datetime.fromisoformat(origin)
@@ -74,7 +77,7 @@ class TimedFile(TableFile):
         return origin
 
     @model_validator(mode="after")
-    def _dates_are_complete(self) -> Self:
+    def _require_complete_date_options(self) -> Self:
         if self.origin and not self.unit:
             raise Invalid("`origin` is given without `unit`", "Add the model's unit of time, as in `unit: days`.")
         if self.date_order and not self.origin:

@@ -10,63 +10,91 @@ from fsmcli.spec.schema.base import Section
 from fsmcli.spec.schema.root import Spec
 
 _NULL = {"type": "null"}
+_DIALECT = "https://json-schema.org/draft/2020-12/schema"
+_EXTENDS = {
+    "type": "string",
+    "description": "A spec to start from. Mappings merge, null removes a key, and the rest is replaced.",
+}
 
 
 def json_schema() -> dict[str, Any]:
-    """Every key with its description and short forms. Checks across keys are left to the loader."""
+    """The JSON Schema of every key, with its description and short forms. Checks across keys are left to the loader."""
     schema = Spec.model_json_schema()
-    sections = {section.__name__: section for section in _descendants(Section)}
     definitions = schema["$defs"]
-    required = {name: definitions[name].get("required") for name in ("Model", "Span")}
+    # Only a spec that extends no other must have the required keys.
+    complete_spec = {
+        "required": ["model", "unknowns", "time"],
+        "properties": {
+            "model": {"required": definitions["Model"].get("required")},
+            "time": {"required": definitions["Span"].get("required")},
+        },
+    }
+    sections = {section.__name__: section for section in _all_subclasses(Section)}
     for name, definition in {"Spec": schema, **definitions}.items():
         if name in sections:
-            _describe(definition, sections[name])
+            _rewrite_section(definition, sections[name])
+    # A condition that is common to all sides is written beside the names of the sides.
     definitions["Boundary"]["properties"] |= definitions["Condition"]["properties"]
-    extends = "A spec to start from. Mappings merge, null removes a key, and the rest is replaced."
-    schema["properties"] = {"extends": {"type": "string", "description": extends}, **schema["properties"]}
-    whole = {
-        "required": ["model", "unknowns", "time"],
-        "properties": {"model": {"required": required["Model"]}, "time": {"required": required["Span"]}},
-    }
-    draft = "https://json-schema.org/draft/2020-12/schema"
-    return {"$schema": draft, **schema, "title": "fsm spec", "if": {"required": ["extends"]}, "else": whole}
+    schema["properties"] = {"extends": dict(_EXTENDS), **schema["properties"]}
+    return {"$schema": _DIALECT, **schema, "title": "fsm spec", "if": {"required": ["extends"]}, "else": complete_spec}
 
 
-def _descendants(parent: type[Section]) -> list[type[Section]]:
-    return [section for child in parent.__subclasses__() for section in (child, *_descendants(child))]
+def _all_subclasses(parent: type[Section]) -> list[type[Section]]:
+    subclasses = []
+    for child in parent.__subclasses__():
+        subclasses += [child, *_all_subclasses(child)]
+    return subclasses
 
 
-def _describe(definition: dict[str, Any], section: type[Section]) -> None:
-    """Add descriptions. A spec that extends another may leave out or remove any key."""
+def _rewrite_section(definition: dict[str, Any], section: type[Section]) -> None:
+    """Describe each key in a section's definition, and make it optional and nullable.
+
+    A spec that extends another may leave out any key, or remove it with null.
+    """
     definition.pop("required", None)
     descriptions = _key_docstrings(section)
-    for key, schema in definition["properties"].items():
-        notes = {name: schema.pop(name) for name in ("default", "description") if name in schema}
-        schema.pop("title", None)
+    properties = definition["properties"]
+    for key, schema in properties.items():
+        annotations = {}
+        for name in ("default", "description"):
+            if name in schema:
+                annotations[name] = schema.pop(name)
         if key in descriptions:
-            notes["description"] = descriptions[key]
-        definition["properties"][key] = notes | _loosened({"anyOf": [schema, _NULL]})
+            annotations["description"] = descriptions[key]
+        schema.pop("title", None)
+        properties[key] = annotations | _nullable(schema)
 
 
-def _loosened(schema: dict[str, Any]) -> dict[str, Any]:
-    """One flat list of the forms of a value, in which any entry of a mapping may be null.
+def _nullable(schema: dict[str, Any]) -> dict[str, Any]:
+    return _flattened({"anyOf": [schema, _NULL]})
+
+
+def _flattened(schema: dict[str, Any]) -> dict[str, Any]:
+    """The schema with the forms of a value in one flat list, and with every entry of a mapping nullable.
 
     Pydantic's `oneOf` becomes `anyOf`, as short forms may overlap.
     """
-    if forms := schema.get("anyOf", schema.get("oneOf")):
-        flat = [one for form in map(_loosened, forms) for one in form.get("anyOf", [form])]
-        return {"anyOf": [form for position, form in enumerate(flat) if form not in flat[:position]]}
-    if isinstance(entry := schema.get("additionalProperties"), dict):
-        return schema | {"additionalProperties": _loosened({"anyOf": [entry, _NULL]})}
+    alternatives = schema.get("anyOf", schema.get("oneOf"))
+    if alternatives:
+        forms = []
+        for alternative in map(_flattened, alternatives):
+            for form in alternative.get("anyOf", [alternative]):
+                if form not in forms:
+                    forms.append(form)
+        return {"anyOf": forms}
+    entry_schema = schema.get("additionalProperties")
+    if isinstance(entry_schema, dict):
+        return schema | {"additionalProperties": _nullable(entry_schema)}
     return schema
 
 
 def _key_docstrings(section: type[Section]) -> dict[str, str]:
-    """Pydantic can read these itself, but would do so at every start."""
-    (definition,) = ast.parse(textwrap.dedent(inspect.getsource(section))).body
-    found = {}
-    for pair in pairwise(ast.iter_child_nodes(definition)):
-        match pair:
+    """The docstring under each key of a section. Pydantic can read these itself, but would do so at every start."""
+    source = textwrap.dedent(inspect.getsource(section))
+    (class_definition,) = ast.parse(source).body
+    docstrings = {}
+    for statements in pairwise(ast.iter_child_nodes(class_definition)):
+        match statements:
             case ast.AnnAssign(target=ast.Name(id=key)), ast.Expr(value=ast.Constant(value=str(text))):
-                found[key] = " ".join(text.split())
-    return found
+                docstrings[key] = " ".join(text.split())
+    return docstrings

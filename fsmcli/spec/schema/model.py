@@ -6,9 +6,10 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, AllowInfNan, Field, Tag, model_validator
 
 from fsmcli.spec import limits
+from fsmcli.spec.keys import value_at
 from fsmcli.spec.schema.base import (
     BARE_PATH,
-    FORM,
+    FORM_TAG,
     NUMERIC,
     ONE_OR_MORE,
     ORDERED,
@@ -21,8 +22,8 @@ from fsmcli.spec.schema.base import (
     Real,
     Reals,
     Section,
-    Short,
-    by_shape,
+    ShortForm,
+    by_type,
     shown,
 )
 from fsmcli.spec.schema.data import ArrayFile, Series
@@ -31,28 +32,29 @@ SIDES = {"x": ("left", "right"), "y": ("bottom", "top")}
 """The sides at the start and the end of each axis."""
 
 
-def _rectangular(rows: tuple[tuple[float, ...], ...]) -> tuple[tuple[float, ...], ...]:
-    if len(lengths := {len(row) for row in rows}) > 1:
+def _require_rectangular(rows: tuple[tuple[float, ...], ...]) -> tuple[tuple[float, ...], ...]:
+    lengths = {len(row) for row in rows}
+    if len(lengths) > 1:
         raise Invalid(f"the rows have from {min(lengths)} to {max(lengths)} entries", "Make them equally long.")
     return rows
 
 
-_Rows = Annotated[
-    tuple[Annotated[tuple[Real, ...], Field(min_length=1)], ...], Field(min_length=1), AfterValidator(_rectangular)
-]
+_Row = Annotated[tuple[Real, ...], Field(min_length=1)]
+_Rows = Annotated[tuple[_Row, ...], Field(min_length=1), AfterValidator(_require_rectangular)]
 
 Matrix = Annotated[
-    Annotated[_Rows, Tag(FORM + "rows")] | Annotated[ArrayFile, BARE_PATH, Tag(FORM + "file")],
-    by_shape({dict: "file", str: "file"}, "rows"),
+    Annotated[_Rows, Tag(FORM_TAG + "rows")] | Annotated[ArrayFile, BARE_PATH, Tag(FORM_TAG + "file")],
+    by_type({dict: "file", str: "file"}, "rows"),
 ]
 """Rows written inline, or a file. A bare path is read as `{file: path}`."""
 
 Initial = Annotated[
-    Annotated[Expression, Tag(FORM + "expression")]
-    | Annotated[tuple[Expression, ...], Field(min_length=1), Tag(FORM + "list")]
-    | Annotated[ArrayFile, Tag(FORM + "file")],
-    by_shape({dict: "file", list: "list", tuple: "list"}, "expression"),
+    Annotated[Expression, Tag(FORM_TAG + "expression")]
+    | Annotated[tuple[Expression, ...], Field(min_length=1), Tag(FORM_TAG + "list")]
+    | Annotated[ArrayFile, Tag(FORM_TAG + "file")],
+    by_type({dict: "file", list: "list", tuple: "list"}, "expression"),
 ]
+"""A state's initial value: one expression, an expression for each entry, or a file."""
 
 
 class Axis(Section):
@@ -76,7 +78,9 @@ class Grid(Section):
 
     @property
     def axes(self) -> dict[str, Axis]:
-        return {"x": self.x, "y": self.y} if self.y else {"x": self.x}
+        if self.y:
+            return {"x": self.x, "y": self.y}
+        return {"x": self.x}
 
 
 class Condition(Section):
@@ -90,7 +94,7 @@ class Condition(Section):
     """The side is joined to the opposite one."""
 
 
-def _periodic(value: Any) -> Any:
+def _expand_periodic(value: Any) -> Any:
     if value == "periodic":
         return {"periodic": True}
     if not isinstance(value, dict):
@@ -99,7 +103,8 @@ def _periodic(value: Any) -> Any:
     return value
 
 
-_Side = Annotated[Condition, Short(_periodic, {"const": "periodic"})]
+_BARE_PERIODIC = ShortForm(_expand_periodic, {"const": "periodic"})
+_Side = Annotated[Condition, _BARE_PERIODIC]
 
 
 class Boundary(Section):
@@ -116,13 +121,19 @@ class Boundary(Section):
 
 
 def _on_every_side(value: Any, sides: tuple[str, ...]) -> Any:
-    """What is not a side's own is the common condition, so a misspelt key is reported there."""
-    value = {"periodic": True} if value == "periodic" else value
+    """A state's boundary, with its common condition copied to each of `sides` that has no condition.
+
+    Every key that is not a side belongs to the common condition, so a misspelt key is reported there.
+    """
+    if value == "periodic":
+        value = {"periodic": True}
     if not isinstance(value, dict):
         return value
-    own = {key: item for key, item in value.items() if key in Boundary.model_fields and item is not None}
+    by_side = {key: item for key, item in value.items() if key in Boundary.model_fields and item is not None}
     common = {key: item for key, item in value.items() if key not in Boundary.model_fields}
-    return dict.fromkeys(sides, common) | own if common else own
+    if not common:
+        return by_side
+    return dict.fromkeys(sides, common) | by_side
 
 
 class PythonFunction(Section):
@@ -134,7 +145,7 @@ class PythonFunction(Section):
     """The name of the function in it."""
 
 
-def _python_function(value: Any) -> Any:
+def _expand_python_function(value: Any) -> Any:
     if not isinstance(value, str):
         return value
     file, _, function = value.rpartition(":")
@@ -152,11 +163,11 @@ class Model(Section):
     """Each state's value one time.step later."""
     matrix: Matrix | None = None
     """M in x[k+1] = M x[k], as rows or a file. The state is the vector x."""
-    python: Annotated[PythonFunction, Short(_python_function, TEXT)] | None = None
+    python: Annotated[PythonFunction, ShortForm(_expand_python_function, TEXT)] | None = None
     """The right-hand side as file.py:function. This key, and no other, runs code."""
     grid: Grid | None = None
     """The grid of a PDE."""
-    boundary: dict[str, Annotated[Boundary, Short(_periodic, {"const": "periodic"})]] = {}
+    boundary: dict[str, Annotated[Boundary, _BARE_PERIODIC]] = {}
     """Each state's conditions: one for every side, one under each side, or both."""
     initial: dict[str, Initial]
     """Each state's value at time.start: a number, an expression, a list or {file: path}."""
@@ -172,12 +183,15 @@ class Model(Section):
     def _spread_boundaries(cls, data: Any) -> Any:
         if not (isinstance(data, dict) and isinstance(data.get("boundary"), dict)):
             return data
-        is_plane = isinstance(data.get("grid"), dict) and data["grid"].get("y") is not None
-        sides = SIDES["x"] + SIDES["y"] if is_plane else SIDES["x"]
-        return data | {"boundary": {name: _on_every_side(one, sides) for name, one in data["boundary"].items()}}
+        sides: tuple[str, ...] = SIDES["x"]
+        if value_at(data, ("grid", "y")) is not None:
+            sides += SIDES["y"]
+        boundaries = {state: _on_every_side(boundary, sides) for state, boundary in data["boundary"].items()}
+        return data | {"boundary": boundaries}
 
     @property
     def states(self) -> tuple[str, ...]:
+        """The names of the states, in the order in which the spec gives them."""
         return tuple(self.equations or self.updates or self.initial)
 
     @property
@@ -187,9 +201,11 @@ class Model(Section):
     @property
     def vectors(self) -> tuple[str, ...]:
         """The states that have entries x[0], x[1], …"""
-        if self.python is None:
-            return () if self.matrix is None else self.states
-        return tuple(name for name, value in self.initial.items() if not isinstance(value, str))
+        if self.python is not None:
+            return tuple(name for name, value in self.initial.items() if not isinstance(value, str))
+        if self.matrix is not None:
+            return self.states
+        return ()
 
 
 class Truth(Section):
@@ -212,32 +228,36 @@ class Prior(Section):
     """How fast the spectrum of a field falls. It needs a length."""
 
 
-def _open_ends(value: Any) -> Any:
+def _expand_open_bounds(value: Any) -> Any:
+    """[low, high] with an infinite number in place of a null, or of the word inf."""
     if not (isinstance(value, list) and len(value) == 2):
         return value
-    words = {"inf": math.inf, "+inf": math.inf, "-inf": -math.inf}
-    ends = [words.get(end.lower(), end) if isinstance(end, str) else end for end in value]
-    return [far if end is None else end for end, far in zip(ends, (-math.inf, math.inf), strict=True)]
+    infinities = {"inf": math.inf, "+inf": math.inf, "-inf": -math.inf}
+    bounds: list[Any] = [-math.inf, math.inf]
+    for position, bound in enumerate(value):
+        if isinstance(bound, str):
+            bounds[position] = infinities.get(bound.lower(), bound)
+        elif bound is not None:
+            bounds[position] = bound
+    return bounds
 
 
-_End = Annotated[float, AllowInfNan(), NUMERIC]
-_OPEN_ENDS = {"type": "array", "items": {"type": ["number", "string", "null"]}, "minItems": 2, "maxItems": 2}
+_Bound = Annotated[float, AllowInfNan(), NUMERIC]
+_OPEN_BOUNDS = {"type": "array", "items": {"type": ["number", "string", "null"]}, "minItems": 2, "maxItems": 2}
+_PriorOrAuto = Annotated[
+    Annotated[Prior, Tag(FORM_TAG + "given")] | Annotated[Literal["auto"], Tag(FORM_TAG + "word")],
+    by_type({str: "word"}, "given"),
+]
 
 
 class UnknownOptions(Section):
     """What is known of an unknown before any observation."""
 
-    bounds: Annotated[tuple[_End, _End], ORDERED, Short(_open_ends, _OPEN_ENDS)] | None = None
+    bounds: Annotated[tuple[_Bound, _Bound], ORDERED, ShortForm(_expand_open_bounds, _OPEN_BOUNDS)] | None = None
     """[low, high]. Either may be infinite, written `.inf` or `null`."""
     scale: Literal["linear", "log"] = "linear"
     """With log, the logarithm is fitted, which keeps the unknown positive."""
-    prior: (
-        Annotated[
-            Annotated[Prior, Tag(FORM + "given")] | Annotated[Literal["auto"], Tag(FORM + "word")],
-            by_shape({str: "word"}, "given"),
-        ]
-        | None
-    ) = None
+    prior: _PriorOrAuto | None = None
     """{sd: s}; for a field also {sd: s, length: L}, or auto to choose both from the data."""
 
 

@@ -1,11 +1,11 @@
-"""The `place` section."""
+"""The `place` section, which says how observations are chosen."""
 
 from typing import Annotated, Literal
 
 from pydantic import Field, Tag
 
 from fsmcli.spec.schema.base import (
-    FORM,
+    FORM_TAG,
     ONE_OR_MORE,
     Count,
     Expression,
@@ -13,12 +13,15 @@ from fsmcli.spec.schema.base import (
     Real,
     Reals,
     Section,
-    by_shape,
+    by_type,
     short_for,
 )
 
 MOST_OBSERVATIONS = 10_000
-"""The largest count, and the longest list of times."""
+"""The largest `count`, and the longest list of `times`."""
+
+_MOST_DRAWS = 1000
+"""The most draws of a robust design. Each draw needs its own run of the sensitivities."""
 
 
 class Spacing(Section):
@@ -48,14 +51,14 @@ class Robust(Section):
 
     criterion: Literal["average", "worst"] = "average"
     """Maximise the average efficiency over the draws, or the worst."""
-    draws: Annotated[Count, Field(le=1000)] = 32
+    draws: Annotated[Count, Field(le=_MOST_DRAWS)] = 32
     """The number of draws from the priors or bounds."""
 
 
 _Target = Annotated[
-    Annotated[tuple[Expression, ...], Field(min_length=1), ONE_OR_MORE, Tag(FORM + "list")]
-    | Annotated[Forecast, Tag(FORM + "forecast")],
-    by_shape({dict: "forecast"}, "list"),
+    Annotated[tuple[Expression, ...], Field(min_length=1), ONE_OR_MORE, Tag(FORM_TAG + "list")]
+    | Annotated[Forecast, Tag(FORM_TAG + "forecast")],
+    by_type({dict: "forecast"}, "list"),
 ]
 
 

@@ -8,7 +8,7 @@ from fsmcli.spec import limits
 from fsmcli.spec.keys import mapping_at
 from fsmcli.spec.schema.base import (
     BARE_PATH,
-    FORM,
+    FORM_TAG,
     NUMERIC,
     ORDERED,
     TEXT,
@@ -16,8 +16,8 @@ from fsmcli.spec.schema.base import (
     Invalid,
     Real,
     Section,
-    Short,
-    by_shape,
+    ShortForm,
+    by_type,
     short_for,
     shown,
 )
@@ -62,8 +62,8 @@ class Invert(Section):
     windows: Count | None = None
     """The number of stages in which the fitted time window is lengthened."""
     profile: Annotated[
-        Annotated[bool, Tag(FORM + "all")] | Annotated[tuple[str, ...], Tag(FORM + "names")],
-        by_shape({list: "names", tuple: "names"}, "all"),
+        Annotated[bool, Tag(FORM_TAG + "all")] | Annotated[tuple[str, ...], Tag(FORM_TAG + "names")],
+        by_type({list: "names", tuple: "names"}, "all"),
     ] = False
     """Profile-likelihood intervals: true for every scalar unknown, or a list of names."""
     surface: Annotated[Surface, short_for("controls", _LIST_OF_TEXT)] | None = None
@@ -92,20 +92,24 @@ class Study(Section):
 
 def _by_name(value: Any) -> Any:
     """A name, or a list of names and mappings, as one mapping from names to options."""
-    if not isinstance(value, str | list):
+    if isinstance(value, str):
+        return {value: {}}
+    if not isinstance(value, list):
         return value
     named: dict[str, Any] = {}
-    for item in [value] if isinstance(value, str) else value:
-        if not isinstance(item, str | dict):
+    for item in value:
+        if isinstance(item, str):
+            item = {item: {}}
+        if not isinstance(item, dict):
             raise Invalid(f"{shown(item)} is not a name", "List names, and quote one like 'null' or 'true'.")
-        for name, options in ({item: {}} if isinstance(item, str) else item).items():
+        for name, options in item.items():
             if name in named:
                 raise Invalid(f"'{name}' is listed twice", "Keep one of the two.")
             named[name] = options
     return named
 
 
-_BY_NAME = Short(_by_name, {"type": ["string", "array"], "items": {"type": ["string", "object"]}})
+_BY_NAME = ShortForm(_by_name, {"type": ["string", "array"], "items": {"type": ["string", "object"]}})
 
 
 class Spec(Section):
@@ -145,14 +149,17 @@ class Spec(Section):
     @model_validator(mode="before")
     @classmethod
     def _defaults_from_other_sections(cls, data: Any) -> Any:
+        """By default every state is observed, and the spans of a sweep start at time.start."""
         if not isinstance(data, dict):
             return data
-        model, start = mapping_at(data, "model"), mapping_at(data, "time").get("start")
-        states = mapping_at(model, "equations") or mapping_at(model, "updates") or mapping_at(model, "initial")
         if data.get("observe") is None:
-            # Without states the model is reported, and `observe` must not be.
+            model = mapping_at(data, "model")
+            states = mapping_at(model, "equations") or mapping_at(model, "updates") or mapping_at(model, "initial")
+            # A model without states is an error of its own. Any name will do to keep `observe` from being a second.
             data = data | {"observe": list(states) or ["x"]}
-        if start is not None and (sweep := mapping_at(data, "sweep")):
+        start = mapping_at(data, "time").get("start")
+        sweep = mapping_at(data, "sweep")
+        if start is not None and sweep:
             spans = {name: {"start": start} | span for name, span in sweep.items() if isinstance(span, dict)}
             data = data | {"sweep": sweep | spans}
         return data

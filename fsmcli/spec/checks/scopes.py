@@ -1,0 +1,119 @@
+"""The names that a spec declares, the expressions that it holds, and the kinds of name that each expression may use."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from enum import Enum
+
+from fsmcli.spec.schema.model import Boundary, Initial, Model
+from fsmcli.spec.schema.place import Forecast, Place
+from fsmcli.spec.schema.root import Spec
+
+
+class Kind(Enum):
+    """What a name in an expression stands for. The value is the word that messages use."""
+
+    STATE = "state"
+    UNKNOWN = "unknown"
+    PARAMETER = "parameter"
+    DEFINE = "define"
+    INPUT = "input"
+    OBSERVABLE = "observable"
+    COORDINATE = "coordinate"
+    OPERATOR = "grid operator"
+    TIME = "time"
+
+
+# The kinds of name that each sort of expression may use, in the order in which a message lists them.
+_IN_REGION = (Kind.PARAMETER, Kind.COORDINATE)
+_IN_INITIAL_ENTRY = (Kind.PARAMETER, Kind.DEFINE, Kind.TIME)
+_IN_INITIAL = (*_IN_REGION, Kind.DEFINE, Kind.TIME)
+_IN_DIRICHLET = (*_IN_INITIAL, Kind.INPUT)
+_IN_NEUMANN = (Kind.STATE, *_IN_DIRICHLET)
+_IN_EQUATION = (*_IN_NEUMANN, Kind.OPERATOR)
+_IN_CANDIDATE_RULE = (*_IN_INITIAL, Kind.OBSERVABLE)
+_IN_TARGET = (Kind.UNKNOWN, Kind.PARAMETER)
+
+
+@dataclass(frozen=True)
+class Declaration:
+    """A name that the user gives to something in the model, and the dotted key at which that is done."""
+
+    name: str
+    kind: Kind
+    key: str
+
+
+@dataclass(frozen=True)
+class ScopedExpression:
+    """The expression at a dotted key, and the kinds of name that it may use."""
+
+    key: str
+    text: str
+    allowed: tuple[Kind, ...]
+
+
+def declarations(model: Model) -> Iterator[Declaration]:
+    """The states, parameters, defines and inputs of the model, in that order."""
+    if model.equations:
+        state_group = "equations"
+    elif model.updates:
+        state_group = "updates"
+    else:
+        state_group = "initial"
+    kinds = {state_group: Kind.STATE, "parameters": Kind.PARAMETER, "define": Kind.DEFINE, "inputs": Kind.INPUT}
+    for group, kind in kinds.items():
+        for name in getattr(model, group):
+            yield Declaration(name, kind, f"model.{group}.{name}")
+
+
+def scoped_expressions(spec: Spec) -> Iterator[ScopedExpression]:
+    """Every expression in the spec."""
+    model = spec.model
+    for group in ("equations", "updates", "define"):
+        texts = getattr(model, group) or {}
+        for name, text in texts.items():
+            yield ScopedExpression(f"model.{group}.{name}", text, _IN_EQUATION)
+    yield from _initial_expressions(model.initial, "model.initial")
+    if spec.truth:
+        yield from _initial_expressions(spec.truth.initial, "truth.initial")
+    for name, boundary in model.boundary.items():
+        yield from _boundary_expressions(boundary, f"model.boundary.{name}")
+    for name, observable in spec.observe.items():
+        if observable.expr is not None:
+            yield ScopedExpression(f"observe.{name}.expr", observable.expr, _IN_EQUATION)
+    if spec.place:
+        yield from _place_expressions(spec.place)
+
+
+def _initial_expressions(values: Mapping[str, Initial], key: str) -> Iterator[ScopedExpression]:
+    for name, value in values.items():
+        if isinstance(value, str):
+            yield ScopedExpression(f"{key}.{name}", value, _IN_INITIAL)
+        elif isinstance(value, tuple):
+            for position, text in enumerate(value):
+                yield ScopedExpression(f"{key}.{name}.{position}", text, _IN_INITIAL_ENTRY)
+
+
+def _boundary_expressions(boundary: Boundary, key: str) -> Iterator[ScopedExpression]:
+    for side, condition in boundary:
+        if condition is None:
+            continue
+        if condition.dirichlet is not None:
+            yield ScopedExpression(f"{key}.{side}.dirichlet", condition.dirichlet, _IN_DIRICHLET)
+        if condition.neumann is not None:
+            yield ScopedExpression(f"{key}.{side}.neumann", condition.neumann, _IN_NEUMANN)
+
+
+def _place_expressions(place: Place) -> Iterator[ScopedExpression]:
+    if place.exclude is not None:
+        yield ScopedExpression("place.exclude", place.exclude, _IN_CANDIDATE_RULE)
+    if place.cost is not None:
+        yield ScopedExpression("place.cost", place.cost, _IN_CANDIDATE_RULE)
+    target = place.target
+    if isinstance(target, Forecast):
+        yield ScopedExpression("place.target.expr", target.expr, _IN_EQUATION)
+        if target.region is not None:
+            yield ScopedExpression("place.target.region", target.region, _IN_REGION)
+    elif target is not None:
+        for text in target:
+            yield ScopedExpression("place.target", text, _IN_TARGET)
