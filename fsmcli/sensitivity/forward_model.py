@@ -19,8 +19,6 @@ from fsmcli.model.system import Start, System, build_system
 from fsmcli.sensitivity.observation_operator import EveryTime
 from fsmcli.sensitivity.predictor import Machinery, ModelPredictor
 from fsmcli.solvers.choice import choose_integrator
-from fsmcli.solvers.fixed.explicit import ExplicitRungeKutta
-from fsmcli.solvers.fixed.steps import require_stable
 from fsmcli.solvers.integrator import Integrator
 from fsmcli.spec.document import Document
 from fsmcli.spec.schema.model import Observable, Solver
@@ -70,16 +68,17 @@ class Dynamics:
     def integrator_for(self, solver: Solver, *others: Start) -> Integrator:
         """The integrator that suits the first guess, the truth and `others`; a fixed step, also the data's runs."""
         starts = [self.starts.guess, *([self.truth.guess] if self.truth else []), *others]
-        integrator = choose_integrator(self.system, solver, starts, self.controls)
-        if self.discrete or not (isinstance(integrator, ExplicitRungeKutta) and self.starts.condition_indices):
-            return integrator
-        controls = [self.starts.control, *map(self.starts.control_of, others)]
-        runs = [self.starts.at(control, conditions) for control in controls for conditions in self._conditions]
-        if not solver.step:
-            return choose_integrator(self.system, solver, [*starts, *runs], self.controls)
-        for run in runs:
-            require_stable(integrator, run)
-        return integrator
+        observed = self.spec.observe.values()
+        relative = any(
+            each.transform or (each.noise and each.noise.relative and not each.noise.sd) for each in observed
+        )
+        return choose_integrator(self.system, solver, starts, self.controls, relative, self._condition_starts(others))
+
+    def _condition_starts(self, others: tuple[Start, ...]) -> Iterator[Start]:
+        if self.starts.condition_indices:
+            for control in [self.starts.control, *map(self.starts.control_of, others)]:
+                for conditions in self._conditions:
+                    yield self.starts.at(control, conditions)
 
     @cached_property
     def _conditions(self) -> Floats:

@@ -65,7 +65,7 @@ class ModelPredictor:
     def linearize(
         self, control: Floats, *, lazy: bool = False, near: Linearization | None = None
     ) -> "ModelLinearization":
-        if lazy or not self.machinery.integrator.eager:
+        if lazy or not self.machinery.integrator.capabilities.cheap_tangents:
             return self._at(control, near)
         # Adaptive steps differ with and without tangents, and values must not depend on earlier calls.
         if self._joint is None or not np.array_equal(self._joint.control, control):
@@ -98,7 +98,11 @@ class ModelLinearization:
             predictor.size,
             predictor.logs,
         )
-        self._matrix = predictor.shared if self._machinery.linear and not self._machinery.integrator.eager else []
+        self._matrix = (
+            predictor.shared
+            if self._machinery.linear and not self._machinery.integrator.capabilities.cheap_tangents
+            else []
+        )
         starts = [self._machinery.starts.at(control, run.conditions) for run in predictor.runs]
         self._runs = [
             (run, start, self._machinery.integrator.solve(start, run.schedule.times))
@@ -107,7 +111,7 @@ class ModelLinearization:
         if isinstance(near, ModelLinearization):
             for (*_, trajectory), (*_, other) in zip(self._runs, near._runs, strict=True):
                 if isinstance(trajectory, AdaptiveTrajectory) and isinstance(other, AdaptiveTrajectory):
-                    trajectory.keep_near(other)
+                    trajectory.limit_work(other)
 
     @cached_property
     def plain(self) -> Floats:
@@ -134,7 +138,11 @@ class ModelLinearization:
             rows, columns = self._size, len(self.control)
             machine.require_memory(8.0 * rows * columns, "unknowns", "the Jacobian", "Use fewer readings or unknowns.")
             matrix = np.empty((rows, columns))
-            if 2 * rows >= columns or self._machinery.integrator.eager or not self._fill_by_sweeps(matrix):
+            if (
+                2 * rows >= columns
+                or self._machinery.integrator.capabilities.cheap_tangents
+                or not self._fill_by_sweeps(matrix)
+            ):
                 for batch in self._machinery.batches(columns):
                     self._tangents(unit_columns(columns, batch), matrix[:, batch])
             self._matrix.append(matrix)

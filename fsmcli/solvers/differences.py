@@ -1,11 +1,9 @@
-"""Sensitivities of Python code that cannot be traced: central differences of whole trajectories.
-
-Differencing trajectories, not rates, also captures a switch that moves with the control.
-"""
+"""Sensitivities of Python code that cannot be traced, by finite differences of whole trajectories."""
 
 import warnings
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.integrate import ODEintWarning, odeint
@@ -15,145 +13,249 @@ from fsmcli.hints import Floats
 from fsmcli.model.system import OpaqueSystem, Start
 from fsmcli.solvers.diagnosis import undefined
 from fsmcli.solvers.fixed.mesh import ADVANCE, READ, build_mesh
-from fsmcli.solvers.integrator import AdjointUnavailable, ObservationOperator, read_tangents
+from fsmcli.solvers.integrator import (
+    ERROR_IS_CONTROLLED,
+    NO_STEP_TO_VARY,
+    AdjointUnavailable,
+    Capabilities,
+    IntegratorSource,
+    ObservationOperator,
+    StepCheck,
+)
 from fsmcli.solvers.schemes import Scheme
-from fsmcli.solvers.segments import longest_step, split
+from fsmcli.solvers.segments import Segment, longest_step, split
+from fsmcli.solvers.trajectory import BaseTrajectory, read_tangents
 
 DEFAULT_RTOL = 1e-12
-_RESCALINGS = 6
+"""Tight, because a difference keeps only two thirds of the digits of the runs."""
+
+# Runs with a fixed step share their truncation error, so only round-off disturbs their difference.
+_ROUND_OFF = 1e-15
+# atol as a fraction of rtol times the size of a state.
+_ATOL_FRACTION = 1e-2
+# The steps that LSODA may take between two outputs.
+_MAX_STEPS = 20_000
+# The size that is assumed when every state starts at 0, and the number of times at which sizes are then measured.
+_DEFAULT_SCALE = 1e-6
+_SCALE_SAMPLES = 33
+# The size of a perturbation is adjusted at most this often, and is kept once it is within this factor of the ideal.
+_MAX_ATTEMPTS = 6
+_ACCEPTED_FACTOR = 20
+# A perturbation that barely moves the trajectory may grow to this many times its first size.
+_MAX_GROWTH = 10
+
+
+@dataclass(frozen=True)
+class FixedStep:
+    """An explicit scheme with the step that the user gave."""
+
+    scheme: Scheme
+    size: float
 
 
 class FiniteDifferences:
-    eager = False
+    """An integrator whose tangents are central differences of whole trajectories.
+
+    The tangent for a seed d of shape (n + q,) is
+
+        δx(t) ≈ (x(t; start + ε d) − x(t; start − ε d)) / 2ε.
+
+    Unlike differences of the rates, this captures a switch that moves with the unknowns. The trajectories come from
+    LSODA (Petzold 1983), or from an explicit scheme if a step is given. There is no adjoint.
+    """
+
+    # Every rate is a call of Python code.
     column_cost = 1e8
 
     def __init__(
-        self, system: OpaqueSystem, guess: Start, fixed: tuple[Scheme, float] | None, rtol: float, atol: float | None
+        self, system: OpaqueSystem, guess: Start, fixed_step: FixedStep | None, rtol: float, atol: float | None
     ) -> None:
-        """`fixed` is a scheme and its step; without it, LSODA."""
-        self.system, self._fixed, self._rtol, self._atol = system, fixed, rtol, atol
-        self.change = float(np.cbrt(1e-15 if fixed else rtol))
-        """The relative change of the trajectory that balances its error against the difference's own."""
-        self.accuracy = 100 * self.change**2
-        method = f"{fixed[0].name}, step {fixed[1]:.6g}" if fixed else f"LSODA, rtol {rtol:g}"
+        self.system = system
+        self._fixed_step = fixed_step
+        self._rtol = rtol
+        self._atol = atol
+        if fixed_step:
+            method = f"{fixed_step.scheme.name}, step {fixed_step.size:.6g}"
+            run_error = _ROUND_OFF
+        else:
+            method = f"LSODA, rtol {rtol:g}"
+            run_error = rtol
         self.description = f"{method}, with central differences"
-        self.scales = np.where(guess.state, np.abs(guess.state), np.abs(guess.state).max() or 1e-6)
-        peaks = np.abs(self.run(guess, np.linspace(system.forcing.start, system.forcing.end, 33))).max(axis=0)
+        self.capabilities = Capabilities(has_adjoint=False, controls_error=fixed_step is None)
+        self.ideal_change = float(np.cbrt(run_error))
+        """The relative change of a trajectory that balances the runs' error against the truncation error."""
+        self.accuracy = 100 * self.ideal_change**2
+
+        sizes = np.abs(guess.state)
+        self.scales = np.where(guess.state, sizes, sizes.max() or _DEFAULT_SCALE)
+        """The typical size of each state. The initial sizes serve for a first run, which measures them."""
+        forcing = system.forcing
+        samples = np.linspace(forcing.start, forcing.end, _SCALE_SAMPLES)
+        peaks = np.abs(self.run(guess, samples, forcing.start)).max(axis=0)
         self.scales = np.where(peaks, peaks, self.scales)
 
-    def solve(self, start: Start, times: Floats) -> "DifferenceTrajectory":
-        return DifferenceTrajectory(self, start, times)
+    def solve(self, start: Start, times: Floats, start_time: float | None = None) -> "DifferenceTrajectory":
+        if start_time is None:
+            start_time = self.system.forcing.start
+        return DifferenceTrajectory(self, start, times, start_time)
 
-    def run(self, start: Start, times: Floats) -> Floats:
-        """(times, n)."""
+    def check(self, starts: Sequence[Start]) -> StepCheck:
+        return NO_STEP_TO_VARY if self._fixed_step else ERROR_IS_CONTROLLED
+
+    def check_stability(self, estimate: Start) -> None:
+        """Do nothing: stability cannot be judged without a Jacobian."""
+
+    def refined(self, source: IntegratorSource, estimate: Start, signal_to_noise: float | None) -> None:
+        """None: the default tolerance is already as tight as round-off allows."""
+
+    def run(self, start: Start, times: Floats, start_time: float) -> Floats:
+        """The states, (times, n)."""
         switches = self.system.model.switch_times(start.state, start.parameters)
-        states = (
-            self._step(start, times, switches, *self._fixed) if self._fixed else self._adapt(start, times, switches)
-        )
+        if self._fixed_step:
+            states = self._run_fixed_step(self._fixed_step, start, times, start_time, switches)
+        else:
+            states = self._run_lsoda(start, times, start_time, switches)
         if not np.isfinite(states).all():
             row, column = np.argwhere(~np.isfinite(states))[0]
             raise undefined(self.system.symbols, int(column), times[row])
         return states
 
-    def _adapt(self, start: Start, times: Floats, switches: Floats) -> Floats:
-        forcing, state, read = self.system.forcing, start.state, []
-        for segment in split(forcing, switches, times, len(times)):
-            low, high = segment.start + forcing.instant, segment.start + segment.length - forcing.instant
-
-            def rate(state: Floats, time: float, low: float = low, high: float = high) -> Floats:
-                return self.system.model.rate(min(max(time, low), high), state, start.parameters)
-
-            stops = segment.start + segment.length * np.array([0, *segment.fractions])
-            atol = self._atol or 1e-2 * self._rtol * self.scales
-            with warnings.catch_warnings(), np.errstate(all="ignore"):  # what is not finite is reported later
-                warnings.simplefilter("error", ODEintWarning)
-                try:
-                    states = odeint(
-                        rate, state, stops, rtol=self._rtol, atol=atol, hmax=longest_step(forcing), mxstep=20_000
-                    )
-                except ODEintWarning:
-                    raise NumericalError(
-                        f"The solver fails between t = {stops[0]:g} and {stops[-1]:g}. Look for a solution that "
-                        f"blows up, or a switch that chatters, in model.python."
-                    ) from None
-            read.append(states[list(segment.picks)])
+    def _run_lsoda(self, start: Start, times: Floats, start_time: float, switches: Floats) -> Floats:
+        state = start.state
+        pieces = []
+        for segment in split(self.system.forcing, switches, start_time, times, len(times)):
+            states = self._cross_segment(segment, state, start.parameters)
+            pieces.append(states[list(segment.read_at)])
             state = states[-1]
-        return np.concatenate(read)
+        return np.concatenate(pieces)
 
-    def _step(self, start: Start, times: Floats, switches: Floats, scheme: Scheme, step: float) -> Floats:
-        forcing, state, read = self.system.forcing, start.state, []
-        mesh = build_mesh(forcing, scheme, step, switches, times)
-        stage_times = mesh.stage_times(np.arange(len(mesh.kind)), scheme, forcing)
-        for kind, size, stages in zip(mesh.kind, mesh.step, stage_times, strict=True):
+    def _cross_segment(self, segment: Segment, state: Floats, parameters: Floats) -> Floats:
+        """The states at the start of a segment and at its stops, by LSODA."""
+        forcing = self.system.forcing
+        model = self.system.model
+        earliest = segment.start + forcing.instant
+        latest = segment.start + segment.length - forcing.instant
 
-            def rate(stage: int, value: Floats, stages: Floats = stages) -> Floats:
-                return self.system.model.rate(stages[stage], value, start.parameters)
+        def rate(state: Floats, time: float) -> Floats:
+            # LSODA steps past the end of the segment, and must not see the switch there.
+            return model.rate(min(max(time, earliest), latest), state, parameters)
 
-            reached = state if kind == READ else scheme.step(rate, state, size)[-1]
+        times = segment.start + segment.length * np.array([0, *segment.stops])
+        atol = self._atol or _ATOL_FRACTION * self._rtol * self.scales
+        with warnings.catch_warnings(), np.errstate(all="ignore"):  # `run` reports values that are not finite.
+            warnings.simplefilter("error", ODEintWarning)
+            try:
+                states: Floats = odeint(
+                    rate, state, times, rtol=self._rtol, atol=atol, hmax=longest_step(forcing), mxstep=_MAX_STEPS
+                )
+            except ODEintWarning:
+                raise NumericalError(
+                    f"The solver fails between t = {times[0]:g} and {times[-1]:g}. Look for a solution that "
+                    f"blows up, or a switch that chatters, in model.python."
+                ) from None
+        return states
+
+    def _run_fixed_step(
+        self, fixed_step: FixedStep, start: Start, times: Floats, start_time: float, switches: Floats
+    ) -> Floats:
+        forcing = self.system.forcing
+        model = self.system.model
+        scheme = fixed_step.scheme
+        mesh = build_mesh(forcing, scheme, fixed_step.size, switches, start_time, times)
+        all_stage_times = mesh.stage_times(np.arange(len(mesh.kind)), scheme, forcing)
+
+        def rate(stage_times: Floats, stage: int, value: Floats) -> Floats:
+            return model.rate(stage_times[stage], value, start.parameters)
+
+        state = start.state
+        states = []
+        for kind, size, stage_times in zip(mesh.kind, mesh.step, all_stage_times, strict=True):
+            if kind == READ:
+                states.append(state)
+                continue
+            reached = scheme.step(partial(rate, stage_times), state, size)[-1]
             if kind == ADVANCE:
                 state = reached
             else:
-                read.append(reached)
-        return np.array(read)
+                states.append(reached)
+        return np.array(states)
 
 
-class DifferenceTrajectory:
-    def __init__(self, integrator: FiniteDifferences, start: Start, times: Floats) -> None:
-        self._flow, self._start, self._times = integrator, start, times
-        self._unknown = integrator.system.symbols.unknown_indices
+class DifferenceTrajectory(BaseTrajectory):
+    """A trajectory of `FiniteDifferences`. Each tangent costs at least two more runs."""
 
-    @cached_property
-    def _states(self) -> Floats:
-        return self._flow.run(self._start, self._times)
+    def __init__(self, integrator: FiniteDifferences, start: Start, times: Floats, start_time: float) -> None:
+        super().__init__(start, times, start_time)
+        self._integrator = integrator
+        symbols = integrator.system.symbols
+        self._unknown_indices = symbols.unknown_indices
 
     def states(self) -> Iterator[Floats]:
         yield self._states
 
-    def tangents(self, seeds: Floats, reader: ObservationOperator, *, squares: bool = False) -> Iterator[Floats]:
-        rows = reader.rows(0, self._states, self._start.parameters)
-        yield read_tangents(reader, 0, rows, np.stack([self._tangent(seed) for seed in seeds.T], axis=2), squares)
+    def tangents(self, seeds: Floats, operator: ObservationOperator, *, squares: bool = False) -> Iterator[Floats]:
+        rows = operator.rows(0, self._states, self._start.parameters)
+        tangents = np.stack([self._tangent(seed) for seed in seeds.T], axis=2)
+        yield read_tangents(operator, 0, rows, tangents, squares)
 
-    def adjoint(self, weights: Floats, reader: ObservationOperator) -> Floats:
+    def adjoint(self, weights: Floats, operator: ObservationOperator) -> Floats:
         raise AdjointUnavailable
 
-    def _tangent(self, seed: Floats) -> Floats:
-        """(times, n + q)."""
-        size = len(self._start.state)
-        slope = self._slope(seed) if seed.any() else np.zeros_like(self._states)
-        return np.column_stack([slope, np.tile(seed[size:], (len(self._times), 1))])
+    @cached_property
+    def _states(self) -> Floats:
+        return self._integrator.run(self._start, self._times, self._start_time)
 
-    def _slope(self, seed: Floats) -> Floats:
-        wanted, scales = (self._flow.change, np.maximum(np.abs(self._states).max(axis=0), np.abs(self._start.state)))
-        scales = np.where(scales, scales, self._flow.scales)
-        sizes = np.concatenate([scales, np.abs(self._start.parameters[self._unknown])])
-        share = (np.abs(seed) / np.where(sizes, sizes, np.inf)).max()
-        longest = 10 * wanted / share if share else np.inf  # a value of 0 has no size to go by
-        step = wanted / (share or np.abs(seed).max())
-        for attempt in range(_RESCALINGS, 0, -1):
+    def _tangent(self, seed: Floats) -> Floats:
+        """(n + q,) → (times, n + q)."""
+        state_part = self._derivative(seed) if seed.any() else np.zeros_like(self._states)
+        parameter_seed = seed[len(self._start.state) :]
+        return np.column_stack([state_part, np.tile(parameter_seed, (len(self._times), 1))])
+
+    def _derivative(self, seed: Floats) -> Floats:
+        """The derivative of the states along `seed`, with a step that changes them by about the ideal amount."""
+        ideal_change = self._integrator.ideal_change
+        scales = np.maximum(np.abs(self._states).max(axis=0), np.abs(self._start.state))
+        scales = np.where(scales, scales, self._integrator.scales)
+        sizes = np.concatenate([scales, np.abs(self._start.parameters[self._unknown_indices])])
+        relative_seed = (np.abs(seed) / np.where(sizes, sizes, np.inf)).max()
+        if relative_seed:
+            step = ideal_change / relative_seed
+            longest = _MAX_GROWTH * ideal_change / relative_seed
+        else:  # Only parameters that are 0 are perturbed, and they have no size to go by.
+            step = ideal_change / np.abs(seed).max()
+            longest = np.inf
+
+        for attempt in range(1, _MAX_ATTEMPTS + 1):
             try:
-                slope = self._difference(seed, step)
+                derivative = self._difference(seed, step)
             except NumericalError:
-                if attempt == 1:
+                if attempt == _MAX_ATTEMPTS:
                     raise
-                step *= wanted
+                step *= ideal_change
                 continue
-            change = step * (np.abs(slope) / scales).max()
-            better = min(step * wanted / change, longest) if change else step
-            if step / 20 < better < 20 * step:
+            change = step * (np.abs(derivative) / scales).max()
+            if not change:
                 break
-            step = better
-        return slope
+            better_step = min(step * ideal_change / change, longest)
+            if step / _ACCEPTED_FACTOR < better_step < _ACCEPTED_FACTOR * step:
+                break
+            step = better_step
+        return derivative
 
     def _difference(self, seed: Floats, step: float) -> Floats:
-        """Central, or one-sided of the same order where the model is undefined on one side."""
+        """A central difference, or a one-sided one of second order where the model is undefined on one side."""
         try:
-            return (self._moved(seed, step) - self._moved(seed, -step)) / (2 * step)
+            return (self._perturbed_states(seed, step) - self._perturbed_states(seed, -step)) / (2 * step)
         except NumericalError:
+            # Models are mostly undefined below zero, so go the way that increases the main perturbed value.
             step *= float(np.sign(seed[np.argmax(np.abs(seed))]))
-            rise: Floats = 4 * self._moved(seed, step) - self._moved(seed, 2 * step) - 3 * self._states
-            return rise / (2 * step)
+            near = self._perturbed_states(seed, step)
+            far = self._perturbed_states(seed, 2 * step)
+            return (4 * near - far - 3 * self._states) / (2 * step)
 
-    def _moved(self, seed: Floats, step: float) -> Floats:
-        size, parameters = len(self._start.state), self._start.parameters.copy()
-        parameters[self._unknown] += step * seed[size:]
-        return self._flow.run(Start(self._start.state + step * seed[:size], parameters), self._times)
+    def _perturbed_states(self, seed: Floats, step: float) -> Floats:
+        size = len(self._start.state)
+        state = self._start.state + step * seed[:size]
+        parameters = self._start.parameters.copy()
+        parameters[self._unknown_indices] += step * seed[size:]
+        return self._integrator.run(Start(state, parameters), self._times, self._start_time)

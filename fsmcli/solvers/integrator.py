@@ -1,9 +1,15 @@
 """What every integrator offers: states, tangents and adjoints along one trajectory.
 
-Symbols: n states, q unknown parameters, k columns. Tangents and adjoints have n + q rows.
+For x' = f(t, x, p), a tangent (a forward sensitivity) δx solves the tangent linear model
+
+    δx' = ∂f/∂x δx + ∂f/∂p δp,
+
+and its seed is its value (δx, δp) at the start. The adjoint is the transpose of the map from seeds to readings.
+
+Symbols: n states, q unknown parameters, k columns. Seeds, tangents and adjoints have n + q rows.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -13,7 +19,7 @@ from fsmcli.hints import Floats, Ints
 from fsmcli.model.system import Start
 
 CHUNK_BYTES = 2**25
-"""The size of the pieces in which a run hands over its results."""
+"""The size of the pieces in which a run hands over its results, so that a long run needs no more memory."""
 
 
 class AdjointUnavailable(Exception):
@@ -28,78 +34,160 @@ class Rows:
     indices: Ints
     data: Floats
     time: Ints
-    """For each non-zero, which of those times it belongs to."""
+    """For each non-zero, the index of its time among those times."""
 
-    def times(self, tangents: Floats) -> Floats:
-        """(times, n + q, k) → (readings, k)."""
+    def apply(self, tangents: Floats) -> Floats:
+        """The change of each reading: (times, n + q, k) → (readings, k)."""
         result = np.zeros((len(self.indptr) - 1, tangents.shape[2]))
-        filled = self.indptr[:-1] < self.indptr[1:]
         if len(self.data):
+            row_starts = self.indptr[:-1]
+            filled = row_starts < self.indptr[1:]
             terms = self.data[:, None] * tangents[self.time, self.indices]
-            result[filled] = np.add.reduceat(terms, self.indptr[:-1][filled])
+            result[filled] = np.add.reduceat(terms, row_starts[filled])
         return result
 
-    def spread(self, weights: Floats, count: int, size: int) -> Floats:
-        """The transpose of `times`: (readings, k) → (count, size, k)."""
-        result = np.zeros((count, size, weights.shape[1]))
+    def apply_transpose(self, weights: Floats, time_count: int, size: int) -> Floats:
+        """The transpose of `apply`, where `size` is n + q: (readings, k) → (times, n + q, k)."""
+        result = np.zeros((time_count, size, weights.shape[1]))
         terms = self.data[:, None] * np.repeat(weights, np.diff(self.indptr), axis=0)
         np.add.at(result, (self.time, self.indices), terms)
         return result
 
 
 class ObservationOperator(Protocol):
-    """The readings taken along a trajectory, in the order of their times."""
+    """The linearized map from states to the readings along a trajectory, in the order of their times."""
 
     @property
     def offsets(self) -> Ints:
         """The readings of time i are offsets[i] to offsets[i + 1]."""
 
     @property
-    def needs_states(self) -> bool: ...
+    def needs_states(self) -> bool:
+        """Whether the rows depend on the states. If not, a linear model needs no run of its states."""
 
     def rows(self, first: int, states: Floats, parameters: Floats) -> Rows:
-        """For the times from number `first` on, whose states are given."""
+        """The rows for the times from index `first` on, whose states (times, n) are given."""
+
+
+@dataclass(frozen=True)
+class TangentRun:
+    """The tangents of a run that another run continues."""
+
+    readings: Floats
+    """(readings, k)."""
+    end: Floats
+    """The tangents at the last time, (n + q, k). They are the seeds of the next run."""
 
 
 class Trajectory(Protocol):
-    """One trajectory, read at increasing times. Each result comes in pieces of consecutive times."""
+    """One solution of the model, read at increasing times. A run that fails raises `NumericalError`.
+
+    Nothing is computed until a method asks for it. Long results come in pieces of consecutive times.
+
+    Trajectories chain. To apply a jump x → g(x, p) at the last time, start the next trajectory there from
+    g(`end_state`), and multiply the end tangents by the Jacobian of g to get its seeds. The adjoint goes through the
+    same trajectories in reverse, with the transpose of that Jacobian.
+    """
 
     def states(self) -> Iterator[Floats]:
-        """(times, n)."""
+        """The states, in pieces of shape (times, n)."""
 
-    def tangents(self, seeds: Floats, reader: ObservationOperator, *, squares: bool = False) -> Iterator[Floats]:
-        """(readings, k); with `squares`, each time's sum of squares over its readings, (times, k)."""
+    def tangents(self, seeds: Floats, operator: ObservationOperator, *, squares: bool = False) -> Iterator[Floats]:
+        """The changes of the readings for `seeds` (n + q, k), in pieces of shape (readings, k).
 
-    def adjoint(self, weights: Floats, reader: ObservationOperator) -> Floats:
+        With `squares`, each time gives only the sum of squares over its readings, in pieces of shape (times, k).
+        """
+
+    def adjoint(self, weights: Floats, operator: ObservationOperator) -> Floats:
         """The transpose of `tangents`: (readings, k) → (n + q, k). May raise `AdjointUnavailable`."""
+
+    def end_state(self) -> Floats:
+        """The state at the last time, (n,)."""
+
+    def tangents_to_end(self, seeds: Floats, operator: ObservationOperator | None = None) -> TangentRun:
+        """The changes of the readings and the tangents at the last time, from one run.
+
+        The operator may cover only the first of the times, as when nothing is read at the last time.
+        """
+
+    def adjoint_from_end(
+        self, end_adjoint: Floats, weights: Floats | None = None, operator: ObservationOperator | None = None
+    ) -> Floats:
+        """The transpose of `tangents_to_end`: (n + q, k) and (readings, k) → (n + q, k)."""
+
+    def limit_work(self, reference: "Trajectory") -> None:
+        """Make this trial run fail rather than take far more steps than `reference` has taken."""
+
+
+@dataclass(frozen=True)
+class Capabilities:
+    """What an integrator supports, and what it does cheaply."""
+
+    has_adjoint: bool
+    """Whether the derivatives are those of the equations, with an adjoint. If not, they are finite differences."""
+    controls_error: bool
+    """Whether every run chooses its steps to meet a tolerance."""
+    cheap_tangents: bool = False
+    """Whether the tangents of all controls cost so little more than the states that one run should give both."""
+    cheap_runs: bool = False
+    """Whether a thousand runs take only a fraction of a second."""
+
+
+@dataclass(frozen=True)
+class StepCheck:
+    """The outcome of a test of an integrator's step size."""
+
+    passed: bool | None
+    """None if there is nothing to test."""
+    detail: str
+
+
+NO_STEP_TO_VARY = StepCheck(None, "there is no step to vary")
+ERROR_IS_CONTROLLED = StepCheck(None, "the solver controls its own error")
+
+
+class IntegratorSource(Protocol):
+    """The maker of an integrator, which can repeat its choice under stricter demands."""
+
+    def with_tolerance(self, rtol: float) -> "Integrator":
+        """The integrator for this relative tolerance."""
+
+    def also_suiting(self, start: Start) -> "Integrator":
+        """The integrator that suits the run from `start`, as well as the runs that were known before."""
 
 
 class Integrator(Protocol):
-    """A model with its integrator."""
+    """A numerical method, bound to one model."""
 
     @property
-    def description(self) -> str: ...
+    def description(self) -> str:
+        """The method and its step or tolerance, for the user. Two integrators of a model differ if this does."""
+
+    @property
+    def capabilities(self) -> Capabilities: ...
 
     @property
     def accuracy(self) -> float:
         """The relative error of the tangents, as derivatives of the computed states."""
 
     @property
-    def eager(self) -> bool:
-        """Whether tangents cost so little more than states that one run should give both."""
-
-    @property
     def column_cost(self) -> float:
-        """Roughly, the multiplications to carry one tangent across the whole span."""
+        """Roughly, the number of multiplications that carry one tangent across the whole span."""
 
-    def solve(self, start: Start, times: Floats) -> Trajectory: ...
+    def solve(self, start: Start, times: Floats, start_time: float | None = None) -> Trajectory:
+        """The trajectory that has the values `start` at `start_time`, by default the start of the model's span.
 
+        `times` increase, and none is before `start_time`. The run ends at the last of them.
+        """
 
-def read_tangents(reader: ObservationOperator, first: int, rows: Rows, tangents: Floats, squares: bool) -> Floats:
-    """One piece of `Trajectory.tangents`, for integrators that hold whole tangents (times, n + q, k)."""
-    values = rows.times(tangents)
-    if not squares:
-        return values
-    starts = reader.offsets[first : first + len(tangents)] - reader.offsets[first]
-    sums: Floats = np.add.reduceat(values**2, starts)
-    return sums
+    def check(self, starts: Sequence[Start]) -> StepCheck:
+        """Estimate the error of a step that the user gave, over the runs from `starts`."""
+
+    def check_stability(self, estimate: Start) -> None:
+        """Raise `NumericalError` if the user's step, which is stable at the first guess, is not at an estimate."""
+
+    def refined(self, source: IntegratorSource, estimate: Start, signal_to_noise: float | None) -> "Integrator | None":
+        """A more accurate integrator if an estimate needs one, or None. The user's step or tolerance is kept.
+
+        `signal_to_noise` is the root mean square of the predictions in units of their noise, if that is known.
+        """

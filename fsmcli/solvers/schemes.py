@@ -1,4 +1,4 @@
-"""Explicit one-step schemes, in Shu–Osher form: Y[i+1] = Σ alpha[i, j] Y[j] + beta[i] h f(Y[i])."""
+"""The coefficients of explicit Runge–Kutta schemes, and the weights of Richardson extrapolation."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -13,78 +13,122 @@ from fsmcli.hints import Floats
 
 @dataclass(frozen=True, eq=False)
 class Scheme:
+    """An explicit Runge–Kutta scheme in Shu–Osher form (Shu and Osher 1988), with one rate in each stage.
+
+    A step of size h starts from Y[0] = x, and its result is the last of
+
+        Y[i+1] = Σ alpha[i, j] Y[j] + beta[i] h f(Y[i]),    j ≤ i.
+
+    alpha is (stages, stages) and beta is (stages,). Unlike a Butcher tableau, this form stores no rates, and the
+    adjoint of a step has the same form.
+    """
+
     name: str
-    rows: tuple[tuple[float, ...], ...]
+    alpha_rows: tuple[tuple[float, ...], ...]
     """The lower triangle of alpha."""
-    weights: tuple[float, ...]
-    """beta."""
+    beta_values: tuple[float, ...]
     order: int
-    reach: float
-    """How far the region of stability extends along the negative real axis."""
+    stability_limit: float
+    """How far the region of absolute stability extends along the negative real axis."""
 
     @property
     def stages(self) -> int:
-        return len(self.weights)
+        return len(self.beta_values)
 
     @cached_property
     def alpha(self) -> Floats:
-        return np.array([[*row, *[0] * (self.stages - len(row))] for row in self.rows], dtype=float)
+        alpha = np.zeros((self.stages, self.stages))
+        for stage, row in enumerate(self.alpha_rows):
+            alpha[stage, : len(row)] = row
+        return alpha
 
     @cached_property
     def beta(self) -> Floats:
-        return np.array(self.weights, dtype=float)
+        return np.array(self.beta_values, dtype=float)
+
+    @cached_property
+    def adjoint_alpha(self) -> Floats:
+        """alpha for the adjoint of a step, which takes the stages in reverse."""
+        return self.alpha[::-1, ::-1].T.copy()
+
+    @cached_property
+    def adjoint_beta(self) -> Floats:
+        return self.beta[::-1].copy()
 
     @cached_property
     def nodes(self) -> Floats:
-        """The time of each stage, as a fraction of the step."""
+        """The time of each stage, as a fraction of the step. It is the stage's value for t' = 1."""
         return np.array(self.step(lambda stage, value: 1.0, 0.0, 1.0)[:-1])
 
-    @cached_property
-    def reversed(self) -> tuple[Floats, Floats]:
-        """alpha and beta of the adjoint step."""
-        return self.alpha[::-1, ::-1].T.copy(), self.beta[::-1].copy()
-
     def step(self, rate: Callable[[int, Any], Any], state: Any, size: Any) -> list[Any]:
-        """The input of each stage, then the result; on numbers or on symbols."""
+        """Take one step, on numbers or on symbols. Return the input of each stage, and then the result."""
         values = [state]
-        for stage, (row, weight) in enumerate(zip(self.rows, self.weights, strict=True)):
-            change = (weight * size) * rate(stage, values[-1]) if weight else 0
-            values.append(sum((share * value for share, value in zip(row, values, strict=True) if share), change))
+        for stage, (alphas, beta) in enumerate(zip(self.alpha_rows, self.beta_values, strict=True)):
+            total = 0
+            if beta:
+                total = (beta * size) * rate(stage, values[-1])
+            terms = (alpha * value for alpha, value in zip(alphas, values, strict=True) if alpha)
+            values.append(sum(terms, total))
         return values
 
 
 def extrapolation_weights(substeps: Sequence[int]) -> Floats:
-    """Of results with these numbers of substeps, so that errors in even powers of the substep cancel."""
+    """The weights of Richardson extrapolation, for results that took these numbers of substeps.
+
+    In the weighted sum, the leading errors in even powers of the substep cancel.
+    """
     return np.array([prod(n**2 / (n**2 - m**2) for m in substeps if m != n) for n in substeps])
 
 
-def _extrapolated_midpoint(name: str, substeps: Sequence[int], reach: float) -> Scheme:
-    """The midpoint rule with each number of substeps, extrapolated. The first stage's rate serves them all."""
-    rows: list[dict[int, float]] = []
-    weights, ends = list[float](), list[int]()
+def _extrapolated_midpoint(name: str, substeps: Sequence[int], stability_limit: float) -> Scheme:
+    """Gragg's midpoint rule (Gragg 1965) with each number of substeps, extrapolated, as one Runge–Kutta scheme."""
+    alphas: list[dict[int, float]] = []
+    betas: list[float] = []
+    result_stages: list[int] = []
     for count in substeps:
-        share = substeps[0] / count
-        rows.append({0: 1 - share, 1: share} if rows else {0: 1})
-        weights.append(0 if ends else 1 / count)
-        for i in range(1, count):
-            rows.append({len(rows) - 1 if i > 1 else 0: 1})
-            weights.append(2 / count)
-        ends.append(len(rows))
-    *others, last = extrapolation_weights(substeps).tolist()
-    rows[-1] = {len(rows) - 2: last} | dict(zip(ends, others, strict=False))
-    weights[-1] *= last
-    dense = tuple(tuple(row.get(j, 0.0) for j in range(i + 1)) for i, row in enumerate(rows))
-    return Scheme(name, dense, tuple(weights), 2 * len(substeps), reach)
+        # Each sequence opens with an Euler substep. Later ones shorten the first one's, and so need no new rate.
+        if alphas:
+            fraction = substeps[0] / count
+            alphas.append({0: 1 - fraction, 1: fraction})
+            betas.append(0)
+        else:
+            alphas.append({0: 1})
+            betas.append(1 / count)
+        for substep in range(1, count):
+            two_back = 0 if substep == 1 else len(alphas) - 1
+            alphas.append({two_back: 1})
+            betas.append(2 / count)
+        result_stages.append(len(alphas))
+
+    # The last stage also forms the weighted sum of all the results.
+    *earlier_weights, last_weight = extrapolation_weights(substeps).tolist()
+    alphas[-1] = {len(alphas) - 2: last_weight} | dict(zip(result_stages[:-1], earlier_weights, strict=True))
+    betas[-1] *= last_weight
+    alpha_rows = tuple(tuple(row.get(j, 0.0) for j in range(i + 1)) for i, row in enumerate(alphas))
+    return Scheme(name, alpha_rows, tuple(betas), 2 * len(substeps), stability_limit)
 
 
 SCHEMES = {
-    "rk8": _extrapolated_midpoint("RK8", (2, 4, 6, 8), reach=4.31),
-    "euler": Scheme("Euler", ((1,),), (1,), order=1, reach=2.0),
-    "ssprk3": Scheme("SSP-RK3", ((1,), (3 / 4, 1 / 4), (1 / 3, 0, 2 / 3)), (1, 1 / 4, 2 / 3), order=3, reach=2.51),
+    "rk8": _extrapolated_midpoint("RK8", (2, 4, 6, 8), stability_limit=4.31),
+    "euler": Scheme("Euler", alpha_rows=((1,),), beta_values=(1,), order=1, stability_limit=2.0),
+    # The strong-stability-preserving scheme of Shu and Osher (1988).
+    "ssprk3": Scheme(
+        "SSP-RK3",
+        alpha_rows=((1,), (3 / 4, 1 / 4), (1 / 3, 0, 2 / 3)),
+        beta_values=(1, 1 / 4, 2 / 3),
+        order=3,
+        stability_limit=2.51,
+    ),
+    # The classical scheme of Kutta (1901).
     "rk4": Scheme(
-        "RK4", ((1,), (1, 0), (1, 0, 0), (-1 / 3, 1 / 3, 2 / 3, 1 / 3)), (1 / 2, 1 / 2, 1, 1 / 6), order=4, reach=2.78
+        "RK4",
+        alpha_rows=((1,), (1, 0), (1, 0, 0), (-1 / 3, 1 / 3, 2 / 3, 1 / 3)),
+        beta_values=(1 / 2, 1 / 2, 1, 1 / 6),
+        order=4,
+        stability_limit=2.78,
     ),
 }
+"""The schemes by their names in `solver.method`."""
 
-MAP = Scheme("map", ((0,),), (1,), order=0, reach=np.inf)
-"""x[k+1] = f(x[k]), when taken with h = 1."""
+MAP = Scheme("map", alpha_rows=((0,),), beta_values=(1,), order=0, stability_limit=np.inf)
+"""The map x[k+1] = f(x[k]), as a scheme that is always taken with h = 1."""

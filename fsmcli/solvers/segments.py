@@ -1,4 +1,7 @@
-"""The stretches between switches, which an adaptive solver takes one at a time."""
+"""The segments of a run: the intervals between switches, on which the equations are smooth.
+
+An adaptive solver is restarted on each segment, so that it never steps over a jump in the equations.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,47 +11,60 @@ import numpy as np
 from fsmcli.hints import Floats
 from fsmcli.model.forcing import Forcing
 
-# Where time enters the equations, no step may cross more than one output step, or than this share of the span.
-_LONGEST_STEP = 1e-3
+# Where time enters the equations, a step may be as long as one output step, or as this fraction of the span.
+_LONGEST_STEP_FRACTION = 1e-3
+# A time within this many units in the last place of a segment's start is read at the start.
+_ROUND_OFF_ULPS = 4
 
 
 @dataclass(frozen=True)
 class Segment:
+    """One interval of a run, with the stops at which the solver must report its values."""
+
     start: float
     length: float
-    fractions: tuple[float, ...]
-    """Where to stop, increasing to 1. Empty if the segment has no length."""
-    first: int
-    """The number of the first time that is read in it."""
-    picks: tuple[int, ...]
-    """For each time read, its index into (start, *stops)."""
+    stops: tuple[float, ...]
+    """Fractions of the length, increasing to 1. There are none if the segment has no length."""
+    first_time: int
+    """The index, among the times of the run, of the first time that is read in this segment."""
+    read_at: tuple[int, ...]
+    """For each time that is read, 0 for the start of the segment, or i + 1 for stop i."""
 
-    def clock_ends(self, forcing: Forcing) -> Floats:
-        """The forcing just inside each end, where a switch is on the segment's side. It is linear between them."""
+    def forcing_at_ends(self, forcing: Forcing) -> Floats:
+        """The forcing just inside each end, on this segment's side of any switch. It is linear between the two."""
         margin = min(forcing.instant, self.length / 4)
         return forcing.read(np.array([self.start + margin, self.start + self.length - margin]))
 
 
-def split(forcing: Forcing, switches: Floats, times: Floats, most: int) -> Iterator[Segment]:
-    """Cover the span up to the last of `times`, with at most `most` of them in a segment."""
-    ends = np.union1d(switches[switches < times[-1]], np.append(times[most - 1 :: most], times[-1]))
-    start, first = forcing.start, 0
+def split(forcing: Forcing, switches: Floats, start_time: float, times: Floats, max_times: int) -> Iterator[Segment]:
+    """Cover the interval from `start_time` to the last of `times`, with at most `max_times` of them in a segment."""
+    inside = (switches > start_time) & (switches < times[-1])
+    ends = np.union1d(switches[inside], np.append(times[max_times - 1 :: max_times], times[-1]))
+    start = start_time
+    first = 0
     for end in ends.tolist():
         last = int(np.searchsorted(times, end + forcing.instant, side="right"))
-        length, read = end - start, times[first:last]
-        if length <= forcing.instant:
-            yield Segment(start, 0.0, (), first, (0,) * len(read))
+        if end - start <= forcing.instant:
+            yield Segment(start, 0.0, (), first, (0,) * (last - first))
         else:
-            # Absolute round-off near t = 0 is tiny, so log-spaced early times stay apart.
-            moved = read - start > 4 * np.spacing(abs(start)) + (forcing.instant if start > forcing.start else 0)
-            fractions = np.minimum((read - start) / length, 1.0)
-            stops = np.union1d(fractions[moved], [1.0])
-            picks = np.where(moved, np.searchsorted(stops, fractions) + 1, 0)
-            yield Segment(start, length, tuple(stops.tolist()), first, tuple(picks.tolist()))
+            yield _segment(forcing, start, end, times[first:last], first)
             start = end
         first = last
 
 
+def _segment(forcing: Forcing, start: float, end: float, times: Floats, first_time: int) -> Segment:
+    # Round-off near t = 0 is tiny, so log-spaced early times stay apart. A switch is known only to an instant.
+    resolution = _ROUND_OFF_ULPS * np.spacing(abs(start))
+    if start != forcing.start:
+        resolution += forcing.instant
+    after_start = times - start > resolution
+    length = end - start
+    fractions = np.minimum((times - start) / length, 1.0)
+    stops = np.union1d(fractions[after_start], [1.0])
+    read_at = np.where(after_start, np.searchsorted(stops, fractions) + 1, 0)
+    return Segment(start, length, tuple(stops.tolist()), first_time, tuple(read_at.tolist()))
+
+
 def longest_step(forcing: Forcing) -> float:
-    """A bound that keeps a solver at rest from striding over a smooth pulse of forcing."""
-    return max(forcing.step, _LONGEST_STEP * (forcing.end - forcing.start))
+    """A bound on the step, which keeps a solver whose state is at rest from stepping over a smooth pulse of forcing."""
+    return max(forcing.step, _LONGEST_STEP_FRACTION * (forcing.end - forcing.start))

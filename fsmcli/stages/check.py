@@ -12,7 +12,7 @@ from fsmcli.linear.spectrum import memory_needed
 from fsmcli.results.tree import StageOutput
 from fsmcli.sensitivity.forward_model import BYTES_PER_VALUE
 from fsmcli.solvers.fixed.explicit import ExplicitRungeKutta
-from fsmcli.solvers.fixed.steps import step_error
+from fsmcli.solvers.fixed.step_error import step_error
 from fsmcli.stages.context import Context
 
 _TEST_TIMES = 4

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from fsmcli import Experiment, machine
 from fsmcli.sensitivity.predictor import ModelLinearization
-from fsmcli.solvers.fixed import explicit
+from fsmcli.solvers.fixed import trajectory
 
 REACTION = pde(
     {"u": "d * laplacian(u) - u * v**2 + where(t < 0.123, f, 0)", "v": "d * dxx(v) + u * v**2 - dy(v)"},
@@ -74,7 +74,7 @@ def test_checkpoints_and_threads_change_nothing(monkeypatch):
 
     kept = both_ways()
     for name, value in (("KEPT_BYTES", 0), ("CHUNK_BYTES", 40_000), ("CHECKPOINTS", 3)):
-        monkeypatch.setattr(explicit, name, value)
+        monkeypatch.setattr(trajectory, name, value)
     with machine.limit_threads(1):
         replayed = both_ways()
     assert all(map(np.array_equal, kept, replayed))

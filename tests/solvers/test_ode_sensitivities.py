@@ -162,5 +162,5 @@ def test_extrapolation_agrees_with_cvodes_and_with_its_own_machine_code(monkeypa
     view = view_of(spec)
     predictor = view.select(view.outputs.at(TIMES))
     runs = [predictor.linearize(view.controls.background).matrix() for _ in range(2)]
-    assert "ExecutionEngine" in repr(view.machinery.integrator.extrapolation._steppers(2)._owner)
+    assert "ExecutionEngine" in repr(view.machinery.integrator.methods.extrapolation._step_function(2)._owner)
     assert np.array_equal(runs[1], interpreted.reshape(runs[1].shape))

@@ -1,7 +1,4 @@
-"""CVODES on one segment, for the state and any number of tangents, all under error control.
-
-It sees time as s from 0 to 1 and each state divided by its scale, so that one tolerance fits any units.
-"""
+"""CVODES on one segment, through CasADi."""
 
 import io
 from collections.abc import Iterator
@@ -13,13 +10,20 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from fsmcli.hints import Floats
+from fsmcli.hints import Floats, Ints
 from fsmcli.model.compiled import Compiled
 from fsmcli.model.system import System
 from fsmcli.solvers.segments import Segment, longest_step
 
 # Up to this many equations, scalar code and one Newton matrix for states and tangents together are fastest.
 _SMALL_SYSTEM = 200
+# Above this many equations, CSparse factorises the Newton matrix faster than CasADi's default solver.
+_CSPARSE_EQUATIONS = 20
+# The adjoint run recomputes the state from a checkpoint every so many steps.
+_STEPS_PER_CHECKPOINT = 50
+# Each solver is built for one list of stops and one set of options. These many are kept.
+_CACHED_FORWARD_SOLVERS = 64
+_CACHED_ADJOINT_SOLVERS = 8
 
 
 class SolverError(Exception):
@@ -28,132 +32,189 @@ class SolverError(Exception):
 
 @dataclass(frozen=True)
 class Settings:
+    """The method, the tolerances and the limit on the work of an adaptive solve."""
+
     stiff: bool
-    """BDF with a sparse Newton solver; otherwise Adams with fixed-point iteration."""
+    """Whether to use BDF with Newton iteration. Otherwise Adams–Moulton with fixed-point iteration is used."""
     rtol: float
     atol: float
     max_steps: int
+    """The most steps between two stops."""
 
 
 class Cvodes:
+    """The variable-order Adams and BDF methods of CVODES (Serban and Hindmarsh 2005), with their sensitivities.
+
+    The state and k tangents are one system of n (1 + k) equations, all under error control. CVODES sees the time
+    as s from 0 to 1, and each state divided by its scale, so that one tolerance fits any units:
+
+        dz/ds = length · f(start + s · length, scale · z, p) / scale.
+
+    The adjoint is continuous: CVODES solves the adjoint equations backwards, from checkpoints of the state.
+    """
+
     def __init__(self, system: System) -> None:
         self._system = system
-        self._problem = cache(self._build_problem)
-        self._solver = lru_cache(maxsize=64)(self._build_solver)
-        self._reverse = lru_cache(maxsize=8)(self._build_reverse)
-        self._order = np.arange(system.size)
-        # The sparse LU takes the equations as they come, so order them for it.
-        if system.size > _SMALL_SYSTEM:
-            pattern = system.jacobian.transposed.function.sparsity_out(0).T
-            square = ca.DM(pattern, 1)[:, : system.size] + ca.DM.eye(system.size)
-            self._order = np.array((square + square.T).sparsity().amd())[: system.size]
-        self._undo = np.argsort(self._order)
-        self._last: Compiled | None = None
+        self._unknown_indices = system.symbols.unknown_indices
+        self._equations = cache(self._build_equations)
+        self._forward_solver = lru_cache(maxsize=_CACHED_FORWARD_SOLVERS)(self._build_forward_solver)
+        self._adjoint_solver = lru_cache(maxsize=_CACHED_ADJOINT_SOLVERS)(self._build_adjoint_solver)
+        self._order = _fill_reducing_order(system)
+        self._inverse_order = np.argsort(self._order)
+        self._last_solver: Compiled | None = None
 
     @property
     def steps(self) -> int:
-        """The steps of the last forward solve."""
-        return int(self._last.stats()["nsteps"]) if self._last else 0
+        """The number of steps of the last forward solve."""
+        if self._last_solver is None:
+            return 0
+        return int(self._last_solver.stats()["nsteps"])
 
     def forward(
-        self, settings: Settings, segment: Segment, values: Floats, parameter_seeds: Floats, known: Floats
+        self, settings: Settings, segment: Segment, values: Floats, parameter_seeds: Floats, model_constants: Floats
     ) -> Floats:
-        """(1 + k, n) scaled state and tangents → (stops, 1 + k, n).
+        """Carry the scaled state and tangents across a segment: (1 + k, n) → (stops, 1 + k, n).
 
-        `parameter_seeds` (k, q) perturb the unknown parameters; `known` is the parameters, then the states' scales.
+        `parameter_seeds` (k, q) perturb the unknown parameters. `model_constants` holds all the parameters, and then
+        the scale of each state.
         """
         columns = len(parameter_seeds)
-        solver = self._last = self._solver(settings, columns, segment.fractions, self._step_limit(segment))
-        arguments = self._arguments(segment, known)
-        if self._shares_factors(settings, columns):
-            seeds = np.zeros((columns, len(arguments)))
-            seeds[:, self._system.symbols.unknown_indices] = parameter_seeds
-            parameter_seeds = seeds
-        constants = np.concatenate([arguments, parameter_seeds.ravel()])
+        solver = self._forward_solver(settings, columns, segment.stops, self._max_step(segment))
+        self._last_solver = solver
+        constants = self._constants(segment, model_constants)
+        if self._uses_forward_mode(settings, columns):  # It wants a seed for every constant.
+            seeds = np.zeros((columns, len(constants)))
+            seeds[:, self._unknown_indices] = parameter_seeds
+        else:
+            seeds = parameter_seeds
+        constants = np.concatenate([constants, seeds.ravel()])
         with _quietly():
             result = solver(values[:, self._order], np.empty(0), constants)[0]
         if not np.isfinite(result).all():
             raise SolverError
-        return result.reshape(len(segment.fractions), 1 + columns, -1)[..., self._undo]
+        return result.reshape(len(segment.stops), 1 + columns, -1)[..., self._inverse_order]
 
-    def backward(self, settings: Settings, segment: Segment, state: Floats, weights: Floats, known: Floats) -> Floats:
-        """(stops, n) weights on the scaled states → (n + q,), by the adjoint equations."""
-        reverse = self._reverse(settings, segment.fractions, self._step_limit(segment))
+    def backward(
+        self, settings: Settings, segment: Segment, state: Floats, weights: Floats, model_constants: Floats
+    ) -> Floats:
+        """The adjoint (n + q,) at the start of a segment, from weights (stops, n) on the scaled states."""
+        solver = self._adjoint_solver(settings, segment.stops, self._max_step(segment))
+        constants = self._constants(segment, model_constants)
         with _quietly():
-            initial, parameters = reverse(state[self._order], self._arguments(segment, known), weights[:, self._order])
-        return np.concatenate([initial[self._undo], parameters[self._system.symbols.unknown_indices]])
+            by_state, by_constant = solver(state[self._order], constants, weights[:, self._order])
+        return np.concatenate([by_state[self._inverse_order], by_constant[self._unknown_indices]])
 
-    def _arguments(self, segment: Segment, known: Floats) -> Floats:
-        """`known`, the segment's length, and the forcing just inside each of its ends."""
-        return np.concatenate([known, [segment.length], segment.clock_ends(self._system.forcing).ravel()])
+    def _constants(self, segment: Segment, model_constants: Floats) -> Floats:
+        """The model's constants, the length of the segment, and the forcing at its two ends."""
+        forcing = segment.forcing_at_ends(self._system.forcing)
+        return np.concatenate([model_constants, [segment.length], forcing.ravel()])
 
-    def _step_limit(self, segment: Segment) -> float:
-        """As a share of the segment, and a power of two so that like segments share a solver; 0 for none."""
-        share = longest_step(self._system.forcing) / segment.length
-        return 0.0 if self._system.autonomous or share >= 1 else float(2 ** np.floor(np.log2(share)))
+    def _max_step(self, segment: Segment) -> float:
+        """The longest step as a fraction of the segment, or 0 for no limit.
 
-    def _shares_factors(self, settings: Settings, columns: int) -> bool:
-        """Whether CasADi's own forward mode is used, which factorises only the state's Newton matrix."""
+        It is a power of two, so that segments of similar length share a solver.
+        """
+        fraction = longest_step(self._system.forcing) / segment.length
+        if self._system.autonomous or fraction >= 1:
+            return 0.0
+        return float(2 ** np.floor(np.log2(fraction)))
+
+    def _uses_forward_mode(self, settings: Settings, columns: int) -> bool:
+        """Whether CasADi derives the tangent equations itself, and so factorises only the state's Newton matrix."""
         return settings.stiff and columns > 0 and self._system.size * (1 + columns) > _SMALL_SYSTEM
 
-    def _build_problem(self, columns: int) -> ca.Function:
-        """The written-out system, scaled, as CasADi's DAE function."""
-        system, symbols = self._system, self._system.symbols
-        size, width, unknown = system.size, symbols.forcing.numel(), symbols.unknown_indices.tolist()
-        small = symbols.scalar_code and size * (1 + columns) <= _SMALL_SYSTEM
-        sym = (ca.SX if small else ca.MX).sym
-        parameters, scales = sym("p", symbols.parameters.numel()), sym("scales", len(symbols.states))
-        time, length, early, late = sym("s"), sym("length"), sym("early", width), sym("late", width)
-        values, parameter_seeds = sym("z", size, 1 + columns), sym("dp", len(unknown), columns)
+    def _build_equations(self, columns: int) -> ca.Function:
+        """The scaled equations of the state and its tangents, with the signature that CasADi's integrators want."""
+        system = self._system
+        symbols = system.symbols
+        unknown_indices = self._unknown_indices.tolist()
+        small = symbols.scalar_code and system.size * (1 + columns) <= _SMALL_SYSTEM
+        symbol = ca.SX.sym if small else ca.MX.sym
+        parameters = symbol("p", symbols.parameters.numel())
+        scales = symbol("scales", len(symbols.states))
+        position = symbol("s")
+        length = symbol("length")
+        first_forcing = symbol("first_forcing", symbols.forcing.numel())
+        last_forcing = symbol("last_forcing", symbols.forcing.numel())
+        values = symbol("z", system.size, 1 + columns)
+        parameter_seeds = symbol("dp", len(unknown_indices), columns)
 
-        owner = np.repeat(np.arange(len(symbols.states)), [len(state.free) for state in symbols.states])
-        scale, order, undo = scales[owner.tolist(), 0], self._order.tolist(), self._undo.tolist()
+        state_of_value = np.repeat(np.arange(len(symbols.states)), [len(state.free) for state in symbols.states])
+        value_scales = scales[state_of_value.tolist(), 0]
+        forcing = first_forcing + ca.fmin(position, 1) * (last_forcing - first_forcing)
         entries = ca.vertsplit(parameters) if parameters.numel() else []
-        # A zero seed times an undefined derivative is NaN, so known values take no part in differentiation.
-        fixed = [entry if i in unknown or small else ca.stop_diff(entry, 1) for i, entry in enumerate(entries)]
-        forcing = early + ca.fmin(time, 1) * (late - early)
-        unscaled = ca.repmat(scale, 1, 1 + columns) * values[undo, :]
-        rates = system.written_out(
-            forcing if small else ca.stop_diff(forcing, 1), unscaled, parameter_seeds, ca.vertcat(*fixed)
-        )
-        rates = ca.densify(ca.repmat(length / scale, 1, 1 + columns) * rates)[order, :]
-        constants = ca.vertcat(parameters, scales, length, early, late, ca.vec(parameter_seeds))
-        none = sym("none", 0)
-        inputs = [time, ca.vec(values), none, constants, sym("u", 0)]
-        names = ["t", "x", "z", "p", "u"], ["ode", "alg", "quad", "zero"]
-        return ca.Function("dae", inputs, [ca.vec(rates), none, none, none], *names, {"cse": small})
+        if not small:
+            # A zero seed times an undefined derivative is NaN, so known values take no part in differentiation.
+            forcing = ca.stop_diff(forcing, 1)
+            entries = [entry if i in unknown_indices else ca.stop_diff(entry, 1) for i, entry in enumerate(entries)]
+        unscaled = ca.repmat(value_scales, 1, 1 + columns) * values[self._inverse_order.tolist(), :]
+        rates = system.written_out(forcing, unscaled, parameter_seeds, ca.vertcat(*entries))
+        rates = ca.densify(ca.repmat(length / value_scales, 1, 1 + columns) * rates)[self._order.tolist(), :]
 
-    def _integrator(
-        self, settings: Settings, columns: int, fractions: tuple[float, ...], limit: float, **extra: Any
+        constants = ca.vertcat(parameters, scales, length, first_forcing, last_forcing, ca.vec(parameter_seeds))
+        empty = symbol("empty", 0)
+        return ca.Function(
+            "dae",
+            [position, ca.vec(values), empty, constants, symbol("u", 0)],
+            [ca.vec(rates), empty, empty, empty],
+            ["t", "x", "z", "p", "u"],
+            ["ode", "alg", "quad", "zero"],
+            {"cse": small},
+        )
+
+    def _build_integrator(
+        self, settings: Settings, columns: int, stops: tuple[float, ...], max_step: float, **extra_options: Any
     ) -> Any:
         options: dict[str, Any] = {
             "reltol": settings.rtol,
             "abstol": settings.atol,
             "max_num_steps": settings.max_steps,
-            "max_step_size": limit,
+            "max_step_size": max_step,
             "disable_internal_warnings": True,
             "show_eval_warnings": False,
         }
         if not settings.stiff:
             options |= {"linear_multistep_method": "adams", "nonlinear_solver_iteration": "functional"}
-        elif self._system.size * (1 + columns) > _SMALL_SYSTEM // 10:
+        elif self._system.size * (1 + columns) > _CSPARSE_EQUATIONS:
             options |= {"linear_solver": "csparse"}
-        if self._shares_factors(settings, columns):
-            options, columns = options | {"nfwd": columns, "second_order_correction": False}, 0
-        return ca.integrator("cvodes", "cvodes", self._problem(columns), 0.0, list(fractions), options | extra)
+        if self._uses_forward_mode(settings, columns):
+            options |= {"nfwd": columns, "second_order_correction": False}
+            equations = self._equations(0)
+        else:
+            equations = self._equations(columns)
+        return ca.integrator("cvodes", "cvodes", equations, 0.0, list(stops), options | extra_options)
 
-    def _build_solver(self, settings: Settings, columns: int, fractions: tuple[float, ...], limit: float) -> Compiled:
-        return Compiled(self._integrator(settings, columns, fractions, limit))
+    def _build_forward_solver(
+        self, settings: Settings, columns: int, stops: tuple[float, ...], max_step: float
+    ) -> Compiled:
+        return Compiled(self._build_integrator(settings, columns, stops, max_step))
 
-    def _build_reverse(self, settings: Settings, fractions: tuple[float, ...], limit: float) -> Compiled:
-        solver = self._integrator(settings, 0, fractions, limit, quad_err_con=True, steps_per_checkpoint=50)
-        state, constants = (ca.MX.sym(name, solver.numel_in(name)) for name in ("x0", "p"))
+    def _build_adjoint_solver(self, settings: Settings, stops: tuple[float, ...], max_step: float) -> Compiled:
+        """The function (state, constants, weights) → the gradients with respect to the state and the constants."""
+        solver = self._build_integrator(
+            settings, 0, stops, max_step, quad_err_con=True, steps_per_checkpoint=_STEPS_PER_CHECKPOINT
+        )
+        state = ca.MX.sym("x0", solver.numel_in("x0"))
+        constants = ca.MX.sym("p", solver.numel_in("p"))
         reached = ca.vec(solver(x0=state, p=constants)["xf"])
         weights = ca.MX.sym("weights", reached.numel())
-        pulled = ca.densify(ca.jtimes(reached, ca.vertcat(state, constants), weights, True))
-        return Compiled(
-            ca.Function("reverse", [state, constants, weights], [pulled[: state.numel()], pulled[state.numel() :]])
-        )
+        gradient = ca.densify(ca.jtimes(reached, ca.vertcat(state, constants), weights, True))
+        outputs = [gradient[: state.numel()], gradient[state.numel() :]]
+        return Compiled(ca.Function("reverse", [state, constants, weights], outputs))
+
+
+def _fill_reducing_order(system: System) -> Ints:
+    """The approximate minimum degree ordering (Amestoy, Davis and Duff 1996) of the equations of a large system.
+
+    The sparse LU factorisation takes the equations in the order in which they come.
+    """
+    if system.size <= _SMALL_SYSTEM:
+        return np.arange(system.size)
+    transposed_jacobian = system.jacobian.transposed
+    pattern = transposed_jacobian.function.sparsity_out(0).T
+    newton_matrix = ca.DM(pattern, 1)[:, : system.size] + ca.DM.eye(system.size)
+    symmetric_pattern = (newton_matrix + newton_matrix.T).sparsity()
+    return np.array(symmetric_pattern.amd())[: system.size]
 
 
 @contextmanager
@@ -166,6 +227,7 @@ def _quietly() -> Iterator[None]:
     except RuntimeError as error:
         messages.write(str(error))
         raise SolverError from error
-    finally:  # one that lands in a right-hand side is only printed
+    finally:
+        # A Ctrl-C that arrives during a right-hand side is not raised at all, but only printed.
         if "KeyboardInterrupt" in messages.getvalue():
             raise KeyboardInterrupt from None

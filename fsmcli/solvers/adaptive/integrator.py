@@ -1,265 +1,235 @@
-"""States, tangents and adjoints by an adaptive solver, from switch to switch."""
+"""States, tangents and adjoints by an adaptive solver, one segment after another."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import replace
-from functools import lru_cache, partial
+from collections.abc import Iterator, Sequence
+from functools import cached_property, lru_cache
 
 import numpy as np
 
-from fsmcli.errors import NumericalError
 from fsmcli.hints import Floats
 from fsmcli.model.system import Start, System
-from fsmcli.solvers.adaptive.cvodes import Cvodes, Settings, SolverError
-from fsmcli.solvers.adaptive.extrapolation import Extrapolation
-from fsmcli.solvers.diagnosis import failed_step
-from fsmcli.solvers.integrator import CHUNK_BYTES, AdjointUnavailable, ObservationOperator, read_tangents
+from fsmcli.solvers.adaptive.cvodes import Settings
+from fsmcli.solvers.adaptive.segment_solver import Methods, SegmentSolver
+from fsmcli.solvers.integrator import (
+    CHUNK_BYTES,
+    ERROR_IS_CONTROLLED,
+    Capabilities,
+    Integrator,
+    IntegratorSource,
+    ObservationOperator,
+    StepCheck,
+    Trajectory,
+)
 from fsmcli.solvers.segments import Segment, split
+from fsmcli.solvers.trajectory import BaseTrajectory, read_tangents
 
-# Tangents that are integrated together. More would only share the cost of the state, and leave the cache.
-_BATCH_COLUMNS = 64
-# Up to this many tangent values, they ride along with every state run.
-_EAGER_VALUES = 4000
-# A value that stays this far below its scale was outside error control, and is solved for again.
-_OFF_SCALE = 1e-4
-# Steps between two outputs after which that second solve is only chasing round-off.
-_RESOLVE_STEPS = 5000
-# The last resort when round-off keeps a purely relative error test from passing, as a share of rtol.
-_COARSE_ATOL = 1e-2
-# Steps that a stiff solve may take between two outputs.
 STEP_LIMIT = 200_000
-# A trial run may take this many times the steps of the run beside it, and at least this many. At a pole of the
-# equations a solver does not fail, but creeps on until its limit.
-_TRIAL_FACTOR, _TRIAL_STEPS = 4, 3000
+"""The steps that a stiff solve may take between two outputs."""
+
+# A trial run may take this many times the steps of its reference run, and at least this many steps. At a pole of the
+# equations a solver does not fail, but creeps on until it reaches its limit.
+_TRIAL_STEP_FACTOR = 4
+_MIN_TRIAL_STEPS = 3000
+# This many tangents are integrated together. More would save little of the state's cost, and overflow the cache.
+_BATCH_COLUMNS = 64
+# Tangents add little to the cost of a run if they have at most this many values, or this many columns.
+_CHEAP_TANGENT_VALUES = 4000
+_CHEAP_TANGENT_COLUMNS = 8
+# Runs by extrapolation of an autonomous system with at most this many states take well under a millisecond.
+_CHEAP_RUN_STATES = 2
+# A run takes some hundreds of steps, each of which costs as much as a hundred sparse products with the Jacobian.
+_PRODUCTS_PER_RUN = 5e4
+# When the solver's error passes this fraction of the noise, a fit is repeated at the tightest tolerance.
+_MAX_ERROR_TO_NOISE = 3e-7
+_TIGHTEST_RTOL = 1e-13
+_CACHED_SPLITS = 32
 
 
 class AdaptiveIntegrator:
+    """An integrator that chooses its steps to meet a tolerance, by CVODES or by Gragg–Bulirsch–Stoer extrapolation.
+
+    Tangents solve the forward sensitivity equations along with the state, under the same error control. Adjoints
+    solve the continuous adjoint equations. So both are exact to the tolerance, and not to round-off. The solver is
+    restarted at every switch of the equations.
+    """
+
     def __init__(
-        self, system: System, settings: Settings, scales: Floats | None, controls: int, extrapolate: bool = False
+        self,
+        system: System,
+        settings: Settings,
+        scales: Floats | None,
+        control_count: int,
+        *,
+        extrapolate: bool = False,
+        rtol_is_given: bool = False,
     ) -> None:
-        """`scales` is the typical size of each state; None takes the tolerance in the user's units.
+        """`scales` holds the typical size of each state. With None, atol is in the user's units.
 
         With `extrapolate`, small runs try the extrapolation method before CVODES.
         """
-        self.extrapolation = Extrapolation(system) if extrapolate else None
-        self.system, self.settings, self.solver = system, settings, Cvodes(system)
-        self.adapts_scales = scales is not None
-        self.scales = np.ones(len(system.symbols.states)) if scales is None else scales
-        self.eager = system.size * controls <= _EAGER_VALUES or controls <= _BATCH_COLUMNS // 8
-        self.segments = lru_cache(maxsize=32)(self._segments)
+        self.system = system
+        self.methods = Methods(system, settings, scales, extrapolate)
+        self._settings = settings
+        self._control_count = control_count
+        self._extrapolate = extrapolate
+        self._rtol_is_given = rtol_is_given
+        self._cached_split = lru_cache(maxsize=_CACHED_SPLITS)(self._split)
 
     @property
     def description(self) -> str:
-        method = f"CVODES ({'BDF' if self.settings.stiff else 'Adams'})"
-        return f"{'extrapolation or ' if self.extrapolation else ''}{method}, rtol {self.settings.rtol:g}"
+        method = "CVODES (BDF)" if self._settings.stiff else "CVODES (Adams)"
+        if self._extrapolate:
+            method = f"extrapolation or {method}"
+        return f"{method}, rtol {self._settings.rtol:g}"
+
+    @cached_property
+    def capabilities(self) -> Capabilities:
+        size = self.system.size
+        columns = self._control_count
+        return Capabilities(
+            has_adjoint=True,
+            controls_error=True,
+            cheap_tangents=size * columns <= _CHEAP_TANGENT_VALUES or columns <= _CHEAP_TANGENT_COLUMNS,
+            cheap_runs=self._extrapolate and size <= _CHEAP_RUN_STATES and self.system.autonomous,
+        )
 
     @property
     def accuracy(self) -> float:
-        return self.settings.rtol
+        return self._settings.rtol
 
     @property
     def column_cost(self) -> float:
-        """Some hundreds of steps, each of which costs as much as a hundred passes of the kernel."""
-        return 5e4 * (len(self.system.jacobian.indices) + self.system.size)
+        jacobian = self.system.jacobian
+        return _PRODUCTS_PER_RUN * (len(jacobian.indices) + self.system.size)
 
-    def solve(self, start: Start, times: Floats) -> "AdaptiveTrajectory":
-        return AdaptiveTrajectory(self, start, times)
+    def solve(self, start: Start, times: Floats, start_time: float | None = None) -> "AdaptiveTrajectory":
+        if start_time is None:
+            start_time = self.system.forcing.start
+        return AdaptiveTrajectory(self, start, times, start_time)
 
-    def _segments(self, switches: bytes, times: bytes, most: int) -> list[Segment]:
-        return list(split(self.system.forcing, np.frombuffer(switches), np.frombuffer(times), most))
+    def check(self, starts: Sequence[Start]) -> StepCheck:
+        return ERROR_IS_CONTROLLED
+
+    def check_stability(self, estimate: Start) -> None:
+        """Do nothing: error control keeps every run stable."""
+
+    def refined(self, source: IntegratorSource, estimate: Start, signal_to_noise: float | None) -> Integrator | None:
+        """The integrator with the tightest tolerance, if the data are so precise that this one's error would show."""
+        if self._rtol_is_given or signal_to_noise is None:
+            return None
+        symbols = self.system.symbols
+        if symbols.scalar_code and signal_to_noise * self.accuracy > _MAX_ERROR_TO_NOISE:
+            return source.with_tolerance(_TIGHTEST_RTOL)
+        return None
+
+    def segments(self, parameters: Floats, start_time: float, times: Floats, columns: int) -> list[Segment]:
+        """The segments of a run with `columns` tangents, none of which gives more than CHUNK_BYTES of values."""
+        max_times = max(1, CHUNK_BYTES // (8 * self.system.size * (1 + columns)))
+        switches = self.system.switch_times(parameters)
+        return self._cached_split(switches.tobytes(), start_time, times.tobytes(), min(max_times, len(times)))
+
+    def _split(self, switches: bytes, start_time: float, times: bytes, max_times: int) -> list[Segment]:
+        return list(split(self.system.forcing, np.frombuffer(switches), start_time, np.frombuffer(times), max_times))
 
 
-class AdaptiveTrajectory:
-    def __init__(self, integrator: AdaptiveIntegrator, start: Start, times: Floats) -> None:
-        self._flow, self._start, self._times, self._system = integrator, start, times, integrator.system
-        states = integrator.system.symbols.states
-        self._firsts = [state.span.start for state in states]
-        self._sizes = [len(state.free) for state in states]
-        self._read: list[Floats] | None = None
-        self._most_steps, self._step_limit = 0, STEP_LIMIT
+class AdaptiveTrajectory(BaseTrajectory):
+    """A trajectory of `AdaptiveIntegrator`. In its arrays of values, row 0 is the state and the rest are tangents."""
 
-    def keep_near(self, other: "AdaptiveTrajectory") -> None:
-        """Fail, rather than take far more steps than `other` did."""
-        wanted = max(_TRIAL_STEPS, _TRIAL_FACTOR * other._most_steps)
-        self._step_limit = min(STEP_LIMIT, 1 << wanted.bit_length())  # a power of two, so that runs share a solver
+    def __init__(self, integrator: AdaptiveIntegrator, start: Start, times: Floats, start_time: float) -> None:
+        super().__init__(start, times, start_time)
+        self._integrator = integrator
+        self._solver = SegmentSolver(integrator.methods, start.parameters, STEP_LIMIT)
+        self._size = len(start.state)
+        self._unknown_count = len(integrator.methods.unknown_indices)
+        self._kept_states: list[Floats] | None = None
+        """The states of the first run with tangents, which spare a run of the states alone."""
+
+    def limit_work(self, reference: Trajectory) -> None:
+        if isinstance(reference, AdaptiveTrajectory):
+            steps = max(_MIN_TRIAL_STEPS, _TRIAL_STEP_FACTOR * reference._solver.most_steps_taken)
+            # The limit is a power of two, so that runs share a solver.
+            self._solver.step_limit = min(STEP_LIMIT, 1 << steps.bit_length())
 
     def states(self) -> Iterator[Floats]:
-        if self._read is not None:
-            return iter(self._read)
-        seeds = np.empty((self._system.symbols.varied.numel(), 0))
-        return (values[:, 0] for _, values in self._run(seeds) if len(values))
+        if self._kept_states is not None:
+            return iter(self._kept_states)
+        no_seeds = np.empty((self._size + self._unknown_count, 0))
+        return (values[:, 0] for _, values in self._run(no_seeds) if len(values))
 
-    def tangents(self, seeds: Floats, reader: ObservationOperator, *, squares: bool = False) -> Iterator[Floats]:
-        size, read = self._system.size, []
-        keep = self._flow.eager and self._read is None and 8 * size * len(self._times) <= CHUNK_BYTES
+    def tangents(self, seeds: Floats, operator: ObservationOperator, *, squares: bool = False) -> Iterator[Floats]:
+        size = self._size
+        capabilities = self._integrator.capabilities
+        states_fit = 8 * size * len(self._times) <= CHUNK_BYTES
+        keep_states = capabilities.cheap_tangents and states_fit and self._kept_states is None
+        states = []
         for segment, values in self._run(seeds):
-            if len(values):
-                tangents = np.empty((len(values), *seeds.shape))
-                tangents[:, :size], tangents[:, size:] = values[:, 1:].transpose(0, 2, 1), seeds[size:]
-                read += [values[:, 0].copy()] if keep else []
-                rows = reader.rows(segment.first, values[:, 0], self._start.parameters)
-                yield read_tangents(reader, segment.first, rows, tangents, squares)
-        if keep:
-            self._read = read
+            if not len(values):
+                continue
+            if keep_states:
+                states.append(values[:, 0].copy())
+            tangents = np.empty((len(values), *seeds.shape))
+            tangents[:, :size] = values[:, 1:].transpose(0, 2, 1)
+            tangents[:, size:] = seeds[size:]
+            rows = operator.rows(segment.first_time, values[:, 0], self._start.parameters)
+            yield read_tangents(operator, segment.first_time, rows, tangents, squares)
+        if keep_states:
+            self._kept_states = states
 
-    def adjoint(self, weights: Floats, reader: ObservationOperator) -> Floats:
-        size, rows, parameters = (self._system.size, self._system.symbols.varied.numel(), self._start.parameters)
-        segments, starts = self._segments(weights.shape[1]), [self._start.state]
-        none = np.empty((0, rows - size))
+    def adjoint(self, weights: Floats, operator: ObservationOperator) -> Floats:
+        """Run forwards to keep the state at the start of each segment, and then go back through the segments."""
+        size = self._size
+        segments = self._segments(weights.shape[1])
+        checkpoints = [self._start.state]
         for segment in segments[:-1]:
-            starts.append(self._advance(segment, starts[-1][None], none)[-1, 0])
-        total = np.zeros((rows, weights.shape[1]))
-        for segment, state in zip(segments[::-1], starts[::-1], strict=True):
-            states, picks = self._advance(segment, state[None], none)[:, 0], list(segment.picks)
-            own = weights[reader.offsets[segment.first] : reader.offsets[segment.first + len(picks)]]
-            pushed = np.zeros((len(states), *total.shape))
-            np.add.at(
-                pushed, picks, reader.rows(segment.first, states[picks], parameters).spread(own, len(picks), rows)
-            )
-            pushed[-1] += total
-            total = pushed[0]
-            total[size:] = pushed[:, size:].sum(axis=0)
-            for column in np.flatnonzero(pushed[1:, :size].any(axis=(0, 1))):
-                total[:, column] += self._pull(segment, state, pushed[1:, :size, column])
-        return total
+            checkpoints.append(self._states_at_stops(segment, checkpoints[-1])[-1])
+
+        adjoint = np.zeros((size + self._unknown_count, weights.shape[1]))
+        for segment, state in zip(segments[::-1], checkpoints[::-1], strict=True):
+            jumps = self._adjoint_jumps(segment, state, weights, operator)
+            jumps[-1] += adjoint
+            adjoint = jumps[0]
+            adjoint[size:] = jumps[:, size:].sum(axis=0)
+            state_jumps = jumps[1:, :size]
+            for column in np.flatnonzero(state_jumps.any(axis=(0, 1))):
+                adjoint[:, column] += self._solver.adjoint(segment, state, state_jumps[..., column])
+        return adjoint
+
+    def _adjoint_jumps(self, segment: Segment, state: Floats, weights: Floats, operator: ObservationOperator) -> Floats:
+        """What the weighted readings add to the adjoint at a segment's start and stops, (1 + stops, n + q, k)."""
+        states = self._states_at_stops(segment, state)
+        read_at = list(segment.read_at)
+        first = segment.first_time
+        rows = operator.rows(first, states[read_at], self._start.parameters)
+        segment_weights = weights[operator.offsets[first] : operator.offsets[first + len(read_at)]]
+        row_count = self._size + self._unknown_count
+        jumps = np.zeros((len(states), row_count, weights.shape[1]))
+        np.add.at(jumps, read_at, rows.apply_transpose(segment_weights, len(read_at), row_count))
+        return jumps
+
+    def _states_at_stops(self, segment: Segment, state: Floats) -> Floats:
+        """(n,) → (1 + stops, n), the start included."""
+        return self._solver.advance(segment, state[None], np.empty((0, self._unknown_count)))[:, 0]
 
     def _segments(self, columns: int) -> list[Segment]:
-        most = max(1, CHUNK_BYTES // (8 * self._system.size * (1 + columns)))
-        switches = self._system.switch_times(self._start.parameters)
-        return self._flow.segments(switches.tobytes(), self._times.tobytes(), min(most, len(self._times)))
+        return self._integrator.segments(self._start.parameters, self._start_time, self._times, columns)
 
     def _run(self, seeds: Floats) -> Iterator[tuple[Segment, Floats]]:
-        """Each segment, with the state and tangents at its times, (times, 1 + k, n)."""
-        size = self._system.size
-        values, parameter_seeds = np.concatenate([self._start.state[None], seeds[:size].T]), seeds[size:].T
+        """Each segment, with the state and tangents at the times that are read in it, (times, 1 + k, n)."""
+        values = np.concatenate([self._start.state[None], seeds[: self._size].T])
+        parameter_seeds = seeds[self._size :].T
         for segment in self._segments(seeds.shape[1]):
-            reached = self._advance(segment, values[: 1 + _BATCH_COLUMNS], parameter_seeds[:_BATCH_COLUMNS])
-            if len(parameter_seeds) > _BATCH_COLUMNS:
-                batches = np.split(
-                    np.arange(len(parameter_seeds)), range(_BATCH_COLUMNS, len(parameter_seeds), _BATCH_COLUMNS)
-                )
-                rest = (
-                    self._advance(segment, values[np.r_[0, batch + 1]], parameter_seeds[batch]) for batch in batches[1:]
-                )
-                reached = np.concatenate([reached, *(part[:, 1:] for part in rest)], axis=1)
+            reached = self._advance_in_batches(segment, values, parameter_seeds)
             values = reached[-1]
-            yield segment, reached[list(segment.picks)]
+            yield segment, reached[list(segment.read_at)]
 
-    def _advance(self, segment: Segment, values: Floats, parameter_seeds: Floats) -> Floats:
-        """(1 + k, n) → (1 + stops, 1 + k, n), the start included."""
-        if not segment.fractions:
-            return values[None]
-        scales, scale_factors = self._flow.scales, self._gains(values[1:], parameter_seeds)
-        solve = partial(self._solve, segment, values, parameter_seeds)
-        reached = self._attempt(partial(solve, scales, scale_factors), segment, values[0])
-        if not self._flow.adapts_scales:
-            return reached
-        peaks = np.maximum.reduceat(np.abs(reached).max(axis=0), self._firsts, axis=1)
-        actual = np.where((peaks[0] > 0) & (peaks[0] < _OFF_SCALE * scales), peaks[0], scales)
-        sizes = (peaks[1:] / actual).max(axis=1) * scale_factors
-        faint = (sizes > 0) & (sizes < _OFF_SCALE)
-        if faint.any() or np.any(actual != scales):
-            try:
-                brief = replace(self._flow.settings, max_steps=min(self._flow.settings.max_steps, _RESOLVE_STEPS))
-                return solve(actual, scale_factors / np.where(faint, sizes, 1), brief)
-            except SolverError:  # what is that small is round-off
-                pass
-        return reached
-
-    def _gains(self, tangents: Floats, parameter_seeds: Floats) -> Floats:
-        """The factor for each tangent that makes it a change of about 100% in what it perturbs."""
-        unknown = np.abs(self._start.parameters[self._system.symbols.unknown_indices])
-        shares = (
-            np.abs(tangents) / np.repeat(self._flow.scales, self._sizes),
-            np.abs(parameter_seeds) / np.where(unknown, unknown, 1),
-        )
-        size: Floats = np.concatenate(shares, axis=1).max(axis=1)
-        return 1 / np.where(size > 1e-150, size, 1)
-
-    def _solve(
-        self,
-        segment: Segment,
-        values: Floats,
-        parameter_seeds: Floats,
-        scales: Floats,
-        scale_factors: Floats,
-        settings: Settings,
-    ) -> Floats:
-        factors = np.concatenate([[1.0], scale_factors])[:, None] / np.repeat(scales, self._sizes)
-        if not settings.stiff and (fast := self._flow.extrapolation) and fast.suits(segment, values):
-            reached = fast.forward(
-                segment, values, parameter_seeds, self._start.parameters, settings.rtol, settings.atol / factors
-            )
-            self._most_steps = max(self._most_steps, fast.steps)
-            return np.concatenate([values[None], reached])
-        known = np.concatenate([self._start.parameters, scales])
-        reached = self._flow.solver.forward(
-            settings, segment, values * factors, parameter_seeds * scale_factors[:, None], known
-        )
-        self._most_steps = max(self._most_steps, self._flow.solver.steps)
-        return np.concatenate([values[None], reached / factors])
-
-    def _pull(self, segment: Segment, state: Floats, weights: Floats) -> Floats:
-        """The adjoint at a segment's start, from weights (stops, n) on its states."""
-        integrator, scale = self._flow, np.repeat(self._flow.scales, self._sizes)
-        known, norm = np.concatenate([self._start.parameters, integrator.scales]), np.abs(weights * scale).max()
-        # The adjoint starts from 0 with a jump, which a purely relative error test cannot follow.
-        settings = replace(
-            integrator.settings, atol=max(integrator.settings.atol, _COARSE_ATOL * integrator.settings.rtol)
-        )
-        try:
-            pulled: Floats = norm * integrator.solver.backward(
-                settings, segment, state / scale, weights * scale / norm, known
-            )
-        except SolverError:  # CasADi allows a backward run only 500 steps between two checkpoints
-            raise AdjointUnavailable from None
-        pulled[: len(state)] /= scale
-        return pulled
-
-    def _attempt(self, solve: Callable[[Settings], Floats], segment: Segment, state: Floats) -> Floats:
-        """Try the integrator's settings, then a stiff solver, then one that tolerates round-off."""
-        stiff = replace(self._flow.settings, stiff=True, max_steps=self._step_limit)
-        settings = stiff if self._flow.settings.stiff else self._flow.settings
-        coarse = replace(stiff, atol=max(settings.atol, _COARSE_ATOL * settings.rtol))
-        for choice in dict.fromkeys([settings, stiff, coarse if self._flow.adapts_scales else stiff]):
-            try:
-                return solve(choice)
-            except SolverError:
-                continue
-        raise _LateDiagnosis(partial(self._diagnose, segment, state, coarse))
-
-    def _diagnose(self, segment: Segment, state: Floats, settings: Settings) -> NumericalError:
-        """March the state and one tangent towards the failure, halving the stride whenever it is overstepped."""
-        values, time, end = (
-            np.stack([state, np.repeat(self._flow.scales, self._sizes)]),
-            segment.start,
-            segment.start + segment.length,
-        )
-        parameter_seeds, stride = (
-            self._start.parameters[None, self._system.symbols.unknown_indices],
-            segment.length / 2,
-        )
-        while stride > 1e-9 * segment.length and time + stride < end:
-            try:
-                part = Segment(time, stride, (1.0,), 0, ())
-                values = self._solve(
-                    part, values, parameter_seeds, self._flow.scales, np.ones(1), replace(settings, max_steps=5000)
-                )[-1]
-                time += stride
-            except SolverError:
-                pass
-            stride /= 2
-        return failed_step(self._system, time, values[0], self._start.parameters, 16 * stride)
-
-
-class _LateDiagnosis(NumericalError):
-    """A failure that is located only if its message is wanted: a rejected trial step never pays for that."""
-
-    def __init__(self, diagnose: Callable[[], NumericalError]) -> None:
-        super().__init__()
-        self._diagnose = lru_cache(maxsize=1)(diagnose)
-
-    def __str__(self) -> str:
-        return str(self._diagnose())
-
-    def __reduce__(self) -> tuple[type[NumericalError], tuple[str]]:
-        return NumericalError, (str(self),)
+    def _advance_in_batches(self, segment: Segment, values: Floats, parameter_seeds: Floats) -> Floats:
+        """(1 + k, n) → (1 + stops, 1 + k, n). Every batch integrates the state, and the first batch's is returned."""
+        columns = len(parameter_seeds)
+        first_batch = self._solver.advance(segment, values[: 1 + _BATCH_COLUMNS], parameter_seeds[:_BATCH_COLUMNS])
+        if columns <= _BATCH_COLUMNS:
+            return first_batch
+        parts = [first_batch]
+        for first in range(_BATCH_COLUMNS, columns, _BATCH_COLUMNS):
+            batch = np.arange(first, min(first + _BATCH_COLUMNS, columns))
+            reached = self._solver.advance(segment, values[np.r_[0, batch + 1]], parameter_seeds[batch])
+            parts.append(reached[:, 1:])
+        return np.concatenate(parts, axis=1)

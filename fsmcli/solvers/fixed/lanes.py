@@ -2,6 +2,9 @@
 
 The number of lanes is the length of a tuple, which numba knows at compile time. LLVM maps the vector
 onto whatever registers the processor has. Nothing here checks bounds.
+
+Each operation is a numba intrinsic: it is called with the types of its arguments, and returns its signature and a
+function that emits its LLVM code.
 """
 
 from collections.abc import Callable
@@ -11,12 +14,17 @@ from llvmlite import ir
 from numba import extending, types
 from numba.extending import models, register_model
 
-_FUSE = ("contract",)
+# This flag lets LLVM fuse a multiplication with an addition, and allows no other change of the arithmetic.
+_ALLOW_FUSING = ("contract",)
+# The arrays are only known to be aligned to one double.
+_ALIGNMENT = 8
 
 intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = extending.intrinsic
 
 
 class Lanes(types.Type):  # type: ignore[misc]
+    """numba's type for a vector of `count` doubles."""
+
     def __init__(self, count: int) -> None:
         self.count = count
         super().__init__(f"Lanes({count})")
@@ -25,66 +33,82 @@ class Lanes(types.Type):  # type: ignore[misc]
 @register_model(Lanes)
 class _LanesModel(models.PrimitiveModel):  # type: ignore[misc]
     def __init__(self, manager: Any, lanes: Lanes) -> None:
-        super().__init__(manager, lanes, _vector(lanes.count))
+        super().__init__(manager, lanes, _vector_type(lanes.count))
 
 
-def _vector(count: int) -> Any:
+def _vector_type(count: int) -> Any:
     return ir.VectorType(ir.DoubleType(), count)
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any:
-    return builder.gep(context.make_array(kind)(context, builder, array).data, [offset], inbounds=True)
+def _address(context: Any, builder: Any, array_type: Any, array: Any, offset: Any) -> Any:
+    """The address of an element of a contiguous array."""
+    structure = context.make_array(array_type)(context, builder, array)
+    return builder.gep(structure.data, [offset], inbounds=True)
 
 
-def _splat(builder: Any, value: Any, count: int) -> Any:
-    empty = ir.Constant(_vector(count), ir.Undefined)
-    first = builder.insert_element(empty, value, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(ir.IntType(32), count), None))
+def _broadcast(builder: Any, value: Any, count: int) -> Any:
+    """A vector with `value` in every lane."""
+    undefined = ir.Constant(_vector_type(count), ir.Undefined)
+    in_first_lane = builder.insert_element(undefined, value, ir.IntType(32)(0))
+    all_from_first_lane = ir.Constant(ir.VectorType(ir.IntType(32), count), None)
+    return builder.shuffle_vector(in_first_lane, undefined, all_from_first_lane)
 
 
 @intrinsic
 def item(_: Any, array: Any, index: Any) -> Any:
     """array[index] of a flat array, without the test for a negative index."""
 
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_address(context, builder, array, *arguments))
 
-    return array.dtype(array, types.intp), build
+    return array.dtype(array, types.intp), emit
 
 
 @intrinsic
 def zeros(_: Any, width: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return ir.Constant(_vector(len(width)), None)
+    """A vector of len(width) zeros."""
 
-    return Lanes(len(width))(width), build
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return ir.Constant(_vector_type(len(width)), None)
+
+    return Lanes(len(width))(width), emit
 
 
 @intrinsic
 def load(_: Any, width: Any, array: Any, offset: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, array, *arguments[1:])
-        return builder.load(builder.bitcast(address, _vector(len(width)).as_pointer()), align=8)
+    """The vector array.flat[offset : offset + len(width)]."""
 
-    return Lanes(len(width))(width, array, types.intp), build
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, array, *arguments[1:])
+        pointer = builder.bitcast(address, _vector_type(len(width)).as_pointer())
+        return builder.load(pointer, align=_ALIGNMENT)
+
+    return Lanes(len(width))(width, array, types.intp), emit
 
 
 @intrinsic
 def store(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, array, *arguments[:2])
-        builder.store(arguments[2], builder.bitcast(address, _vector(lanes.count).as_pointer()), align=8)
+    """Write a vector to array.flat, from `offset` on."""
 
-    return types.void(array, types.intp, lanes), build
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, array, *arguments[:2])
+        pointer = builder.bitcast(address, _vector_type(lanes.count).as_pointer())
+        builder.store(arguments[2], pointer, align=_ALIGNMENT)
+
+    return types.void(array, types.intp, lanes), emit
 
 
 @intrinsic
 def add_product(_: Any, total: Any, factor: Any, lanes: Any) -> Any:
-    """total + factor · lanes, where the factor is a number or lanes."""
-    spread = not isinstance(factor, Lanes)
+    """total + factor · lanes, where the factor is a number or a vector."""
+    factor_is_vector = isinstance(factor, Lanes)
 
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        left = _splat(builder, arguments[1], lanes.count) if spread else arguments[1]
-        return builder.fadd(arguments[0], builder.fmul(left, arguments[2], flags=_FUSE), flags=_FUSE)
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        total_value, factor_value, lanes_value = arguments
+        if not factor_is_vector:
+            factor_value = _broadcast(builder, factor_value, lanes.count)
+        product = builder.fmul(factor_value, lanes_value, flags=_ALLOW_FUSING)
+        return builder.fadd(total_value, product, flags=_ALLOW_FUSING)
 
-    return lanes(total, types.float64 if spread else factor, lanes), build
+    factor_type = factor if factor_is_vector else types.float64
+    return lanes(total, factor_type, lanes), emit

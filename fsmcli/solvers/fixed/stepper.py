@@ -1,4 +1,4 @@
-"""The state run of a fixed-step scheme, in chunks that can be replayed from a checkpoint."""
+"""The run of the state by a fixed-step scheme, in chunks that can be recomputed from a checkpoint."""
 
 from dataclasses import dataclass
 from functools import cache
@@ -16,70 +16,103 @@ from fsmcli.solvers.schemes import Scheme
 
 @dataclass(frozen=True)
 class Chunk:
-    """What some consecutive entries of a mesh gave."""
+    """The result of some consecutive entries of a mesh."""
 
-    end: Floats
-    read: Floats
-    """(times read, n)."""
+    end_state: Floats
+    """The state at the last node, from which the next chunk starts."""
+    states: Floats
+    """The states at the times that are read, (times, n)."""
     jacobians: Floats | None
-    """(steps × stages, non-zeros), if asked for."""
+    """The non-zeros of the Jacobian at every stage, (steps × stages, non-zeros), if they were asked for."""
 
 
 class Stepper:
+    """Takes the steps of a scheme, each by one compiled call."""
+
     def __init__(self, system: System, scheme: Scheme) -> None:
-        self._system, self._scheme = system, scheme
-        self._step = cache(self._build)
+        self._system = system
+        self._scheme = scheme
+        self._step_function = cache(self._build_step_function)
 
     def run(self, mesh: Mesh, entries: range, state: Floats, parameters: Floats, *, linearize: bool) -> Chunk:
-        system, kind = self._system, mesh.kind[entries.start : entries.stop]
-        moves = entries.start + np.flatnonzero(kind != READ)
-        if not len(moves):
-            return Chunk(state, np.tile(state, (len(kind), 1)), np.zeros((1, len(system.jacobian.indices))))
-        forcings = system.forcing.read(mesh.stage_times(moves, self._scheme, system.forcing).ravel())
-        orders = np.column_stack([mesh.step[moves], forcings.reshape(len(moves), -1)])
-        # Row 0 is the start and row i + 1 what move i reached; `current` is the last row that the run advanced to.
-        current = np.maximum.accumulate(np.r_[0, np.where(mesh.kind[moves] == ADVANCE, np.arange(len(moves)) + 1, 0)])
-        reached, stages = self._march(state, parameters, orders, current, linearize)
+        """Go through some entries of a mesh from `state`. With `linearize`, also evaluate the Jacobians."""
+        system = self._system
+        kind = mesh.kind[entries.start : entries.stop]
+        steps = entries.start + np.flatnonzero(kind != READ)
+        if not len(steps):
+            no_jacobian = np.zeros((1, len(system.jacobian.indices)))
+            return Chunk(state, np.tile(state, (len(kind), 1)), no_jacobian)
+        forcings = system.forcing.read(mesh.stage_times(steps, self._scheme, system.forcing).ravel())
+        step_inputs = np.column_stack([mesh.step[steps], forcings.reshape(len(steps), -1)])
+
+        # Row 0 of `reached` is the start, and row i + 1 is the result of step i. Step i starts from row node_row[i],
+        # which is that of the last ADVANCE before it.
+        advanced_rows = np.where(mesh.kind[steps] == ADVANCE, np.arange(len(steps)) + 1, 0)
+        node_row = np.maximum.accumulate(np.r_[0, advanced_rows])
+        reached, stages = self._march(state, parameters, step_inputs, node_row, linearize)
         if not np.isfinite(reached).all():
-            bad = int(np.argmin(np.isfinite(reached).all(axis=1))) - 1
-            raise failed_step(system, mesh.time[moves[bad]], reached[current[bad]], parameters, mesh.step[moves[bad]])
-        jacobians = (
-            system.jacobian.values(forcings, stages.reshape(len(forcings), -1), parameters) if linearize else None
-        )
-        if jacobians is not None and not np.isfinite(jacobians).all():
-            bad = int(np.argmin(np.isfinite(jacobians).all(axis=1)))
-            raise bad_derivative(system, mesh.time[moves[bad // self._scheme.stages]], jacobians[bad])
-        done = np.cumsum(kind != READ)
-        return Chunk(
-            reached[current[-1]].copy(),
-            reached[np.where(kind == READ, current[done], done)[kind != ADVANCE]],
-            jacobians,
-        )
+            failed = _first_not_finite(reached) - 1
+            entry = steps[failed]
+            raise failed_step(system, mesh.time[entry], reached[node_row[failed]], parameters, mesh.step[entry])
+
+        jacobians = None
+        if linearize:
+            jacobians = system.jacobian.values(forcings, stages.reshape(len(forcings), -1), parameters)
+            if not np.isfinite(jacobians).all():
+                failed = _first_not_finite(jacobians)
+                entry = steps[failed // self._scheme.stages]
+                raise bad_derivative(system, mesh.time[entry], jacobians[failed])
+
+        steps_taken = np.cumsum(kind != READ)
+        entry_row = np.where(kind == READ, node_row[steps_taken], steps_taken)
+        return Chunk(reached[node_row[-1]].copy(), reached[entry_row[kind != ADVANCE]], jacobians)
 
     def _march(
-        self, state: Floats, parameters: Floats, orders: Floats, current: Ints, with_stages: bool
+        self, state: Floats, parameters: Floats, step_inputs: Floats, node_row: Ints, with_stages: bool
     ) -> tuple[Floats, Floats]:
-        step = self._step(with_stages)
-        (start, order, constants), (end, *inner), run = step.inputs, step.outputs, step.run
-        reached = np.empty((len(orders) + 1, len(state)))
-        stages = np.empty((len(orders), len(state) * self._scheme.stages * with_stages))
-        reached[0], constants[:] = state, parameters
-        for i, row in enumerate(current[:-1].tolist()):
-            start[:], order[:] = reached[row], orders[i]
-            run()
-            reached[i + 1] = end
+        """The start and the result of every step, (1 + steps, n), and the stages, (steps, stages × n) if asked for.
+
+        This loop is hot, so it works in the buffers of the compiled step.
+        """
+        step_function = self._step_function(with_stages)
+        state_buffer, step_buffer, parameter_buffer = step_function.inputs
+        result_buffer = step_function.outputs[0]
+        stage_buffer = step_function.outputs[1] if with_stages else np.empty(0)
+        take_step = step_function.run
+        reached = np.empty((len(step_inputs) + 1, len(state)))
+        stages = np.empty((len(step_inputs), stage_buffer.size))
+        reached[0] = state
+        parameter_buffer[:] = parameters
+        for step, row in enumerate(node_row[:-1].tolist()):
+            state_buffer[:] = reached[row]
+            step_buffer[:] = step_inputs[step]
+            take_step()
+            reached[step + 1] = result_buffer
             if with_stages:
-                stages[i] = inner[0]
-        step.count(len(orders))
+                stages[step] = stage_buffer
+        step_function.count(len(step_inputs))
         return reached, stages
 
-    def _build(self, with_stages: bool) -> CompiledFunction:
-        """(state, the step and each stage's forcing, parameters) → the next state, and the stages."""
-        symbols, rate = self._system.symbols, self._system.rate.function
-        width, sym = symbols.forcing.numel(), (ca.SX if symbols.scalar_code else ca.MX).sym
-        state, parameters = sym("x", self._system.size), sym("p", symbols.parameters.numel())
-        orders = sym("orders", 1 + width * self._scheme.stages)
-        forcings = ca.vertsplit(orders[1:], width)
-        *stages, reached = self._scheme.step(lambda i, value: rate(forcings[i], value, parameters), state, orders[0])
-        outputs = [reached, ca.horzcat(*stages)][: 1 + with_stages]
-        return CompiledFunction(ca.Function("step", [state, orders, parameters], list(map(ca.densify, outputs))))
+    def _build_step_function(self, with_stages: bool) -> CompiledFunction:
+        """The function (state, the step size and each stage's forcing, parameters) → (next state, stages)."""
+        system = self._system
+        symbols = system.symbols
+        rate = system.rate.function
+        forcing_size = symbols.forcing.numel()
+        symbol = ca.SX.sym if symbols.scalar_code else ca.MX.sym
+        state = symbol("x", system.size)
+        parameters = symbol("p", symbols.parameters.numel())
+        step_input = symbol("step_input", 1 + forcing_size * self._scheme.stages)
+        forcings = ca.vertsplit(step_input[1:], forcing_size)
+
+        *stages, reached = self._scheme.step(
+            lambda stage, value: rate(forcings[stage], value, parameters), state, step_input[0]
+        )
+        outputs = [ca.densify(reached)]
+        if with_stages:
+            outputs.append(ca.densify(ca.horzcat(*stages)))
+        return CompiledFunction(ca.Function("step", [state, step_input, parameters], outputs))
+
+
+def _first_not_finite(rows: Floats) -> int:
+    return int(np.argmin(np.isfinite(rows).all(axis=1)))

@@ -5,7 +5,7 @@ import numpy as np
 from fsmcli.errors import NumericalError
 from fsmcli.inversion.fit import misfit_is_high
 from fsmcli.solvers.fixed.explicit import ExplicitRungeKutta
-from fsmcli.solvers.fixed.steps import require_stable
+from fsmcli.solvers.fixed.stability import require_stable
 from fsmcli.stages.context import Context
 from fsmcli.stages.fitting import Estimate
 from fsmcli.stages.gramian import low_rank_warning

@@ -9,7 +9,6 @@ from fsmcli.errors import bad_input
 from fsmcli.inversion.profile import POINTS_PER_SIDE, profile
 from fsmcli.inversion.surface import cost_surface, default_range
 from fsmcli.results.tree import Group
-from fsmcli.solvers.adaptive.integrator import AdaptiveIntegrator
 from fsmcli.spec.schema.root import Surface
 from fsmcli.stages.context import Context
 from fsmcli.stages.fitting import Estimate
@@ -82,12 +81,7 @@ def _unasked_surface(estimate: Estimate) -> Surface | None:
     """The whole cost function, where that is two-dimensional and takes a fraction of a second."""
     view = estimate.view
     integrator, readings = view.machinery.integrator, estimate.observations.readings
-    quick = (
-        isinstance(integrator, AdaptiveIntegrator)
-        and integrator.extrapolation
-        and integrator.system.autonomous
-        and integrator.system.size <= 2
-    )
+    quick = integrator.capabilities.cheap_runs
     if quick and view.controls.size == 2 and len(readings) <= _FEW_READINGS and not readings.conditions.size:
         return Surface(controls=(view.controls.labels[0], view.controls.labels[1]), points=31)
     return None

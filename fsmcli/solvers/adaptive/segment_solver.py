@@ -1,0 +1,210 @@
+"""One segment of an adaptive run: the scaling of its values, the fallbacks, and the location of a failure."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
+
+import numpy as np
+
+from fsmcli.errors import NumericalError
+from fsmcli.hints import Floats
+from fsmcli.model.system import System
+from fsmcli.solvers.adaptive.cvodes import Cvodes, Settings, SolverError
+from fsmcli.solvers.adaptive.extrapolation import Extrapolation
+from fsmcli.solvers.diagnosis import failed_step
+from fsmcli.solvers.integrator import AdjointUnavailable
+from fsmcli.solvers.segments import Segment
+
+# A value that stays below this fraction of its scale has escaped error control, and is solved for again.
+_FAINT_FRACTION = 1e-4
+# After this many steps between two outputs, that second solve is only chasing round-off.
+_SECOND_SOLVE_STEPS = 5000
+# The atol of last resort, as a fraction of rtol, for when round-off defeats a purely relative error test.
+_COARSE_ATOL_FRACTION = 1e-2
+# A tangent below this size counts as 0, because the square of its scale factor would overflow.
+_NEGLIGIBLE_TANGENT = 1e-150
+# A failure is located to this fraction of its segment, by solves of at most this many steps.
+_BISECTION_RESOLUTION = 1e-9
+_BISECTION_STEPS = 5000
+# Its cause is then looked for within this many of the last strides of the bisection.
+_DIAGNOSIS_STRIDES = 16
+
+
+class Methods:
+    """The solvers, settings and scales that all the runs of an adaptive integrator share."""
+
+    def __init__(self, system: System, settings: Settings, scales: Floats | None, extrapolate: bool) -> None:
+        states = system.symbols.states
+        self.system = system
+        self.settings = settings
+        self.cvodes = Cvodes(system)
+        self.extrapolation = Extrapolation(system) if extrapolate else None
+        self.unknown_indices = system.symbols.unknown_indices
+        self.first_value_of_state = [state.span.start for state in states]
+        self._state_sizes = [len(state.free) for state in states]
+        self.is_scaled = scales is not None
+        """Whether atol is relative to the scales. If not, it is the user's, in the user's units."""
+        self.scales = np.ones(len(states)) if scales is None else scales
+        """The typical size of each state. All the nodes of a field share one."""
+        self.value_scales = self.per_value(self.scales)
+
+    def per_value(self, scales: Floats) -> Floats:
+        """Repeat each state's scale for each of its values, (n,)."""
+        return np.repeat(scales, self._state_sizes)
+
+
+@dataclass(frozen=True)
+class _Scaling:
+    """What brings the values near 1, so that one atol serves them all."""
+
+    state_scales: Floats
+    """Each state, and its part of every tangent, is divided by its scale."""
+    tangent_factors: Floats
+    """Each tangent is multiplied by its factor, (k,)."""
+
+
+class SegmentSolver:
+    """Carries values across the segments of one run. Values are (1 + k, n): the state, and then k tangents."""
+
+    def __init__(self, methods: Methods, parameters: Floats, step_limit: int) -> None:
+        self._methods = methods
+        self._parameters = parameters
+        self.step_limit = step_limit
+        """The steps that a stiff solve may take between two outputs."""
+        self.most_steps_taken = 0
+        """The number of steps of the longest solve so far."""
+
+    def advance(self, segment: Segment, values: Floats, parameter_seeds: Floats) -> Floats:
+        """(1 + k, n) → (1 + stops, 1 + k, n), the start included. `parameter_seeds` is (k, q)."""
+        if not segment.stops:
+            return values[None]
+        methods = self._methods
+        scaling = _Scaling(methods.scales, self._tangent_factors(values[1:], parameter_seeds))
+        reached = self._solve_with_fallbacks(segment, values, parameter_seeds, scaling)
+        if not methods.is_scaled:
+            return reached
+        better_scaling = self._scaling_for_faint_values(reached, scaling)
+        if better_scaling is None:
+            return reached
+        settings = replace(methods.settings, max_steps=min(methods.settings.max_steps, _SECOND_SOLVE_STEPS))
+        try:
+            return self._solve(segment, values, parameter_seeds, better_scaling, settings)
+        except SolverError:  # The faint values are only round-off.
+            return reached
+
+    def adjoint(self, segment: Segment, state: Floats, weights: Floats) -> Floats:
+        """The adjoint (n + q,) at the start of a segment, from weights (stops, n) on its states."""
+        methods = self._methods
+        scales = methods.value_scales
+        constants = np.concatenate([self._parameters, methods.scales])
+        scaled_weights = weights * scales
+        norm = np.abs(scaled_weights).max()
+        # The adjoint starts from 0 with a jump, which a purely relative error test cannot follow.
+        settings = _with_coarse_atol(methods.settings)
+        try:
+            scaled = methods.cvodes.backward(settings, segment, state / scales, scaled_weights / norm, constants)
+        except SolverError:  # CasADi allows a backward run only 500 steps between two checkpoints.
+            raise AdjointUnavailable from None
+        adjoint: Floats = norm * scaled
+        adjoint[: len(state)] /= scales
+        return adjoint
+
+    def _tangent_factors(self, tangents: Floats, parameter_seeds: Floats) -> Floats:
+        """For each tangent, the factor that makes it a change of about 100% in what it perturbs."""
+        methods = self._methods
+        parameter_sizes = np.abs(self._parameters[methods.unknown_indices])
+        state_changes = np.abs(tangents) / methods.value_scales
+        parameter_changes = np.abs(parameter_seeds) / np.where(parameter_sizes, parameter_sizes, 1)
+        largest: Floats = np.concatenate([state_changes, parameter_changes], axis=1).max(axis=1)
+        return 1 / np.where(largest > _NEGLIGIBLE_TANGENT, largest, 1)
+
+    def _scaling_for_faint_values(self, reached: Floats, scaling: _Scaling) -> _Scaling | None:
+        """A scaling that brings faint states and tangents under error control, or None if none is faint."""
+        peaks = np.maximum.reduceat(np.abs(reached).max(axis=0), self._methods.first_value_of_state, axis=1)
+        state_peaks = peaks[0]
+        faint_states = (state_peaks > 0) & (state_peaks < _FAINT_FRACTION * scaling.state_scales)
+        state_scales = np.where(faint_states, state_peaks, scaling.state_scales)
+        tangent_peaks = (peaks[1:] / state_scales).max(axis=1) * scaling.tangent_factors
+        faint_tangents = (tangent_peaks > 0) & (tangent_peaks < _FAINT_FRACTION)
+        if not (faint_states.any() or faint_tangents.any()):
+            return None
+        return _Scaling(state_scales, scaling.tangent_factors / np.where(faint_tangents, tangent_peaks, 1))
+
+    def _solve_with_fallbacks(
+        self, segment: Segment, values: Floats, parameter_seeds: Floats, scaling: _Scaling
+    ) -> Floats:
+        for settings in self._settings_to_try():
+            try:
+                return self._solve(segment, values, parameter_seeds, scaling, settings)
+            except SolverError:
+                continue
+        raise _DeferredError(partial(self._diagnose, segment, values[0]))
+
+    def _settings_to_try(self) -> Iterator[Settings]:
+        """The integrator's settings, then a stiff solver, and then a stiff solver that tolerates round-off."""
+        methods = self._methods
+        if not methods.settings.stiff:
+            yield methods.settings
+        stiff = replace(methods.settings, stiff=True, max_steps=self.step_limit)
+        yield stiff
+        coarse = _with_coarse_atol(stiff)
+        if methods.is_scaled and coarse != stiff:
+            yield coarse
+
+    def _solve(
+        self, segment: Segment, values: Floats, parameter_seeds: Floats, scaling: _Scaling, settings: Settings
+    ) -> Floats:
+        """One attempt at `advance`, by extrapolation if that suits, and otherwise by CVODES."""
+        methods = self._methods
+        row_factors = np.concatenate([[1.0], scaling.tangent_factors])
+        factors = row_factors[:, None] / methods.per_value(scaling.state_scales)
+        extrapolation = methods.extrapolation
+        if extrapolation and not settings.stiff and extrapolation.suits(segment, values):
+            atol = settings.atol / factors
+            reached = extrapolation.forward(segment, values, parameter_seeds, self._parameters, settings.rtol, atol)
+            steps = extrapolation.steps
+        else:
+            constants = np.concatenate([self._parameters, scaling.state_scales])
+            scaled_seeds = parameter_seeds * scaling.tangent_factors[:, None]
+            reached = methods.cvodes.forward(settings, segment, values * factors, scaled_seeds, constants) / factors
+            steps = methods.cvodes.steps
+        self.most_steps_taken = max(self.most_steps_taken, steps)
+        return np.concatenate([values[None], reached])
+
+    def _diagnose(self, segment: Segment, state: Floats) -> NumericalError:
+        """Find the time of a failure by bisection, with the state and one tangent that perturbs everything."""
+        methods = self._methods
+        settings = replace(_with_coarse_atol(methods.settings), stiff=True, max_steps=_BISECTION_STEPS)
+        scaling = _Scaling(methods.scales, np.ones(1))
+        values = np.stack([state, methods.value_scales])
+        parameter_seeds = self._parameters[None, methods.unknown_indices]
+        time = segment.start
+        end = segment.start + segment.length
+        stride = segment.length / 2
+        while stride > _BISECTION_RESOLUTION * segment.length and time + stride < end:
+            part = Segment(time, stride, stops=(1.0,), first_time=0, read_at=())
+            try:
+                values = self._solve(part, values, parameter_seeds, scaling, settings)[-1]
+                time += stride
+            except SolverError:  # The failure is within this stride.
+                pass
+            stride /= 2
+        return failed_step(methods.system, time, values[0], self._parameters, _DIAGNOSIS_STRIDES * stride)
+
+
+def _with_coarse_atol(settings: Settings) -> Settings:
+    return replace(settings, atol=max(settings.atol, _COARSE_ATOL_FRACTION * settings.rtol))
+
+
+class _DeferredError(NumericalError):
+    """A failure that is located only if its message is wanted, so that a rejected trial step never pays for that."""
+
+    def __init__(self, diagnose: Callable[[], NumericalError]) -> None:
+        super().__init__()
+        self._diagnose = lru_cache(maxsize=1)(diagnose)
+
+    def __str__(self) -> str:
+        return str(self._diagnose())
+
+    def __reduce__(self) -> tuple[type[NumericalError], tuple[str]]:
+        return NumericalError, (str(self),)

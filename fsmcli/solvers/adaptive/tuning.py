@@ -1,0 +1,124 @@
+"""The method, tolerances and scales of an adaptive integrator.
+
+A pilot run of the state gives the size of each state, and tells whether the model is stiff. Stiffness is measured as
+the length of the span in units of the fastest time scale.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fsmcli.errors import NumericalError
+from fsmcli.hints import Floats
+from fsmcli.model.system import Start, System
+from fsmcli.solvers.adaptive.cvodes import Settings
+from fsmcli.solvers.adaptive.extrapolation import MAX_EQUATIONS
+from fsmcli.solvers.adaptive.integrator import STEP_LIMIT, AdaptiveIntegrator
+from fsmcli.solvers.time_scales import fastest_rate, sample_times
+from fsmcli.spec.schema.model import Solver
+
+# The default tolerances. On a grid, the error of the grid itself is far larger than either.
+_ODE_RTOL = 1e-10
+_GRID_RTOL = 1e-8
+# atol as a fraction of rtol times the size of a state. The second is for observables whose small values count.
+_ATOL_FRACTION = 1e-4
+_SMALL_VALUES_ATOL_FRACTION = 1e-16
+
+# Up to the first stiffness a model is never treated as stiff. Above the second, a large one always is.
+_MILD = 30.0
+_STIFF = 1000.0
+# Above this many states, a pilot run by the stiff method costs too much unless the model is stiff at its start.
+_SMALL_MODEL_STATES = 200
+
+# The pilot run needs only the sizes of the states, so its tolerances are loose.
+_PILOT_RTOL = 1e-8
+_PILOT_ATOL = 1e-12
+_PILOT_ADAMS_STEPS = 20_000
+_PILOT_SAMPLES = 32
+# Stiffness is measured at one in so many of its samples.
+_STIFFNESS_STRIDE = 8
+# The size that it assumes if every state starts at 0.
+_PILOT_SCALE = 1e-6
+# A state below this fraction of the largest is taken to be 0.
+_NEGLIGIBLE_STATE = 1e-12
+
+# A run by the Adams method gives way to the stiff method after this many times the pilot's steps, or after this many.
+_ADAMS_STEP_FACTOR = 4
+_MIN_ADAMS_STEPS = 5000
+
+
+@dataclass(frozen=True)
+class _PilotRun:
+    times: Floats
+    states: Floats
+    """(times, n)."""
+    steps: int
+
+
+def tuned_integrator(
+    system: System, options: Solver, guess: Start, control_count: int, small_values_count: bool
+) -> AdaptiveIntegrator:
+    """The adaptive integrator that suits the run from `guess`. A tolerance that the user gave is kept."""
+    symbols = system.symbols
+    on_grid = bool(symbols.grid.axes)
+    rtol = options.rtol or (_ODE_RTOL if symbols.scalar_code else _GRID_RTOL)
+    pilot = _run_pilot(system, guess, rtol, control_count)
+    stiff = _is_stiff(system, guess.parameters, pilot)
+
+    if options.atol:
+        atol = options.atol
+        scales = None
+    else:
+        atol = _ATOL_FRACTION * rtol
+        if small_values_count and not on_grid:
+            atol = _SMALL_VALUES_ATOL_FRACTION * rtol
+        scales = _state_scales(system, np.vstack([guess.state, pilot.states]), default=1.0)
+    max_steps = STEP_LIMIT if stiff else max(_MIN_ADAMS_STEPS, _ADAMS_STEP_FACTOR * pilot.steps)
+
+    suits_extrapolation = system.smooth and system.size <= MAX_EQUATIONS and not stiff and not on_grid
+    return AdaptiveIntegrator(
+        system,
+        Settings(stiff, rtol, atol, max_steps),
+        scales,
+        control_count,
+        extrapolate=options.method == "auto" and suits_extrapolation,
+        rtol_is_given=bool(options.rtol),
+    )
+
+
+def _run_pilot(system: System, guess: Start, rtol: float, control_count: int) -> _PilotRun:
+    stiff_at_start = _stiffness(system, system.forcing.start, guess.state, guess.parameters) > _STIFF
+    stiff = stiff_at_start or system.size <= _SMALL_MODEL_STATES
+    max_steps = STEP_LIMIT if stiff else _PILOT_ADAMS_STEPS
+    settings = Settings(stiff, max(rtol, _PILOT_RTOL), _PILOT_ATOL, max_steps)
+    scales = _state_scales(system, guess.state[None], default=_PILOT_SCALE)
+    integrator = AdaptiveIntegrator(system, settings, scales, control_count)
+    times = sample_times(system.forcing, _PILOT_SAMPLES)
+    try:
+        states = np.concatenate(list(integrator.solve(guess, times).states()))
+    except NumericalError:
+        # The run that needs these states reports the failure. A fit may start elsewhere, or on a shorter window.
+        return _PilotRun(times, np.tile(guess.state, (len(times), 1)), steps=0)
+    cvodes = integrator.methods.cvodes
+    return _PilotRun(times, states, cvodes.steps)
+
+
+def _is_stiff(system: System, parameters: Floats, pilot: _PilotRun) -> bool:
+    samples = zip(pilot.times[::_STIFFNESS_STRIDE], pilot.states[::_STIFFNESS_STRIDE], strict=True)
+    stiffness = max(_stiffness(system, time, state, parameters) for time, state in samples)
+    if system.size > _SMALL_MODEL_STATES:
+        return stiffness > _STIFF
+    # Stability would hold the Adams method to about one step for each fastest time scale. The pilot run took the
+    # steps of the stiff method.
+    return stiffness > max(_MILD, pilot.steps / 2)
+
+
+def _stiffness(system: System, time: float, state: Floats, parameters: Floats) -> float:
+    forcing = system.forcing
+    return (forcing.end - forcing.start) * fastest_rate(system, time, state, parameters)
+
+
+def _state_scales(system: System, states: Floats, default: float) -> Floats:
+    """The largest magnitude of each state. One that stays at 0 gets that of the others, or else the default."""
+    peaks = np.array([np.abs(states[:, state.span]).max() for state in system.symbols.states])
+    return np.where(peaks > _NEGLIGIBLE_STATE * peaks.max(), peaks, peaks.max() or default)

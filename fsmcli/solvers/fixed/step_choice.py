@@ -1,0 +1,72 @@
+"""The choice of a fixed step that meets a tolerance."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fsmcli.errors import NumericalError
+from fsmcli.model.system import Start, System
+from fsmcli.solvers.fixed.explicit import ExplicitRungeKutta
+from fsmcli.solvers.fixed.stability import MAX_TOTAL_STAGES, stable_step
+from fsmcli.solvers.fixed.step_error import StepError, step_error, trial_times
+from fsmcli.solvers.schemes import Scheme
+
+# The default tolerance on the state, relative to its largest value.
+_DEFAULT_TOLERANCE = 1e-6
+# A scheme of low order is asked for only this many digits for each order, which take about a thousand steps.
+_DIGITS_PER_ORDER = 3
+# A tangent of white noise is mostly the grid's shortest waves, which need only be roughly right.
+_TANGENT_TOLERANCE = 1e-2
+# An inaccurate step is divided by what the scheme's order predicts, times a margin and up to a limit.
+_DIVISOR_MARGIN = 1.1
+_MAX_DIVISOR = 16
+# An unstable or failed run says nothing about the error, so its step is divided by a fixed number.
+_UNSTABLE_DIVISOR = 2
+_FAILED_DIVISOR = 3
+# After more failed runs than this, the fault is the model's and not the step's.
+_MAX_FAILURES = 4
+
+
+def choose_step(system: System, scheme: Scheme, starts: Sequence[Start], rtol: float | None) -> ExplicitRungeKutta:
+    """Shorten the step until Richardson's estimate of the error is within the tolerance for every start.
+
+    The step always divides the output step.
+    """
+    forcing = system.forcing
+    tolerance = rtol or max(_DEFAULT_TOLERANCE, 10.0 ** (-_DIGITS_PER_ORDER * scheme.order))
+    times = trial_times(system)
+    if system.jacobian.constant and system.autonomous:
+        # Errors then add up at most linearly, so the first part of the span tells enough.
+        times = times[:2]
+        tolerance = tolerance * (times[-1] - forcing.start) / (forcing.end - forcing.start)
+
+    integrator = ExplicitRungeKutta(system, scheme, stable_step(system, scheme, starts))
+    failures = 0
+    for start in starts:
+        while True:
+            try:
+                divisor = _step_divisor(step_error(integrator, start, times), tolerance, scheme)
+            except NumericalError:
+                failures += 1
+                if failures > _MAX_FAILURES:
+                    raise
+                divisor = _FAILED_DIVISOR
+            if divisor is None:
+                break
+            integrator = integrator.with_step(forcing.step / np.ceil(forcing.step / integrator.step * divisor))
+            if integrator.total_stages > MAX_TOTAL_STAGES:
+                raise NumericalError(
+                    f"{scheme.name} needs a step below {integrator.step:.3g} for a relative error of {tolerance:g}. "
+                    f"Use solver.method: cvodes, a larger solver.rtol, or give solver.step."
+                )
+    return integrator
+
+
+def _step_divisor(error: StepError, tolerance: float, scheme: Scheme) -> float | None:
+    """What to divide the step by, or None if the step is short enough."""
+    excess = max(error.state / tolerance, error.tangent / _TANGENT_TOLERANCE)
+    if excess <= 1:
+        return None
+    if not error.stable:
+        return _UNSTABLE_DIVISOR
+    return float(min(_DIVISOR_MARGIN * excess ** (1 / scheme.order), _MAX_DIVISOR))

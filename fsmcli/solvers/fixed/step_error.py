@@ -1,0 +1,105 @@
+"""The error of a fixed step, by step doubling.
+
+Two runs are compared, one with the step h and one with h/2. For a scheme of order p, Richardson's estimate of the
+error with h is their difference divided by 1 − 2⁻ᵖ.
+"""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fsmcli.hints import Floats, Ints
+from fsmcli.model.system import Start, System
+from fsmcli.solvers.integrator import Rows
+from fsmcli.solvers.time_scales import sample_times
+
+if TYPE_CHECKING:
+    from fsmcli.solvers.fixed.explicit import ExplicitRungeKutta
+
+SPURIOUS_GROWTH = 3.0
+"""Growth with a step that exceeds the growth with half of it by this factor is the scheme's, and not the model's."""
+
+_TRIAL_SAMPLES = 8
+# A tangent that has decayed below this fraction of its seed no longer needs relative accuracy.
+_DECAYED_TANGENT = 1e-3
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A run that tests a step."""
+
+    states: Floats
+    """The states at the start and at each time, (1 + times, n)."""
+    tangent: Floats
+    """A tangent whose seed is white noise, which excites every mode, relative to the scales: (times, n)."""
+
+
+@dataclass(frozen=True)
+class StepError:
+    """The estimated relative errors of the state and of a tangent, and whether the step is stable."""
+
+    state: float
+    tangent: float
+    stable: bool
+
+
+def trial_times(system: System) -> Floats:
+    return sample_times(system.forcing, _TRIAL_SAMPLES)
+
+
+def step_error(integrator: "ExplicitRungeKutta", start: Start, times: Floats | None = None) -> StepError:
+    """The largest errors at `times`, which by default sample the whole span."""
+    if times is None:
+        times = trial_times(integrator.system)
+    coarse = run_trial(integrator, start, times)
+    fine = run_trial(integrator.with_step(integrator.step / 2), start, times)
+
+    scales = value_scales(integrator.system, fine.states)
+    coarse_tangent_size = np.abs(coarse.tangent).max()
+    fine_tangent_size = np.abs(fine.tangent).max()
+    state_difference = np.abs((coarse.states - fine.states) / scales).max()
+    tangent_difference = np.abs(coarse.tangent - fine.tangent).max() / max(fine_tangent_size, _DECAYED_TANGENT)
+    richardson_factor = 1 / (1 - 0.5**integrator.scheme.order)
+
+    # Either run may be the one that grows: far beyond the limit, two half steps amplify more than a whole one.
+    tangent_ratio = max(coarse_tangent_size, 1) / max(fine_tangent_size, 1)
+    state_ratio = np.abs(coarse.states / scales).max()
+    growth = max(tangent_ratio, 1 / tangent_ratio, state_ratio)
+    return StepError(
+        state=float(richardson_factor * state_difference),
+        tangent=float(richardson_factor * tangent_difference),
+        stable=bool(growth < SPURIOUS_GROWTH),
+    )
+
+
+def run_trial(integrator: "ExplicitRungeKutta", start: Start, times: Floats) -> Trial:
+    system = integrator.system
+    trajectory = integrator.solve(start, times)
+    states = np.vstack([start.state, *trajectory.states()])
+    scales = value_scales(system, states)
+    seed = np.zeros((system.size + len(system.symbols.unknown_indices), 1))
+    seed[: system.size, 0] = scales * np.random.default_rng(0).choice([-1.0, 1.0], system.size)
+    tangent = np.concatenate(list(trajectory.tangents(seed, _WholeState(system.size, len(times)))))
+    return Trial(states, tangent.reshape(len(times), -1) / scales)
+
+
+def value_scales(system: System, states: Floats) -> Floats:
+    """For each of the n values, the largest magnitude of the state or field that it belongs to."""
+    layout = system.symbols.states
+    peaks = [np.abs(states[:, state.span]).max() or 1.0 for state in layout]
+    return np.repeat(peaks, [len(state.free) for state in layout])
+
+
+class _WholeState:
+    """The observation operator that reads every value of the state at every time."""
+
+    needs_states = False
+
+    def __init__(self, size: int, time_count: int) -> None:
+        self._size = size
+        self.offsets: Ints = size * np.arange(time_count + 1)
+
+    def rows(self, first: int, states: Floats, parameters: Floats) -> Rows:
+        time, index = np.divmod(np.arange(states.size), self._size)
+        return Rows(np.arange(states.size + 1), index, np.ones(states.size), time)
