@@ -1,34 +1,52 @@
-"""Designs made without a model, to compare against."""
+"""Designs that are made without a model, for comparison."""
 
 import numpy as np
 
 from fsmcli.hints import Floats
 from fsmcli.placement.constraints import Constraints, Design
+from fsmcli.placement.feasibility import fill
 from fsmcli.placement.objective import Objective
 from fsmcli.placement.search import EFFORT
 
-# Random designs drawn for their median: as many as the effort allows within these odd numbers.
-_DRAWS = (7, 31)
+# The random designs are as many as a tenth of a search's effort allows, within these odd numbers.
+_LEAST_DRAWS = 7
+_MOST_DRAWS = 31
+_RANDOM_EFFORT = EFFORT / 10
+# The operations that it takes to draw one member of a random design.
+_COST_PER_MEMBER = 1e5
 
 
-def evenly_spaced(constraints: Constraints, count: int, skip_first: bool = False) -> Design | None:
+def evenly_spaced(constraints: Constraints, count: int, *, skip_first: bool = False) -> Design | None:
     """The feasible design nearest to equal steps from the first candidate time to the last.
 
     With `skip_first` the steps are counted from the first time, which is not itself used.
     """
     time = constraints.time
-    aims = np.linspace(time.min(), time.max(), count + skip_first)[int(skip_first) :]
-    return constraints.fill([], count, lambda design: np.abs(time - aims[len(design)]))
+    if skip_first:
+        even_times = np.linspace(time.min(), time.max(), count + 1)[1:]
+    else:
+        even_times = np.linspace(time.min(), time.max(), count)
+
+    def distances_from_next_time(design: Design) -> Floats:
+        return np.asarray(np.abs(time - even_times[len(design)]))
+
+    return fill(constraints, [], count, distances_from_next_time)
 
 
 def median_random(
     objective: Objective, constraints: Constraints, count: int, generator: np.random.Generator
 ) -> Design | None:
-    """Of several feasible designs drawn at random, the one with the median loss."""
+    """Of several feasible designs that are drawn at random, the one with the median loss."""
 
-    def shuffled(_: Design) -> Floats:
+    def random_ranks(_: Design) -> Floats:
         return generator.random(len(constraints))
 
-    draws = int(np.clip(EFFORT / 10 / (objective.scan_cost + 1e5 * count), *_DRAWS)) | 1
-    designs = [design for _ in range(draws) if (design := constraints.fill([], count, shuffled))]
-    return sorted(designs, key=objective.loss)[len(designs) // 2] if designs else None
+    affordable = _RANDOM_EFFORT / (objective.scan_cost + _COST_PER_MEMBER * count)
+    draws = int(np.clip(affordable, _LEAST_DRAWS, _MOST_DRAWS))
+    if draws % 2 == 0:
+        draws += 1
+    attempts = [fill(constraints, [], count, random_ranks) for _ in range(draws)]
+    designs = [design for design in attempts if design]
+    if not designs:
+        return None
+    return sorted(designs, key=objective.loss)[len(designs) // 2]

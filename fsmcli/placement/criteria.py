@@ -1,161 +1,209 @@
-"""Design criteria: convex measures of the size of the target's covariance C = K M⁻¹ Kᵀ.
+"""The optimality criteria: convex measures of the size of the target's covariance C = K M⁻¹ Kᵀ.
 
-Each loss is the logarithm of a variance, so exp(best loss - loss) is an efficiency. A criterion sees
-the information M through `root`, where M⁻¹ = root rootᵀ, and the target through spread = K root.
+M is the Fisher information of a design, and K (q, r) is the Jacobian of the target. The criteria are those of
+Atkinson, Donev and Tobias, Optimum Experimental Designs, with SAS (2007). Each loss is the logarithm of a variance,
+so exp(best loss − loss) is an efficiency. A criterion receives two square roots:
+
+    root         (r, r)   M⁻¹ = root rootᵀ
+    target_root  (q, r)   K root, so that C = target_root target_rootᵀ
+
+To add a criterion, write a subclass of `Criterion` and give it a row in `CRITERIA`.
 """
 
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
 
 from fsmcli.hints import Floats
+from fsmcli.placement.blocks import multiply, triangular_factor
 
-# E looks at this many of the largest variances, beyond the number that one candidate can lower.
+# E-optimality follows this many of the largest variances, beyond the number that one candidate can lower.
 _SPARE_DIRECTIONS = 4
 # What is left of a variance after an update is no more accurate than this share of it.
 _CANCELLATION = 1e-15
-# The short cut for A holds the fourth power of `root`, so it is accurate only while that stays below this.
+# The short cut for A-optimality holds the fourth power of `root`, so it is accurate only while that stays below this.
 _WELL_CONDITIONED = 3e2
 
 
-class Candidates(Protocol):
-    """The whitened rows A of every candidate."""
+class CandidateRows(Protocol):
+    """The whitened Jacobians A of all the candidates."""
 
     @property
     def rows(self) -> Floats:
         """(n, b, r)."""
 
-    def forms(self, slot: str, factor: Floats) -> Floats:
-        """A F Fᵀ Aᵀ as (n, b, b). Successive factors in one slot differ little, which saves work."""
+    def quadratic_forms(self, series: str, factor: Floats) -> Floats:
+        """A F Fᵀ Aᵀ as (n, b, b). Successive factors F under one name of `series` differ little, which saves work."""
 
 
 @dataclass(frozen=True)
-class Tangent:
-    """A smooth stand-in for a loss at one M, in terms of the eigenvalues λ of C."""
+class Omitted:
+    """The part of a target that a truncated basis leaves out. No design changes it."""
+
+    count: int = 0
+    """The number of its dimensions."""
+    variance: float = 0.0
+    """The sum of their prior variances."""
+
+
+@dataclass(frozen=True)
+class SmoothedLoss:
+    """A differentiable approximation of a loss at one M, in terms of the eigenvalues λ of C."""
 
     value: float
-    floor: float
-    """Any M' has a loss of at least floor - log tr(N M'), where N = -∂value/∂M."""
-    shares: Floats
+    intercept: float
+    """Any M' has a loss of at least intercept − log tr(N M'), where N = −∂value/∂M."""
+    log_slopes: Floats
     """∂value/∂log λ."""
-    power: float
-    """The shares are proportional to λ to this power."""
-
-
-class Criterion(Protocol):
-    def loss(self, spread: Floats) -> float: ...
-
-    def with_each(self, candidates: Candidates, root: Floats, spread: Floats) -> Floats:
-        """The loss after adding each candidate, by a low-rank update; or a close lower bound on it."""
-
-    def tangent(self, variances: Floats, sharpness: float) -> Tangent:
-        """`sharpness` is how closely to follow a loss that has corners."""
-
-    def block_size(self, readings: int, targets: int) -> int:
-        """The size of the matrix that `with_each` factorises for each candidate."""
+    exponent: float
+    """The slopes are proportional to λ to this power."""
 
 
 @dataclass(frozen=True)
-class Determinant:
-    """D: log det C per target. With fewer targets than coordinates this is Ds."""
+class Criterion(ABC):
+    """A loss for which exp(−loss) is concave and homogeneous in M: an information function (Pukelsheim 1993)."""
 
-    unseen: int = 0
-    """The number of targets that lie outside the coordinates."""
+    omitted: Omitted = field(default_factory=Omitted)
 
-    def loss(self, spread: Floats) -> float:
-        return float(2 * np.log(np.abs(triangle(spread.T).diagonal())).sum() / (len(spread) + self.unseen))
+    @abstractmethod
+    def loss(self, target_root: Floats) -> float:
+        """The logarithm of the size of C."""
 
-    def with_each(self, candidates: Candidates, root: Floats, spread: Floats) -> Floats:
-        gain = _log_det_plus_one(candidates.forms("all", root))
-        if len(spread) < len(root):
-            nuisance = np.linalg.qr(spread.T, mode="complete").Q[:, len(spread) :]
-            gain -= _log_det_plus_one(candidates.forms("nuisance", root @ nuisance))
-        return self.loss(spread) - gain / (len(spread) + self.unseen)
+    @abstractmethod
+    def losses_after_adding(self, candidates: CandidateRows, root: Floats, target_root: Floats) -> Floats:
+        """(n,): the loss after adding each candidate to the design, or a close lower bound on it."""
 
-    def tangent(self, variances: Floats, sharpness: float) -> Tangent:
-        share = 1 / (len(variances) + self.unseen)
-        value = float(share * np.log(variances).sum())
-        return Tangent(value, value, np.full(len(variances), share), 0.0)
+    @abstractmethod
+    def smoothed(self, variances: Floats, sharpness: float) -> SmoothedLoss:
+        """The loss at the eigenvalues of C. `sharpness` says how closely to follow a loss that has corners."""
 
     def block_size(self, readings: int, targets: int) -> int:
+        """The size of the matrix that `losses_after_adding` factorises for each candidate."""
         return readings
 
 
-@dataclass(frozen=True)
-class Trace:
-    """A, and c for one target: log tr C. `unseen` is the variance that lies outside the coordinates."""
+class DOptimality(Criterion):
+    """D-optimality: log det C / q. With fewer targets than coordinates this is Ds-optimality.
 
-    unseen: float = 0.0
+    A candidate multiplies det M by det(I + A M⁻¹ Aᵀ), by the matrix determinant lemma.
+    """
 
-    def loss(self, spread: Floats) -> float:
-        return float(np.log(np.sum(spread**2) + self.unseen))
+    def loss(self, target_root: Floats) -> float:
+        diagonal = triangular_factor(target_root.T).diagonal()
+        log_det = 2 * np.log(np.abs(diagonal)).sum()
+        return float(log_det / (len(target_root) + self.omitted.count))
 
-    def with_each(self, candidates: Candidates, root: Floats, spread: Floats) -> Floats:
-        forms = candidates.forms("all", root)
-        if len(spread) > forms.shape[1] and (forms.shape[1] == 1 or np.abs(root).max() < _WELL_CONDITIONED):
-            gain = np.einsum("nii->n", _solve_plus_one(forms, candidates.forms("target", root @ spread.T)))
+    def losses_after_adding(self, candidates: CandidateRows, root: Floats, target_root: Floats) -> Floats:
+        targets = len(target_root)
+        gain = _log_det_plus_identity(candidates.quadratic_forms("all", root))
+        if targets < len(root):
+            nuisance = np.linalg.qr(target_root.T, mode="complete").Q[:, targets:]
+            gain -= _log_det_plus_identity(candidates.quadratic_forms("nuisance", root @ nuisance))
+        return self.loss(target_root) - gain / (targets + self.omitted.count)
+
+    def smoothed(self, variances: Floats, sharpness: float) -> SmoothedLoss:
+        slope = 1 / (len(variances) + self.omitted.count)
+        value = float(slope * np.log(variances).sum())
+        return SmoothedLoss(value, intercept=value, log_slopes=np.full(len(variances), slope), exponent=0.0)
+
+
+class AOptimality(Criterion):
+    """A-optimality: log tr C. For a target of one number this is c-optimality.
+
+    A candidate lowers C by Bᵀ (I + A M⁻¹ Aᵀ)⁻¹ B with B = A M⁻¹ Kᵀ, by the Woodbury identity.
+    """
+
+    def loss(self, target_root: Floats) -> float:
+        return float(np.log(np.sum(target_root**2) + self.omitted.variance))
+
+    def losses_after_adding(self, candidates: CandidateRows, root: Floats, target_root: Floats) -> Floats:
+        forms = candidates.quadratic_forms("all", root)
+        readings = forms.shape[1]
+        if len(target_root) > readings and (readings == 1 or np.abs(root).max() < _WELL_CONDITIONED):
+            # The short cut needs only B Bᵀ, which is smaller than B.
+            target_forms = candidates.quadratic_forms("target", root @ target_root.T)
+            gain = np.einsum("nii->n", _solve_plus_identity(forms, target_forms))
         else:
-            seen = multiply(candidates.rows, root @ spread.T)
-            gain = np.einsum("nik,nik->n", seen, _solve_plus_one(forms, seen))
-        total = np.sum(spread**2)
-        return np.asarray(np.log(np.maximum(total - gain, _CANCELLATION * total) + self.unseen))
+            covariances = multiply(candidates.rows, root @ target_root.T)
+            gain = np.einsum("nik,nik->n", covariances, _solve_plus_identity(forms, covariances))
+        total = np.sum(target_root**2)
+        remaining = np.maximum(total - gain, _CANCELLATION * total)
+        return np.asarray(np.log(remaining + self.omitted.variance))
 
-    def tangent(self, variances: Floats, sharpness: float) -> Tangent:
-        total = variances.sum() + self.unseen
-        return Tangent(float(np.log(total)), float(np.log(total)), variances / total, 1.0)
-
-    def block_size(self, readings: int, targets: int) -> int:
-        return readings
+    def smoothed(self, variances: Floats, sharpness: float) -> SmoothedLoss:
+        total = variances.sum() + self.omitted.variance
+        value = float(np.log(total))
+        return SmoothedLoss(value, intercept=value, log_slopes=variances / total, exponent=1.0)
 
 
-@dataclass(frozen=True)
-class LargestVariance:
-    """E: the logarithm of the largest eigenvalue of C."""
+class EOptimality(Criterion):
+    """E-optimality: the logarithm of the largest eigenvalue of C.
 
-    def loss(self, spread: Floats) -> float:
-        return float(2 * np.log(np.linalg.norm(spread, 2)))
+    The Woodbury update is made only among the leading eigenvectors of C, which gives a lower bound on the loss.
+    """
 
-    def with_each(self, candidates: Candidates, root: Floats, spread: Floats) -> Floats:
-        size = candidates.rows.shape[1]
-        _, sd, axes = np.linalg.svd(spread, full_matrices=False)
-        leading = axes[: size + _SPARE_DIRECTIONS].T * sd[: size + _SPARE_DIRECTIONS]
-        seen = multiply(candidates.rows, root @ leading)
-        left = leading.T @ leading - seen.swapaxes(1, 2) @ _solve_plus_one(candidates.forms("all", root), seen)
-        return np.asarray(np.log(np.maximum(np.linalg.eigvalsh(left)[:, -1], _CANCELLATION * sd[0] ** 2)))
+    def loss(self, target_root: Floats) -> float:
+        return float(2 * np.log(np.linalg.norm(target_root, 2)))
 
-    def tangent(self, variances: Floats, sharpness: float) -> Tangent:
-        """A p-norm of the eigenvalues. The floor rests on their weighted mean, which is below the largest."""
+    def losses_after_adding(self, candidates: CandidateRows, root: Floats, target_root: Floats) -> Floats:
+        kept = candidates.rows.shape[1] + _SPARE_DIRECTIONS
+        _, sd, axes = np.linalg.svd(target_root, full_matrices=False)
+        leading = axes[:kept].T * sd[:kept]
+        covariances = multiply(candidates.rows, root @ leading)
+        forms = candidates.quadratic_forms("all", root)
+        remaining = leading.T @ leading - covariances.swapaxes(1, 2) @ _solve_plus_identity(forms, covariances)
+        largest = np.linalg.eigvalsh(remaining)[:, -1]
+        return np.asarray(np.log(np.maximum(largest, _CANCELLATION * sd[0] ** 2)))
+
+    def smoothed(self, variances: Floats, sharpness: float) -> SmoothedLoss:
+        """A p-norm of the eigenvalues. The intercept rests on their weighted mean, which is below the largest."""
         largest = variances.max()
         weights = (variances / largest) ** (sharpness - 1)
         powers = weights * variances / largest
-        value = np.log(largest) + np.log(powers.sum()) / sharpness
-        return Tangent(value, np.log(weights @ variances / weights.sum()), powers / powers.sum(), sharpness)
+        return SmoothedLoss(
+            value=np.log(largest) + np.log(powers.sum()) / sharpness,
+            intercept=np.log(weights @ variances / weights.sum()),
+            log_slopes=powers / powers.sum(),
+            exponent=sharpness,
+        )
 
     def block_size(self, readings: int, targets: int) -> int:
         return max(readings, min(targets, readings + _SPARE_DIRECTIONS))
 
 
-def multiply(blocks: Floats, matrix: Floats) -> Floats:
-    """blocks @ matrix, as one large product."""
-    return (blocks.reshape(-1, blocks.shape[2]) @ matrix).reshape(*blocks.shape[:2], matrix.shape[1])
+@dataclass(frozen=True)
+class CriterionEntry:
+    """A criterion, and what it needs of the target."""
+
+    criterion: type[Criterion]
+    is_invariant: bool = False
+    """Whether the best design is the same after any invertible linear change of the target, such as of its units."""
+    needs_scalar_target: bool = False
 
 
-def triangle(rows: Floats) -> Floats:
-    """The triangular R with RᵀR = rowsᵀ rows."""
-    return np.asarray(np.linalg.qr(rows, mode="r"))
+CRITERIA = {
+    "D": CriterionEntry(DOptimality, is_invariant=True),
+    "A": CriterionEntry(AOptimality),
+    "E": CriterionEntry(EOptimality),
+    "c": CriterionEntry(AOptimality, needs_scalar_target=True),
+}
+"""The criteria, by the names that `place.method` takes."""
 
 
-def _log_det_plus_one(forms: Floats) -> Floats:
+def _log_det_plus_identity(forms: Floats) -> Floats:
     if forms.shape[1] == 1:
         return np.asarray(np.log1p(np.maximum(forms[:, 0, 0], 0)))
-    return np.asarray(np.linalg.slogdet(_plus_one(forms)).logabsdet)
+    return np.asarray(np.linalg.slogdet(_plus_identity(forms)).logabsdet)
 
 
-def _solve_plus_one(forms: Floats, right: Floats) -> Floats:
-    return right / (1 + forms) if forms.shape[1] == 1 else np.asarray(np.linalg.solve(_plus_one(forms), right))
+def _solve_plus_identity(forms: Floats, right_side: Floats) -> Floats:
+    if forms.shape[1] == 1:
+        return right_side / (1 + forms)
+    return np.asarray(np.linalg.solve(_plus_identity(forms), right_side))
 
 
-def _plus_one(forms: Floats) -> Floats:
+def _plus_identity(forms: Floats) -> Floats:
     """I + forms, kept invertible where round-off would swallow the I."""
     return np.asarray(forms + np.eye(forms.shape[1]) * (1 + _CANCELLATION * forms))

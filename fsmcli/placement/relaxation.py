@@ -1,8 +1,9 @@
-"""A floor under the loss of every feasible design, from the convex relaxation.
+"""A lower bound on the loss of every feasible design, from the convex relaxation.
 
-The relaxation lets a design be any mixture of feasible ones. It is solved by simplicial decomposition:
-Newton's method finds the best mixture of the designs met so far, and a linear problem brings in the next.
-Each step yields a valid floor, so stopping early only loosens it.
+The relaxation lets a design be any mixture of feasible ones: an approximate design, in Kiefer's sense. It is solved by
+the fully corrective Frank–Wolfe method (Frank and Wolfe 1956), also called simplicial decomposition (von Hohenbalken
+1977). A linear problem brings in the next design, and Newton's method finds the best mixture of the designs so far.
+By the Kiefer–Wolfowitz equivalence theorem each step gives a valid bound, so stopping early only loosens it.
 """
 
 from dataclasses import dataclass
@@ -11,146 +12,205 @@ import numpy as np
 
 from fsmcli.hints import Floats
 from fsmcli.placement.constraints import Constraints, Design
-from fsmcli.placement.objective import Objective, SmoothedObjective
+from fsmcli.placement.feasibility import best_subset
+from fsmcli.placement.objective import Objective
+from fsmcli.placement.smoothing import SmoothedObjective
 
-# The floor is good enough when it is this close to the relaxed optimum: 0.002% in efficiency.
-TOLERANCE = 2e-5
-# Operations allowed, in the unit of `Objective.scan_cost`: about a second.
+GAP_TOLERANCE = 2e-5
+"""A loss this close to a lower bound counts as optimal. It is 0.002% in efficiency."""
+# The operations allowed, in the unit of `Objective.scan_cost`: about a second. They set the number of steps.
 _EFFORT = 2e9
-_STEPS = range(8, 400)
+_LEAST_STEPS = 8
+_MOST_STEPS = 400
+# What the Newton steps after each scan cost for one scenario: a fixed part, and this multiple of r³.
+_NEWTON_OVERHEAD = 3e6
+_NEWTON_FACTORISATIONS = 100
+# The mixture need not be solved exactly, since the next Frank–Wolfe step changes it again.
 _NEWTON_STEPS = 8
+# The line search halves a step this often at most, and asks for this share of the predicted fall (Armijo's rule).
 _HALVINGS = 25
-# Keeps M invertible on the way to a singular optimum. The floor is valid for any value.
+_SUFFICIENT_DECREASE = 1e-4
+# These are added to the diagonal of the Hessian, which is singular if two designs have the same information.
+_RELATIVE_DAMPING = 1e-12
+_ABSOLUTE_DAMPING = 1e-14
+# Keeps M invertible on the way to a singular optimum. The bound is valid for any value.
 _RIDGE = 1e-7
-# How closely the stand-in follows a loss with corners: at first, and at most.
-_SHARPNESS = (4.0, 16384.0)
+# The smoothing of a loss with corners starts mild, and is sharpened whenever it is what loosens the bound.
+_FIRST_SHARPNESS = 4.0
+_SHARPNESS_GROWTH = 4
+_MOST_SHARPNESS = 16384.0
+# The search for the budget's multiplier ends after this many steps, or once it gains less than this share.
+_MULTIPLIER_STEPS = 25
+_MULTIPLIER_TOLERANCE = 1e-12
 
 
 @dataclass(frozen=True)
-class Relaxed:
-    floor: float
+class Relaxation:
+    """The outcome of `relax`."""
+
+    lower_bound: float
     """No feasible design has a lower loss."""
     weights: Floats
-    """How often the best mixture found uses each candidate."""
+    """(n,): how often the best mixture that was found uses each candidate."""
 
 
-def relax(objective: Objective, constraints: Constraints, count: int, start: Design) -> Relaxed:
-    """Solve the relaxation for designs of up to `count` observations, from a feasible one."""
-    mixture = _Mixture.of(objective, np.bincount(start, minlength=len(constraints)).astype(float))
-    ceiling, floor, sharpness = objective.loss(start), -np.inf, _SHARPNESS[0]
+def relax(objective: Objective, constraints: Constraints, count: int | None, start: Design) -> Relaxation:
+    """Solve the relaxation for designs of up to `count` observations, or within the budget, from a feasible one."""
+    count = count or constraints.max_count
+    mixture = _Mixture(objective, _weights_of(start, len(constraints)))
+    start_loss = objective.loss(start)
+    lower_bound = -np.inf
+    sharpness = _FIRST_SHARPNESS
     rows = [scenario.rows for scenario in objective.scenarios]
-    bases = [scenario.base[None] for scenario in objective.scenarios]
-    step_cost = objective.scan_cost + sum(3e6 + 100 * each.shape[2] ** 3 for each in rows)
-    for _ in range(int(np.clip(_EFFORT / step_cost, _STEPS.start, _STEPS.stop))):
-        touch = mixture.touch(mixture.shares, sharpness)
-        weights, most = _best_weights(touch.scores(rows), constraints, count)
-        gap = float(np.log(most + touch.scores(bases)[0]))
-        floor = max(floor, touch.floor - gap)
-        if min(ceiling, touch.value) - floor < TOLERANCE:
+    known_rows = [scenario.known_rows[None] for scenario in objective.scenarios]
+    for _ in range(_affordable_steps(objective)):
+        smoothed = mixture.smoothed(mixture.shares, sharpness)
+        weights, score_bound = _maximise_score(smoothed.scores(rows), constraints, count)
+        duality_gap = float(np.log(score_bound + smoothed.scores(known_rows)[0]))
+        lower_bound = max(lower_bound, smoothed.intercept - duality_gap)
+        if min(start_loss, smoothed.value) - lower_bound < GAP_TOLERANCE:
             break
-        if gap < (touch.value - touch.floor) / 2:
-            sharpness = min(4 * sharpness, _SHARPNESS[1])
+        smoothing_gap = smoothed.value - smoothed.intercept
+        if duality_gap < smoothing_gap / 2:
+            sharpness = min(_SHARPNESS_GROWTH * sharpness, _MOST_SHARPNESS)
         mixture.add(weights)
-        mixture.improve(sharpness)
-    return Relaxed(floor, mixture.shares @ mixture.weights)
+        mixture.optimise_shares(sharpness)
+    return Relaxation(lower_bound, mixture.shares @ mixture.weights)
 
 
-@dataclass
+def _affordable_steps(objective: Objective) -> int:
+    newton_cost = sum(
+        _NEWTON_OVERHEAD + _NEWTON_FACTORISATIONS * scenario.dimension**3 for scenario in objective.scenarios
+    )
+    return int(np.clip(_EFFORT / (objective.scan_cost + newton_cost), _LEAST_STEPS, _MOST_STEPS))
+
+
 class _Mixture:
-    """Shares of a few designs, each held as its information matrix in every scenario."""
+    """A convex combination of k designs, each held as its information matrix in every scenario."""
 
-    objective: Objective
-    weights: Floats
-    """(designs, n)."""
-    matrices: list[Floats]
-    shares: Floats
-
-    @classmethod
-    def of(cls, objective: Objective, weights: Floats) -> "_Mixture":
-        return cls(objective, weights[None], _information(objective, weights), np.ones(1))
+    def __init__(self, objective: Objective, weights: Floats) -> None:
+        self._objective = objective
+        self._matrices = _information_matrices(objective, weights)
+        """(k, r, r) for each scenario."""
+        self.weights = weights[None]
+        """(k, n): how often each design uses each candidate."""
+        self.shares: Floats = np.ones(1)
+        """(k,), with the sum 1."""
 
     def add(self, weights: Floats) -> None:
-        new = _information(self.objective, weights)
-        self.matrices = [np.concatenate(pair) for pair in zip(self.matrices, new, strict=True)]
-        self.weights, self.shares = np.vstack([self.weights, weights]), np.append(self.shares, 0.0)
+        """Take in another design, with the share 0."""
+        new_matrices = _information_matrices(self._objective, weights)
+        self._matrices = [np.concatenate(pair) for pair in zip(self._matrices, new_matrices, strict=True)]
+        self.weights = np.vstack([self.weights, weights])
+        self.shares = np.append(self.shares, 0.0)
 
-    def touch(self, shares: Floats, sharpness: float) -> SmoothedObjective:
+    def smoothed(self, shares: Floats, sharpness: float) -> SmoothedObjective:
+        """The smoothed objective at the mixture with these shares."""
         roots = []
-        for matrices in self.matrices:
-            values, axes = np.linalg.eigh(np.tensordot(shares, matrices, 1))
-            roots.append(axes / np.sqrt(np.maximum(values, 0) + _RIDGE))
-        return self.objective.touch(roots, sharpness)
+        for matrices in self._matrices:
+            values, vectors = np.linalg.eigh(np.tensordot(shares, matrices, 1))
+            roots.append(vectors / np.sqrt(np.maximum(values, 0) + _RIDGE))
+        return SmoothedObjective.at(self._objective, roots, sharpness)
 
-    def improve(self, sharpness: float) -> None:
-        """Newton steps in the shares. A design whose share reaches zero is dropped."""
-        touch = self.touch(self.shares, sharpness)
+    def optimise_shares(self, sharpness: float) -> None:
+        """Take damped Newton steps in the shares, and drop the designs whose share reaches zero."""
+        current = self.smoothed(self.shares, sharpness)
         for _ in range(_NEWTON_STEPS):
-            gradient, hessian = touch.derivatives(self.matrices)
+            gradient, hessian = current.derivatives(self._matrices)
             step = _newton_step(gradient, hessian, self.shares)
             slope = float(gradient @ step)
-            if slope > -(TOLERANCE**2):
+            if slope > -(GAP_TOLERANCE**2):
                 break
             for length in 0.5 ** np.arange(_HALVINGS):
-                trial = self.touch(self.shares + length * step, sharpness)
-                if trial.value <= touch.value + 1e-4 * length * slope:
-                    self.shares, touch = self.shares + length * step, trial
+                trial_shares = self.shares + length * step
+                trial = self.smoothed(trial_shares, sharpness)
+                if trial.value <= current.value + _SUFFICIENT_DECREASE * length * slope:
+                    self.shares = trial_shares
+                    current = trial
                     break
-            if length == 1 and slope > -TOLERANCE / 10:
+            if length == 1 and slope > -GAP_TOLERANCE / 10:
                 break
         kept = self.shares > 0
-        self.weights, self.shares = self.weights[kept], self.shares[kept]
-        self.matrices = [each[kept] for each in self.matrices]
+        self.weights = self.weights[kept]
+        self.shares = self.shares[kept]
+        self._matrices = [matrices[kept] for matrices in self._matrices]
 
 
-def _information(objective: Objective, weights: Floats) -> list[Floats]:
+def _weights_of(design: Design, candidates: int) -> Floats:
+    return np.bincount(design, minlength=candidates).astype(float)
+
+
+def _information_matrices(objective: Objective, weights: Floats) -> list[Floats]:
+    """M as (1, r, r) in each scenario, for the design that uses the candidates with these weights."""
     used = np.flatnonzero(weights)
     scale = np.sqrt(weights[used])[:, None, None]
-    stacks = (np.vstack([each.base, *(each.rows[used] * scale)]) for each in objective.scenarios)
-    return [(stack.T @ stack)[None] for stack in stacks]
+    matrices = []
+    for scenario in objective.scenarios:
+        rows = np.vstack([scenario.known_rows, *(scenario.rows[used] * scale)])
+        matrices.append((rows.T @ rows)[None])
+    return matrices
 
 
 def _newton_step(gradient: Floats, hessian: Floats, shares: Floats) -> Floats:
-    """Descend the quadratic model on the simplex, fixing each share at zero as it gets there."""
-    hessian = hessian + np.diag(1e-12 * np.abs(hessian.diagonal()) + 1e-14)
-    new, free = shares.copy(), np.ones(len(shares), dtype=bool)
-    while free.sum() > 1:
-        size = int(free.sum())
+    """Minimise the quadratic model on the simplex by an active-set method: a share that reaches zero stays there."""
+    hessian = hessian + np.diag(_RELATIVE_DAMPING * np.abs(hessian.diagonal()) + _ABSOLUTE_DAMPING)
+    new_shares = shares.copy()
+    is_free = np.ones(len(shares), dtype=bool)
+    while is_free.sum() > 1:
+        size = int(is_free.sum())
+        # The last row and column of this Karush–Kuhn–Tucker system keep the sum of the shares.
         system = np.ones((size + 1, size + 1))
-        system[:size, :size], system[size, size] = hessian[np.ix_(free, free)], 0
-        move = np.linalg.solve(system, np.append(-(gradient + hessian @ (new - shares))[free], 0))[:size]
-        room = np.divide(new[free], -move, out=np.full(size, np.inf), where=move < 0)
-        new[free] = np.maximum(new[free] + min(1, room.min()) * move, 0)
-        if room.min() >= 1:
+        system[:size, :size] = hessian[np.ix_(is_free, is_free)]
+        system[size, size] = 0
+        model_gradient = gradient + hessian @ (new_shares - shares)
+        move = np.linalg.solve(system, np.append(-model_gradient[is_free], 0))[:size]
+
+        lengths_to_zero = np.divide(new_shares[is_free], -move, out=np.full(size, np.inf), where=move < 0)
+        longest = lengths_to_zero.min()
+        new_shares[is_free] = np.maximum(new_shares[is_free] + min(1, longest) * move, 0)
+        if longest >= 1:
             break
-        blocked = np.flatnonzero(free)[np.argmin(room)]
-        new[blocked], free[blocked] = 0, False
-    return np.asarray(new / new.sum() - shares)
+        blocking = np.flatnonzero(is_free)[np.argmin(lengths_to_zero)]
+        new_shares[blocking] = 0
+        is_free[blocking] = False
+    return np.asarray(new_shares / new_shares.sum() - shares)
 
 
-def _best_weights(scores: Floats, constraints: Constraints, count: int) -> tuple[Floats, float]:
-    """The mixture of designs with the highest total score, and a ceiling over every feasible design's.
+def _maximise_score(scores: Floats, constraints: Constraints, count: int) -> tuple[Floats, float]:
+    """The linear problem of Frank–Wolfe: the weights with the highest total score, and a bound on any design's total.
 
-    The budget enters by a Lagrange multiplier, found where the lines of two designs cross.
+    The budget enters by Lagrangian relaxation. As functions of the multiplier, the totals of a design over the budget
+    and of one within it are two lines, and the next multiplier is where they cross.
     """
-
-    def best_at(price: float) -> Floats:
-        values = scores - price * constraints.cost
-        if constraints.replicates:
-            return np.asarray(count * ((np.arange(len(values)) == np.argmax(values)) & (values > 0)), dtype=float)
-        chosen = constraints.best_subset(values, count, exactly=False)
-        return np.bincount(chosen, minlength=len(values)).astype(float)
-
-    cost, budget = constraints.cost, constraints.allowance
-    dear, cheap = best_at(0.0), np.zeros(len(scores))
-    ceiling = float(dear @ scores)
-    if dear @ cost <= budget:
-        return dear, ceiling
-    for _ in range(_HALVINGS):
-        price = max(float((dear - cheap) @ scores / ((dear - cheap) @ cost)), 0.0)
-        found = best_at(price)
-        ceiling = min(ceiling, float(found @ scores + price * (budget - found @ cost)))
-        if (found - dear) @ (scores - price * cost) <= 1e-12 * ceiling:
+    cost = constraints.cost
+    budget = constraints.cost_limit
+    expensive = _best_without_budget(scores, constraints, count)
+    affordable = np.zeros(len(scores))
+    bound = float(expensive @ scores)
+    if expensive @ cost <= budget:
+        return expensive, bound
+    for _ in range(_MULTIPLIER_STEPS):
+        difference = expensive - affordable
+        multiplier = max(float(difference @ scores / (difference @ cost)), 0.0)
+        net_scores = scores - multiplier * cost
+        best = _best_without_budget(net_scores, constraints, count)
+        bound = min(bound, float(best @ scores + multiplier * (budget - best @ cost)))
+        if (best - expensive) @ net_scores <= _MULTIPLIER_TOLERANCE * bound:
             break
-        dear, cheap = (found, cheap) if found @ cost > budget else (dear, found)
-    share = (budget - cheap @ cost) / ((dear - cheap) @ cost)
-    return share * dear + (1 - share) * cheap, ceiling
+        if best @ cost > budget:
+            expensive = best
+        else:
+            affordable = best
+    share = (budget - affordable @ cost) / ((expensive - affordable) @ cost)
+    return share * expensive + (1 - share) * affordable, bound
+
+
+def _best_without_budget(scores: Floats, constraints: Constraints, count: int) -> Floats:
+    """The weights of the design of up to `count` observations with the highest total score."""
+    if not constraints.replicates:
+        return _weights_of(best_subset(constraints, scores, count, exactly=False), len(scores))
+    weights = np.zeros(len(scores))
+    best = np.argmax(scores)
+    if scores[best] > 0:
+        weights[best] = count
+    return weights

@@ -7,14 +7,16 @@ import pytest
 
 from fsmcli.placement.certificate import certify
 from fsmcli.placement.constraints import Constraints
-from fsmcli.placement.counts import fewest_that_reach
-from fsmcli.placement.criteria import Determinant, LargestVariance, Trace
+from fsmcli.placement.counts import fewest_that_suffice
+from fsmcli.placement.criteria import AOptimality, DOptimality, EOptimality
 from fsmcli.placement.objective import Objective
+from fsmcli.placement.preconditioner import Preconditioner
 from fsmcli.placement.relaxation import relax
-from fsmcli.placement.scenario import Preconditioner, Scenario
+from fsmcli.placement.scenario import Scenario
 from fsmcli.placement.search import EFFORT, Search
+from fsmcli.placement.smoothing import SmoothedObjective
 
-CRITERIA = [Determinant(), Trace(), LargestVariance()]
+CRITERIA = [DOptimality(), AOptimality(), EOptimality()]
 
 
 def scenario_of(rows, criterion, target=None, prior=0.0):
@@ -33,41 +35,44 @@ def unconstrained(n, **limits):
 @pytest.mark.parametrize("targets", [2, 70])
 def test_low_rank_updates_follow_a_changing_design(criterion, size, targets):
     generator = np.random.default_rng(0)
-    rows, target = generator.standard_normal((20, size, 70)), generator.standard_normal((targets, 70))
+    rows = generator.standard_normal((20, size, 70))
+    target = generator.standard_normal((targets, 70))
     scenario = scenario_of(rows, criterion, target, prior=0.5)
     for design in ([], [3], [3, 7], [3, 7, 7], [3, 9, 7], [1, 2, 4, 5, 6], [1, 2, 4, 5]):
         direct = [scenario.loss([*design, candidate]) for candidate in range(20)]
-        assert scenario.with_each(design) == pytest.approx(direct, abs=1e-9)
+        assert scenario.losses_after_adding(design) == pytest.approx(direct, abs=1e-9)
 
 
 @pytest.mark.parametrize("criterion", CRITERIA)
 @pytest.mark.parametrize("worst", [None, np.array([0.1, -0.2])])
-def test_the_stand_in_has_the_derivatives_that_it_reports(criterion, worst):
+def test_the_smoothed_objective_has_the_derivatives_that_it_reports(criterion, worst):
     generator = np.random.default_rng(1)
     target = generator.standard_normal((3, 4))
     scenarios = [scenario_of(generator.standard_normal((6, 2, 4)), criterion, target) for _ in range(2)]
     objective = Objective(tuple(scenarios), worst)
-    matrices = [each.rows.swapaxes(1, 2) @ each.rows for each in scenarios]
+    matrices = [scenario.rows.swapaxes(1, 2) @ scenario.rows for scenario in scenarios]
 
-    def touch(weights):
-        inverses = [np.linalg.inv(np.tensordot(weights, each, 1)) for each in matrices]
-        return objective.touch([np.linalg.cholesky(each) for each in inverses], 5.0)
+    def smoothed(weights):
+        inverses = [np.linalg.inv(np.tensordot(weights, terms, 1)) for terms in matrices]
+        return SmoothedObjective.at(objective, [np.linalg.cholesky(inverse) for inverse in inverses], 5.0)
 
-    weights, step = generator.uniform(0.5, 1, 6), 1e-5 * generator.standard_normal(6)
-    gradient, hessian = touch(weights).derivatives(matrices)
-    ahead, behind = touch(weights + step), touch(weights - step)
+    weights = generator.uniform(0.5, 1, 6)
+    step = 1e-5 * generator.standard_normal(6)
+    gradient, hessian = smoothed(weights).derivatives(matrices)
+    ahead = smoothed(weights + step)
+    behind = smoothed(weights - step)
     assert ahead.value - behind.value == pytest.approx(2 * gradient @ step, rel=1e-6)
     change = ahead.derivatives(matrices)[0] - behind.derivatives(matrices)[0]
     assert change == pytest.approx(2 * hessian @ step, rel=1e-5, abs=1e-12)
-    assert touch(weights).scores([each.rows for each in scenarios]) == pytest.approx(-gradient)
+    assert smoothed(weights).scores([scenario.rows for scenario in scenarios]) == pytest.approx(-gradient)
 
 
 @pytest.mark.parametrize(
     ("criterion", "count", "points", "variance"),
     [
-        (Determinant(), 3, [-1, 0, 1], 4 ** (-1 / 3)),
-        (Trace(), 4, [-1, 0, 0, 1], 8 / 4),
-        (LargestVariance(), 5, [-1, 0, 0, 0, 1], 5 / 5),
+        (DOptimality(), 3, [-1, 0, 1], 4 ** (-1 / 3)),
+        (AOptimality(), 4, [-1, 0, 0, 1], 8 / 4),
+        (EOptimality(), 5, [-1, 0, 0, 0, 1], 5 / 5),
     ],
 )
 def test_the_textbook_designs_for_a_parabola(criterion, count, points, variance):
@@ -77,8 +82,8 @@ def test_the_textbook_designs_for_a_parabola(criterion, count, points, variance)
     limits = unconstrained(len(x), replicates=True)
     design = Search(objective, limits, np.random.default_rng(0), EFFORT / 5).best(count)
     assert x[design] == pytest.approx(points)
-    floor = relax(objective, limits, count, list(range(10, 10 * count + 1, 10))).floor
-    assert 0.999 * variance < np.exp(floor) <= variance
+    bound = relax(objective, limits, count, list(range(10, 10 * count + 1, 10))).lower_bound
+    assert 0.999 * variance < np.exp(bound) <= variance
 
 
 @pytest.mark.parametrize("worst", [False, True])
@@ -87,26 +92,28 @@ def test_robust_designs_match_enumeration(worst):
     jacobians = [np.column_stack([np.exp(-k * time), time * np.exp(-k * time)]) for k in (0.3, 1, 3)]
     designs = list(combinations(range(14), 3))
     losses = np.array(
-        [[-np.linalg.slogdet(each[list(d)].T @ each[list(d)])[1] / 2 for each in jacobians] for d in designs]
+        [[-np.linalg.slogdet(rows[list(d)].T @ rows[list(d)])[1] / 2 for rows in jacobians] for d in designs]
     )
     combined = (losses - losses.min(axis=0)).max(axis=1) if worst else losses.mean(axis=1)
-    scenarios = tuple(scenario_of(each[:, None], Determinant()) for each in jacobians)
-    objective, limits = Objective(scenarios, losses.min(axis=0) if worst else None), unconstrained(14)
+    scenarios = tuple(scenario_of(rows[:, None], DOptimality()) for rows in jacobians)
+    objective = Objective(scenarios, losses.min(axis=0) if worst else None)
+    limits = unconstrained(14)
     design = Search(objective, limits, np.random.default_rng(0), EFFORT / 5).best(3)
     assert tuple(design) == designs[np.argmin(combined)]
-    assert combined.min() - 0.1 < relax(objective, limits, 3, design).floor <= combined.min() + 1e-10
-    assert certify(objective, limits, 3, design).floor == pytest.approx(combined.min(), abs=1e-4)
+    assert combined.min() - 0.1 < relax(objective, limits, 3, design).lower_bound <= combined.min() + 1e-10
+    assert certify(objective, limits, 3, design).lower_bound == pytest.approx(combined.min(), abs=1e-4)
 
 
 @pytest.mark.parametrize(
     ("needed", "feasible", "answer"), [(1, 9, 1), (37, 99, 37), (37, 37, 37), (37, 36, None), (101, 200, None)]
 )
 def test_the_fewest_is_found_below_the_first_infeasible_count(needed, feasible, answer):
-    assert fewest_that_reach(lambda count: count >= needed if count <= feasible else None, 100) == answer
+    assert fewest_that_suffice(lambda count: count >= needed if count <= feasible else None, 100) == answer
 
 
 def test_d_prefers_a_poor_regular_design_to_a_rich_singular_one():
-    rich, poor = np.diag([1.0] * 7 + [0.0]), np.diag([0.01] * 7 + [1.0])
-    objective = Objective((scenario_of(np.array([rich, poor]), Determinant()),))
+    rich = np.diag([1.0] * 7 + [0.0])
+    poor = np.diag([0.01] * 7 + [1.0])
+    objective = Objective((scenario_of(np.array([rich, poor]), DOptimality()),))
     assert objective.loss([0]) < objective.loss([1])
     assert Search(objective, unconstrained(2), np.random.default_rng(0)).best(1) == [1]

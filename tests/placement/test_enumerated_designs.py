@@ -10,17 +10,19 @@ import pytest
 from fsmcli.errors import InputError
 from fsmcli.placement.certificate import certify
 from fsmcli.placement.constraints import Constraints
-from fsmcli.placement.criteria import Determinant, LargestVariance, Trace
+from fsmcli.placement.criteria import AOptimality, DOptimality, EOptimality
+from fsmcli.placement.feasibility import completion, require_feasible_count
 from fsmcli.placement.objective import Objective
+from fsmcli.placement.preconditioner import Preconditioner
 from fsmcli.placement.relaxation import relax
-from fsmcli.placement.scenario import Preconditioner, Scenario
+from fsmcli.placement.scenario import Scenario
 from fsmcli.placement.search import EFFORT, Search
 
 PROBLEMS = 200
 CRITERIA = {
-    "D": (Determinant(), lambda variances: np.log(variances).mean(axis=-1)),
-    "A": (Trace(), lambda variances: np.log(variances.sum(axis=-1))),
-    "E": (LargestVariance(), lambda variances: np.log(variances.max(axis=-1))),
+    "D": (DOptimality(), lambda variances: np.log(variances).mean(axis=-1)),
+    "A": (AOptimality(), lambda variances: np.log(variances.sum(axis=-1))),
+    "E": (EOptimality(), lambda variances: np.log(variances.max(axis=-1))),
 }
 
 
@@ -58,7 +60,9 @@ def draw_constraints(generator, n, count, kind):
 def make_problem(seed):
     """Sums of exponentials or random rows, in wild units, with each criterion and kind of constraint."""
     generator = np.random.default_rng(seed)
-    n, p, size = generator.integers(8, 12), generator.integers(2, 5), generator.integers(1, 3)
+    n = generator.integers(8, 12)
+    p = generator.integers(2, 5)
+    size = generator.integers(1, 3)
     count = int(-(-p // size) + generator.integers(0, 2))
     kind = ["none", "budget", "time", "space", "replicates", "spend", "all"][seed % 7]
     limits = draw_constraints(generator, n, count, kind)
@@ -70,7 +74,7 @@ def make_problem(seed):
     criterion, measure = CRITERIA["DAE"[seed % 3]]
 
     choose = combinations_with_replacement if limits.replicates else combinations
-    sizes = range(1, limits.most + 1) if kind == "spend" else [count]
+    sizes = range(1, limits.max_count + 1) if kind == "spend" else [count]
     designs = [design for k in sizes for design in choose(range(n), k) if feasible(design, limits)]
     losses = {}
     for design in designs:
@@ -87,10 +91,13 @@ def make_problem(seed):
 @cache
 def solved():
     """(problem, design, best loss) for the first PROBLEMS seeds that have a regular feasible design."""
-    results, seed = [], 0
+    results = []
+    seed = 0
     while len(results) < PROBLEMS:
-        problem, seed = make_problem(seed), seed + 1
-        if np.isfinite(best := min(problem.losses.values(), default=np.inf)):
+        problem = make_problem(seed)
+        seed += 1
+        best = min(problem.losses.values(), default=np.inf)
+        if np.isfinite(best):
             search = Search(problem.objective, problem.constraints, np.random.default_rng(0), EFFORT / 60)
             results.append((problem, search.best(problem.count), best))
     return results
@@ -104,8 +111,8 @@ def test_a_short_search_alone_is_feasible_and_nearly_always_optimal():
 def test_the_certificate_is_true_and_finds_the_optimum():
     for problem, design, best in solved():
         certificate = certify(problem.objective, problem.constraints, problem.count, design)
-        assert certificate.floor <= best
-        assert not certificate.exhaustive or certificate.floor > best - 1e-3
+        assert certificate.lower_bound <= best
+        assert not certificate.exhaustive or certificate.lower_bound > best - 1e-3
         assert problem.losses[tuple(certificate.best)] == pytest.approx(best, abs=1e-4)
         assert problem.objective.exact_loss(design) == pytest.approx(problem.losses[tuple(design)], abs=1e-6)
 
@@ -113,8 +120,8 @@ def test_the_certificate_is_true_and_finds_the_optimum():
 def test_the_relaxation_holds_from_the_worst_start():
     for problem, _, best in solved()[::7]:
         worst = list(max(problem.losses, key=problem.losses.get))
-        count = problem.count or problem.constraints.most
-        assert relax(problem.objective, problem.constraints, count, worst).floor <= best + 1e-10
+        count = problem.count or problem.constraints.max_count
+        assert relax(problem.objective, problem.constraints, count, worst).lower_bound <= best + 1e-10
 
 
 @pytest.mark.parametrize("kind", ["budget", "time", "space", "all"])
@@ -123,7 +130,7 @@ def test_a_count_is_refused_exactly_when_no_design_has_it(kind):
         limits = draw_constraints(np.random.default_rng(seed), 9, 2, kind)
         for count in range(1, 8):
             if any(feasible(design, limits) for design in combinations(range(9), count)):
-                assert feasible(limits.complete([], count), limits)
+                assert feasible(completion(limits, [], count), limits)
             else:
                 with pytest.raises(InputError, match=r"place\.(budget|min_spacing)"):
-                    limits.require(count)
+                    require_feasible_count(limits, count)

@@ -58,7 +58,7 @@ def _rivals(planner: Planner, design: Design) -> dict[str, Design | None]:
     with suppress(InputError):  # Without the start time, the rule may have no design of this count.
         rivals["rule"] = design if options.method == "fsm" and not options.is_fixed else planner.ruling(count).design
     if options.choose == "times":
-        rivals["even"] = evenly_spaced(constraints, count, constraints.time[0] == planner.context.times[0])
+        rivals["even"] = evenly_spaced(constraints, count, skip_first=constraints.time[0] == planner.context.times[0])
     objective = planner.objective(planner.rivals(design))
     return rivals | {"random": median_random(objective, constraints, count, planner.context.generator("place.random"))}
 

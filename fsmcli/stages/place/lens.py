@@ -9,7 +9,7 @@ from fsmcli.hints import Floats, Ints
 from fsmcli.interfaces import Linearization, Readings, Weights
 from fsmcli.linear.lanczos import leading_eigenpairs
 from fsmcli.machine import require_memory
-from fsmcli.placement.criteria import triangle
+from fsmcli.placement.blocks import triangular_factor
 from fsmcli.stages.context import Context
 from fsmcli.stages.place.menu import CandidateSet
 from fsmcli.stages.place.noise import expected_noise, joined, require_independent
@@ -87,7 +87,7 @@ class ReducedJacobian:
         if (data := context.observations) is None:
             return np.zeros((0, self.basis.shape[1]))
         seen = context.view.select(data.readings).linearize(self.control).apply(self.directions())
-        return triangle(data.noise.whiten(seen))
+        return triangular_factor(data.noise.whiten(seen))
 
     def blocks(self, readings: Readings, sizes: Ints) -> tuple[Floats, Floats]:
         """For candidates whose readings come in runs of `sizes`: whitened rows (n, b, r), and power.

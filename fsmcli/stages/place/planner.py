@@ -9,11 +9,12 @@ from fsmcli.errors import InputError, NumericalError, bad_input
 from fsmcli.hints import Floats, Ints
 from fsmcli.placement.certificate import Certificate, certify
 from fsmcli.placement.constraints import Design
-from fsmcli.placement.counts import fewest_that_can_do, fewest_that_reach
-from fsmcli.placement.criteria import Determinant
+from fsmcli.placement.counts import fewest_for_estimability, fewest_that_suffice
+from fsmcli.placement.criteria import DOptimality
 from fsmcli.placement.objective import Objective
-from fsmcli.placement.rule import Move, Rule, RuleDesign
-from fsmcli.placement.scenario import Preconditioner, Scenario
+from fsmcli.placement.peaks import Move, PeakRule, RuleDesign
+from fsmcli.placement.preconditioner import Preconditioner
+from fsmcli.placement.scenario import Scenario
 from fsmcli.placement.search import EFFORT, Search
 from fsmcli.spec.schema.place import MOST_OBSERVATIONS
 from fsmcli.stages.place.draws import draw_controls
@@ -89,7 +90,7 @@ class Planner:
             return None
         if self.has_field:
             return self._count_for_field()
-        return None if options.method == "fsm" else fewest_that_can_do(self.nominal, self.gramian, constraints)
+        return None if options.method == "fsm" else fewest_for_estimability(self.nominal, self.gramian, constraints)
 
     @cached_property
     def fewest(self) -> int | None:
@@ -108,7 +109,7 @@ class Planner:
         everything = list(range(len(constraints)))
         if not meets(everything) and not constraints.replicates:
             return None
-        return fewest_that_reach(reaches, MOST_OBSERVATIONS if constraints.replicates else _MOST_DISTINCT)
+        return fewest_that_suffice(reaches, MOST_OBSERVATIONS if constraints.replicates else _MOST_DISTINCT)
 
     def is_precise(self, design: Design) -> bool:
         found = self.predicted_sd(design)
@@ -122,7 +123,7 @@ class Planner:
     def ruling(self, count: int | None) -> RuleDesign:
         rule, rows = self._rule
         ruling = rule.apply(count)
-        moves = (replace(move, peak=rows[move.peak], to=rows[move.to]) for move in ruling.moves)
+        moves = (replace(move, peak=rows[move.peak], destination=rows[move.destination]) for move in ruling.moves)
         return RuleDesign(rows[ruling.design].tolist(), tuple(moves))
 
     def search(self, objective: Objective, effort: float) -> Search:
@@ -186,7 +187,7 @@ class Planner:
         """G without the priors, judged by D in the user's units. Only for a full basis."""
         rows, base = self._blocks[0], self._lens.data_rows
         frame = Preconditioner.of(rows, base, self.context.view.accuracy)
-        return Scenario.of(frame, rows, base, self._lens.directions(), Determinant())
+        return Scenario.of(frame, rows, base, self._lens.directions(), DOptimality())
 
     @cached_property
     def _lens(self) -> ReducedJacobian:
@@ -211,7 +212,7 @@ class Planner:
         return least
 
     @cached_property
-    def _rule(self) -> tuple[Rule, Ints]:
+    def _rule(self) -> tuple[PeakRule, Ints]:
         """The rule on its own candidates, and where those are on the menu."""
         grid, time, by_time = self.context.times, self.menu.heads.time, self.options.choose == "times"
         given = self.options.times is not None and not by_time
@@ -224,12 +225,12 @@ class Planner:
             power = self._blocks[1]
         gramian = None if self.is_light or (self.has_field and by_time) else self._volume().take(rows)
         curves = power.sum(axis=1, keepdims=True) if self.has_field else power
-        return Rule(curves[rows], self.menu.constraints.take(rows), gramian, by_time), rows
+        return PeakRule(curves[rows], self.menu.constraints.take(rows), gramian, by_time), rows
 
     def _volume(self) -> Scenario:
         """What the rule consults beyond its peaks: G or, for a field, G with the priors."""
         if self.has_field:
-            return self.nominal.aimed_at(np.eye(self._lens.basis.shape[1]), Determinant())
+            return self.nominal.with_target(np.eye(self._lens.basis.shape[1]), DOptimality())
         return self.gramian
 
     def _explain(self, move: Move) -> str:
@@ -237,5 +238,5 @@ class Planner:
         why = "is already taken" if move.reason == "taken" else "would leave G singular"
         return (
             f"The squared sensitivity to {name} peaks at {self.menu.label(move.peak)}, which {why}; "
-            f"the rule moves to {self.menu.label(move.to)}, the best that raises the rank."
+            f"the rule moves to {self.menu.label(move.destination)}, the best that raises the rank."
         )

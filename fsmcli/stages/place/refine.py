@@ -6,7 +6,7 @@ import numpy as np
 
 from fsmcli.hints import Floats, Ints
 from fsmcli.placement.constraints import Design
-from fsmcli.placement.refine import Movable, refine
+from fsmcli.placement.time_descent import Gap, TimeProblem, optimise_times
 from fsmcli.stages.place.menu import window
 from fsmcli.stages.place.planner import Planner
 
@@ -31,10 +31,10 @@ def refine_design(planner: Planner, design: Design) -> tuple[Design, Floats] | N
     caps = [False, True] if planner.options.budget and planner.options.cost else [False]
     while True:
         movables = (_movable(planner, members.tolist(), repeats, times, capped) for capped in caps)
-        descents = (refine(objective, movable, span.start, span.step) for movable in movables)
-        found = min(filter(None, descents), key=lambda each: each[1], default=None)
-        if found and found[1] < to_beat:
-            times, to_beat = found[0], found[1] + _SIMPLER
+        descents = (optimise_times(objective, movable, span.start, span.step) for movable in movables)
+        found = min(filter(None, descents), key=lambda each: each.loss, default=None)
+        if found and found.loss < to_beat:
+            times, to_beat = found.times, found.loss + _SIMPLER
             best = np.repeat(members, repeats).tolist(), np.repeat(times, repeats)
         merged = _merged(planner, members, repeats, times)
         if not planner.options.replicates or len(merged[0]) == len(members):
@@ -64,7 +64,7 @@ def _in_sequence(planner: Planner, members: Design, across_outputs: bool = False
     return [pair for places in series.values() for pair in pairwise(places)]
 
 
-def _movable(planner: Planner, members: Design, repeats: Ints, times: Floats, capped: bool) -> Movable:
+def _movable(planner: Planner, members: Design, repeats: Ints, times: Floats, capped: bool) -> TimeProblem:
     menu, options = planner.menu, planner.options
     spacing = options.min_spacing.time
     gap = spacing or (0.0 if options.replicates else _DISTINCT * planner.context.spec.time.step)
@@ -77,13 +77,13 @@ def _movable(planner: Planner, members: Design, repeats: Ints, times: Floats, ca
 
     def spare_budget(times: Floats) -> float:
         costs = menu.price(menu.readings(members, times), menu.sizes[members])
-        return float(1 - repeats @ costs / menu.constraints.allowance)
+        return float(1 - repeats @ costs / menu.constraints.cost_limit)
 
-    return Movable(
+    return TimeProblem(
         times=times,
         repeats=repeats,
         bounds=np.array([[_reach(planner, each, edge, capped) for edge in _edges(planner, each)] for each in members]),
-        gaps=[(early, late, gap) for early, late in pairs],
+        gaps=[Gap(early, late, gap) for early, late in pairs],
         rows_at=rows_at,
         spare_budget=spare_budget if options.budget and options.cost else None,
     )

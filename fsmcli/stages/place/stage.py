@@ -9,7 +9,7 @@ from fsmcli.errors import InputError, bad_input
 from fsmcli.hints import Floats
 from fsmcli.interfaces import Readings
 from fsmcli.placement.constraints import Design
-from fsmcli.placement.counts import fewest_that_reach
+from fsmcli.placement.counts import fewest_that_suffice
 from fsmcli.results.tree import StageOutput
 from fsmcli.spec.schema.place import Place
 from fsmcli.stages.context import Context
@@ -70,7 +70,7 @@ def _fewest_refined(context: Context, options: Place) -> tuple[Planner, Design]:
     on_grid = _planner(context, options)
     if on_grid.fewest != 0:
         most = 2 * on_grid.fewest if on_grid.fewest else _MOST_REFINED
-        on_grid.fewest = fewest_that_reach(reaches, most) or on_grid.fewest
+        on_grid.fewest = fewest_that_suffice(reaches, most) or on_grid.fewest
     planner, design = with_count(on_grid.count or 1)
     planner.fewest = on_grid.fewest
     return planner, design
@@ -94,7 +94,7 @@ def _design(context: Context, options: Place) -> tuple[Planner, Design]:
         # The criterion may gain at the expense of the one unknown whose precision is asked for.
         if not options.precision or finer.is_precise(refined) or not planner.is_precise(design):
             planner, design = finer, refined
-    if key := planner.menu.constraints.broken(design):
+    if key := planner.menu.constraints.violation(design):
         raise bad_input(f"place.{key}", "the design in place.times breaks this limit", "Change either.")
     return planner, design
 

@@ -7,8 +7,10 @@ import numpy as np
 
 from fsmcli.errors import bad_input, suggest
 from fsmcli.hints import Floats, Ints
-from fsmcli.placement.criteria import Criterion, Determinant, LargestVariance, Trace, triangle
-from fsmcli.placement.scenario import Preconditioner, Scenario
+from fsmcli.placement.blocks import triangular_factor
+from fsmcli.placement.criteria import AOptimality, Criterion, DOptimality, EOptimality, Omitted
+from fsmcli.placement.preconditioner import Preconditioner
+from fsmcli.placement.scenario import Scenario
 from fsmcli.spec.schema.place import Place
 from fsmcli.stages.context import Context
 from fsmcli.stages.place.lens import ReducedJacobian
@@ -88,7 +90,7 @@ class DesignTarget:
         directions, gauges = lens.directions(), {}
         for name, group in groups.items():
             rows, unseen = zip(*(self._rows(quantity, lens, directions) for quantity in group), strict=True)
-            gauges[name] = scenario.aimed_at(np.vstack(rows), Trace(sum(unseen)))
+            gauges[name] = scenario.with_target(np.vstack(rows), AOptimality(Omitted(variance=sum(unseen))))
         return gauges
 
     def _goal(self, lens: ReducedJacobian, frame: Preconditioner) -> tuple[Floats, Criterion]:
@@ -97,17 +99,17 @@ class DesignTarget:
             nodes = np.concatenate([each.nodes for each in self.quantities])
             columns = np.isin(np.argmax(np.abs(lens.basis), axis=0), nodes)
             if len(nodes) == len(self.quantities):
-                return lens.basis[nodes], Determinant()
-            return np.eye(len(columns))[columns], Determinant(len(nodes) - int(columns.sum()))
+                return lens.basis[nodes], DOptimality()
+            return np.eye(len(columns))[columns], DOptimality(Omitted(count=len(nodes) - int(columns.sum())))
         directions = lens.directions()
         rows, unseen = zip(*(self._rows(quantity, lens, directions) for quantity in self.quantities), strict=True)
         scales = self._scales(np.array([np.linalg.norm(each @ frame.axes) for each in rows]))
         target = np.vstack([each / scale for each, scale in zip(rows, scales, strict=True)])
         if self.options.method in ("fsm", "D"):
-            return target, Determinant()
+            return target, DOptimality()
         if self.options.method == "E":
-            return target, LargestVariance()
-        return target, Trace(float(np.nan_to_num(unseen, posinf=0) @ scales**-2))
+            return target, EOptimality()
+        return target, AOptimality(Omitted(variance=float(np.nan_to_num(unseen, posinf=0) @ scales**-2)))
 
     @cached_property
     def _prior_variance(self) -> Floats:
@@ -120,7 +122,7 @@ class DesignTarget:
         rows = directions[quantity.nodes] / np.sqrt(len(quantity.nodes))
         missed = self._prior_variance[quantity.nodes].mean() - np.sum(rows**2)
         truncated = not np.isclose(np.sum(lens.basis[quantity.nodes] ** 2), len(quantity.nodes))
-        rows = triangle(rows) if len(rows) > rows.shape[1] else rows
+        rows = triangular_factor(rows) if len(rows) > rows.shape[1] else rows
         return rows, max(float(missed), 0.0) if truncated else 0.0
 
     def _scales(self, typical_sd: Floats) -> Floats:

@@ -1,0 +1,16 @@
+"""Products and factorisations of stacks of small matrices, one block for each candidate."""
+
+import numpy as np
+
+from fsmcli.hints import Floats
+
+
+def multiply(blocks: Floats, matrix: Floats) -> Floats:
+    """blocks @ matrix, (n, b, r) by (r, k), as one large product."""
+    product = blocks.reshape(-1, blocks.shape[2]) @ matrix
+    return product.reshape(*blocks.shape[:2], matrix.shape[1])
+
+
+def triangular_factor(rows: Floats) -> Floats:
+    """The triangular R with RᵀR = rowsᵀ rows, from a QR factorisation."""
+    return np.asarray(np.linalg.qr(rows, mode="r"))
