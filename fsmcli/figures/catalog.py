@@ -3,50 +3,53 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from fsmcli.figures import design, estimate, fit, sensitivities, states, study, study_fields, sweep
+from fsmcli.figures import design, estimate, fit, residuals, sensitivities, states, study, study_fields, sweep
 from fsmcli.figures.sheet import Sheet
 from fsmcli.results.result import Result
 
 
 @dataclass(frozen=True)
-class Entry:
+class FigureKind:
+    """One kind of figure: its name, the results that it applies to, and the function that draws it."""
+
     name: str
-    """The stem of its file. No part of it comes from the user."""
+    """The stem of the figure's file. No part of it comes from the user."""
     applies: Callable[[Result], bool]
-    fill: Callable[[Sheet, Result], None]
+    draw_panels: Callable[[Sheet, Result], None]
 
     def sheet(self, result: Result) -> Sheet:
+        """Draw this figure of `result`, and lay it out ready to be saved."""
         sheet = Sheet()
-        self.fill(sheet, result)
+        self.draw_panels(sheet, result)
         if result.failure:
             sheet.note("THE RUN FAILED: this shows what was computed until then.")
         sheet.finish()
         return sheet
 
 
-def _holds(path: str) -> Callable[[Result], bool]:
+def _has_array(path: str) -> Callable[[Result], bool]:
     return lambda result: path in result
 
 
 CATALOG = (
-    Entry("trajectories", states.has_states, states.trajectories),
-    Entry("fields", states.has_initial_pattern, states.initial_fields),
-    Entry("forecast", states.has_forecast, states.forecast),
-    Entry("sensitivities", sensitivities.has_few_outputs, sensitivities.sensitivities),
-    Entry("power", sensitivities.has_only_power, sensitivities.power),
-    Entry("invariants", _holds("sensitivities/I1"), sensitivities.invariants),
-    Entry("sensors", design.has_sensors, design.sensors),
-    Entry("precision", _holds("place/precision"), design.precision),
-    Entry("fit", fit.has_series, fit.fit),
-    Entry("residuals", fit.has_residuals, fit.residuals),
-    Entry("convergence", _holds("invert/cost"), estimate.convergence),
-    Entry("cost", _holds("invert/surface"), estimate.cost),
-    Entry("profiles", _holds("invert/profile_rise"), estimate.profiles),
-    Entry("correlations", estimate.has_correlations, estimate.correlations),
-    Entry("sweep", _holds("sweep/log_det"), sweep.criteria),
-    Entry("sweep_sensitivities", sweep.has_estimate_sensitivities, sweep.estimate_sensitivities),
-    Entry("study_errors", study.has_errors, study.errors),
-    Entry("study_spread", study.has_spread, study.spread),
-    Entry("study_fields", _holds("study/snapshot"), study_fields.analyses),
-    Entry("study_forecasts", _holds("study/snapshot"), study_fields.forecasts),
+    FigureKind("trajectories", states.has_states, states.trajectories),
+    FigureKind("fields", states.has_initial_pattern, states.initial_fields),
+    FigureKind("forecast", states.has_forecast, states.forecast),
+    FigureKind("sensitivities", sensitivities.has_few_outputs, sensitivities.sensitivities),
+    FigureKind("power", sensitivities.has_only_power, sensitivities.power),
+    FigureKind("invariants", _has_array("sensitivities/I1"), sensitivities.invariants),
+    FigureKind("sensors", design.has_sensors, design.sensors),
+    FigureKind("precision", _has_array("place/precision"), design.precision),
+    FigureKind("fit", fit.has_series, fit.fit),
+    FigureKind("residuals", residuals.has_residuals, residuals.residuals),
+    FigureKind("convergence", _has_array("invert/cost"), estimate.convergence),
+    FigureKind("cost", _has_array("invert/surface"), estimate.cost),
+    FigureKind("profiles", _has_array("invert/profile_rise"), estimate.profiles),
+    FigureKind("correlations", estimate.has_correlations, estimate.correlations),
+    FigureKind("sweep", _has_array("sweep/log_det"), sweep.criteria),
+    FigureKind("sweep_sensitivities", sweep.has_estimate_sensitivities, sweep.estimate_sensitivities),
+    FigureKind("study_errors", study.has_errors, study.errors),
+    FigureKind("study_spread", study.has_spread, study.spread),
+    FigureKind("study_fields", _has_array("study/snapshot"), study_fields.analyses),
+    FigureKind("study_forecasts", _has_array("study/snapshot"), study_fields.forecasts),
 )

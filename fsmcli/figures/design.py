@@ -1,106 +1,134 @@
-"""A design: where its sensors are, and what it buys."""
+"""Figures of an experimental design: where its sensors are, and the precision that it predicts."""
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from fsmcli.figures import marks
-from fsmcli.figures.contents import grid_axes, has_fields
-from fsmcli.figures.marks import MOST_PANELS
+from fsmcli.figures.grids import thin_model_grid, uncertainty_map
+from fsmcli.figures.limits import MOST_FIELDS, MOST_PANELS, MOST_SENSORS
+from fsmcli.figures.queries import attribute, grid_axes, has_fields
 from fsmcli.figures.sheet import Sheet
-from fsmcli.figures.states import MOST_FIELDS, grid_nodes, uncertainty_map
-from fsmcli.figures.style import BLUE, GREY, GUIDE, MARK, RUNS, VERMILION, Look, RoundTicks
+from fsmcli.figures.style import BLUE, GREY, OUTLINED_MARKER, REFERENCE_LINE, RUN_STYLES, VERMILION, Style
+from fsmcli.figures.ticks import RoundTicks
 from fsmcli.hints import Floats
 from fsmcli.results.result import Result
 
-# More points than this are a whole field, not a set of sensors.
-_MOST_SENSORS = 100
+_SENSOR_ON_AXIS: Style = {"marker": "^", "color": VERMILION}
+_SENSOR_ON_MAP: Style = {"marker": "o", "markerfacecolor": "white"}
+_MEASURED_POINT: Style = {"marker": "s", "color": GREY, "markersize": 8}
+# One panel is kept for the comparison with other designs.
+_MOST_QUANTITIES = MOST_PANELS - 1
+# A linear axis ends at this multiple of the largest value, so that its marker is whole.
+_HEADROOM = 1.1
 
 
 def has_sensors(result: Result) -> bool:
-    """Whether points were chosen, or there is a map of the uncertainty that no fit shows."""
+    """Whether points on a grid were chosen, or there is a map of the uncertainty that no figure of a fit shows."""
     if "place" not in result or not has_fields(result):
         return False
-    return result.groups["place"].attrs["choose"] != "times" or (bool(_mapped(result)) and "invert" not in result)
+    if attribute(result, "place", "choose") != "times":
+        return True
+    return bool(_fields_with_std(result)) and "invert" not in result
 
 
 def sensors(sheet: Sheet, result: Result) -> None:
-    """The chosen points on the uncertainty that remains or, with no unknown field, on the field itself."""
-    names = sheet.first(_mapped(result), MOST_FIELDS, "fields")
+    """Draw the chosen points on the uncertainty that remains or, with no unknown field, on the field itself."""
+    names = sheet.take_first(_fields_with_std(result), MOST_FIELDS, "fields")
     panels = [uncertainty_map(sheet, result, "place", name, f"remaining sd of initial {name}") for name in names]
-    points = _points(result, "place")
-    if result.groups["place"].attrs["choose"] == "times" and len(points) > _MOST_SENSORS:
+    chosen_points = _observed_points(result, "place")
+    if attribute(result, "place", "choose") == "times" and len(chosen_points) > MOST_SENSORS:
         return
-    for axes in panels or [_field(sheet, result)]:
+    if not panels:
+        panels = [_draw_first_field(sheet, result)]
+    sensor_style = _SENSOR_ON_MAP if len(grid_axes(result)) == 2 else _SENSOR_ON_AXIS
+    for axes in panels:
         if result.summary["place"]["given"] and "invert" in result:
-            _mark_earlier(axes, _points(result, "invert"))
-        look: Look = {"marker": "^", "color": VERMILION}
-        _mark(axes, points, "sensors", {"marker": "o", "markerfacecolor": "white"} if points.shape[1] == 2 else look)
+            measured_points = _observed_points(result, "invert")
+            if len(measured_points) <= MOST_SENSORS:
+                _mark_points(axes, measured_points, "already measured", _MEASURED_POINT)
+        _mark_points(axes, chosen_points, "sensors", sensor_style)
 
 
 def precision(sheet: Sheet, result: Result) -> None:
-    """Each predicted standard deviation against the size of the design, and the design beside others."""
-    counts, summary = result["place/count"], result.summary["place"]
-    counted = f"number of {'further ' * bool(summary['given'])}{summary['choose']}"
-    for column, name in enumerate(sheet.first(list(result["place/quantity"]), MOST_PANELS - 1, "quantities")):
-        std, wanted = result["place/precision"][:, column], result["place/precision_wanted"][column]
-        axes = sheet.panel(name, counted, "predicted sd", log=marks.spans_decades(std))
+    """Draw each predicted standard deviation against the size of the design, and compare the design with others."""
+    counts = result["place/count"]
+    summary = result.summary["place"]
+    count_label = f"number of {summary['choose']}"
+    if summary["given"]:
+        count_label = f"number of further {summary['choose']}"
+    quantities = sheet.take_first(list(result["place/quantity"]), _MOST_QUANTITIES, "quantities")
+    for column, name in enumerate(quantities):
+        std = result["place/precision"][:, column]
+        wanted_std = result["place/precision_wanted"][column]
+        is_log = marks.needs_log_scale(std)
+        axes = sheet.panel(name, count_label, "predicted sd", log=is_log)
         axes.plot(counts, std, color=BLUE, marker="o", markersize=3)
-        axes.axvline(summary["count"], label="this design", **GUIDE)
+        axes.axvline(summary["count"], label="this design", **REFERENCE_LINE)
         axes.xaxis.set_major_locator(RoundTicks(integer=True))
-        if np.isfinite(wanted):
-            axes.axhline(wanted, color=VERMILION, linestyle="--", label="wanted")
-        if axes.get_yscale() == "linear":
-            axes.set_ylim(0, 1.1 * marks.finite([*std, wanted]).max(initial=0) or 1)
+        if np.isfinite(wanted_std):
+            axes.axhline(wanted_std, color=VERMILION, linestyle="--", label="wanted")
+        if not is_log:
+            largest = marks.finite([*std, wanted_std]).max(initial=0)
+            top = _HEADROOM * largest if largest > 0 else 1
+            axes.set_ylim(0, top)
         if np.isnan(std).any():
             sheet.note("A count that leaves a quantity undetermined has no marker.")
     if "place/comparison_relative" in result and np.isfinite(result["place/comparison_relative"]).any():
-        _comparison(sheet, result)
+        _draw_comparison(sheet, result)
 
 
-def _comparison(sheet: Sheet, result: Result) -> None:
-    criterion, relative = result.groups["place"].attrs["criterion"], result["place/comparison_relative"]
-    axes = sheet.panel("against other designs", "design", f"{criterion}-efficiency, chosen = 1")
+def _draw_comparison(sheet: Sheet, result: Result) -> None:
+    """Draw a bar for the efficiency of each design, relative to the chosen design."""
+    criterion = attribute(result, "place", "criterion")
+    efficiencies = result["place/comparison_relative"]
     designs = result["place/design"].tolist()
+    positions = range(len(designs))
     colours = [BLUE if design == "chosen" else GREY for design in designs]
-    bars = axes.bar(range(len(designs)), np.nan_to_num(relative), 0.6, color=colours)
-    axes.bar_label(bars, [f"{value:.3g}" if np.isfinite(value) else "none" for value in relative], fontsize=8)
-    axes.set_xticks(range(len(designs)), designs)
+    labels = [f"{value:.3g}" if np.isfinite(value) else "none" for value in efficiencies]
+    axes = sheet.panel("against other designs", "design", f"{criterion}-efficiency, chosen = 1")
+    bars = axes.bar(positions, np.nan_to_num(efficiencies), width=0.6, color=colours)
+    axes.bar_label(bars, labels, fontsize=8)
+    axes.set_xticks(positions, designs)
     axes.margins(y=0.12)
 
 
-def _mapped(result: Result) -> list[str]:
-    return [str(array.attrs["field"]) for array in result.groups["place"].arrays.values() if "field" in array.attrs]
+def _fields_with_std(result: Result) -> list[str]:
+    """Return the unknown fields for which the design predicts a standard deviation at each node."""
+    arrays = result.groups["place"].arrays
+    return [str(array.attrs["field"]) for array in arrays.values() if "field" in array.attrs]
 
 
-def _points(result: Result, stage: str) -> Floats:
-    return np.unique(np.transpose([result[f"{stage}/{axis}"] for axis in grid_axes(result)]), axis=0)
+def _observed_points(result: Result, stage: str) -> Floats:
+    """Return the distinct positions of a stage's observations, with shape (point, axis of the grid)."""
+    coordinates = [result[f"{stage}/{axis}"] for axis in grid_axes(result)]
+    return np.unique(np.transpose(coordinates), axis=0)
 
 
-def _mark_earlier(axes: Axes, points: Floats) -> None:
-    if len(points) <= _MOST_SENSORS:
-        _mark(axes, points, "already measured", {"marker": "s", "color": GREY, "markersize": 8})
-
-
-def _mark(axes: Axes, points: Floats, label: str, look: Look) -> None:
-    """On the map or, in 1D, along the axis."""
+def _mark_points(axes: Axes, points: Floats, label: str, style: Style) -> None:
+    """Mark the points on the map or, in 1D, along the horizontal axis."""
+    x = points[:, 0]
     if points.shape[1] == 1:
-        points, look = (
-            np.column_stack([points, np.zeros(len(points))]),
-            look | {"transform": axes.get_xaxis_transform()},
-        )
-    axes.plot(*points.T, label=label, clip_on=False, **(MARK | look))
+        y = np.zeros(len(points))
+        style = style | {"transform": axes.get_xaxis_transform()}
+    else:
+        y = points[:, 1]
+    axes.plot(x, y, label=label, clip_on=False, **(OUTLINED_MARKER | style))
 
 
-def _field(sheet: Sheet, result: Result) -> Axes:
-    """The first field of the run for which the design was made, at about the middle one of the chosen times."""
+def _draw_first_field(sheet: Sheet, result: Result) -> Axes:
+    """Draw the first field of the run for which the design was made, near the median of the chosen times."""
     run = result.summary["place"].get("linearized_at")
-    run = run if run and run in result else "background"
-    (nodes, kept), times = grid_nodes(sheet, result), result["background/time"]
-    row = int(np.abs(times - np.median(result["place/time"])).argmin())
-    name, array = next(iter(result.groups[run].arrays.items()))
-    title, field = f"{run} {name}, t = {times[row]:.6g}", array.values[row, *kept]
-    if len(nodes) == 2:
-        return marks.field_map(sheet, title, nodes, field, **marks.shared_colours([field]))
+    if not run or run not in result:
+        run = "background"
+    grid = thin_model_grid(sheet, result)
+    times = result["background/time"]
+    time_index = int(np.abs(times - np.median(result["place/time"])).argmin())
+    arrays = result.groups[run].arrays
+    name = next(iter(arrays))
+    field = arrays[name].values[time_index, *grid.slices]
+    title = f"{run} {name}, t = {times[time_index]:.6g}"
+    if grid.is_2d:
+        return marks.field_map(sheet, title, grid.nodes, field, **marks.shared_colours([field]))
     axes = sheet.panel(title, "x", name)
-    axes.plot(nodes[0], field, **RUNS[run])
+    axes.plot(grid.nodes[0], field, **RUN_STYLES[run])
     return axes

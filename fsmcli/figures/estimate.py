@@ -1,107 +1,179 @@
-"""The minimum that was found: the way to it, and the shape of the cost around it."""
+"""Figures of a fit's minimum: the convergence to it, and the shape of the cost J around it."""
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
 from fsmcli.figures import marks
-from fsmcli.figures.contents import control_name, has_fields
-from fsmcli.figures.marks import MOST_ALONG_MAP, MOST_PANELS
+from fsmcli.figures.limits import MOST_ALONG_MAP, MOST_PANELS
+from fsmcli.figures.queries import control_symbol, has_fields, stored_array
 from fsmcli.figures.sheet import Sheet
-from fsmcli.figures.style import BLUE, DIVERGING, GUIDE, MARK, ORANGE, SEQUENTIAL, VERMILION, Look, RoundTicks, series
-from fsmcli.hints import Ints
+from fsmcli.figures.style import (
+    BLUE,
+    DIVERGING_COLOUR_MAP,
+    ORANGE,
+    OUTLINED_MARKER,
+    REFERENCE_LINE,
+    SEQUENTIAL_COLOUR_MAP,
+    VERMILION,
+    Style,
+    curve_style,
+)
+from fsmcli.figures.ticks import RoundTicks
+from fsmcli.hints import Floats, Ints
 from fsmcli.results.result import Result
 
-_MOST_CORRELATED, _MOST_WRITTEN = 20, 6
-# The contours of the cost reach this far below its largest rise.
-_COST_RANGE = 1e-4
-_POINTS: dict[str, Look] = {
+# The contours of the cost span four decades below its largest rise, with four levels in each decade.
+_LOWEST_CONTOUR_SHARE = 1e-4
+_CONTOUR_LEVELS = 17
+_POINT_STYLES: dict[str, Style] = {
     "background": {"marker": "s", "color": ORANGE},
     "truth": {"marker": "*", "color": "white", "markersize": 10},
     "estimate": {"marker": "o", "color": VERMILION},
 }
+# This many points make a smooth parabola.
+_PARABOLA_POINTS = 200
+
+# The most controls for which a correlation matrix has room: at all, with labels in the usual font, and with a
+# number in each cell.
+_MOST_CORRELATED = 20
+_MOST_IN_USUAL_FONT = 12
+_MOST_WITH_NUMBERS = 6
+# In letters. A longer label would not fit in the margin.
+_LONGEST_TICK_LABEL = 8
+# A stronger correlation has a dark cell, which needs white text.
+_DARK_CORRELATION = 0.6
 
 
 def has_correlations(result: Result) -> bool:
-    """One correlation needs no figure."""
+    """Whether three or more scalars are determined. The one correlation of two scalars needs no figure."""
     return "invert/correlation" in result and len(_determined_scalars(result)) > 2
 
 
 def convergence(sheet: Sheet, result: Result) -> None:
-    """The cost and the norm of its gradient. A round starts where the last one ended, with a new cost."""
+    """Draw the cost and the norm of its gradient against the iteration.
+
+    A new round has new weights, priors or a new time window, and so a new cost. It starts at the iteration where
+    the last round ended, and the curves have a gap there.
+    """
     rounds = result["invert/round"]
-    steps, breaks = np.arange(len(rounds), dtype=float) - rounds, np.flatnonzero(np.diff(rounds)) + 1
+    iterations = np.arange(len(rounds), dtype=float) - rounds
+    round_starts = np.flatnonzero(np.diff(rounds)) + 1
+    x = np.insert(iterations, round_starts, np.nan)
+    costs = np.insert(result["invert/cost"], round_starts, np.nan)
+    gradient_norms = np.insert(result["invert/gradient_norm"], round_starts, np.nan)
     axes = sheet.panel("convergence", "iteration", log=bool(result["invert/cost"].any()))
-    for index, (name, label) in enumerate((("cost", "cost J"), ("gradient_norm", "‖∇J‖"))):
-        x, y = (np.insert(each, breaks, np.nan) for each in (steps, result[f"invert/{name}"]))
-        axes.plot(x, y, marker="os"[index], markersize=3, **series(index, label))
+    axes.plot(x, costs, marker="o", markersize=3, **curve_style(0, "cost J"))
+    axes.plot(x, gradient_norms, marker="s", markersize=3, **curve_style(1, "‖∇J‖"))
     axes.xaxis.set_major_locator(RoundTicks(integer=True))
-    marks.mark_times(sheet, axes, steps[breaks], "new weights, priors or window")
+    marks.mark_times(sheet, axes, iterations[round_starts], "new weights, priors or window")
     summary = result.summary["invert"]
     sheet.note(f"Method: {summary['method']}. Stopped because {summary['stop_reason']}.")
 
 
 def cost(sheet: Sheet, result: Result) -> None:
-    """Contours of J over two controls, with the iterates."""
-    surface, controls = result.groups["invert"].arrays["surface"], result["invert/control"].tolist()
-    labels = [str(surface.attrs[key]) for key in ("control1", "control2")]
-    nodes = [result[f"invert/{dim}"] for dim in surface.dims]
-    rows, columns = (sheet.thin(len(axis), MOST_ALONG_MAP, "values of a control") for axis in nodes)
-    values = surface.values[rows, columns]
-    rise = values - marks.finite(values).min(initial=result["invert/cost"][-1])
-    axes = sheet.panel("cost J above its least value", *(control_name(result, label) for label in labels))
-    if top := marks.finite(rise).max(initial=0):
-        levels = np.geomspace(top * _COST_RANGE, top, 17)
-        contours = axes.contourf(
-            nodes[0][rows], nodes[1][columns], rise.T.clip(levels[0]), levels, norm=LogNorm(), cmap=SEQUENTIAL
-        )
-        sheet.colour_bar(axes, contours)
-    pair = [controls.index(label) for label in labels]
+    """Draw the contours of J over two controls, with the iterates of the fit."""
+    surface = stored_array(result, "invert", "surface")
+    x_control = str(surface.attrs["control1"])
+    y_control = str(surface.attrs["control2"])
+    x = result[f"invert/{surface.dims[0]}"]
+    y = result[f"invert/{surface.dims[1]}"]
+    shown_x = sheet.thin(len(x), MOST_ALONG_MAP, "values of a control")
+    shown_y = sheet.thin(len(y), MOST_ALONG_MAP, "values of a control")
+    costs = surface.values[shown_x, shown_y]
+    least_cost = marks.finite(costs).min(initial=result["invert/cost"][-1])
+
+    axes = sheet.panel(
+        "cost J above its least value", control_symbol(result, x_control), control_symbol(result, y_control)
+    )
+    _draw_contours(sheet, axes, x[shown_x], y[shown_y], costs - least_cost)
+    controls = result["invert/control"].tolist()
+    columns = [controls.index(x_control), controls.index(y_control)]
     if "invert/iterate" in result:
-        path = result["invert/iterate"][:, pair].T
-        axes.plot(*path, color=VERMILION, marker="o", markersize=3, linewidth=1, label="iterates")
-    for name, look in _POINTS.items():
+        iterates = result["invert/iterate"][:, columns]
+        axes.plot(*iterates.T, color=VERMILION, marker="o", markersize=3, linewidth=1, label="iterates")
+    for name, style in _POINT_STYLES.items():
         if f"invert/{name}" in result:
-            axes.plot(*result[f"invert/{name}"][pair], label=name, **(MARK | look))
-    axes.set(xlim=nodes[0][[0, -1]], ylim=nodes[1][[0, -1]])
+            point = result[f"invert/{name}"][columns]
+            axes.plot(*point, label=name, **(OUTLINED_MARKER | style))
+    axes.set(xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
     if len(controls) > 2:
         sheet.note("The other controls are held at their estimates.")
 
 
 def profiles(sheet: Sheet, result: Result) -> None:
-    """Each profile beside the parabola that the standard error stands for."""
-    threshold = float(result.groups["invert"].arrays["profile_rise"].attrs["threshold"])
+    """Draw each profile likelihood, 2 (J − least J), beside its quadratic approximation ((c − estimate) / sd)²."""
+    rise_array = stored_array(result, "invert", "profile_rise")
+    threshold = float(rise_array.attrs["threshold"])
     controls = result["invert/control"].tolist()
-    for row, label in enumerate(sheet.first(list(result["invert/profiled"]), MOST_PANELS, "profiles")):
-        values, rises = (result[f"invert/profile_{name}"][row] for name in ("value", "rise"))
-        estimate, std = (result[f"invert/{name}"][controls.index(label)] for name in ("estimate", "std"))
-        axes = sheet.panel("", control_name(result, label), "2 (J − least J)")
+    profiled = sheet.take_first(list(result["invert/profiled"]), MOST_PANELS, "profiles")
+    for row, label in enumerate(profiled):
+        values = result["invert/profile_value"][row]
+        rises = result["invert/profile_rise"][row]
+        control = controls.index(label)
+        estimate = result["invert/estimate"][control]
+        std = result["invert/std"][control]
+        x = np.linspace(np.nanmin(values), np.nanmax(values), _PARABOLA_POINTS)
+        parabola = ((x - estimate) / std) ** 2
+
+        axes = sheet.panel("", control_symbol(result, label), "2 (J − least J)")
         axes.plot(values, rises, color=BLUE, marker="o", markersize=3, label="profile")
-        x = np.linspace(np.nanmin(values), np.nanmax(values), 200)
-        axes.plot(x, ((x - estimate) / std) ** 2, color=ORANGE, linestyle="--", label="from the standard error")
-        axes.axhline(threshold, label="95% level", **GUIDE)
+        axes.plot(x, parabola, color=ORANGE, linestyle="--", label="from the standard error")
+        axes.axhline(threshold, label="95% level", **REFERENCE_LINE)
         axes.set_ylim(min(0, np.nanmin(rises)) - 0.05 * threshold, 2 * threshold)
 
 
 def correlations(sheet: Sheet, result: Result) -> None:
-    shown = np.array(sheet.first(_determined_scalars(result).tolist(), _MOST_CORRELATED, "controls"))
-    matrix = result.groups["invert"].arrays["correlation"].values[shown][:, shown]
-    labels, places = (
-        [label if len(label) <= 8 else f"{label[:3]}…{label[-4:]}" for label in result["invert/control"][shown]],
-        np.arange(len(shown), dtype=float),
-    )
+    """Draw the correlation matrix of the scalar estimates that the data determine."""
+    scalars = _determined_scalars(result).tolist()
+    shown = np.array(sheet.take_first(scalars, _MOST_CORRELATED, "controls"))
+    shown_rows = stored_array(result, "invert", "correlation").values[shown]
+    matrix = shown_rows[:, shown]
+    labels = [_tick_label(label) for label in result["invert/control"][shown]]
+    positions = np.arange(len(shown), dtype=float)
+    is_small = len(shown) <= _MOST_WITH_NUMBERS
+    font_size = 8 if len(shown) <= _MOST_IN_USUAL_FONT else 6
+    rotation = 0 if is_small else 90
+
     axes = sheet.panel("correlation of the estimates", "")
-    sheet.colour_bar(axes, marks.image(axes, places, places, matrix, cmap=DIVERGING, vmin=-1, vmax=1))
-    size = 8 if len(shown) <= 12 else 6
-    axes.set_xticks(places, labels, fontsize=size, rotation=0 if len(shown) <= _MOST_WRITTEN else 90)
-    axes.set_yticks(places, labels, fontsize=size)
+    mesh = marks.heat_map(axes, positions, positions, matrix, cmap=DIVERGING_COLOUR_MAP, vmin=-1, vmax=1)
+    sheet.colour_bar(axes, mesh)
+    axes.set_xticks(positions, labels, fontsize=font_size, rotation=rotation)
+    axes.set_yticks(positions, labels, fontsize=font_size)
     axes.invert_yaxis()
     axes.set_box_aspect(1)
-    for (row, column), value in np.ndenumerate(matrix) if len(shown) <= _MOST_WRITTEN else ():
-        colour = "white" if abs(value) > 0.6 else "black"
-        axes.text(column, row, f"{value:.2f}".replace("-", "−"), ha="center", va="center", color=colour)
+    if is_small:
+        _write_correlations(axes, matrix)
+
+
+def _draw_contours(sheet: Sheet, axes: Axes, x: Floats, y: Floats, rises: Floats) -> None:
+    """Draw the cost above its least value, of shape (x, y), on a log scale. A flat cost has no contours."""
+    largest_rise = marks.finite(rises).max(initial=0)
+    if largest_rise == 0:
+        return
+    levels = np.geomspace(largest_rise * _LOWEST_CONTOUR_SHARE, largest_rise, _CONTOUR_LEVELS)
+    clipped = rises.clip(min=levels[0])
+    contours = axes.contourf(x, y, clipped.T, levels, norm=LogNorm(), cmap=SEQUENTIAL_COLOUR_MAP)
+    sheet.colour_bar(axes, contours)
+
+
+def _write_correlations(axes: Axes, matrix: Floats) -> None:
+    for (row, column), value in np.ndenumerate(matrix):
+        colour = "white" if abs(value) > _DARK_CORRELATION else "black"
+        text = f"{value:.2f}".replace("-", "−")
+        axes.text(column, row, text, ha="center", va="center", color=colour)
+
+
+def _tick_label(label: str) -> str:
+    if len(label) <= _LONGEST_TICK_LABEL:
+        return label
+    return f"{label[:3]}…{label[-4:]}"
 
 
 def _determined_scalars(result: Result) -> Ints:
-    labels = result["invert/control"]
-    is_node = np.char.endswith(labels, "]") & has_fields(result)
-    return np.flatnonzero(~is_node & np.isfinite(result["invert/std"]))
+    """Return the indices of the controls that have a finite standard deviation and are not nodes of a field."""
+    is_selected = np.isfinite(result["invert/std"])
+    if has_fields(result):
+        is_node = np.char.endswith(result["invert/control"], "]")
+        is_selected &= ~is_node
+    return np.flatnonzero(is_selected)

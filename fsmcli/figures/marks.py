@@ -1,92 +1,127 @@
-"""What several figures put on a panel: bands, observation times and maps."""
+"""What several figures put on a panel: uncertainty bands, observation times and maps, and the scales for them."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import QuadMesh
 from matplotlib.colors import LogNorm, Normalize
 
+from fsmcli.figures.queries import is_truncated
 from fsmcli.figures.sheet import Sheet
-from fsmcli.figures.style import BAND, DIVERGING, GUIDE, SEQUENTIAL, log_ticks
+from fsmcli.figures.style import BAND, DIVERGING_COLOUR_MAP, REFERENCE_LINE, SEQUENTIAL_COLOUR_MAP, Style
+from fsmcli.figures.ticks import set_log_ticks
 from fsmcli.hints import Floats
+from fsmcli.results.result import Result
 
-# More than a panel has pixels across, and few enough to read from disk and draw at once.
-MOST_ALONG_LINE, MOST_ALONG_MAP, MOST_DOTS = 5000, 600, 20_000
-MOST_PANELS, MOST_CURVES = 12, 6
-_MOST_GUIDES = 40
+# More vertical lines than this would hide the curves.
+_MOST_MARKED_TIMES = 40
 # Values that span more than this ratio are drawn on a log scale.
-_WIDE_RANGE = 100
-# A field whose negative part is less than this share of its range is coloured as a positive one.
-_SIGNED = 0.2
-
-
-def spans_decades(values: Any, ratio: float = _WIDE_RANGE) -> bool:
-    positive = finite(values)[finite(values) > 0]
-    return bool(len(positive) and positive.max() > ratio * positive.min())
+_LOG_SCALE_RATIO = 100
+# A field is coloured as having both signs if its positive and negative parts each exceed this share of its range.
+_LEAST_SHARE_OF_SIGN = 0.2
+# A domain with one side more than this many times the other would be too thin to read if it were drawn to scale.
+_MOST_ELONGATION = 3
 
 
 def finite(values: Any) -> Floats:
+    """Return the finite values as a flat array."""
     flat: Floats = np.asarray(values, dtype=float).ravel()
     return np.asarray(flat[np.isfinite(flat)])
 
 
-def band(axes: Axes, x: Floats, low: Floats, high: Floats, label: str = "95% band", **look: Any) -> None:
-    """A band that widens the view by at most the view's height each way, so that the curves stay legible."""
+def needs_log_scale(values: Any, ratio: float = _LOG_SCALE_RATIO) -> bool:
+    """Whether the largest of the finite positive values is more than `ratio` times the smallest."""
+    finite_values = finite(values)
+    positive = finite_values[finite_values > 0]
+    if len(positive) == 0:
+        return False
+    return bool(positive.max() > ratio * positive.min())
+
+
+def set_log_x(axes: Axes) -> None:
+    axes.set_xscale("log", nonpositive="mask")
+    set_log_ticks(axes.xaxis)
+
+
+def band(axes: Axes, x: Floats, low: Floats, high: Floats, label: str = "95% band", **style: Any) -> None:
+    """Shade the area between `low` and `high`.
+
+    The band widens the view by at most the view's height each way, so that the curves already drawn stay legible.
+    """
     if not np.isfinite(high - low).any():
         return
     scale = axes.yaxis.get_transform()
-    bottom, top = scale.transform(np.array(axes.dataLim.intervaly))
-    axes.fill_between(x, low, high, label=label, **(BAND | look))
+    data_limits = axes.dataLim
+    bottom, top = scale.transform(np.array(data_limits.intervaly))
+    axes.fill_between(x, low, high, label=label, **(BAND | style))
     if 0 < top - bottom < np.inf:
-        floor, ceiling = scale.inverted().transform(np.array([2 * bottom - top, 2 * top - bottom]))
-        axes.dataLim.intervaly = np.clip(axes.dataLim.intervaly, floor, ceiling)
+        widest_view = np.array([2 * bottom - top, 2 * top - bottom])
+        lowest, highest = scale.inverted().transform(widest_view)
+        data_limits.intervaly = np.clip(data_limits.intervaly, lowest, highest)
+
+
+def note_truncation(sheet: Sheet, result: Result) -> None:
+    """Warn that the uncertainty shown is incomplete, if the fit is truncated."""
+    if is_truncated(result):
+        sheet.note("The uncertainty counts only the noise in the directions that the truncated SVD keeps.")
 
 
 def mark_times(sheet: Sheet, axes: Axes, times: Floats, label: str = "chosen times") -> None:
-    if len(times := np.unique(times)) > _MOST_GUIDES:
+    """Draw a vertical line at each distinct time, or write a note if the times are too many."""
+    times = np.unique(times)
+    if len(times) > _MOST_MARKED_TIMES:
         sheet.note(f"The {len(times):,} {label} are too many to mark.")
-    elif len(times):
-        axes.vlines(times, 0, 1, transform=axes.get_xaxis_transform(), label=label, **GUIDE)
+    elif len(times) > 0:
+        axes.vlines(times, 0, 1, transform=axes.get_xaxis_transform(), label=label, **REFERENCE_LINE)
 
 
-def shared_colours(fields: Sequence[Floats]) -> dict[str, Any]:
-    """One colour scale for fields that are compared: centred on zero if they take both signs."""
+def shared_colours(fields: Sequence[Floats]) -> Style:
+    """Return one colour scale for fields that are compared. It is centred on zero if they take both signs."""
     values = np.concatenate([finite(field) for field in fields])
-    low, high = (values.min(), values.max()) if len(values) else (0.0, 1.0)
-    if min(-low, high) > _SIGNED * (high - low):
-        return {"cmap": DIVERGING, "norm": Normalize(-max(-low, high), max(-low, high))}
-    return {"cmap": SEQUENTIAL, "norm": Normalize(low, high)}
+    if len(values) == 0:
+        return {"cmap": SEQUENTIAL_COLOUR_MAP, "norm": Normalize(0.0, 1.0)}
+    low = values.min()
+    high = values.max()
+    if min(-low, high) > _LEAST_SHARE_OF_SIGN * (high - low):
+        magnitude = max(-low, high)
+        return {"cmap": DIVERGING_COLOUR_MAP, "norm": Normalize(-magnitude, magnitude)}
+    return {"cmap": SEQUENTIAL_COLOUR_MAP, "norm": Normalize(low, high)}
 
 
-def magnitude_colours(values: Floats) -> dict[str, Any]:
-    """For positive values, on a log scale if they need one."""
-    return {"cmap": SEQUENTIAL, "norm": LogNorm() if spans_decades(values) else Normalize()}
+def magnitude_colours(values: Floats) -> Style:
+    """Return a colour scale for positive values, which is logarithmic if they span a wide range."""
+    norm = LogNorm() if needs_log_scale(values) else Normalize()
+    return {"cmap": SEQUENTIAL_COLOUR_MAP, "norm": norm}
 
 
-def image(axes: Axes, x: Floats, y: Floats, values: Floats, **colours: Any) -> Any:
-    """`values` (x, y) as cells around their nodes. NaN is left blank."""
-    return axes.pcolormesh(_edges(x), _edges(y), values.T, rasterized=True, **colours)
-
-
-def _edges(nodes: Floats) -> Floats:
-    gaps = np.diff(nodes) if len(nodes) > 1 else np.array([0.1 * abs(nodes[0]) or 1])
-    return np.concatenate([nodes[:1] - gaps[0] / 2, nodes[:-1] + np.diff(nodes) / 2, nodes[-1:] + gaps[-1] / 2])
+def heat_map(axes: Axes, x: Floats, y: Floats, values: Floats, **colours: Any) -> QuadMesh:
+    """Draw `values`, of shape (x, y), as coloured cells around their nodes. A NaN is left blank."""
+    return axes.pcolormesh(_cell_edges(x), _cell_edges(y), values.T, rasterized=True, **colours)
 
 
 def field_map(
-    sheet: Sheet, title: str, nodes: Sequence[Floats], values: Floats, *, bar: bool = True, **colours: Any
+    sheet: Sheet, title: str, nodes: Sequence[Floats], values: Floats, *, colour_bar: bool = True, **colours: Any
 ) -> Axes:
-    """A 2D field, to scale unless its domain is long and thin."""
-    axes, (x, y) = sheet.panel(title, "x", "y"), nodes
-    mesh = image(axes, x, y, values, **colours)
-    if np.ptp(x) and 1 / 3 <= (shape := np.ptp(y) / np.ptp(x)) <= 3:
-        axes.set_box_aspect(shape)
-    if bar:
+    """Add a panel with a 2D field, which is drawn to scale unless its domain is long and thin."""
+    x, y = nodes
+    axes = sheet.panel(title, "x", "y")
+    mesh = heat_map(axes, x, y, values, **colours)
+    if np.ptp(x) > 0:
+        aspect = np.ptp(y) / np.ptp(x)
+        if 1 / _MOST_ELONGATION <= aspect <= _MOST_ELONGATION:
+            axes.set_box_aspect(aspect)
+    if colour_bar:
         sheet.colour_bar(axes, mesh)
     return axes
 
 
-def log_x(axes: Axes) -> None:
-    axes.set_xscale("log", nonpositive="mask")
-    log_ticks(axes.xaxis)
+def _cell_edges(nodes: Floats) -> Floats:
+    """Return the points halfway between the nodes, and one point half a cell beyond each end."""
+    gaps = np.diff(nodes)
+    midpoints = nodes[:-1] + gaps / 2
+    if len(nodes) == 1:
+        # A single node has no neighbour to size its cell. The width is a tenth of its value, or 1 at zero.
+        gaps = np.array([0.1 * abs(nodes[0]) or 1])
+    return np.concatenate([nodes[:1] - gaps[0] / 2, midpoints, nodes[-1:] + gaps[-1] / 2])

@@ -1,108 +1,160 @@
-"""The forward sensitivities and their invariants, with the times that were chosen from them."""
+"""Figures of the forward sensitivities S = ∂output/∂control and their invariants, with the times chosen from them."""
 
 import re
 
-import numpy as np
 from matplotlib.axes import Axes
 
 from fsmcli.figures import marks
-from fsmcli.figures.contents import control_name, has_fields, observables
-from fsmcli.figures.marks import MOST_ALONG_LINE, MOST_CURVES, MOST_PANELS
+from fsmcli.figures.limits import MOST_ALONG_LINE, MOST_CURVES, MOST_PANELS
+from fsmcli.figures.queries import attribute, control_symbol, has_fields, observables
 from fsmcli.figures.sheet import Sheet
-from fsmcli.figures.style import BLUE, RUNS, series
+from fsmcli.figures.style import BLUE, RUN_STYLES, Style, curve_style
+from fsmcli.hints import Floats
 from fsmcli.results.result import Result
 
-_OTHER_RUN = {"background": "dashed", "truth": "dotted"}
+# When colours tell the outputs apart, these line styles mark a run other than the one of the linearisation.
+_OTHER_RUN_LINES = {"background": "dashed", "truth": "dotted"}
 
 
 def has_few_outputs(result: Result) -> bool:
-    """Whether each output's sensitivity to each control can be a curve of its own."""
+    """Whether the sensitivity of each output to each control can be a separate curve."""
     if "sensitivities/doutput" not in result or len(result["sensitivities/output"]) > MOST_CURVES:
         return False
-    return not has_fields(result) or len(result["sensitivities/control"]) == len(result["sensitivities/unknown"])
+    if not has_fields(result):
+        return True
+    # An unknown field has a control at each node, and those are too many.
+    return len(result["sensitivities/control"]) == len(result["sensitivities/unknown"])
 
 
 def has_only_power(result: Result) -> bool:
+    """Whether there are several unknowns, and too many sensitivities to draw them one by one."""
     return "sensitivities" in result and len(result["sensitivities/unknown"]) > 1 and not has_few_outputs(result)
 
 
 def sensitivities(sheet: Sheet, result: Result) -> None:
-    """∂output/∂control: a panel for each control, along each run for which it is stored."""
-    times, outputs = result["sensitivities/time"], _output_names(result)
+    """Draw ∂output/∂control over time, with a panel for each control, along each run for which it is stored."""
+    times = result["sensitivities/time"]
+    outputs = _output_labels(result)
     rows = sheet.thin(len(times), MOST_ALONG_LINE, "times")
-    here = result.groups["sensitivities"].attrs["linearized_at"]
-    stored = {run: "sensitivities/doutput" + ("" if run == here else f"_{run}") for run in RUNS}
-    along = {run: result[path] for run, path in stored.items() if path in result}
-    subject = outputs[0] if len(outputs) == 1 else "output"
-    for column, control in enumerate(sheet.first(list(result["sensitivities/control"]), MOST_PANELS, "controls")):
-        axes = sheet.panel(_title(result, control), "time", f"∂{subject}/∂{control_name(result, control)}")
-        for run, values in along.items():
-            for index, output in enumerate(outputs):
-                look = RUNS[run] if len(outputs) == 1 else series(index, output)
-                if len(along) == 1:
-                    look = look | {"linestyle": "-"}
-                elif len(outputs) > 1 and run != here:
-                    look |= {"linestyle": _OTHER_RUN[run], "linewidth": 0.9, "label": None}
-                axes.plot(times[rows], values[rows, index, column], **look)
-        _chosen_times(sheet, axes, result)
+    main_run = _linearisation_run(result)
+    jacobians = _jacobians_by_run(result)
+    numerator = outputs[0] if len(outputs) == 1 else "output"
+    controls = sheet.take_first(list(result["sensitivities/control"]), MOST_PANELS, "controls")
+    for column, control in enumerate(controls):
+        axes = sheet.panel(_title(result, control), "time", f"∂{numerator}/∂{control_symbol(result, control)}")
+        for run, jacobian in jacobians.items():
+            for index, style in enumerate(_output_styles(outputs, run, main_run, len(jacobians))):
+                axes.plot(times[rows], jacobian[rows, index, column], **style)
+        _mark_observation_times(sheet, axes, result)
     if len(outputs) > 1:
-        others = [f"{_OTHER_RUN[run]}: the {run}" for run in along if run != here]
-        sheet.note("; ".join([f"Solid lines: along the {here}", *others]) + ".")
-    _say_where_chosen(sheet, result)
+        other_runs = [f"{_OTHER_RUN_LINES[run]}: the {run}" for run in jacobians if run != main_run]
+        sheet.note("; ".join([f"Solid lines: along the {main_run}", *other_runs]) + ".")
+    _note_design_run(sheet, result)
 
 
 def power(sheet: Sheet, result: Result) -> None:
-    """Each unknown's part of I1, whose peak the rule observes."""
-    times, values = result["sensitivities/time"], result["sensitivities/power"]
+    """Draw each unknown's part of I₁ = tr(SᵀS). The forward sensitivity rule observes where that part peaks."""
+    times = result["sensitivities/time"]
+    powers = result["sensitivities/power"]
     rows = sheet.thin(len(times), MOST_ALONG_LINE, "times")
-    for column, name in enumerate(sheet.first(list(result["sensitivities/unknown"]), MOST_PANELS, "unknowns")):
+    unknowns = sheet.take_first(list(result["sensitivities/unknown"]), MOST_PANELS, "unknowns")
+    for column, name in enumerate(unknowns):
         axes = sheet.panel(_title(result, name), "time", "sum of squares")
-        axes.plot(times[rows], values[rows, column], color=BLUE)
-        _chosen_times(sheet, axes, result)
-    _say_where(sheet, result)
+        axes.plot(times[rows], powers[rows, column], color=BLUE)
+        _mark_observation_times(sheet, axes, result)
+    _note_runs(sheet, result)
 
 
 def invariants(sheet: Sheet, result: Result) -> None:
-    """I1 and I2. With one output or one control I2 is zero, and is left out."""
-    times, summary = result["sensitivities/time"], result.summary["sensitivities"]
+    """Draw the first two invariants of SᵀS over time. With one output or one control I₂ is zero, and is left out."""
+    summary = result.summary["sensitivities"]
+    highest_rank = min(summary["outputs"], summary["controls"])
+    if highest_rank >= 1:
+        _draw_invariant(sheet, result, "I1", symbol="I₁", formula="tr(SᵀS)")
+    if highest_rank >= 2:
+        _draw_invariant(sheet, result, "I2", symbol="I₂", formula="½ (I₁² − tr((SᵀS)²))")
+    _note_runs(sheet, result)
+
+
+def _draw_invariant(sheet: Sheet, result: Result, name: str, *, symbol: str, formula: str) -> None:
+    times = result["sensitivities/time"]
     rows = sheet.thin(len(times), MOST_ALONG_LINE, "times")
-    formulas = {"I1": "I₁ = tr(SᵀS)", "I2": "I₂ = ½ (I₁² − tr((SᵀS)²))"}
-    for name in ["I1", "I2"][: min(summary["outputs"], summary["controls"])]:
-        values = result[f"sensitivities/{name}"][rows]
-        axes = sheet.panel(formulas[name], "time", formulas[name][:2], log=marks.spans_decades(values))
-        axes.plot(times[rows], values, color=BLUE)
-        if (path := f"sensitivities/{name}_std_error") in result:
-            reach = 2 * np.asarray(result[path][rows])
-            marks.band(axes, times[rows], values - reach, values + reach, "± 2 standard errors", alpha=0.35)
-            sheet.note(f"{formulas[name][:2]} is estimated from random probes.")
-        _chosen_times(sheet, axes, result)
-    _say_where(sheet, result)
+    values = result[f"sensitivities/{name}"][rows]
+    axes = sheet.panel(f"{symbol} = {formula}", "time", symbol, log=marks.needs_log_scale(values))
+    axes.plot(times[rows], values, color=BLUE)
+    error_path = f"sensitivities/{name}_std_error"
+    if error_path in result:
+        half_width = 2 * result[error_path][rows]
+        marks.band(axes, times[rows], values - half_width, values + half_width, "± 2 standard errors", alpha=0.35)
+        sheet.note(f"{symbol} is estimated from random probes.")
+    _mark_observation_times(sheet, axes, result)
 
 
-def _output_names(result: Result) -> list[str]:
-    labels = result["sensitivities/output"].tolist()
-    logs = {name for name, keys in observables(result).items() if keys.get("transform")}
-    return [f"log {label}" if re.split(r"[(\[]", label)[0] in logs else label for label in labels]
+def _linearisation_run(result: Result) -> str:
+    return str(attribute(result, "sensitivities", "linearized_at"))
+
+
+def _jacobians_by_run(result: Result) -> dict[str, Floats]:
+    """Return S, with shape (time, output, control), along each run for which it is stored."""
+    jacobians = {}
+    for run in RUN_STYLES:
+        path = "sensitivities/doutput"
+        if run != _linearisation_run(result):
+            path += f"_{run}"
+        if path in result:
+            jacobians[run] = result[path]
+    return jacobians
+
+
+def _output_styles(outputs: list[str], run: str, main_run: str, run_count: int) -> list[Style]:
+    """Return the style of each output's curve along `run`. Colours tell outputs apart or, with one output, runs."""
+    styles = []
+    for index, output in enumerate(outputs):
+        style = RUN_STYLES[run] if len(outputs) == 1 else curve_style(index, output)
+        if run_count == 1:
+            style = style | {"linestyle": "-"}
+        elif len(outputs) > 1 and run != main_run:
+            style = style | {"linestyle": _OTHER_RUN_LINES[run], "linewidth": 0.9, "label": None}
+        styles.append(style)
+    return styles
+
+
+def _output_labels(result: Result) -> list[str]:
+    """Return the label of each output, with `log` before it if its observable is transformed."""
+    transformed = {name for name, keys in observables(result).items() if keys.get("transform")}
+    labels = []
+    for label in result["sensitivities/output"].tolist():
+        observable = re.split(r"[(\[]", label)[0]  # `u(0.5)` is an output of `u`, and `z[0]` of `z`.
+        if observable in transformed:
+            labels.append(f"log {label}")
+        else:
+            labels.append(label)
+    return labels
 
 
 def _title(result: Result, label: str) -> str:
-    return f"sensitivity to {'initial ' * (control_name(result, label) != label)}{label}"
+    is_initial_value = control_symbol(result, label) != label
+    if is_initial_value:
+        return f"sensitivity to initial {label}"
+    return f"sensitivity to {label}"
 
 
-def _chosen_times(sheet: Sheet, axes: Axes, result: Result) -> None:
+def _mark_observation_times(sheet: Sheet, axes: Axes, result: Result) -> None:
+    """Mark the times of the design or, with no design, the times of the data."""
     if "place" in result:
         marks.mark_times(sheet, axes, result["place/time"])
     elif "invert" in result:
         marks.mark_times(sheet, axes, result["invert/time"], "observation times")
 
 
-def _say_where(sheet: Sheet, result: Result) -> None:
-    sheet.note(f"Along the {result.groups['sensitivities'].attrs['linearized_at']}.")
-    _say_where_chosen(sheet, result)
+def _note_runs(sheet: Sheet, result: Result) -> None:
+    sheet.note(f"Along the {_linearisation_run(result)}.")
+    _note_design_run(sheet, result)
 
 
-def _say_where_chosen(sheet: Sheet, result: Result) -> None:
-    """After a fit the design follows the estimate, whose sensitivities peak elsewhere than those drawn."""
-    chosen_at = result.summary.get("place", {}).get("linearized_at")
-    if chosen_at not in (None, result.groups["sensitivities"].attrs["linearized_at"]):
-        sheet.note(f"The design was made along the {chosen_at}, whose curves differ from these.")
+def _note_design_run(sheet: Sheet, result: Result) -> None:
+    """Say if the design was made along another run, whose sensitivities peak elsewhere, as it is after a fit."""
+    design_summary = result.summary.get("place", {})
+    design_run = design_summary.get("linearized_at")
+    if design_run not in (None, _linearisation_run(result)):
+        sheet.note(f"The design was made along the {design_run}, whose curves differ from these.")

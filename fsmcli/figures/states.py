@@ -1,31 +1,58 @@
-"""The model's runs: trajectories, initial fields and forecasts."""
+"""Figures of the model's states along the background, the truth and the analysis."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from fsmcli.figures import marks
-from fsmcli.figures.contents import conditions, grid_axes, has_fields, note_truncation, observables
-from fsmcli.figures.marks import MOST_ALONG_LINE, MOST_ALONG_MAP, MOST_DOTS, MOST_PANELS
+from fsmcli.figures.grids import thin_model_grid, uncertainty_map
+from fsmcli.figures.limits import MOST_ALONG_LINE, MOST_DOTS, MOST_FIELDS, MOST_PANELS
+from fsmcli.figures.queries import (
+    attribute,
+    condition_arrays,
+    grid_axes,
+    has_fields,
+    observables,
+    state_names,
+    stored_array,
+)
 from fsmcli.figures.sheet import Sheet
-from fsmcli.figures.style import RUNS, VERMILION, Look, dots
+from fsmcli.figures.style import CROWDED_DOTS, RUN_STYLES, VERMILION, Style, dot_style
 from fsmcli.hints import Floats
 from fsmcli.results.result import Result
 
-MOST_FIELDS = 4
+
+class _StateComponent(NamedTuple):
+    """A scalar state, whose position is empty, or one entry of a vector state."""
+
+    name: str
+    position: tuple[int, ...]
+
+    @property
+    def label(self) -> str:
+        if self.position:
+            return f"{self.name}[{self.position[0]}]"
+        return self.name
 
 
 def has_states(result: Result) -> bool:
-    return "background" in result and not grid_axes(result)
+    """Whether the result holds a run of a model without a grid."""
+    return "background" in result and not has_fields(result)
 
 
 def has_initial_pattern(result: Result) -> bool:
     """Whether there is more to see at the start than one constant for each field."""
-    return has_fields(result) and any(
-        f"invert/std_{name}" in result or np.ptp([result.groups[run].arrays[name].values[0] for run in _runs(result)])
-        for name in result.groups["background"].arrays
-    )
+    if not has_fields(result):
+        return False
+    for name in state_names(result):
+        if f"invert/std_{name}" in result:
+            return True
+        initial_values = [stored_array(result, run, name).values[0] for run in _stored_runs(result)]
+        if np.ptp(initial_values) != 0:
+            return True
+    return False
 
 
 def has_forecast(result: Result) -> bool:
@@ -33,149 +60,163 @@ def has_forecast(result: Result) -> bool:
 
 
 def trajectories(sheet: Sheet, result: Result) -> None:
-    """Each state over time, with the observations that measure it directly."""
-    times, direct = result["background/time"], _observed_directly(result)
+    """Draw each state over time, with the observations that measure it directly."""
+    times = result["background/time"]
+    directly_observed = _directly_observed_states(result)
     rows = sheet.thin(len(times), MOST_ALONG_LINE, "times")
-    entries = [
-        (name, index)
-        for name, array in result.groups["background"].arrays.items()
-        for index in np.ndindex(array.values.shape[1:])
-    ]
-    for column, (name, index) in enumerate(sheet.first(entries, MOST_PANELS, "states")):
-        label = f"{name}[{index[0]}]" if index else name
-        axes = sheet.panel("", "time", label)
-        curves = {run: result.groups[run].arrays[name].values[rows, *index] for run in _runs(result)}
-        for run, curve in curves.items():
-            axes.plot(times[rows], curve, **RUNS[run])
-        if name in direct and "invert" in result:
-            _observations(sheet, axes, result, label)
+    components = sheet.take_first(_state_components(result), MOST_PANELS, "states")
+    for column, component in enumerate(components):
+        axes = sheet.panel("", "time", component.label)
+        curves = {}
+        for run in _stored_runs(result):
+            curves[run] = stored_array(result, run, component.name).values[rows, *component.position]
+            axes.plot(times[rows], curves[run], **RUN_STYLES[run])
+        is_observed = component.name in directly_observed
+        if is_observed and "invert" in result:
+            _draw_observations(sheet, axes, result, component.label)
         if "forecast/state_std" in result:
-            std = result.groups["forecast"].arrays["state_std"].values[rows, column]
-            _analysis_band(sheet, axes, result, times[rows], curves["analysis"], std)
+            std = stored_array(result, "forecast", "state_std").values[rows, column]
+            _draw_analysis_band(sheet, axes, result, times[rows], curves["analysis"], std)
         if "place" in result:
-            own = result["place/observable"] == label
-            marks.mark_times(sheet, axes, result["place/time"][own if name in direct else ...])
-    if conditions(result):
+            chosen_times = result["place/time"]
+            if is_observed:
+                chosen_times = chosen_times[result["place/observable"] == component.label]
+            marks.mark_times(sheet, axes, chosen_times)
+    if condition_arrays(result):
         sheet.note("The runs use the model's own parameters; the fit figure shows each of the data's conditions.")
 
 
 def initial_fields(sheet: Sheet, result: Result) -> None:
-    """Each field at the start, with the uncertainty of its analysis."""
-    unknown = [name for name in result.groups["background"].arrays if f"invert/std_{name}" in result]
-    if len(grid_axes(result)) == 2:
-        sheet.columns = len(_runs(result)) + bool(unknown)
-    for name in _field_names(sheet, result):
-        _snapshot(sheet, result, name, 0)
-        if len(grid_axes(result)) == 2:
-            if name in unknown:
+    """Draw each field at the start, with the uncertainty of its analysis. In 2D each field has a row of maps."""
+    unknown_fields = [name for name in state_names(result) if f"invert/std_{name}" in result]
+    is_2d = len(grid_axes(result)) == 2
+    if is_2d:
+        sheet.columns = len(_stored_runs(result))
+        if unknown_fields:
+            sheet.columns += 1
+    for name in _shown_fields(sheet, result):
+        _draw_snapshot(sheet, result, name, 0)
+        if is_2d:
+            if name in unknown_fields:
                 uncertainty_map(sheet, result, "invert", name, f"sd of the analysis of {name}")
             sheet.end_row()
-    if unknown:
-        note_truncation(sheet, result)
+    if unknown_fields:
+        marks.note_truncation(sheet, result)
 
 
 def forecast(sheet: Sheet, result: Result) -> None:
-    """Each field at the middle and the end, and the error of the whole state over time."""
-    times, dimensions = result["background/time"], len(grid_axes(result))
-    has_error = "forecast/error_analysis" in result
-    sheet.columns = (len(_runs(result)) if dimensions == 2 else 2) + has_error
-    for name in _field_names(sheet, result) if dimensions else ():
-        for row in (len(times) // 2, len(times) - 1):
-            _snapshot(sheet, result, name, row)
-            if dimensions == 2 or row == len(times) - 1:
-                if has_error:
-                    _forecast_error(sheet, result)
-                    has_error = False
-                sheet.end_row()
-    if has_error:
-        _forecast_error(sheet, result)
+    """Draw each field at the middle and the end of the run, and the error of the whole state over time.
+
+    A row holds one field at both times in 1D, and the runs of one field at one time in 2D. The error, which only a
+    twin experiment has, ends the first row.
+    """
+    time_count = len(result["background/time"])
+    middle = time_count // 2
+    last = time_count - 1
+    is_2d = len(grid_axes(result)) == 2
+    sheet.columns = len(_stored_runs(result)) if is_2d else 2
+    error_is_pending = "forecast/error_analysis" in result
+    if error_is_pending:
+        sheet.columns += 1
+    if has_fields(result):
+        for name in _shown_fields(sheet, result):
+            for time_index in (middle, last):
+                _draw_snapshot(sheet, result, name, time_index)
+                if is_2d or time_index == last:
+                    if error_is_pending:
+                        _draw_forecast_error(sheet, result)
+                        error_is_pending = False
+                    sheet.end_row()
+    if error_is_pending:
+        _draw_forecast_error(sheet, result)
 
 
-def _field_names(sheet: Sheet, result: Result) -> Sequence[str]:
-    return sheet.first(list(result.groups["background"].arrays), MOST_FIELDS, "fields")
+def _stored_runs(result: Result) -> list[str]:
+    return [run for run in RUN_STYLES if run in result]
 
 
-def thinned(sheet: Sheet, nodes: Sequence[Floats]) -> tuple[list[Floats], tuple[slice, ...]]:
-    """The nodes to draw along each axis of a grid, and their indices."""
-    most = MOST_ALONG_LINE if len(nodes) == 1 else MOST_ALONG_MAP
-    kept = tuple(sheet.thin(len(axis), most, "nodes along an axis") for axis in nodes)
-    return [axis[part] for axis, part in zip(nodes, kept, strict=True)], kept
+def _shown_fields(sheet: Sheet, result: Result) -> Sequence[str]:
+    return sheet.take_first(state_names(result), MOST_FIELDS, "fields")
 
 
-def grid_nodes(sheet: Sheet, result: Result) -> tuple[list[Floats], tuple[slice, ...]]:
-    return thinned(sheet, [result[f"background/{axis}"] for axis in grid_axes(result)])
+def _state_components(result: Result) -> list[_StateComponent]:
+    """List the state's components in the order of the columns of `forecast/state_std`."""
+    components = []
+    for name in state_names(result):
+        values = stored_array(result, "background", name).values
+        for position in np.ndindex(values.shape[1:]):
+            components.append(_StateComponent(name, position))
+    return components
 
 
-def uncertainty_map(sheet: Sheet, result: Result, stage: str, name: str, title: str) -> Axes:
-    """The standard deviation of an unknown field, over its nodes."""
-    array = result.groups[stage].arrays[f"std_{name}"]
-    nodes, kept = thinned(sheet, [result[f"{stage}/{dim}"] for dim in array.dims])
-    std = array.values[kept]
-    if len(nodes) == 2:
-        return marks.field_map(sheet, title, nodes, std, **marks.magnitude_colours(std))
-    axes = sheet.panel(title, "x", "standard deviation", log=marks.spans_decades(std))
-    axes.plot(nodes[0], std, color=RUNS["analysis"]["color"])
-    return axes
+def _directly_observed_states(result: Result) -> set[str]:
+    """Return the states whose observations can be drawn on their trajectories.
 
-
-def _runs(result: Result) -> list[str]:
-    return [run for run in RUNS if run in result]
-
-
-def _observed_directly(result: Result) -> set[str]:
-    """The names under `observe` that stand for the state itself, in the run that is stored."""
-    if conditions(result):
+    Data with experimental conditions have none, because they come from other runs than the stored ones.
+    """
+    if condition_arrays(result):
         return set()
     plain = {name for name, keys in observables(result).items() if not (keys.get("expr") or keys.get("matrix"))}
-    return plain & set(result.groups["background"].arrays)
+    return plain & set(state_names(result))
 
 
-def _observations(sheet: Sheet, axes: Axes, result: Result, label: str) -> None:
-    own = np.flatnonzero(result["invert/observable"] == label)
-    if len(own := own[sheet.thin(len(own), MOST_DOTS, f"observations of {label}")]):
-        look: Look = dots(len(own)) | {"color": VERMILION, "zorder": 3 if len(own) < 300 else 1}
-        axes.plot(result["invert/time"][own], result["invert/value"][own], label="observations", **look)
+def _draw_observations(sheet: Sheet, axes: Axes, result: Result, label: str) -> None:
+    rows = np.flatnonzero(result["invert/observable"] == label)
+    rows = rows[sheet.thin(len(rows), MOST_DOTS, f"observations of {label}")]
+    if len(rows) == 0:
+        return
+    zorder = 3 if len(rows) < CROWDED_DOTS else 1
+    style: Style = dot_style(len(rows)) | {"color": VERMILION, "zorder": zorder}
+    axes.plot(result["invert/time"][rows], result["invert/value"][rows], label="observations", **style)
 
 
-def _analysis_band(sheet: Sheet, axes: Axes, result: Result, x: Floats, analysis: Floats, std: Floats) -> None:
-    reach = float(result.groups["forecast"].attrs["quantile"]) * std
-    note_truncation(sheet, result)
-    marks.band(axes, x, analysis - reach, analysis + reach)
+def _draw_analysis_band(sheet: Sheet, axes: Axes, result: Result, x: Floats, analysis: Floats, std: Floats) -> None:
+    half_width = float(attribute(result, "forecast", "quantile")) * std
+    marks.note_truncation(sheet, result)
+    marks.band(axes, x, analysis - half_width, analysis + half_width)
 
 
-def _snapshot(sheet: Sheet, result: Result, name: str, row: int) -> None:
-    """One time of one field: the runs on one panel in 1D, and side by side in 2D."""
-    (nodes, kept), when = grid_nodes(sheet, result), f"t = {result['background/time'][row]:.6g}"
-    fields = {run: result.groups[run].arrays[name].values[row, *kept] for run in _runs(result)}
-    if len(nodes) == 2:
+def _draw_snapshot(sheet: Sheet, result: Result, name: str, time_index: int) -> None:
+    """Draw one field at one time. The runs share a panel in 1D, and are maps side by side in 2D."""
+    grid = thin_model_grid(sheet, result)
+    time_label = f"t = {result['background/time'][time_index]:.6g}"
+    runs = _stored_runs(result)
+    fields = {run: stored_array(result, run, name).values[time_index, *grid.slices] for run in runs}
+    if grid.is_2d:
         colours = marks.shared_colours(list(fields.values()))
         for run, field in fields.items():
-            marks.field_map(sheet, f"{run} {name}, {when}", nodes, field, bar=run == [*fields][-1], **colours)
+            title = f"{run} {name}, {time_label}"
+            marks.field_map(sheet, title, grid.nodes, field, colour_bar=run == runs[-1], **colours)
         return
-    axes = sheet.panel(when, "x", name)
+    axes = sheet.panel(time_label, "x", name)
     for run, field in fields.items():
-        axes.plot(nodes[0], field, **RUNS[run])
-    if (std := _line_std(result, name, row)) is not None:
-        _analysis_band(sheet, axes, result, nodes[0], fields["analysis"], std[kept])
+        axes.plot(grid.nodes[0], field, **RUN_STYLES[run])
+    std = _analysis_std_1d(result, name, time_index)
+    if std is not None:
+        _draw_analysis_band(sheet, axes, result, grid.nodes[0], fields["analysis"], std[*grid.slices])
 
 
-def _line_std(result: Result, name: str, row: int) -> Floats | None:
-    """The standard deviation of a 1D field's analysis at every node, where it is stored."""
-    nodes, names = result["background/x"], list(result.groups["background"].arrays)
+def _analysis_std_1d(result: Result, name: str, time_index: int) -> Floats | None:
+    """Return the standard deviation of a 1D field's analysis at every node, or None if it is not stored."""
     if "forecast/state_std" in result:
-        stacked = result.groups["forecast"].arrays["state_std"].values[row]
-        return np.asarray(stacked.reshape(len(names), -1)[names.index(name)])
-    if row == 0 and "forecast" in result and f"invert/std_{name}" in result:
-        unknown, std = result[f"invert/{name}_x"], result[f"invert/std_{name}"]
-        return np.asarray(np.interp(nodes, unknown, std, np.nan, np.nan))
+        names = state_names(result)
+        state_std = stored_array(result, "forecast", "state_std").values[time_index]
+        std_by_field = state_std.reshape(len(names), -1)
+        return np.asarray(std_by_field[names.index(name)])
+    if time_index == 0 and "forecast" in result and f"invert/std_{name}" in result:
+        # The nodes on a Dirichlet boundary are not unknowns, and get no band.
+        unknown_nodes = result[f"invert/{name}_x"]
+        std = result[f"invert/std_{name}"]
+        return np.asarray(np.interp(result["background/x"], unknown_nodes, std, left=np.nan, right=np.nan))
     return None
 
 
-def _forecast_error(sheet: Sheet, result: Result) -> None:
+def _draw_forecast_error(sheet: Sheet, result: Result) -> None:
     times = result["forecast/time"]
     rows = sheet.thin(len(times), MOST_ALONG_LINE, "times")
     errors = {run: result[f"forecast/error_{run}"][rows] for run in ("background", "analysis")}
-    axes = sheet.panel("forecast error", "time", "relative ℓ₂ error", log=any(map(np.any, errors.values())))
+    has_nonzero_error = any(error.any() for error in errors.values())
+    axes = sheet.panel("forecast error", "time", "relative ℓ₂ error", log=has_nonzero_error)
     for run, error in errors.items():
-        axes.plot(times[rows], error, **RUNS[run])
+        axes.plot(times[rows], error, **RUN_STYLES[run])
     marks.mark_times(sheet, axes, result["invert/time"], "observation times")

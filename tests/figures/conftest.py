@@ -91,9 +91,9 @@ def sheet_of():
     """A figure by its name, before it is saved."""
 
     def build(result, name):
-        entry = next(entry for entry in CATALOG if entry.name == name)
-        assert entry.applies(result)
+        kind = next(kind for kind in CATALOG if kind.name == name)
+        assert kind.applies(result)
         with styled():
-            return entry.sheet(result)
+            return kind.sheet(result)
 
     return build

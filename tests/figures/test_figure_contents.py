@@ -18,7 +18,7 @@ def curve(axes, label):
 
 
 def labelled(axes, label):
-    return next(each for each in axes.collections if each.get_label() == label)
+    return next(collection for collection in axes.collections if collection.get_label() == label)
 
 
 def test_sensitivities_are_the_closed_forms_with_the_rules_times(computed, sheet_of):
@@ -35,11 +35,13 @@ def test_the_cross_sections_are_the_papers_y_and_w(computed, sheet_of):
     squares = np.array([1.227968, -0.613984, -0.302031, 1.510157]) ** 2  # y1, w1, y2, w2 at (0.1, 1)
     for row, square in enumerate(squares):
         whole, along_second, along_first = panels[3 * row : 3 * row + 3]
-        assert (along_second.get_title(), along_first.get_title()) == ("t₁ = 0.1", "t₂ = 1")
+        assert along_second.get_title() == "t₁ = 0.1"
+        assert along_first.get_title() == "t₂ = 1"
         assert np.interp(1, *along_second.lines[0].get_data()) == pytest.approx(square, rel=1e-5)
         assert np.interp(0.1, *along_first.lines[0].get_data()) == pytest.approx(square, rel=1e-5)
         cells = whole.collections[0].get_array()
-        assert cells[10, 1] == pytest.approx(square, rel=1e-5) and cells.mask[10, 10]
+        assert cells[10, 1] == pytest.approx(square, rel=1e-5)
+        assert cells.mask[10, 10]
 
 
 def test_a_map_has_x_across_and_its_sensors_in_place(computed, sheet_of):
@@ -102,7 +104,8 @@ def test_a_study_has_a_curve_for_each_placement_in_the_order_of_the_noise(comput
 
 def test_a_figure_says_what_it_leaves_out_and_that_the_run_failed(computed, sheet_of):
     many = sheet_of(computed("vector"), "trajectories")
-    assert len(many.panels) == 12 and "The first 12 of 14 states are shown." in many.notes
+    assert len(many.panels) == 12
+    assert "The first 12 of 14 states are shown." in many.notes
     assert any("FAILED" in note for note in sheet_of(computed("blow-up"), "trajectories").notes)
 
 
@@ -110,7 +113,8 @@ def test_a_log_axis_shows_all_that_is_positive():
     axes = Sheet().panel("", "", log=True)
     axes.plot([0, 1e-9, 1e3])
     low, high = axes.get_ylim()
-    assert 1e-11 < low < 1e-9 and 1e3 < high < 1e5
+    assert 1e-11 < low < 1e-9
+    assert 1e3 < high < 1e5
 
 
 def test_arrays_on_disk_are_thinned_as_they_are_read(computed, sheet_of, tmp_path, monkeypatch):
@@ -137,7 +141,8 @@ def test_the_next_sensors_are_drawn_on_the_fit_beside_the_old_ones(sheet_of, tmp
     }
     result = Experiment(spec, jobs=1).run()
     (axes,) = sheet_of(result, "sensors").panels
-    assert (curve(axes, "already measured")[0].tolist(), curve(axes, "sensors")[0].tolist()) == ([0.25], [0.5])
+    assert curve(axes, "already measured")[0].tolist() == [0.25]
+    assert curve(axes, "sensors")[0].tolist() == [0.5]
     assert_allclose(curve(axes, "analysis")[1], result["analysis/u"][-1])
     assert "along the analysis" in sheet_of(result, "invariants").notes[-1]
     assert not has_initial_pattern(result)

@@ -51,15 +51,15 @@ def small(computed):
 def test_each_kind_of_result_gets_its_figures_from_its_file(computed, sheet_of, tmp_path, name):
     computed(name).save(tmp_path / "result.h5")
     result = open_result(tmp_path / "result.h5")
-    applying = [entry.name for entry in CATALOG if entry.applies(result)]
+    applying = [kind.name for kind in CATALOG if kind.applies(result)]
     assert applying == EXPECTED[name].split()
     for figure in applying:
         assert all(axes.has_data() for axes in sheet_of(result, figure).panels), figure
 
 
 def test_every_figure_is_tested_and_documented():
-    assert {entry.name for entry in CATALOG} == set(" ".join(EXPECTED.values()).split())
-    assert [entry.name for entry in CATALOG if f"| `{entry.name}` |" not in PAGE] == []
+    assert {kind.name for kind in CATALOG} == set(" ".join(EXPECTED.values()).split())
+    assert [kind.name for kind in CATALOG if f"| `{kind.name}` |" not in PAGE] == []
 
 
 def test_each_format_is_what_it_says_and_the_same_every_time(small, tmp_path):
@@ -72,10 +72,10 @@ def test_a_failed_figure_is_named_and_the_others_are_drawn(computed, tmp_path):
     result = only(computed("decay"), "background", "place")
     place = result.groups["place"]
     arrays = {name: array for name, array in place.arrays.items() if name != "time"}
-    drawn = draw(
-        replace(result, groups=result.groups | {"place": Group(place.coords, arrays, place.attrs)}), tmp_path, ["png"]
-    )
-    assert len(drawn.failures) == 1 and "'trajectories'" in drawn.failures[0]
+    groups = result.groups | {"place": Group(place.coords, arrays, place.attrs)}
+    drawn = draw(replace(result, groups=groups), tmp_path, ["png"])
+    assert len(drawn.failures) == 1
+    assert "'trajectories'" in drawn.failures[0]
     assert names(tmp_path) == [path.name for path in drawn.paths] == ["precision.png"]
 
 
@@ -112,7 +112,8 @@ def test_a_failed_save_leaves_the_earlier_figure_whole(small, tmp_path, monkeypa
     before = path.read_bytes()
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", fill_the_disk)
     assert "No space" in draw(small, tmp_path, ["png"]).failures[0]
-    assert path.read_bytes() == before and names(tmp_path) == [path.name]
+    assert path.read_bytes() == before
+    assert names(tmp_path) == [path.name]
 
 
 def test_names_stay_text_whatever_the_settings_of_matplotlib(decay_spec, tmp_path):
@@ -141,8 +142,10 @@ for formats in ([], ["png"]):
 
 @pytest.mark.parametrize("name", EXPECTED)
 def test_every_array_and_attribute_is_documented(computed, name):
-    found = set()
+    stored = set()
     for title, group in computed(name).groups.items():
-        found |= {title, *group.attrs} | (set() if title in ("background", "truth", "analysis") else {*group.arrays})
-    general = {re.sub(r"_[uv]$", "_FIELD", each) for each in found if not each.endswith("_left_out")}
-    assert [each for each in sorted(general) if f"`{each}`" not in PAGE] == []
+        stored |= {title, *group.attrs}
+        if title not in ("background", "truth", "analysis"):  # These arrays have the names of the user's states.
+            stored |= set(group.arrays)
+    general = {re.sub(r"_[uv]$", "_FIELD", key) for key in stored if not key.endswith("_left_out")}
+    assert [key for key in sorted(general) if f"`{key}`" not in PAGE] == []

@@ -1,0 +1,17 @@
+"""How much a figure shows before it leaves something out, and says so in a note."""
+
+# These are more points than a panel has pixels across, and few enough to read from disk and draw at once.
+MOST_ALONG_LINE = 5000
+MOST_ALONG_MAP = 600
+MOST_DOTS = 20_000
+
+# Four rows of three panels fill a page.
+MOST_PANELS = 12
+# Each field takes at least one row of panels.
+MOST_FIELDS = 4
+# The palette has this many colours.
+MOST_CURVES = 6
+# Each colour can be used once for a solid curve and once for a dashed curve.
+MOST_CURVES_WITH_DASHES = 2 * MOST_CURVES
+# More observed points than this are a whole field, not a set of sensors.
+MOST_SENSORS = 100

@@ -1,0 +1,32 @@
+"""Selecting the observations of a fit. A row is an observation's index in the arrays of `invert`."""
+
+import numpy as np
+
+from fsmcli.figures.limits import MOST_DOTS
+from fsmcli.figures.sheet import Sheet
+from fsmcli.hints import Ints
+from fsmcli.results.result import Result
+
+
+def group_rows(result: Result, keys: list[str], rows: Ints) -> list[Ints]:
+    """Split `rows` into groups that agree in each of the arrays `keys`. The groups are sorted by those values."""
+    group_numbers = np.zeros(len(rows), dtype=np.int64)
+    for key in keys:
+        values, value_numbers = np.unique(result[f"invert/{key}"][rows], return_inverse=True)
+        # Renumbering after each key keeps the numbers consecutive, so they cannot overflow.
+        _, group_numbers = np.unique(group_numbers * len(values) + value_numbers, return_inverse=True)
+    sorted_rows = rows[np.argsort(group_numbers, kind="stable")]
+    group_ends = np.cumsum(np.bincount(group_numbers))
+    return np.split(sorted_rows, group_ends[:-1])
+
+
+def sample_rows(sheet: Sheet, rows: Ints, noun: str) -> Ints:
+    """Select as many rows as can be drawn as dots.
+
+    The sample is random, because a fixed stride could fall in step with the order of the data.
+    """
+    if len(rows) <= MOST_DOTS:
+        return rows
+    sheet.note(f"A random {MOST_DOTS:,} of the {noun} are shown.")
+    generator = np.random.default_rng(0)
+    return np.sort(generator.choice(rows, MOST_DOTS, replace=False))

@@ -1,0 +1,73 @@
+"""Questions about a result that several figures ask."""
+
+from typing import Any
+
+from fsmcli.results.result import Result
+from fsmcli.results.tree import Variable
+from fsmcli.spec.yaml_text import read_yaml
+
+
+def stored_array(result: Result, group: str, name: str) -> Variable:
+    """Return an array with its dimensions and attributes.
+
+    Its values may be on disk. `result[path]` reads them all, while a slice of `values` reads only that slice.
+    """
+    return result.groups[group].arrays[name]
+
+
+def attribute(result: Result, group: str, name: str) -> str | int | float:
+    return result.groups[group].attrs[name]
+
+
+def state_names(result: Result) -> list[str]:
+    """Return the names of the model's states, which are its fields if it has a grid."""
+    return list(result.groups["background"].arrays)
+
+
+def grid_axes(result: Result) -> list[str]:
+    """Return the names of the grid's axes. The list is empty for a model without a grid."""
+    if "background" not in result:
+        return []
+    coordinates = result.groups["background"].coords
+    return [name for name in ("x", "y") if name in coordinates]
+
+
+def has_fields(result: Result) -> bool:
+    return bool(grid_axes(result))
+
+
+def condition_arrays(result: Result) -> list[str]:
+    """Return the names of the arrays in `invert` that hold the data's experimental conditions."""
+    if "invert" not in result:
+        return []
+    return [name for name in result.groups["invert"].arrays if name.startswith("condition_")]
+
+
+def is_truncated(result: Result) -> bool:
+    """Whether the spec regularises the fit by a truncated singular value decomposition."""
+    fit_options = _spec(result).get("invert") or {}
+    return bool(fit_options.get("truncate"))
+
+
+def observables(result: Result) -> dict[str, dict[str, Any]]:
+    """Return the keys that the spec gives each observable. A spec without `observe` observes every state."""
+    observe = _spec(result).get("observe")
+    if isinstance(observe, dict):
+        return {name: keys or {} for name, keys in observe.items()}
+    if isinstance(observe, str):
+        return {observe: {}}
+    names = observe or state_names(result)
+    return {name: {} for name in names}
+
+
+def control_symbol(result: Result, label: str) -> str:
+    """Return `x₀` for the initial value of the state `x`. The label of a parameter is unchanged."""
+    name, bracket, index = label.partition("[")
+    if name in state_names(result):
+        return f"{name}₀{bracket}{index}"
+    return label
+
+
+def _spec(result: Result) -> Any:
+    provenance = result.provenance
+    return read_yaml(provenance.spec, "the result").data
