@@ -1,1 +1,13 @@
-"""Readers of users' tables and arrays. They take bytes, and refuse what they would have to guess."""
+"""Readers of users' tables and arrays. They take a file's bytes, and refuse what they would have to guess.
+
+Other packages call four functions:
+
+- `measurements.read_measurements` reads the data of a fit.
+- `series.read_series` reads the time series of a model input.
+- `arrays.read_array` reads a matrix, a vector or an initial field.
+- `design.design_csv` writes a design as a table for the user to fill in.
+
+A table is read in three steps: `text` or `workbook` splits the bytes into rows, `table` finds the header and the
+rows of data, and `numbers` and `times` parse the cells. The arrays of a .npy, HDF5 or NetCDF-4 file are opened
+by `variables`. Every step records its warnings and errors in a `source.Source`.
+"""

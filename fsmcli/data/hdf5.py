@@ -1,4 +1,4 @@
-"""The arrays of an HDF5 or NetCDF-4 file. Nothing outside the file is ever opened."""
+"""Reading the arrays of an HDF5 or NetCDF-4 file. Nothing outside the file is ever opened."""
 
 import io
 import math
@@ -10,40 +10,45 @@ from typing import Any
 
 import h5py
 import numpy as np
+from numpy.typing import NDArray
 
 from fsmcli.data.source import MAX_CELLS, Source, quote
-from fsmcli.data.variables import Variable, as_floats
-from fsmcli.hints import Floats
+from fsmcli.data.variables import REAL_DTYPE_KINDS, Variable, as_floats, base_name
+from fsmcli.hints import Bools, Floats
 
 _HEAP_SIGNATURE = b"GCOL\x01\0\0\0"
+"""The first bytes of a global heap, in which HDF5 keeps values of variable length."""
 _HEAP_HEADER = struct.Struct("<H6xQ")
-_BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
-_NETCDF_FILL = 9.969209968386869e36
-"""What NetCDF leaves in floats that were never written, with no attribute to say so."""
+"""The header of a heap entry holds its index and its size. A heap's header has its size in the same place."""
+_HEAP_ALIGNMENT = 8
+"""The data of a heap entry are padded to a multiple of this many bytes."""
+_DIMENSION_WITHOUT_VALUES = "This is a netCDF dimension but not a netCDF variable"
+"""NetCDF starts the NAME attribute with this text in a dataset that only stands for a dimension."""
+_NETCDF_DEFAULT_FILL = 9.969209968386869e36
+"""NetCDF leaves this value in floats that were never written, with no attribute to say so."""
 
 
 @contextmanager
 def open_hdf5(source: Source, content: bytes) -> Iterator[dict[str, Variable]]:
-    """The numeric datasets, by path."""
-    with _damage_reported(source):
+    """Open the file and yield its numeric datasets by path."""
+    with _report_damage(source):
         _check_heaps(content)
         file = h5py.File(io.BytesIO(content), "r")
     with file:
-        with _damage_reported(source):
-            datasets = _datasets(source, file)
-            names = {dataset.id: path.rpartition("/")[2] for path, dataset in datasets.items()}
+        with _report_damage(source):
+            datasets = _find_datasets(source, file)
+            name_by_id = {dataset.id: base_name(path) for path, dataset in datasets.items()}
             variables = {
-                path: _variable(source, dataset, names)
+                path: _as_variable(source, dataset, name_by_id)
                 for path, dataset in datasets.items()
-                if dataset.shape is not None
-                and dataset.dtype.kind in "biuf"
-                and not _text(dataset, "NAME").startswith(_BARE_DIMENSION)
+                if _holds_numbers(dataset)
             }
         yield variables
 
 
 @contextmanager
-def _damage_reported(source: Source) -> Iterator[None]:
+def _report_damage(source: Source) -> Iterator[None]:
+    """Turn the exceptions of h5py into one error that says that the file is damaged."""
     try:
         yield
     except (OSError, RuntimeError, LookupError, ValueError, TypeError, ArithmeticError) as error:
@@ -53,102 +58,150 @@ def _damage_reported(source: Source) -> Iterator[None]:
 
 
 def _check_heaps(content: bytes) -> None:
-    """Raise ValueError for a damaged global heap, on which the HDF5 library would loop for ever.
+    """Raise ValueError for a damaged global heap, on which the HDF5 library would loop for ever."""
+    heap_start = content.find(_HEAP_SIGNATURE)
+    while 0 <= heap_start <= len(content) - _HEAP_HEADER.size:
+        entries_end = _check_heap(content, heap_start)
+        heap_start = content.find(_HEAP_SIGNATURE, entries_end)
 
-    A heap is a header with its size, then entries, each a header and padded data. The size of entry 0,
-    the free space, includes its header.
+
+def _check_heap(content: bytes, heap_start: int) -> int:
+    """Check that the entries of one heap fit into it, and return the position after the last entry.
+
+    A heap is a header followed by entries, and an entry is a header followed by padded data.
     """
-    position, header = 0, _HEAP_HEADER.size
-    while 0 <= (position := content.find(_HEAP_SIGNATURE, position)) <= len(content) - header:
-        end = min(position + _HEAP_HEADER.unpack_from(content, position)[1], len(content))
-        position += header
-        while position + header <= end:
-            index, size = _HEAP_HEADER.unpack_from(content, position)
-            step = header + size + -size % 8 if index else size
-            if step < header or position + step > end:
-                raise ValueError("an entry does not fit its heap")
-            position += step
+    header_size = _HEAP_HEADER.size
+    _, heap_size = _HEAP_HEADER.unpack_from(content, heap_start)
+    heap_end = min(heap_start + heap_size, len(content))
+    position = heap_start + header_size
+    while position + header_size <= heap_end:
+        index, stated_size = _HEAP_HEADER.unpack_from(content, position)
+        if index == 0:
+            # Entry 0 is the free space, and its stated size includes its header.
+            entry_size = stated_size
+        else:
+            padding = -stated_size % _HEAP_ALIGNMENT
+            entry_size = header_size + stated_size + padding
+        if entry_size < header_size or position + entry_size > heap_end:
+            raise ValueError("an entry does not fit its heap")
+        position += entry_size
+    return position
 
 
-def _datasets(source: Source, file: Any) -> dict[str, Any]:
-    """Follow hard links only, since the others can lead out of the file."""
+def _find_datasets(source: Source, file: Any) -> dict[str, Any]:
+    """Return the datasets by path. Only hard links are followed, since other links can lead out of the file."""
     links: list[tuple[bytes, int]] = []
-    file.id.links.visit(lambda path, link: links.append((path, link.type)), info=True)
+    file_links = file.id.links
+    file_links.visit(lambda path, link: links.append((path, link.type)), info=True)
     datasets = {}
-    for raw_path, kind in links:
+    for raw_path, link_type in links:
         path = raw_path.decode(errors="replace")
-        node = file[raw_path] if kind == h5py.h5l.TYPE_HARD else None
-        is_dataset = isinstance(node, h5py.Dataset)
-        if kind == h5py.h5l.TYPE_EXTERNAL or (is_dataset and _is_kept_elsewhere(node)):
+        is_external = link_type == h5py.h5l.TYPE_EXTERNAL
+        if link_type == h5py.h5l.TYPE_HARD:
+            node = file[raw_path]
+            if isinstance(node, h5py.Dataset):
+                datasets[path] = node
+                is_external = bool(node.is_virtual or node.external)
+        if is_external:
             raise source.error(f"{quote(path)} points to another file", "Copy its data into this one.")
-        if is_dataset:
-            datasets[path] = node
     return datasets
 
 
-def _is_kept_elsewhere(dataset: Any) -> bool:
-    return bool(dataset.is_virtual or dataset.external)
+def _holds_numbers(dataset: Any) -> bool:
+    if dataset.shape is None or dataset.dtype.kind not in REAL_DTYPE_KINDS:
+        return False
+    return not _text_attribute(dataset, "NAME").startswith(_DIMENSION_WITHOUT_VALUES)
 
 
-def _variable(source: Source, dataset: Any, names: dict[Any, str]) -> Variable:
-    name = names[dataset.id]
-    dimensions = (name,) if _is_scale(dataset) else _dimensions(dataset, names)
-    read = partial(_read, source, dataset)
-    return Variable(name, dataset.shape, dimensions, read, _text(dataset, "units"), _text(dataset, "calendar"))
-
-
-def _is_scale(dataset: Any) -> bool:
-    return dataset.ndim == 1 and _text(dataset, "CLASS") == "DIMENSION_SCALE"
-
-
-def _dimensions(dataset: Any, names: dict[Any, str]) -> tuple[str, ...]:
-    """Each axis is named by its first scale, or else by its label.
-
-    The attributes are read directly: the library's own routines for scales crash on malformed ones.
-    """
-    scales = _attribute(dataset, "DIMENSION_LIST", [()] * dataset.ndim)
-    labels = _attribute(dataset, "DIMENSION_LABELS", [""] * dataset.ndim)
-    return tuple(
-        names[dataset.file[scales[axis][0]].id] if len(scales[axis]) else _decoded(labels[axis])
-        for axis in range(dataset.ndim)
+def _as_variable(source: Source, dataset: Any, name_by_id: dict[Any, str]) -> Variable:
+    name = name_by_id[dataset.id]
+    dimensions = (name,) if _is_dimension_scale(dataset) else _axis_names(dataset, name_by_id)
+    return Variable(
+        name=name,
+        shape=dataset.shape,
+        dimensions=dimensions,
+        read=partial(_read_values, source, dataset),
+        units=_text_attribute(dataset, "units"),
+        calendar=_text_attribute(dataset, "calendar"),
     )
 
 
+def _is_dimension_scale(dataset: Any) -> bool:
+    """Tell whether a dataset holds the coordinates along an axis of other datasets."""
+    return dataset.ndim == 1 and _text_attribute(dataset, "CLASS") == "DIMENSION_SCALE"
+
+
+def _axis_names(dataset: Any, name_by_id: dict[Any, str]) -> tuple[str, ...]:
+    """Name each axis by its first dimension scale, or else by its label.
+
+    The attributes are read directly, because the library's routines for scales crash on malformed ones.
+    """
+    scale_references = _attribute(dataset, "DIMENSION_LIST", [()] * dataset.ndim)
+    labels = _attribute(dataset, "DIMENSION_LABELS", [""] * dataset.ndim)
+    names = []
+    for axis in range(dataset.ndim):
+        references = scale_references[axis]
+        if len(references) > 0:
+            scale = dataset.file[references[0]]
+            names.append(name_by_id[scale.id])
+        else:
+            names.append(_as_text(labels[axis]))
+    return tuple(names)
+
+
 def _attribute(dataset: Any, name: str, default: Any = None) -> Any:
-    """An attribute, once its type is seen to be sound: reading one of an unknown kind crashes the library."""
-    if name not in dataset.attrs:
+    """Read an attribute after checking its type, because an attribute of an unknown type crashes the library."""
+    attributes = dataset.attrs
+    if name not in attributes:
         return default
-    datatype = dataset.attrs.get_id(name).get_type()
-    # In an encoded variable-length type, the low half of byte 3 is 0 for a sequence and 1 for text.
-    if datatype.get_class() == h5py.h5t.VLEN and datatype.encode()[3] & 0x0F > 1:
-        raise ValueError(name)
-    return dataset.attrs[name]
+    datatype = attributes.get_id(name).get_type()
+    if datatype.get_class() == h5py.h5t.VLEN:
+        # In an encoded variable-length type, the low half of byte 3 is 0 for a sequence and 1 for text.
+        kind = datatype.encode()[3] & 0x0F
+        if kind > 1:
+            raise ValueError(name)
+    return attributes[name]
 
 
-def _text(dataset: Any, attribute: str) -> str:
-    return _decoded(_attribute(dataset, attribute))
+def _text_attribute(dataset: Any, name: str) -> str:
+    return _as_text(_attribute(dataset, name))
 
 
-def _decoded(value: object) -> str:
+def _as_text(value: object) -> str:
+    """Return the text of an attribute, or "" if it is not text."""
     if isinstance(value, bytes):
         return value.decode(errors="replace")
-    return value if isinstance(value, str) else ""
+    if isinstance(value, str):
+        return value
+    return ""
 
 
-def _read(source: Source, dataset: Any) -> Floats:
-    """The values, unpacked and masked by the CF conventions."""
-    with _damage_reported(source), np.errstate(all="ignore"):
-        source.limit(max(dataset.size, math.prod(dataset.chunks or ())), MAX_CELLS, "numbers in one array")
+def _read_values(source: Source, dataset: Any) -> Floats:
+    """Read a dataset by the CF conventions: value = stored × scale_factor + add_offset, and NaN for fill values."""
+    with _report_damage(source), np.errstate(all="ignore"):
+        # The library holds a whole chunk in memory, and a chunk can be larger than its dataset.
+        chunk_size = math.prod(dataset.chunks or ())
+        source.check_limit(max(dataset.size, chunk_size), MAX_CELLS, "numbers in one array")
         stored = np.asarray(dataset[()])
-        missing = as_floats(stored) == _NETCDF_FILL
-        for name in ("_FillValue", "missing_value"):
-            marks = np.asarray(_attribute(dataset, name, []))
-            missing |= np.isin(stored, marks.astype(stored.dtype) if stored.dtype.kind == "f" else marks)
-        if stored.dtype.kind == "i" and _text(dataset, "_Unsigned").lower() == "true":
-            stored = stored.view(stored.dtype.str.replace("i", "u"))
-        if stored.dtype == np.float32 and _is_scale(dataset):
-            # A time of 0.1 in single precision means 0.1, not 0.10000000149.
+        is_missing = _is_fill_value(dataset, stored)
+        dtype = stored.dtype
+        if dtype.kind == "i" and _text_attribute(dataset, "_Unsigned").lower() == "true":
+            unsigned_dtype = dtype.str.replace("i", "u")
+            stored = stored.view(unsigned_dtype)
+        if dtype == np.float32 and _is_dimension_scale(dataset):
+            # A time of 0.1 in single precision means 0.1, not 0.10000000149, so it is converted through text.
             stored = stored.astype(str)
         scale = as_floats(_attribute(dataset, "scale_factor", 1)).item()
         offset = as_floats(_attribute(dataset, "add_offset", 0)).item()
-        return np.where(missing, np.nan, as_floats(stored) * scale + offset)
+        return np.where(is_missing, np.nan, as_floats(stored) * scale + offset)
+
+
+def _is_fill_value(dataset: Any, stored: NDArray[Any]) -> Bools:
+    is_fill: Bools = as_floats(stored) == _NETCDF_DEFAULT_FILL
+    for name in ("_FillValue", "missing_value"):
+        fill_values = np.asarray(_attribute(dataset, name, []))
+        if stored.dtype.kind == "f":
+            # A fill value in double precision must be rounded as the stored values were.
+            fill_values = fill_values.astype(stored.dtype)
+        is_fill |= np.isin(stored, fill_values)
+    return is_fill

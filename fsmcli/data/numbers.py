@@ -1,154 +1,212 @@
-"""Cells as numbers: decimal marks, thousands and missing values."""
+"""Parsing cells as numbers, with decimal marks, thousands separators and missing values."""
 
 import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import suppress
 
 import numpy as np
 
 from fsmcli.data.names import trim
-from fsmcli.data.rows import Stored
-from fsmcli.data.source import quote
+from fsmcli.data.rows import WorkbookNumber
+from fsmcli.data.source import LineProblem, quote
 from fsmcli.data.table import Table
 from fsmcli.hints import Floats
 
-MISSING = frozenset({"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "-", "--", "–", "—", "."})
+MISSING_MARKERS = frozenset({"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "-", "--", "–", "—", "."})
+"""The cells that always mean a missing value, in lower case."""
 
 _OTHER_MARK = {".": ",", ",": "."}
-_MAX_LENGTH = 400
-"""Of a number. The largest double, written out, has 309 digits."""
-_PLAIN = str.maketrans("−–dD\u00a0\u202f\u2009'’", "--ee     ")
-"""Typeset minus signs, Fortran's exponent, and the spaces and apostrophes that group thousands."""
-_NUMBER = {
-    mark: re.compile(
-        rf"[-+]?(?=[{mark}]?\d)(?:\d*|[1-9]\d{{0,2}}(?P<group>[ {other}])\d{{3}}(?:(?P=group)\d{{3}})*)"
-        rf"(?:[{mark}]\d*)?(?:[eE][-+]?\d+)?"
-    )
-    for mark, other in _OTHER_MARK.items()
-}
-_AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_MAX_NUMBER_LENGTH = 400
+"""A longer cell is not a number. The largest double, written out, has 309 digits."""
+_MAX_COUNTED_CELLS = 1000
+"""The count of cells in favour of a decimal mark stops here, so that detection stays quick for a long table."""
+_TO_PLAIN_CHARACTERS = str.maketrans("−–dD\u00a0\u202f\u2009'’", "--ee     ")
+"""Replaces typeset minus signs, Fortran's exponent letter, and the spaces and apostrophes that group thousands."""
+_AMBIGUOUS_NUMBER = re.compile(r"[-+]?[1-9]\d{0,2}(?P<mark>[.,])\d{3}")
+"""In a number such as 1,234 the mark may be a decimal mark or a thousands separator."""
+
+
+def _number_pattern(mark: str) -> re.Pattern[str]:
+    """Match a number with this decimal mark. A space or the other mark may separate the thousands."""
+    sign = r"[-+]?"
+    digit_ahead = rf"(?=[{mark}]?\d)"
+    grouped_digits = rf"[1-9]\d{{0,2}}(?P<separator>[ {_OTHER_MARK[mark]}])\d{{3}}(?:(?P=separator)\d{{3}})*"
+    fraction = rf"(?:[{mark}]\d*)?"
+    exponent = r"(?:[eE][-+]?\d+)?"
+    return re.compile(rf"{sign}{digit_ahead}(?:\d*|{grouped_digits}){fraction}{exponent}")
+
+
+_NUMBER_BY_MARK = {mark: _number_pattern(mark) for mark in _OTHER_MARK}
 
 
 class BadCell(ValueError):
-    """A cell cannot be read. The arguments are the cause and the fix."""
+    """A cell cannot be read. `cause` continues a sentence that starts with the cell, as in "is not a number"."""
+
+    def __init__(self, cause: str, fix: str) -> None:
+        super().__init__(cause, fix)
+        self.cause = cause
+        self.fix = fix
+
+    def located(self, cell: str, line: int) -> LineProblem:
+        """Complete the problem with the text of the cell and its line."""
+        return LineProblem(line, f"{quote(cell)} {self.cause}", self.fix)
 
 
 class NumberReader:
-    """Reads some columns of a table, which share one decimal mark.
+    """Reads some columns of a table as numbers. The columns share one decimal mark.
 
-    Bad cells are reported to the table's source, whose `check` raises them together.
+    `decimal` is the user's decimal mark, or None to detect it. `missing` holds the user's markers of a missing
+    value, or is None for a kind of file that has no such option. Bad cells are reported to the table's source,
+    so the caller must call its `raise_reported` before using the numbers.
     """
 
     def __init__(
         self, table: Table, columns: Iterable[int], decimal: str | None, missing: Sequence[str] | None
     ) -> None:
-        """`missing` holds the user's markers, or is None where there is no such option."""
         self.table = table
         self._source = table.source
-        self._cells = {index: table.column(index) for index in columns}
-        self._given = decimal is not None
-        self._mark = decimal or self._detect_mark()
-        self._has_markers = missing is not None
-        self._words = MISSING | {marker.strip().casefold() for marker in missing or ()}
-        self._codes = numeric_markers(missing or ())
+        self._columns = {index: table.column(index) for index in columns}
+        self._is_mark_given = decimal is not None
+        self._decimal_mark = decimal or self._detect_decimal_mark()
+        self._has_missing_option = missing is not None
+        user_markers = missing or ()
+        self._missing_texts = MISSING_MARKERS | {marker.strip().casefold() for marker in user_markers}
+        self._missing_numbers = numeric_markers(user_markers)
 
     def cells(self, index: int) -> list[str]:
-        return self._cells[index]
+        return self._columns[index]
 
     def is_missing(self, cell: str) -> bool:
-        return trim(cell).casefold() in self._words
+        return trim(cell).casefold() in self._missing_texts
 
     def read(self, index: int) -> Floats:
-        """A column, with NaN for missing cells and infinity for those reported as bad."""
-        cells = self._cells[index]
-        values = self._read_plain(cells)
+        """Read a column. Missing cells become NaN, and bad cells become infinity."""
+        cells = self._columns[index]
+        values = self._read_quickly(cells)
         if values is None:
             values = np.full(len(cells), np.inf)
-            self._source.report(self.table.title(index), self._read_each(cells, values))
-        values[np.isin(values, self._codes)] = np.nan
+            self._source.report(self.table.title(index), self._parse_into(values, cells))
+        values[np.isin(values, self._missing_numbers)] = np.nan
         return values
 
-    def _read_plain(self, cells: list[str]) -> Floats | None:
-        """The quick way, for a column of ordinary numbers and ordinary gaps."""
+    def _read_quickly(self, cells: list[str]) -> Floats | None:
+        """Read a column with Python's `float`, or return None if any cell needs the full parser."""
         text = "\n".join(cells)
-        if not self._mark or "_" in text or _OTHER_MARK[self._mark] in text:
+        # `float` would accept 1_0 as ten.
+        if not self._decimal_mark or "_" in text or _OTHER_MARK[self._decimal_mark] in text:
             return None
-        gaps = {*self._words, "NA", "NaN"}
-        if self._mark == "," or not gaps.isdisjoint(cells):
-            cells = ["nan" if cell in gaps else cell.replace(",", ".") for cell in cells]
-        with suppress(ValueError):
+        missing_texts = {*self._missing_texts, "NA", "NaN"}
+        if self._decimal_mark == "," or not missing_texts.isdisjoint(cells):
+            cells = ["nan" if cell in missing_texts else cell.replace(",", ".") for cell in cells]
+        try:
             values = np.fromiter(map(float, cells), np.float64, len(cells))
-            if not np.isinf(values).any():
-                return values
-        return None
+        except ValueError:
+            return None
+        if np.isinf(values).any():
+            return None
+        return values
 
-    def _read_each(self, cells: list[str], values: Floats) -> Iterator[tuple[int, str, str]]:
+    def _parse_into(self, values: Floats, cells: list[str]) -> Iterator[LineProblem]:
+        """Fill in `values` cell by cell, and yield a problem for each bad cell."""
         for row, cell in enumerate(cells):
             try:
                 values[row] = math.nan if self.is_missing(cell) else self._parse(cell)
             except BadCell as error:
-                yield self.table.lines[row], f"{quote(cell)} {error.args[0]}", error.args[1]
+                yield error.located(cell, self.table.lines[row])
 
     def _parse(self, cell: str) -> float:
-        text = _plain(cell)
-        mark = "." if isinstance(cell, Stored) else self._mark
-        decimal = self._source.option("decimal")
-        if not self._given and _AMBIGUOUS.fullmatch(text) and text[-4] != mark:
-            raise BadCell(
-                f"is ambiguous: '{text[-4]}' may be a decimal mark or group thousands", f'Set {decimal} to "." or ",".'
-            )
-        mark = mark or "."
-        found = _NUMBER[mark].fullmatch(text)
-        if found is None and _NUMBER[_OTHER_MARK[mark]].fullmatch(text):
-            raise BadCell(
-                f"does not fit the table's decimal mark, '{mark}'", f"Use one mark throughout, or set {decimal}."
-            )
-        if found is None:
-            raise BadCell("is not a number", self._fix_for(text))
-        if found["group"]:
-            text = text.replace(found["group"], "")
-            if not self._given:
-                self._source.note(f"read '{found['group']}' in numbers as grouping thousands")
-        if math.isinf(value := float(text.replace(",", "."))):
+        text = _plain_text(cell)
+        known_mark = "." if isinstance(cell, WorkbookNumber) else self._decimal_mark
+        if not self._is_mark_given:
+            self._refuse_ambiguous(text, known_mark)
+        mark = known_mark or "."
+        number = _NUMBER_BY_MARK[mark].fullmatch(text)
+        if number is None:
+            raise self._explain_failure(text, mark)
+        if separator := number["separator"]:
+            text = text.replace(separator, "")
+            if not self._is_mark_given:
+                self._source.note(f"read '{separator}' in numbers as grouping thousands")
+        value = float(text.replace(",", "."))
+        if math.isinf(value):
             raise BadCell("is too large", "Correct it.")
         return value
 
-    def _fix_for(self, text: str) -> str:
-        if text.startswith("="):
-            return "A formula needs a stored result: open the file in a spreadsheet and save it."
-        if self._has_markers:
-            return f"Correct it, or list it in {self._source.option('missing')} to skip it."
-        return "Correct it."
+    def _refuse_ambiguous(self, text: str, known_mark: str | None) -> None:
+        """Refuse a number such as 1,234, unless its mark is known to be the decimal mark."""
+        ambiguous = _AMBIGUOUS_NUMBER.fullmatch(text)
+        if ambiguous and ambiguous["mark"] != known_mark:
+            raise BadCell(
+                f"is ambiguous: '{ambiguous['mark']}' may be a decimal mark or group thousands",
+                f'Set {self._source.option("decimal")} to "." or ",".',
+            )
 
-    def _detect_mark(self) -> str | None:
-        """The mark that the unambiguous cells use most, or None where no cell settles it."""
-        has_commas = any("," in "".join(cells) for cells in self._cells.values())
+    def _explain_failure(self, text: str, mark: str) -> BadCell:
+        """Say why a text is not a number with this decimal mark, and what to do about it."""
+        if _is_number(text, _OTHER_MARK[mark]):
+            return BadCell(
+                f"does not fit the table's decimal mark, '{mark}'",
+                f"Use one mark throughout, or set {self._source.option('decimal')}.",
+            )
+        if text.startswith("="):
+            fix = "A formula needs a stored result: open the file in a spreadsheet and save it."
+        elif self._has_missing_option:
+            fix = f"Correct it, or list it in {self._source.option('missing')} to skip it."
+        else:
+            fix = "Correct it."
+        return BadCell("is not a number", fix)
+
+    def _detect_decimal_mark(self) -> str | None:
+        """Return the mark that the unambiguous cells use most, or None if no cell settles the question."""
+        has_commas = any("," in "".join(cells) for cells in self._columns.values())
+        # Semicolons suggest a European file, in which 1.234 may be a whole number even if no cell has a comma.
         if not has_commas and self.table.delimiter != ";":
             return "."
-        votes = {mark: self._count_sure(mark) for mark in _OTHER_MARK}
-        if votes[","] > votes["."]:
+        point_count = self._count_unambiguous(".")
+        comma_count = self._count_unambiguous(",")
+        if comma_count > point_count:
             self._source.note("read ',' as the decimal mark")
             return ","
-        return "." if votes["."] else None
+        if point_count > 0:
+            return "."
+        return None
 
-    def _count_sure(self, mark: str, enough: int = 1000) -> int:
-        """How many cells are numbers under this decimal mark only."""
-        other, count = _OTHER_MARK[mark], 0
-        for cells in self._cells.values():
+    def _count_unambiguous(self, mark: str) -> int:
+        """Count the cells that are numbers with this decimal mark, but not with the other mark."""
+        other_mark = _OTHER_MARK[mark]
+        count = 0
+        for cells in self._columns.values():
             for cell in cells:
-                if (mark in cell or cell.count(other) > 1) and not isinstance(cell, Stored):
-                    text = _plain(cell)
-                    count += bool(_NUMBER[mark].fullmatch(text) and not _NUMBER[other].fullmatch(text))
-                    if count == enough:
+                # A repeated mark, as in 1,234,567, shows that the decimal mark is the opposite one.
+                may_be_evidence = mark in cell or cell.count(other_mark) > 1
+                if not may_be_evidence or isinstance(cell, WorkbookNumber):
+                    continue
+                text = _plain_text(cell)
+                if _is_number(text, mark) and not _is_number(text, other_mark):
+                    count += 1
+                    if count == _MAX_COUNTED_CELLS:
                         return count
         return count
 
 
 def numeric_markers(markers: Iterable[str]) -> list[float]:
-    """The markers of a missing value that are numbers, so that -999 also stands for -999.0."""
-    return [float(marker) for marker in markers if _NUMBER["."].fullmatch(marker) and not {" ", ","} & set(marker)]
+    """Convert the markers of a missing value that are numbers, so that -999 also stands for -999.0."""
+    numbers = []
+    for marker in markers:
+        number = _NUMBER_BY_MARK["."].fullmatch(marker)
+        if number and not number["separator"]:
+            numbers.append(float(marker))
+    return numbers
 
 
-def _plain(cell: str) -> str:
-    return trim(cell).removeprefix("'").translate(_PLAIN) if len(cell) <= _MAX_LENGTH else ""
+def _is_number(text: str, decimal_mark: str) -> bool:
+    return _NUMBER_BY_MARK[decimal_mark].fullmatch(text) is not None
+
+
+def _plain_text(cell: str) -> str:
+    """Rewrite a cell in the characters that the patterns of a number expect."""
+    if len(cell) > _MAX_NUMBER_LENGTH:
+        return ""
+    # A leading apostrophe is a spreadsheet's way to mark a cell as text.
+    text = trim(cell).removeprefix("'")
+    return text.translate(_TO_PLAIN_CHARACTERS)

@@ -1,63 +1,95 @@
-"""A forcing series from a table."""
+"""Reading the time series of a model input (a forcing) from a table."""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from fsmcli.data.names import match, time_spellings
+from fsmcli.data.names import Spellings, find_positions, time_spellings
 from fsmcli.data.numbers import NumberReader
-from fsmcli.data.source import Source, counted, listing
+from fsmcli.data.source import LineProblem, Source, counted, listing
 from fsmcli.data.table import Table, read_table
 from fsmcli.data.times import read_times
-from fsmcli.hints import Floats
+from fsmcli.hints import Floats, Ints
 from fsmcli.spec.schema.data import Series
 
 
-def read_series(name: str, options: Series, content: bytes) -> tuple[Floats, Floats, tuple[str, ...]]:
-    """The strictly increasing times of the input `name`, its values, and what to warn of."""
+class LoadedSeries(NamedTuple):
+    """The finite values of an input at strictly increasing times, and the warnings about its file."""
+
+    times: Floats
+    values: Floats
+    notes: tuple[str, ...]
+
+
+def read_series(name: str, options: Series, content: bytes) -> LoadedSeries:
+    """Read the input `name`. Rows are sorted by time, missing values are skipped, and repeated rows are merged."""
     source = Source(options.file, f"model.inputs.{name}")
-    value_name = options.value or name
-    usual = [text for text in time_spellings(bool(options.origin)) if text != value_name]
-    wanted = {"time": [options.time] if options.time else usual, "value": [value_name]}
-    table = read_table(source, options, content, [*wanted["time"], value_name])
-    time_column, value_column = _columns(table, options, wanted)
+    spellings = _column_spellings(name, options)
+    table = read_table(source, options, content, [*spellings["time"], *spellings["value"]])
+    columns = _find_columns(table, options, spellings)
+    time_column = columns["time"]
+    value_column = columns["value"]
+
     reader = NumberReader(table, (time_column, value_column), options.decimal, options.missing)
-    times, values = read_times(reader, time_column, options), reader.read(value_column)
-    present = ~np.isnan(values)
-    blank = table.lines[present & np.isnan(times)]
-    source.report(table.title(time_column), ((line, "the value has no time", "Fill it in.") for line in blank))
-    source.check()
-    if not present.any():
+    times = read_times(reader, time_column, options)
+    values = reader.read(value_column)
+    has_value = ~np.isnan(values)
+    table.report_cells(time_column, has_value & np.isnan(times), "the value has no time", "Fill it in.")
+    source.raise_reported()
+    if not has_value.any():
         raise source.error("the column holds no value", "Fill it in.", column=table.title(value_column))
-    if not present.all():
-        source.note(f"skipped {counted(int((~present).sum()), 'empty or missing value')} of {name}")
+    missing_count = int(np.count_nonzero(~has_value))
+    if missing_count:
+        source.note(f"skipped {counted(missing_count, 'empty or missing value')} of {name}")
 
-    order = np.flatnonzero(present)[np.argsort(times[present], kind="stable")]
-    times, values, lines = times[order], values[order], table.lines[order]
-    repeat = times[1:] == times[:-1]
-    fix = "Keep one value for each time. For a step, use `interpolation: previous`."
-    source.report(
-        table.title(value_column),
-        (
-            (lines[i + 1], f"line {lines[i]} gives another value for t = {times[i]:g}", fix)
-            for i in np.flatnonzero(repeat & (values[1:] != values[:-1]))
-        ),
-    )
-    source.check()
-    if repeat.any():
-        source.note(f"merged {counted(int(repeat.sum()), 'repeated row')} of {name}")
-    first = np.concatenate([[True], ~repeat])
-    return times[first], values[first], tuple(source.notes)
+    rows = np.flatnonzero(has_value)
+    rows = rows[np.argsort(times[rows], kind="stable")]
+    times = times[rows]
+    values = values[rows]
+    _refuse_conflicting_values(source, table.title(value_column), times, values, table.lines[rows])
+    is_repeat = np.concatenate([[False], times[1:] == times[:-1]])
+    repeat_count = int(np.count_nonzero(is_repeat))
+    if repeat_count:
+        source.note(f"merged {counted(repeat_count, 'repeated row')} of {name}")
+    return LoadedSeries(times[~is_repeat], values[~is_repeat], tuple(source.notes))
 
 
-def _columns(table: Table, options: Series, wanted: dict[str, list[str]]) -> tuple[int, int]:
+def _column_spellings(name: str, options: Series) -> Spellings:
+    """List the headers that the "time" column and the "value" column may have."""
+    value_header = options.value or name
+    if options.time:
+        time_headers = [options.time]
+    else:
+        usual_headers = time_spellings(allow_dates=bool(options.origin))
+        time_headers = [header for header in usual_headers if header != value_header]
+    return {"time": time_headers, "value": [value_header]}
+
+
+def _find_columns(table: Table, options: Series, spellings: Spellings) -> dict[str, int]:
+    """Find the "time" and "value" columns. If there is only one column besides the time, any header will do."""
     source = table.source
-    found = match(source, wanted, table.header, table.header_line)
-    if found.keys() == {"time"} and not options.value and len(others := table.filled([found["time"]])) == 1:
-        found["value"] = others[0]
-    for role, spellings in wanted.items():
-        if role not in found:
+    columns = find_positions(source, spellings, table.header, table.header_line)
+    if "time" in columns and "value" not in columns and not options.value:
+        other_columns = table.filled_columns(excluding=[columns["time"]])
+        if len(other_columns) == 1:
+            columns["value"] = other_columns[0]
+    for role, headers in spellings.items():
+        if role not in columns:
             raise source.error(
-                f"no column {listing(spellings[:1])} among {listing(filter(None, table.header))}",
+                f"no column {listing(headers[:1])} among {listing(filter(None, table.header))}",
                 f"Set {source.option(role)} to the header of the {role} column.",
                 table.header_line,
             )
-    return found["time"], found["value"]
+    return columns
+
+
+def _refuse_conflicting_values(source: Source, title: str, times: Floats, values: Floats, lines: Ints) -> None:
+    """Refuse two different values at one time. The arrays are sorted by time."""
+    conflicts_with_next = (times[1:] == times[:-1]) & (values[1:] != values[:-1])
+    fix = "Keep one value for each time. For a step, use `interpolation: previous`."
+    problems = (
+        LineProblem(lines[row + 1], f"line {lines[row]} gives another value for t = {times[row]:g}", fix)
+        for row in np.flatnonzero(conflicts_with_next)
+    )
+    source.report(title, problems)
+    source.raise_reported()

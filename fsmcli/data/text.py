@@ -1,130 +1,123 @@
-"""Text files: from bytes to rows of cells."""
+"""Splitting a delimited text file, such as a CSV file, into rows of cells."""
 
-import codecs
 import csv
 from collections.abc import Set
+from typing import NamedTuple
 
-from fsmcli.data.rows import SEARCHED_ROWS, Rows, find_header, is_comment, is_data
-from fsmcli.data.source import MAX_CELLS, MAX_COLUMNS, MAX_ROWS, Source, quote
+from fsmcli.data.encoding import decode
+from fsmcli.data.rows import MAX_SEARCHED_ROWS, WHITESPACE, Row, Rows, find_header, is_comment, is_data
+from fsmcli.data.source import MAX_CELLS, MAX_COLUMNS, MAX_ROWS, Source
 from fsmcli.errors import InputError
 from fsmcli.spec.schema.data import TableFile
 
-_DELIMITERS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", " ": "whitespace"}
-"""In order of preference: a file with semicolons may also hold commas and spaces, but seldom the reverse."""
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
-_NOT_CHARACTER_SETS = {"idna", "punycode", "unicode-escape", "raw-unicode-escape", "undefined"}
-_SAMPLE_CHARACTERS = 2**18
-"""Of the lines on which each delimiter is tried."""
-_MAX_LINE = 64 * MAX_COLUMNS
+_DELIMITER_NAMES = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", WHITESPACE: "whitespace"}
+"""The order breaks ties: a file with semicolons may also hold commas and spaces, but seldom the reverse."""
+_DELIMITER_BY_OPTION = {"tab": "\t", "whitespace": WHITESPACE}
+"""The spec gives these two delimiters by name, and the others as the character itself."""
+_SAMPLED_CHARACTERS = 2**18
+"""Each delimiter is tried on about this much text, so that detection stays quick for a wide table."""
+_MAX_LINE_LENGTH = 64 * MAX_COLUMNS
+"""This allows 64 characters for each cell of the widest table."""
+_DOS_END_OF_FILE = "\x1a"
+
+
+class _DelimiterScore(NamedTuple):
+    """The evidence for a delimiter. Scores compare by the header first, and then by the rows of data."""
+
+    header_matches: int
+    data_rows: int
 
 
 def read_text(source: Source, options: TableFile, content: bytes, expected: Set[str]) -> Rows:
-    """The rows of a text file. `expected` holds folded header names, which help to find the delimiter."""
+    """Read the rows of a text file. `expected` holds normalized header names, which help to find the delimiter."""
     source.refuse_options(options, ["sheet"], "a text file")
-    text, encoding = _decode(source, content, options.encoding)
-    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
-    source.limit(text.count("\n"), MAX_ROWS, "lines")
-    skipped = options.lines_to_skip
-    lines = text.split("\n")[skipped:]
-    source.limit(max(map(len, lines), default=0), _MAX_LINE, "characters in one line")
+    text, encoding = decode(source, content, options.encoding)
+    text = _normalize_line_endings(text)
+    source.check_limit(text.count("\n"), MAX_ROWS, "lines")
+    lines = text.split("\n")[options.lines_to_skip :]
+    longest_line = max(map(len, lines), default=0)
+    source.check_limit(longest_line, _MAX_LINE_LENGTH, "characters in one line")
+
     if options.delimiter:
-        delimiter = {"tab": "\t", "whitespace": " "}.get(options.delimiter, options.delimiter)
+        delimiter = _DELIMITER_BY_OPTION.get(options.delimiter, options.delimiter)
     else:
         delimiter = _detect_delimiter(lines, expected)
-    if delimiter == " ":
-        lines = list(map(_single_spaced, lines))
-    source.limit(sum(line.count(delimiter) for line in lines) + len(lines), MAX_CELLS, "cells")
+    if delimiter == WHITESPACE:
+        lines = [WHITESPACE.join(line.split()) for line in lines]
+    cell_count = sum(line.count(delimiter) for line in lines) + len(lines)
+    source.check_limit(cell_count, MAX_CELLS, "cells")
     if '"' in text:
+        # A quotation mark in a comment must not open a quoted cell.
         lines = [line.replace('"', "") if is_comment(line) else line for line in lines]
-    rows = Rows([], [], f"text, {encoding}, {_DELIMITERS[delimiter]}-separated", delimiter)
-    _fill(source, rows, lines, skipped)
-    return rows
+
+    cells, line_numbers = _parse_csv(source, lines, delimiter, options.lines_to_skip)
+    description = f"text, {encoding}, {_DELIMITER_NAMES[delimiter]}-separated"
+    return Rows(cells, line_numbers, description, delimiter)
 
 
-def _decode(source: Source, content: bytes, given: str | None) -> tuple[str, str]:
-    marked = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
-    encoding, errors = marked or given or "", "strict"
-    if not encoding:
-        encoding, errors = _unmarked_encoding(source, content), "replace"
-    fix = f"Save it as UTF-8, or set {source.option('encoding')} to one such as cp1252."
-    try:
-        if codecs.lookup(encoding).name in _NOT_CHARACTER_SETS:
-            raise LookupError(encoding)
-        text = content.decode(encoding, errors)
-    except UnicodeDecodeError as error:
-        line = error.object[: error.start].decode(encoding, "replace").count("\n") + 1
-        raise source.error(f"the file is not valid {encoding}", fix, line) from None
-    except (LookupError, ValueError):
-        raise source.error(f"{quote(encoding)} is not a text encoding", fix) from None
-    if "\0" in text:
-        raise source.error("the file is damaged, or is not a table", "Save it as CSV, xlsx, .npy, HDF5 or NetCDF-4.")
-    return text.lstrip("\ufeff"), encoding.removesuffix("-sig")
-
-
-def _unmarked_encoding(source: Source, content: bytes) -> str:
-    # Digits in UTF-16 have a zero in every other byte.
-    for encoding, high_bytes in (("utf-16-le", content[1:4096:2]), ("utf-16-be", content[:4096:2])):
-        if 2 * high_bytes.count(0) > len(high_bytes):
-            return encoding
-    text = content.decode("utf-8", "replace")
-    if invalid := text.count("\ufffd"):
-        accented = len(text) - len(text.encode("ascii", "ignore")) - invalid
-        encoding = "utf-8" if accented >= invalid else "cp1252"
-        source.note(f"not UTF-8 throughout; read as {encoding} (see {source.option('encoding')})")
-        return encoding
-    return "utf-8"
-
-
-def _single_spaced(line: str) -> str:
-    return " ".join(line.split())
+def _normalize_line_endings(text: str) -> str:
+    # The first of these endings comes from converting a file to Windows line endings twice.
+    for ending in ("\r\r\n", "\r\n", "\r"):
+        text = text.replace(ending, "\n")
+    return text.rstrip(_DOS_END_OF_FILE)
 
 
 def _detect_delimiter(lines: list[str], expected: Set[str]) -> str:
-    """The delimiter that uncovers the header or, failing that, splits the most lines into numbers."""
-    sample, size = [], 0
-    for line in lines[:SEARCHED_ROWS]:
+    """Choose the delimiter that reveals the header or, failing that, splits the most lines into numbers."""
+    sample = []
+    sampled_characters = 0
+    for line in lines[:MAX_SEARCHED_ROWS]:
         sample.append(line.replace('"', ""))
-        if (size := size + len(line)) > _SAMPLE_CHARACTERS:
+        sampled_characters += len(line)
+        if sampled_characters > _SAMPLED_CHARACTERS:
             break
-
-    def merit(delimiter: str) -> tuple[int, int]:
-        split = (line.split(None if delimiter == " " else delimiter) for line in sample)
-        cells = [tuple(row) for row in split if len(row) > 1]
-        return find_header(Rows(cells, [], "", delimiter), expected)[0], sum(map(is_data, cells))
-
-    merits = {delimiter: merit(delimiter) for delimiter in _DELIMITERS}
-    best = max(merits, key=merits.__getitem__)
-    return best if any(merits[best]) else ","
+    scores = {delimiter: _score_delimiter(delimiter, sample, expected) for delimiter in _DELIMITER_NAMES}
+    best = max(scores, key=lambda delimiter: scores[delimiter])
+    if scores[best] == _DelimiterScore(header_matches=0, data_rows=0):
+        return ","
+    return best
 
 
-def _fill(source: Source, rows: Rows, lines: list[str], skipped: int) -> None:
-    reader = csv.reader((line + "\n" for line in lines), delimiter=rows.delimiter, skipinitialspace=True)
-    done = 0
+def _score_delimiter(delimiter: str, lines: list[str], expected: Set[str]) -> _DelimiterScore:
+    separator = None if delimiter == WHITESPACE else delimiter
+    split_lines = (line.split(separator) for line in lines)
+    cells = [tuple(row) for row in split_lines if len(row) > 1]
+    header = find_header(Rows(cells, lines=[], description="", delimiter=delimiter), expected)
+    data_rows = [row for row in cells if is_data(row)]
+    return _DelimiterScore(header.matches, len(data_rows))
+
+
+def _parse_csv(source: Source, lines: list[str], delimiter: str, skipped_lines: int) -> tuple[list[Row], list[int]]:
+    """Return the rows that are not blank, and the number of the line in the file on which each row starts."""
+    reader = csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
+    rows = []
+    line_numbers = []
+    lines_read = 0
+    line_number = skipped_lines + 1
     try:
         for row in reader:
-            if reader.line_num > done + 1:
-                _check_quoted_lines(source, lines[done : reader.line_num], rows.delimiter, skipped + done + 1)
+            if reader.line_num > lines_read + 1:
+                _check_multiline_row(source, lines[lines_read : reader.line_num], delimiter, line_number)
+            # The first cell nearly always shows that a row is not blank, which saves joining the cells.
             if row and (row[0].strip() or "".join(row).strip()):
-                rows.cells.append(tuple(row))
-                rows.lines.append(skipped + done + 1)
-            done = reader.line_num
+                rows.append(tuple(row))
+                line_numbers.append(line_number)
+            lines_read = reader.line_num
+            line_number = skipped_lines + lines_read + 1
     except csv.Error:
-        raise _open_quote(source, skipped + done + 1) from None
+        raise _unclosed_quote_error(source, line_number) from None
+    return rows, line_numbers
 
 
-def _check_quoted_lines(source: Source, record: list[str], delimiter: str, line: int) -> None:
-    """A cell may span lines, but a stray quotation mark must not swallow rows of data."""
-    later = (text.split(delimiter) for text in record[1:])
-    if any(len(row) > 1 and is_data(tuple(row[:-1])) and '"' not in row[0] for row in later):
-        raise _open_quote(source, line)
-    list(csv.reader(record, delimiter=delimiter, skipinitialspace=True, strict=True))
+def _check_multiline_row(source: Source, lines: list[str], delimiter: str, line_number: int) -> None:
+    """Refuse a row in which a stray quotation mark has joined rows of data into one cell."""
+    for line in lines[1:]:
+        cells = line.split(delimiter)
+        if len(cells) > 1 and is_data(tuple(cells[:-1])) and '"' not in cells[0]:
+            raise _unclosed_quote_error(source, line_number)
+    # Strict parsing raises csv.Error if the quotation mark is never closed.
+    list(csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True))
 
 
-def _open_quote(source: Source, line: int) -> InputError:
+def _unclosed_quote_error(source: Source, line: int) -> InputError:
     return source.error("a quotation mark is not closed, or a cell is far too long", "Close or remove the mark.", line)

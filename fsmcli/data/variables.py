@@ -1,4 +1,4 @@
-"""Named arrays, as .npy, HDF5 and NetCDF-4 files hold them."""
+"""Named arrays (variables, in NetCDF's terms), as .npy, HDF5 and NetCDF-4 files hold them."""
 
 import io
 import math
@@ -11,40 +11,48 @@ from tokenize import TokenError
 from typing import Any
 
 import numpy as np
-from numpy.lib import format as npy
+from numpy.lib import format as npy_format
 from numpy.typing import NDArray
 
 from fsmcli.data.source import MAX_CELLS, Source, counted, quote
 from fsmcli.hints import Floats
 from fsmcli.spec.schema.data import TableFile
 
-UNNAMED = "array"
-"""The name of the one array in a .npy file."""
+NPY_ARRAY_NAME = "array"
+"""The name that is given to the single, nameless array of a .npy file."""
+REAL_DTYPE_KINDS = "biuf"
+"""NumPy's codes for booleans, signed and unsigned integers, and floats."""
 
 _TABLE_OPTIONS = ("sheet", "encoding", "delimiter", "decimal", "header", "skip", "date_order")
 
 
 @dataclass(frozen=True)
 class Variable:
-    """An array that is read only when it is needed."""
+    """An array in a file, whose values are read only when they are needed."""
 
     name: str
     shape: tuple[int, ...]
     dimensions: tuple[str, ...]
-    """A name for each axis, or "" where the file gives none. A coordinate is named as its dimension."""
+    """The name of each axis, or "" where the file gives none."""
     read: Callable[[], Floats]
-    """The values, with NaN for missing ones."""
+    """Reads the values, with NaN for missing values."""
     units: str = ""
     calendar: str = ""
 
+    @classmethod
+    def from_values(cls, name: str, values: Floats) -> "Variable":
+        """Wrap an array that is already in memory. Its axes have no names."""
+        return cls(name, values.shape, ("",) * values.ndim, lambda: values)
+
     @property
     def is_coordinate(self) -> bool:
+        """Whether this is a coordinate variable: a vector that has the same name as its axis."""
         return self.dimensions == (self.name,)
 
 
 @contextmanager
 def open_variables(source: Source, options: TableFile, content: bytes) -> Iterator[dict[str, Variable]]:
-    """The numeric arrays of a .npy or HDF5 file, by path."""
+    """Open a .npy or HDF5 file and yield its numeric arrays by path. They can be read until the context ends."""
     source.refuse_options(options, _TABLE_OPTIONS, "a file of arrays")
     if source.format_of(content) == "npy":
         yield _npy_variables(source, content, options.names)
@@ -56,66 +64,96 @@ def open_variables(source: Source, options: TableFile, content: bytes) -> Iterat
             yield variables
 
 
+def group_of(path: str) -> str:
+    """Return "a/b" for the path "a/b/c", and "" for a path in the root group."""
+    return path.rpartition("/")[0]
+
+
+def base_name(path: str) -> str:
+    """Return "c" for the path "a/b/c"."""
+    return path.rpartition("/")[2]
+
+
 def visible_from(variables: Mapping[str, Variable], path: str) -> dict[str, Variable]:
-    """By name, the variables in the group of `path` and in the groups above it. The nearest wins."""
-    groups = {path[:end] for end, character in enumerate(path) if character == "/"} | {""}
-    near = [other for other in variables if other.rpartition("/")[0] in groups]
-    return {variables[other].name: variables[other] for other in sorted(near, key=lambda p: p.count("/"))}
+    """Return, by name, the variables in the group of `path` and in the groups above it.
+
+    Of two variables with the same name, the one in the nearer group is kept.
+    """
+    enclosing_groups = {path[:end] for end, character in enumerate(path) if character == "/"}
+    enclosing_groups.add("")
+    visible_paths = [candidate for candidate in variables if group_of(candidate) in enclosing_groups]
+    visible_paths.sort(key=lambda candidate: candidate.count("/"))
+    return {variables[visible].name: variables[visible] for visible in visible_paths}
 
 
-def name_axes(source: Source, variable: Variable, given: tuple[str, ...]) -> tuple[str, ...]:
-    """Check the `dimensions` option against an array."""
-    if len(given) != len(variable.shape) or len(set(given)) != len(given):
+def checked_axis_names(source: Source, variable: Variable, names: tuple[str, ...]) -> tuple[str, ...]:
+    """Return `names` after checking that they give each axis of the variable a distinct name."""
+    if len(names) != len(variable.shape) or len(set(names)) != len(names):
         raise source.error(
-            f"{quote(variable.name)} has the shape {variable.shape}, and the axes would be {list(given)}",
+            f"{quote(variable.name)} has the shape {variable.shape}, and the axes would be {list(names)}",
             f"Give each axis a name of its own in {source.option('dimensions')}.",
         )
-    return given
+    return names
 
 
 def as_floats(values: NDArray[Any]) -> Floats:
+    """Copy an array to double precision, without NumPy's warnings about values that do not fit."""
     with np.errstate(all="ignore"):
         return np.array(values, dtype=np.float64)
 
 
-def _npy_variables(source: Source, content: bytes, names: tuple[str, ...]) -> dict[str, Variable]:
-    """The array itself, or the columns of a table: a record array, or a matrix with `names`."""
+def _npy_variables(source: Source, content: bytes, column_names: tuple[str, ...]) -> dict[str, Variable]:
+    """Return the array of a .npy file, or its columns if it is a record array or `column_names` are given."""
     array = _load_npy(source, content)
-    arrays = {UNNAMED: array}
-    if array.dtype.names and not names:
-        arrays = {name: array[name] for name in array.dtype.names}
-    elif names:
-        if array.ndim != 2 or not array.shape[1] == len(names) == len(set(names)):
-            raise source.error(
-                f"the array has the shape {array.shape}, not {counted(len(set(names)), 'column')}",
-                f"List one name for each column in {source.option('names')}.",
-            )
-        arrays = dict(zip(names, array.T, strict=True))
-    numeric = {name: values for name, values in arrays.items() if values.dtype.kind in "biuf"}
+    dtype = array.dtype
+    if column_names:
+        arrays = _name_columns(source, array, column_names)
+    elif dtype.names:
+        arrays = {name: array[name] for name in dtype.names}
+    else:
+        arrays = {NPY_ARRAY_NAME: array}
+    numeric = {name: values for name, values in arrays.items() if values.dtype.kind in REAL_DTYPE_KINDS}
     if not numeric:
-        raise source.error(f"the array holds {array.dtype.name}, not real numbers", "Save it as float64.")
+        raise source.error(f"the array holds {dtype.name}, not real numbers", "Save it as float64.")
     return {
         name: Variable(name, values.shape, ("",) * values.ndim, partial(as_floats, values))
         for name, values in numeric.items()
     }
 
 
+def _name_columns(source: Source, matrix: NDArray[Any], names: tuple[str, ...]) -> dict[str, NDArray[Any]]:
+    distinct_count = len(set(names))
+    if matrix.ndim != 2 or matrix.shape[1] != len(names) or distinct_count != len(names):
+        raise source.error(
+            f"the array has the shape {matrix.shape}, not {counted(distinct_count, 'column')}",
+            f"List one name for each column in {source.option('names')}.",
+        )
+    return dict(zip(names, matrix.T, strict=True))
+
+
 def _load_npy(source: Source, content: bytes) -> NDArray[Any]:
-    """Check the header first: it states a size that NumPy would allocate unseen."""
-    stream = io.BytesIO(content)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            old = npy.read_magic(stream) == (1, 0)
-            shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(stream)
-            if dtype.hasobject:
-                raise source.error(
-                    "the array holds pickled Python objects, and reading them could run code",
-                    "Save an array of floats.",
-                )
-            source.limit(math.prod(shape), MAX_CELLS, "numbers")
-            if not 0 <= math.prod(shape) * dtype.itemsize <= len(content):
-                raise ValueError(shape)
-            return npy.read_array(io.BytesIO(content), allow_pickle=False)
+            _check_npy_header(source, content)
+            return npy_format.read_array(io.BytesIO(content), allow_pickle=False)
     except (ValueError, TypeError, LookupError, OverflowError, SyntaxError, TokenError, RecursionError):
         raise source.error("the .npy file is damaged or cut short", "Save it again.") from None
+
+
+def _check_npy_header(source: Source, content: bytes) -> None:
+    """Check the type and the size that the header states, because NumPy would allocate that size unchecked."""
+    stream = io.BytesIO(content)
+    version = npy_format.read_magic(stream)
+    if version == (1, 0):
+        shape, _, dtype = npy_format.read_array_header_1_0(stream)
+    else:
+        shape, _, dtype = npy_format.read_array_header_2_0(stream)
+    if dtype.hasobject:
+        raise source.error(
+            "the array holds pickled Python objects, and reading them could run code", "Save an array of floats."
+        )
+    size = math.prod(shape)
+    source.check_limit(size, MAX_CELLS, "numbers")
+    if not 0 <= size * dtype.itemsize <= len(content):
+        raise ValueError(shape)

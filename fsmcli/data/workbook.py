@@ -1,4 +1,4 @@
-"""Workbooks (.xlsx): from bytes to rows of cells."""
+"""Reading the rows of cells in a workbook (.xlsx)."""
 
 import io
 import warnings
@@ -10,31 +10,41 @@ from typing import Any
 
 import openpyxl
 
-from fsmcli.data.names import offer
-from fsmcli.data.rows import SURE_MATCHES, Row, Rows, Stored, find_header, is_data
+from fsmcli.data.names import suggest_nearest
+from fsmcli.data.rows import MIN_HEADER_MATCHES, Row, Rows, WorkbookNumber, find_header, is_data
 from fsmcli.data.source import MAX_BYTES, MAX_CELLS, MAX_ROWS, Source, listing, quote
 from fsmcli.errors import InputError
 from fsmcli.spec.schema.data import TableFile
 
-_BLOCK = 2**20
+_BLOCK_BYTES = 2**20
+"""The archive is inspected in blocks of this size, so that it is never unpacked in memory at once."""
 _MAX_TAGS = 20_000_000
-"""Counted before parsing, since openpyxl holds a whole row, or all the shared text, in memory."""
+"""XML tags are counted before parsing, since openpyxl holds a whole row, or all the shared text, in memory."""
 
 
 def read_workbook(source: Source, options: TableFile, content: bytes, expected: Set[str]) -> Rows:
-    """The rows of the sheet that the options name, or of the only one that holds the table."""
+    """Read the sheet that the options name, or else the only sheet that holds a table.
+
+    `expected` holds normalized header names, which help to find that sheet.
+    """
     source.refuse_options(options, ["encoding", "delimiter"], "a workbook")
-    with _damage_reported(source):
+    with _report_damage(source):
         _inspect_archive(source, content)
-        with closing(_load(content, results=True)) as book, closing(_load(content, results=False)) as formulas:
-            titles = _titles(source, [sheet.title for sheet in book.worksheets], options.sheet)
+        # openpyxl gives either the stored results of formulas or the formulas, so the workbook is opened twice.
+        with (
+            closing(_open_workbook(content, stored_results=True)) as results,
+            closing(_open_workbook(content, stored_results=False)) as formulas,
+        ):
+            all_titles = [sheet.title for sheet in results.worksheets]
+            titles = _titles_to_read(source, all_titles, options.sheet)
             reader = _SheetReader(source, options.lines_to_skip)
-            sheets = {title: reader.read(book[title], formulas[title]) for title in titles}
-    return _choose(source, sheets, expected)
+            sheets = {title: reader.read(results[title], formulas[title]) for title in titles}
+    return _choose_sheet(source, sheets, expected)
 
 
 @contextmanager
-def _damage_reported(source: Source) -> Iterator[None]:
+def _report_damage(source: Source) -> Iterator[None]:
+    """Turn the exceptions of the libraries into one error that says that the workbook is damaged."""
     try:
         with warnings.catch_warnings():
             # openpyxl warns of styles and extensions that it cannot keep; only the values matter here.
@@ -42,109 +52,130 @@ def _damage_reported(source: Source) -> Iterator[None]:
             yield
     except InputError:
         raise
-    except Exception as error:  # zipfile, zlib, the XML parser and openpyxl each have their own kinds.
+    except Exception as error:  # zipfile, zlib, the XML parser and openpyxl share no narrower base class.
         raise source.error(
             "the file is a damaged workbook, or a zip archive of another kind", "Save it as .xlsx or CSV."
         ) from error
 
 
 def _inspect_archive(source: Source, content: bytes) -> None:
-    """Refuse a small file that unpacks to a huge one. zipfile reads no more than a part's stated size."""
+    """Refuse a small file that would expand to a huge one when it is unpacked or parsed."""
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         parts = archive.infolist()
-        source.limit(sum(part.file_size for part in parts), MAX_BYTES, "bytes once unpacked")
-        tags = 0
+        # The stated sizes can be trusted, because zipfile reads no more than a part's stated size.
+        source.check_limit(sum(part.file_size for part in parts), MAX_BYTES, "bytes once unpacked")
+        tag_count = 0
         for part in parts:
             if part.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
                 raise zipfile.BadZipFile(part.filename)
             with archive.open(part) as stream:
-                while block := stream.read(_BLOCK):
-                    tags += block.count(b"<")
-                    source.limit(tags, _MAX_TAGS, "XML tags (about four for each cell)")
+                while block := stream.read(_BLOCK_BYTES):
+                    tag_count += block.count(b"<")
+                    source.check_limit(tag_count, _MAX_TAGS, "XML tags (about four for each cell)")
+                    # Without its zero bytes, XML in UTF-16 can be searched like ASCII.
                     if b"<!ENTITY" in block.replace(b"\0", b""):
                         raise source.error("the workbook defines XML entities", "Save it from a spreadsheet.")
 
 
-def _load(content: bytes, results: bool) -> Any:
-    return openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=results, keep_links=False)
+def _open_workbook(content: bytes, stored_results: bool) -> Any:
+    return openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=stored_results, keep_links=False)
 
 
-def _titles(source: Source, titles: list[str], wanted: str | None) -> list[str]:
+def _titles_to_read(source: Source, titles: list[str], wanted: str | None) -> list[str]:
+    """Select the sheet that is wanted by its title or its number, or every sheet if the user chose none."""
     if wanted is None:
         return titles
     if wanted in titles:
         return [wanted]
-    if wanted in map(str, range(1, len(titles) + 1)):
-        return [titles[int(wanted) - 1]]
-    raise source.error(f"there is no sheet {quote(wanted)}", offer(wanted, titles))
+    for number, title in enumerate(titles, start=1):
+        if wanted == str(number):
+            return [title]
+    raise source.error(f"there is no sheet {quote(wanted)}", suggest_nearest(wanted, titles))
 
 
 class _SheetReader:
-    """Reads sheets, and counts the cells of them all against one limit."""
+    """Reads the sheets of one workbook, and counts the cells of all of them against one limit."""
 
-    def __init__(self, source: Source, skipped: int) -> None:
+    def __init__(self, source: Source, skipped_lines: int) -> None:
         self._source = source
-        self._skipped = skipped
-        self._cells = 0
+        self._skipped_lines = skipped_lines
+        self._cell_count = 0
 
-    def read(self, sheet: Any, formulas: Any) -> Rows:
+    def read(self, sheet: Any, formula_sheet: Any) -> Rows:
+        """Read a sheet's values as text. `formula_sheet` is the same sheet with formulas in place of results."""
         # Some programs state a wrong size, which would cut rows off.
         sheet.reset_dimensions()
-        rows, gaps = {}, {}
-        for line, cells in enumerate(sheet.iter_rows(), 1):
-            self._cells += len(cells)
-            self._source.limit(self._cells, MAX_CELLS, "cells")
-            self._source.limit(line, MAX_ROWS, "rows")
-            if line > self._skipped and cells:
-                rows[line] = [_text(cell.value) for cell in cells]
-                if blank := [cell.column - 1 for cell in cells if _may_lack_result(cell)]:
-                    gaps[line] = blank
-        if gaps:
-            _show_formulas(formulas, rows, gaps)
-        kept: dict[int, Row] = {line: tuple(row) for line, row in rows.items() if "".join(row).strip()}
-        return Rows(list(kept.values()), list(kept), f"xlsx, sheet {quote(sheet.title)}")
+        rows = {}
+        valueless_columns = {}
+        for line, cells in enumerate(sheet.iter_rows(), start=1):
+            self._cell_count += len(cells)
+            self._source.check_limit(self._cell_count, MAX_CELLS, "cells")
+            self._source.check_limit(line, MAX_ROWS, "rows")
+            if line > self._skipped_lines and cells:
+                rows[line] = [_cell_text(cell.value) for cell in cells]
+                columns = [cell.column - 1 for cell in cells if _may_be_uncomputed_formula(cell)]
+                if columns:
+                    valueless_columns[line] = columns
+        if valueless_columns:
+            _insert_formulas(formula_sheet, rows, valueless_columns)
+        filled_rows: dict[int, Row] = {line: tuple(row) for line, row in rows.items() if "".join(row).strip()}
+        return Rows(list(filled_rows.values()), list(filled_rows), f"xlsx, sheet {quote(sheet.title)}")
 
 
-def _may_lack_result(cell: Any) -> bool:
-    """Whether a cell is in the file but has no value, as a formula that was never computed."""
+def _may_be_uncomputed_formula(cell: Any) -> bool:
+    """Tell whether a cell is in the file but has no value. openpyxl's stand-in for an absent cell has no column."""
     return cell.value is None and cell.data_type == "n" and hasattr(cell, "column")
 
 
-def _show_formulas(sheet: Any, rows: dict[int, list[str]], gaps: dict[int, list[int]]) -> None:
-    """Put formulas without results in their cells, so that they do not pass for missing values."""
-    sheet.reset_dimensions()
-    for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
-        for column in gaps.get(line, ()):
-            if values[column] is not None:
-                rows[line][column] = values[column] if isinstance(values[column], str) else "="
+def _insert_formulas(formula_sheet: Any, rows: dict[int, list[str]], valueless_columns: dict[int, list[int]]) -> None:
+    """Put formulas without results into `rows`, so that they are not taken for missing values.
+
+    Both dictionaries are indexed by line number.
+    """
+    formula_sheet.reset_dimensions()
+    for line, formulas in enumerate(formula_sheet.iter_rows(values_only=True), start=1):
+        for column in valueless_columns.get(line, ()):
+            formula = formulas[column]
+            if isinstance(formula, str):
+                rows[line][column] = formula
+            elif formula is not None:
+                # openpyxl gives an array formula as an object.
+                rows[line][column] = "="
 
 
-def _text(value: object) -> str:
+def _cell_text(value: object) -> str:
+    """Write a cell's value as a text file would hold it, so that both formats are parsed in the same way."""
     if value is None:
         return ""
-    if type(value) in (int, float):
-        return Stored(value)
+    if type(value) in (int, float):  # isinstance would accept a bool too.
+        return WorkbookNumber(value)
     if isinstance(value, date | time):
         return value.isoformat()
     if isinstance(value, timedelta):
+        sign = "-" if value.days < 0 else ""
         minutes, seconds = divmod(abs(value).total_seconds(), 60)
-        return f"{'-' * (value.days < 0)}{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
+        hours, minutes = divmod(minutes, 60)
+        return f"{sign}{hours:.0f}:{minutes:02.0f}:{seconds:09.6f}"
     return str(value)
 
 
-def _choose(source: Source, sheets: dict[str, Rows], expected: Set[str]) -> Rows:
-    """The one sheet with a convincing header; failing that, with numbers; failing that, with anything."""
+def _choose_sheet(source: Source, sheets: dict[str, Rows], expected: Set[str]) -> Rows:
+    """Choose the one sheet with the expected header, or else with numbers, or else with any content."""
     filled = {title: rows for title, rows in sheets.items() if rows.cells}
-    titles = (
-        [title for title, rows in filled.items() if find_header(rows, expected)[0] >= SURE_MATCHES]
-        or [title for title, rows in filled.items() if any(map(is_data, rows.cells))]
-        or list(filled)
-    )
-    if len(titles) > 1:
+    if not filled:
+        return Rows(cells=[], lines=[], description="xlsx")
+    candidates = [title for title, rows in filled.items() if find_header(rows, expected).matches >= MIN_HEADER_MATCHES]
+    if not candidates:
+        candidates = [title for title, rows in filled.items() if any(map(is_data, rows.cells))]
+    if not candidates:
+        candidates = list(filled)
+    if len(candidates) > 1:
         raise source.error(
-            f"the table could be on any of the sheets {listing(titles)}",
+            f"the table could be on any of the sheets {listing(candidates)}",
             f"Set {source.option('sheet')} to one of them.",
         )
-    if len(filled) > 1:
-        source.note(f"read the sheet {quote(titles[0])}, not {listing(t for t in filled if t != titles[0])}")
-    return filled[titles[0]] if titles else Rows([], [], "xlsx")
+    chosen = candidates[0]
+    unread = [title for title in filled if title != chosen]
+    if unread:
+        source.note(f"read the sheet {quote(chosen)}, not {listing(unread)}")
+    return filled[chosen]

@@ -1,0 +1,131 @@
+"""Reading measurements from a wide or a long table."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import chain
+
+import numpy as np
+
+from fsmcli.data.layout import Layout, describe_layout, find_layout
+from fsmcli.data.names import suggest_nearest, translate_names, trim
+from fsmcli.data.numbers import NumberReader
+from fsmcli.data.readings import Measurements, note_missing_values
+from fsmcli.data.roles import Roles
+from fsmcli.data.source import MAX_REPORTED, LineProblem, Source, quote
+from fsmcli.data.table import Table, read_table
+from fsmcli.data.times import read_times
+from fsmcli.hints import Bools, Floats, Ints
+from fsmcli.spec.schema.data import Data
+
+_NO_CHANNEL = -1
+"""Marks a row of a long table that names none of the model's observables."""
+
+
+def read_measurement_table(source: Source, options: Data, content: bytes, roles: Roles) -> Measurements:
+    """Make a reading of each measured value in a text file or a workbook, row by row."""
+    source.refuse_options(options, ["times", "dimensions"], "a table")
+    expected_names = chain.from_iterable(roles.spellings.values())
+    table = read_table(source, options, content, expected_names)
+    layout = find_layout(table, options, roles)
+    numbers = _parse_columns(table, layout, options)
+
+    # `value`, `sd`, `channel` and the masks have the shape (rows, columns of values).
+    value_columns = layout.values.values()
+    value = _stack_columns(table, numbers, [columns.value for columns in value_columns])
+    sd = _stack_columns(table, numbers, [columns.sd for columns in value_columns])
+    has_value = ~np.isnan(value)
+    if layout.observable is None:
+        column_channels = np.array(list(layout.values), dtype=np.int64)
+        channel = np.broadcast_to(column_channels, value.shape)
+    else:
+        row_channels = _channels_of_rows(table, layout.observable, options, roles.labels, has_value[:, 0])
+        channel = row_channels[:, None]
+    has_channel = channel != _NO_CHANNEL
+    is_reading = has_value & has_channel
+    source.raise_reported()
+
+    _report_incomplete_rows(table, layout, numbers, is_reading.any(axis=1))
+    _report_nonpositive_sd(table, layout, is_reading & (sd <= 0))
+    source.raise_reported()
+    if not is_reading.any():
+        raise source.error("no value has been filled in", "Enter the measurements, and save the file.")
+
+    reading_rows = np.nonzero(is_reading)[0]
+    skipped = int(np.count_nonzero(~has_value & has_channel))
+    note_missing_values(source, roles.labels, channel[is_reading], skipped)
+    return Measurements(
+        time=numbers[layout.time][reading_rows],
+        channel=channel[is_reading],
+        point=_stack_columns(table, numbers, layout.axes)[reading_rows],
+        conditions=_stack_columns(table, numbers, layout.conditions)[reading_rows],
+        value=value[is_reading],
+        sd=sd[is_reading],
+        line=table.lines[reading_rows],
+        skipped=skipped,
+        notes=tuple(source.notes),
+        description=describe_layout(table, layout),
+        wide=layout.is_wide,
+    )
+
+
+def _parse_columns(table: Table, layout: Layout, options: Data) -> dict[int, Floats]:
+    """Parse the numeric columns that are in use, and return them by index. Bad cells are reported, not raised."""
+    numeric_columns = [index for index in layout.column_by_role.values() if index != layout.observable]
+    reader = NumberReader(table, numeric_columns, options.decimal, options.missing)
+    numbers = {index: reader.read(index) for index in numeric_columns if index != layout.time}
+    numbers[layout.time] = read_times(reader, layout.time, options)
+    return numbers
+
+
+def _stack_columns(table: Table, numbers: Mapping[int, Floats], indices: Sequence[int | None]) -> Floats:
+    """Stack parsed columns into the shape (rows, len(indices)). An index of None gives a column of NaN."""
+    stacked = np.full((len(indices), len(table.cells)), np.nan)
+    for position, index in enumerate(indices):
+        if index is not None:
+            stacked[position] = numbers[index]
+    return stacked.T
+
+
+def _report_incomplete_rows(table: Table, layout: Layout, numbers: Mapping[int, Floats], has_reading: Bools) -> None:
+    """Report the rows that have a reading but lack its time or one of its conditions."""
+    for index in (layout.time, *layout.conditions):
+        is_incomplete = has_reading & np.isnan(numbers[index])
+        table.report_cells(index, is_incomplete, "the cell is empty or NA in a row that has a value", "Fill it in.")
+
+
+def _report_nonpositive_sd(table: Table, layout: Layout, is_nonpositive: Bools) -> None:
+    """Report each bad standard deviation once, even if several observables share its column."""
+    bad_rows_by_column: dict[int, Bools] = {}
+    for columns, is_bad in zip(layout.values.values(), is_nonpositive.T, strict=True):
+        if columns.sd is not None:
+            bad_rows_by_column[columns.sd] = is_bad | bad_rows_by_column.get(columns.sd, False)
+    for index, is_bad in bad_rows_by_column.items():
+        table.report_cells(index, is_bad, "a standard deviation must be positive", "Correct it, or leave it empty.")
+
+
+def _channels_of_rows(table: Table, column: int, options: Data, labels: Sequence[str], has_value: Bools) -> Ints:
+    """Return the channel that each row of a long table names in `column`, or `_NO_CHANNEL`.
+
+    An unknown name is reported if its row has a value and `data.ignore` does not list the name.
+    """
+    cells = table.column(column)
+    # An apostrophe in front keeps a spreadsheet from taking a name for a formula.
+    name_by_cell = {cell: trim(cell).removeprefix("'") for cell in set(cells)}
+    spellings = {label: [options.columns.get(label, label)] for label in labels}
+    label_by_name = translate_names(spellings, set(name_by_cell.values()) - set(options.ignore))
+    channel_by_label = {label: channel for channel, label in enumerate(labels)}
+    channel_by_name = {name: channel_by_label[label] for name, label in label_by_name.items()}
+    channel_by_cell = {cell: channel_by_name.get(name, _NO_CHANNEL) for cell, name in name_by_cell.items()}
+    channels = np.fromiter(map(channel_by_cell.get, cells), np.int64, len(cells))
+
+    def unknown_names() -> Iterator[LineProblem]:
+        for row in np.flatnonzero((channels == _NO_CHANNEL) & has_value):
+            name = name_by_cell[cells[row]]
+            if name not in options.ignore:
+                fix = f"{suggest_nearest(name, labels)} Name it in `data.columns`, or list it in `data.ignore`."
+                yield LineProblem(table.lines[row], f"{quote(name)} is not an observable", fix)
+
+    table.source.report(table.title(column), unknown_names())
+    inexact_names = sorted(name for name, label in label_by_name.items() if name not in spellings[label])
+    for name in inexact_names[:MAX_REPORTED]:
+        table.source.note(f"read the observable {quote(name)} as {label_by_name[name]}")
+    return channels
