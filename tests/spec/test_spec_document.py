@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from fsmcli.errors import InputError, Problem, bad_input
-from fsmcli.spec.load import json_schema, load, restore
+from fsmcli.spec.load import load, restore
 from fsmcli.spec.schema.model import Condition
 
 BASE = """\
@@ -158,12 +158,3 @@ def test_short_forms_on_a_grid():
     assert [side for _, side in line.spec.model.boundary["u"]] == [fixed, flux, None, None]
     plane = line.override({"model.grid.y": axis, "observe": None})
     assert [side for _, side in plane.spec.model.boundary["u"]] == [fixed, flux, fixed, fixed]
-
-
-def test_every_key_is_described_for_editors_and_in_the_docs():
-    schema, docs = json_schema(), Path(__file__).parents[2] / "docs"
-    manual = "".join((docs / page).read_text(encoding="utf-8") for page in ("spec.md", "data.md"))
-    words = {word for code in manual.split("`")[1::2] for word in code.replace(":", ".").split(".")}
-    keys = [item for section in (schema, *schema["$defs"].values()) for item in section["properties"].items()]
-    assert [name for name, key in keys if not key.get("description")] == []
-    assert [name for name, _ in keys if name not in words] == []

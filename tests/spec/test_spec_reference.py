@@ -1,0 +1,85 @@
+"""The tables of keys in the docs list every key of the schema, each in its own section, and no other key."""
+
+import re
+from pathlib import Path
+
+from fsmcli.spec.load import json_schema
+
+DOCS = Path(__file__).parents[2] / "docs"
+SCHEMA = json_schema()
+SECTIONS = {"Spec": SCHEMA, **SCHEMA["$defs"]}
+
+# The keys in a table continue these dotted keys, by the table's heading. Under other headings they start at the top.
+PARENTS = {
+    "`model`": ["model"],
+    "Grids": ["model"],
+    "Boundary conditions": ["model.boundary.STATE", "model.boundary.STATE.left"],
+    "`unknowns`": ["unknowns.NAME"],
+    "`observe`": ["observe.NAME"],
+    "`place`": ["place"],
+    "`invert`": ["invert"],
+    "For every file": ["data", "model.inputs.NAME", "model.matrix"],
+    "For measurements and series": ["data", "model.inputs.NAME"],
+    "For matrices and initial fields": ["model.matrix", "model.initial.STATE"],
+}
+
+
+def key_rows(page):
+    """The heading and the first cell of each row, in the tables whose first column is titled `key`."""
+    heading = ""
+    in_key_table = False
+    for line in (DOCS / page).read_text(encoding="utf-8").splitlines():
+        if line.startswith("#"):
+            heading = line.lstrip("# ")
+        if not line.startswith("|"):
+            in_key_table = False
+        elif line.startswith("| key |"):
+            in_key_table = True
+        elif in_key_table:
+            yield heading, line.split("|")[1]
+
+
+def documented_keys():
+    """The whole dotted key of everything that has a row in the docs."""
+    for heading, cell in [*key_rows("spec.md"), *key_rows("data.md")]:
+        for key in re.findall("`([^`]+)`", cell):
+            for parent in PARENTS.get(heading, [""]):
+                yield f"{parent}.{key}".removeprefix(".")
+
+
+def section_under(key_schema):
+    """The name of the section that a key holds, in any of its forms, or None if it holds a plain value."""
+    reference = re.search(r"#/\$defs/(\w+)", str(key_schema))
+    return reference and reference[1]
+
+
+def schema_keys_along(dotted_key):
+    """The section and the name of each part of a dotted key, or nothing if the schema has no such key."""
+    section = "Spec"
+    parts = []
+    for name in dotted_key.split("."):
+        if name in ("NAME", "STATE"):  # These stand for a name that the user chooses.
+            continue
+        if section is None or name not in SECTIONS[section]["properties"]:
+            return []
+        parts.append((section, name))
+        section = section_under(SECTIONS[section]["properties"][name])
+    return parts
+
+
+def schema_keys():
+    return [(section, name) for section, definition in SECTIONS.items() for name in definition["properties"]]
+
+
+def test_every_key_is_described_for_editors():
+    for section, name in schema_keys():
+        assert SECTIONS[section]["properties"][name].get("description"), (section, name)
+
+
+def test_every_key_has_a_row_in_the_docs():
+    documented = {part for key in documented_keys() for part in schema_keys_along(key)}
+    assert [key for key in schema_keys() if key not in documented] == []
+
+
+def test_every_row_in_the_docs_is_a_key():
+    assert [key for key in documented_keys() if not schema_keys_along(key)] == []
