@@ -13,27 +13,30 @@ from fsmcli.hints import Floats, Ints
 Symbolic = Any
 """A CasADi SX, MX or DM value. CasADi has no usable type hints."""
 
-# Values that one thread computes in one call: enough to pay for the thread, while the mapped graph stays small.
-_TILE_VALUES = 2**15
+_VALUES_PER_THREAD = 2**15
+"""What one thread computes in one call: enough to pay for the thread, while the mapped graph stays small."""
+_CACHED_BATCH_SIZES = 8
+"""A run uses a full batch and a remainder, so this serves a few runs of different lengths."""
 
 
 class Compiled:
-    """A function whose arguments and results are flat arrays of their non-zeros."""
+    """A CasADi function whose arguments and results are flat arrays of their non-zeros."""
 
     def __init__(self, function: ca.Function) -> None:
         self.function = function
         self._buffer, self._run = function.buffer()
-        self._sizes = [function.nnz_out(i) for i in range(function.n_out())]
+        self._result_sizes = [function.nnz_out(index) for index in range(function.n_out())]
 
     def __call__(self, *arguments: Floats) -> list[Floats]:
-        held = [np.require(argument, float, ("C", "W")).reshape(-1) for argument in arguments]
-        results = [np.empty(size) for size in self._sizes]
-        for i, array in enumerate(held):
+        # The buffer holds only addresses, so this list keeps the arrays alive during the call.
+        flat_arguments = [np.require(argument, float, ("C", "W")).reshape(-1) for argument in arguments]
+        results = [np.empty(size) for size in self._result_sizes]
+        for index, array in enumerate(flat_arguments):
             if array.size:
-                self._buffer.set_arg(i, array.data)
-        for i, array in enumerate(results):
+                self._buffer.set_arg(index, array.data)
+        for index, array in enumerate(results):
             if array.size:
-                self._buffer.set_res(i, array.data)
+                self._buffer.set_res(index, array.data)
         self._run()
         return results
 
@@ -43,31 +46,44 @@ class Compiled:
 
 
 class Pointwise:
-    """f(forcing, state, parameters), evaluated at many times in one call."""
+    """A function f(forcing, state, parameters) that is evaluated at many times in one call, on several threads."""
 
     def __init__(self, function: ca.Function) -> None:
-        self.function, self._size = function, function.nnz_out(0)
-        self._tile = 1 + _TILE_VALUES // max(self._size, function.nnz_in(1))
-        self._mapped = lru_cache(maxsize=8)(self._map)
-
-    def _map(self, count: int, threads: int) -> Compiled:
-        return Compiled(self.function.map(count, "thread", threads) if threads > 1 else self.function.map(count))
+        self.function = function
+        self._result_size = function.nnz_out(0)
+        state_size = function.nnz_in(1)
+        self._times_per_thread = 1 + _VALUES_PER_THREAD // max(self._result_size, state_size)
+        self._batched = lru_cache(maxsize=_CACHED_BATCH_SIZES)(self._map)
 
     def __call__(self, forcings: Floats, states: Floats, parameters: Floats) -> Floats:
         """(times, forcing), (times, n), (parameters,) → (times, non-zeros)."""
-        result, first = np.empty((len(forcings), self._size)), 0
-        while (left := len(forcings) - first) > 0:
-            threads = min(machine.threads(), left // self._tile) if left > self._tile else 1
-            count = min(left, threads * self._tile)
-            rows, first = slice(first, first + count), first + count
-            (values,) = self._mapped(count, threads)(forcings[rows], states[rows], np.tile(parameters, count))
-            result[rows] = values.reshape(count, self._size)
+        result = np.empty((len(forcings), self._result_size))
+        done = 0
+        while done < len(forcings):
+            remaining = len(forcings) - done
+            threads = 1
+            if remaining > self._times_per_thread:
+                threads = min(machine.threads(), remaining // self._times_per_thread)
+            count = min(remaining, threads * self._times_per_thread)
+            rows = slice(done, done + count)
+            function = self._batched(count, threads)
+            (values,) = function(forcings[rows], states[rows], np.tile(parameters, count))
+            result[rows] = values.reshape(count, self._result_size)
+            done += count
         return result
+
+    def _map(self, count: int, threads: int) -> Compiled:
+        if threads > 1:
+            return Compiled(self.function.map(count, "thread", threads))
+        return Compiled(self.function.map(count))
 
 
 @dataclass(frozen=True)
 class Jacobian:
-    """∂f/∂(state, unknown parameters) as a CSR matrix with a fixed pattern."""
+    """∂f/∂(state, unknown parameters), of shape (values of f, n + q), in compressed sparse rows (CSR).
+
+    The pattern is fixed. CasADi finds the values by algorithmic differentiation (Andersson et al. 2019).
+    """
 
     transposed: Pointwise
     """CasADi stores by columns, so the non-zeros of the transpose are in CSR order."""
@@ -78,21 +94,29 @@ class Jacobian:
 
     @cached_property
     def indptr(self) -> Ints:
-        return np.array(self.transposed.function.sparsity_out(0).colind(), dtype=np.int64)
+        """The position of each row's first non-zero, and then the number of non-zeros."""
+        return np.array(self._transposed_pattern().colind(), dtype=np.int64)
 
     @cached_property
     def indices(self) -> Ints:
-        return np.array(self.transposed.function.sparsity_out(0).row(), dtype=np.int64)
+        """The column of each non-zero."""
+        return np.array(self._transposed_pattern().row(), dtype=np.int64)
 
     @cached_property
     def rows(self) -> Ints:
         """The row of each non-zero."""
-        return np.repeat(np.arange(len(self.indptr) - 1), np.diff(self.indptr))
+        row_lengths = np.diff(self.indptr)
+        return np.repeat(np.arange(len(row_lengths)), row_lengths)
 
     def values(self, forcings: Floats, states: Floats, parameters: Floats) -> Floats:
-        """(times, non-zeros); a single row when the matrix is constant."""
-        count = 1 if self.constant else len(forcings)
-        return self.transposed(forcings[:count], states[:count], parameters)
+        """(times, non-zeros), or a single row if the matrix is constant."""
+        if self.constant:
+            return self.transposed(forcings[:1], states[:1], parameters)
+        return self.transposed(forcings, states, parameters)
+
+    def _transposed_pattern(self) -> ca.Sparsity:
+        function = self.transposed.function
+        return function.sparsity_out(0)
 
 
 def sparse(matrix: Any) -> ca.DM:

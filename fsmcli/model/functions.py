@@ -13,8 +13,18 @@ Operations = Mapping[str, Callable[..., Symbolic]]
 
 CONSTANTS = {"pi": np.pi, "e": np.e}
 
-# From here on, this many terms give erfc to 13 digits, as 1 − erf does up to here.
-_ERFC_TAIL, _ERFC_TERMS = 2.5, 32
+_ERFC_TAIL_START = 2.5
+"""Up to here, 1 − erf gives erfc to 13 digits."""
+_ERFC_TERMS = 32
+"""This many terms of the continued fraction give 13 digits in the tail."""
+_MOD_DIGITS = 10
+"""The digits of the period that `decimal_mod` keeps: more than a user types, and fewer than round-off spoils."""
+
+_SAME_NAME_IN_CASADI = (
+    *("exp", "log", "log10", "log1p", "expm1", "sign", "floor", "ceil", "erf", "hypot"),
+    *("sin", "cos", "tan", "asin", "acos", "atan", "atan2"),
+    *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
+)
 
 
 def _power(base: Symbolic, exponent: Symbolic) -> Symbolic:
@@ -22,57 +32,66 @@ def _power(base: Symbolic, exponent: Symbolic) -> Symbolic:
 
     There the usual ∂/∂exponent = base**exponent · log(base) is 0 · ∞, as in a Hill term that starts at 0.
     """
-    if isinstance(exponent, ca.DM) and not _clamped(base):
+    if isinstance(exponent, ca.DM) and not _has_maximum_as_factor(base):
         return base**exponent
-    zero = ca.eq(base, 0)
-    at_zero = ca.eq(exponent, 1) * base + ca.eq(exponent, 0) + ca.if_else(ca.eq(ca.fmin(exponent, 0), 0), 0, np.inf)
-    return ca.if_else(zero, at_zero, (base + zero) ** exponent)
+    is_zero = ca.eq(base, 0)
+    # A graph has no branches, so each case at a base of 0 is a term that is 0 in the other cases.
+    first_power = ca.eq(exponent, 1) * base
+    zeroth_power = ca.eq(exponent, 0)
+    negative_power = ca.if_else(ca.eq(ca.fmin(exponent, 0), 0), 0, np.inf)
+    # Both sides of if_else are differentiated, so the side that is not taken gets a base of 1.
+    nonzero_base = base + is_zero
+    return ca.if_else(is_zero, first_power + zeroth_power + negative_power, nonzero_base**exponent)
 
 
 def _sqrt(value: Symbolic) -> Symbolic:
     """Where max(h, 0) is flat, so is its root, although the chain rule gives ∞ · 0."""
-    if not _clamped(value):
+    if not _has_maximum_as_factor(value):
         return ca.sqrt(value)
-    zero = ca.eq(value, 0)
-    return ca.if_else(zero, 0, ca.sqrt(value + zero))
+    is_zero = ca.eq(value, 0)
+    nonzero_value = value + is_zero
+    return ca.if_else(is_zero, 0, ca.sqrt(nonzero_value))
 
 
-def _clamped(value: Symbolic) -> bool:
-    """Whether a maximum is one of the factors of `value`."""
-    if not isinstance(value, ca.SX | ca.MX) or (isinstance(value, ca.SX) and not value.is_scalar()):
+def _has_maximum_as_factor(value: Symbolic) -> bool:
+    is_one_node = isinstance(value, ca.MX) or (isinstance(value, ca.SX) and value.is_scalar())
+    if not is_one_node:
         return False
     if value.op() in (ca.OP_MUL, ca.OP_DIV, ca.OP_TWICE, ca.OP_FMIN):
-        return any(_clamped(value.dep(i)) for i in range(value.n_dep()))
+        return any(_has_maximum_as_factor(value.dep(index)) for index in range(value.n_dep()))
     return bool(value.op() == ca.OP_FMAX)
 
 
 def _erfc(value: Symbolic) -> Symbolic:
     """1 − erf loses every digit in the tail, where Laplace's continued fraction converges fast."""
-    in_tail = ca.eq(ca.fmax(value, _ERFC_TAIL), value)
-    fraction = far = ca.if_else(in_tail, value, _ERFC_TAIL)
+    # A test with >= would be taken for a jump in the model.
+    in_tail = ca.eq(ca.fmax(value, _ERFC_TAIL_START), value)
+    tail_value = ca.if_else(in_tail, value, _ERFC_TAIL_START)
+    fraction = tail_value
     for term in range(_ERFC_TERMS, 0, -1):
-        fraction = far + term / 2 / fraction
-    return ca.if_else(in_tail, ca.exp(-(far**2)) / (np.sqrt(np.pi) * fraction), 1 - ca.erf(value))
+        fraction = tail_value + term / 2 / fraction
+    tail = ca.exp(-(tail_value**2)) / (np.sqrt(np.pi) * fraction)
+    return ca.if_else(in_tail, tail, 1 - ca.erf(value))
 
 
 def decimal_mod(value: Symbolic, period: Symbolic) -> Symbolic:
     """mod to ten digits of the period, as on paper: mod(0.6, 0.2) is 0, not 0.19999999999999996."""
-    scale = 10 ** (9 - ca.floor(ca.log10(ca.fabs(period))))
-    rest = value - period * ca.floor((value + ca.sign(period) / (2 * scale)) / period)
-    return ca.floor(rest * scale + 0.5) / scale
+    leading_exponent = ca.floor(ca.log10(ca.fabs(period)))
+    scale = 10 ** (_MOD_DIGITS - 1 - leading_exponent)
+    half_last_digit = ca.sign(period) / (2 * scale)
+    remainder = value - period * ca.floor((value + half_last_digit) / period)
+    return ca.floor(remainder * scale + 0.5) / scale
 
 
-def _folded(pair: Callable[[Symbolic, Symbolic], Symbolic]) -> Callable[..., Symbolic]:
-    return lambda *arguments: reduce(pair, arguments)
+def _variadic(binary: Callable[[Symbolic, Symbolic], Symbolic]) -> Callable[..., Symbolic]:
+    """Extend an operation on two arguments to any number of them, from left to right."""
+    return lambda *arguments: reduce(binary, arguments)
 
-
-_SAME_NAME = "exp log log10 log1p expm1 sign floor ceil sin cos tan asin acos atan atan2"
-_SAME_NAME += " sinh cosh tanh asinh acosh atanh erf hypot"
 
 OPERATIONS: Operations = {
-    **{name: getattr(ca, name) for name in _SAME_NAME.split()},
-    "+": _folded(operator.add),
-    "*": _folded(operator.mul),
+    **{name: getattr(ca, name) for name in _SAME_NAME_IN_CASADI},
+    "+": _variadic(operator.add),
+    "*": _variadic(operator.mul),
     "/": operator.truediv,
     "**": _power,
     "pow": _power,
@@ -84,8 +103,8 @@ OPERATIONS: Operations = {
     ">=": ca.ge,
     "==": ca.eq,
     "!=": ca.ne,
-    "and": _folded(ca.logic_and),
-    "or": _folded(ca.logic_or),
+    "and": _variadic(ca.logic_and),
+    "or": _variadic(ca.logic_or),
     "not": ca.logic_not,
     "where": ca.if_else,
     "ln": ca.log,
@@ -98,9 +117,9 @@ OPERATIONS: Operations = {
     "arctan2": ca.atan2,
     "erfc": _erfc,
     "heaviside": lambda value: (1 + ca.sign(value)) / 2,
-    "min": _folded(ca.fmin),
-    "minimum": _folded(ca.fmin),
-    "max": _folded(ca.fmax),
-    "maximum": _folded(ca.fmax),
+    "min": _variadic(ca.fmin),
+    "minimum": _variadic(ca.fmin),
+    "max": _variadic(ca.fmax),
+    "maximum": _variadic(ca.fmax),
     "clip": lambda value, low, high: ca.fmin(ca.fmax(value, low), high),
 }

@@ -15,10 +15,10 @@ import numpy as np
 CALLS_BEFORE_COMPILING = 15_000
 """Compiling takes about as long as this many interpreted calls."""
 
-# LLVM's time grows faster than the length of the code.
-_MOST_INSTRUCTIONS = 12_000
+_MAX_INSTRUCTIONS = 12_000
+"""A longer function stays interpreted, because LLVM's time grows faster than the length of the code."""
 
-_INSTRUCTIONS = {
+_ARITHMETIC = {
     ca.OP_ADD: "fadd double {0}, {1}",
     ca.OP_SUB: "fsub double {0}, {1}",
     ca.OP_MUL: "fmul double {0}, {1}",
@@ -28,41 +28,59 @@ _INSTRUCTIONS = {
     ca.OP_TWICE: "fadd double {0}, {0}",
     ca.OP_INV: "fdiv double 1.0, {0}",
 }
-# Operations that choose: the test, and the value if it holds. Otherwise the value is 0.
-_CHOICES = {
+# For each of these: the comparison, and the value if it holds. Otherwise the value is 0.
+_CONDITIONALS = {
     ca.OP_LT: ("olt double {0}, {1}", "1.0"),
     ca.OP_LE: ("ole double {0}, {1}", "1.0"),
     ca.OP_EQ: ("oeq double {0}, {1}", "1.0"),
     ca.OP_NOT: ("oeq double {0}, 0.0", "1.0"),
     ca.OP_IF_ELSE_ZERO: ("une double {0}, 0.0", "{1}"),
 }
-_LIBRARY = {
-    getattr(ca, f"OP_{name.upper()}"): name
-    for name in ["exp", "log", "sqrt", "sin", "cos", "tan", "tanh", "fabs", "fmax", "fmin", "pow"]
+_C_LIBRARY_FUNCTIONS = {
+    ca.OP_EXP: "exp",
+    ca.OP_LOG: "log",
+    ca.OP_SQRT: "sqrt",
+    ca.OP_SIN: "sin",
+    ca.OP_COS: "cos",
+    ca.OP_TAN: "tan",
+    ca.OP_TANH: "tanh",
+    ca.OP_FABS: "fabs",
+    ca.OP_FMAX: "fmax",
+    ca.OP_FMIN: "fmin",
+    ca.OP_POW: "pow",
+    ca.OP_CONSTPOW: "pow",
 }
-_LIBRARY[ca.OP_CONSTPOW] = "pow"
+
+_AddressOf = Callable[[str], int | None]
+"""Gives the address of a function of the C library, or None if this process has no such function."""
 
 
 class CompiledFunction:
-    """Fill `inputs`, call `run`, read `outputs`. No array is ever replaced, so a call costs almost nothing."""
+    """A function with just-in-time compilation by LLVM. Fill `inputs`, call `run`, and read `outputs`.
+
+    These are flat arrays of non-zeros. No array is ever replaced, so a call costs almost nothing.
+    """
 
     def __init__(self, function: ca.Function) -> None:
-        self._function, self._calls = function, 0
-        self.inputs = [np.empty(function.nnz_in(i)) for i in range(function.n_in())]
-        self.outputs = [np.empty(function.nnz_out(i)) for i in range(function.n_out())]
-        self._owner: Any
-        self.run: Callable[[], object]
-        self._owner, self.run = function.buffer()
-        for i, array in enumerate(self.inputs):
+        self._function = function
+        self._calls = 0
+        self.inputs = [np.empty(function.nnz_in(index)) for index in range(function.n_in())]
+        self.outputs = [np.empty(function.nnz_out(index)) for index in range(function.n_out())]
+        buffer, interpret = function.buffer()
+        for index, array in enumerate(self.inputs):
             if array.size:
-                self._owner.set_arg(i, array.data)
-        for i, array in enumerate(self.outputs):
-            self._owner.set_res(i, array.data)
+                buffer.set_arg(index, array.data)
+        for index, array in enumerate(self.outputs):
+            buffer.set_res(index, array.data)
+        self.run: Callable[[], object] = interpret
+        self._owner: Any = buffer
+        """The object that owns the memory behind `run`, and so must be kept alive."""
 
     def count(self, calls: int) -> None:
-        """Note that `run` was called this often. It may be replaced."""
-        before, self._calls = self._calls, self._calls + calls
-        if before < CALLS_BEFORE_COMPILING <= self._calls and self._function.is_a("SXFunction"):
+        """Note that `run` was called this many more times. This may replace `run` by machine code."""
+        earlier_calls = self._calls
+        self._calls += calls
+        if earlier_calls < CALLS_BEFORE_COMPILING <= self._calls and self._function.is_a("SXFunction"):
             self._compile()
 
     def _compile(self) -> None:
@@ -70,54 +88,71 @@ class CompiledFunction:
 
         binding.initialize_native_target()
         binding.initialize_native_asmprinter()
-        machine = binding.Target.from_default_triple().create_target_machine(opt=1, jit=True)
+        target = binding.Target.from_default_triple()
+        machine = target.create_target_machine(opt=1, jit=True)
+        # The C library's addresses can be looked up only once an engine exists.
         engine = binding.create_mcjit_compiler(binding.parse_assembly(""), machine)
-        if source := _translate(self._function, binding.address_of_symbol):
-            engine.add_module(binding.parse_assembly(source))
-            engine.finalize_object()
-            arrays = [ctypes.c_void_p(array.ctypes.data) for array in (*self.inputs, *self.outputs)]
-            self._owner, self.run = (
-                engine,
-                partial(ctypes.PYFUNCTYPE(None)(engine.get_function_address("run")), *arrays),
-            )
+        source = _translate(self._function, binding.address_of_symbol)
+        if source is None:
+            return
+        engine.add_module(binding.parse_assembly(source))
+        engine.finalize_object()
+        machine_code = ctypes.PYFUNCTYPE(None)(engine.get_function_address("run"))
+        pointers = [ctypes.c_void_p(array.ctypes.data) for array in (*self.inputs, *self.outputs)]
+        self.run = partial(machine_code, *pointers)
+        self._owner = engine
 
 
-def _translate(function: ca.Function, address_of: Callable[[str], int | None]) -> str | None:
-    """LLVM assembly, or None if the function holds an operation that is not in the tables."""
-    if function.n_instructions() > _MOST_INSTRUCTIONS:
+def _translate(function: ca.Function, address_of: _AddressOf) -> str | None:
+    """LLVM assembly, or None if the function is too long or holds an operation that is not in the tables."""
+    if function.n_instructions() > _MAX_INSTRUCTIONS:
         return None
-    lines, held = [], dict[int, str]()
-    for i in range(function.n_instructions()):
-        operation, sources, targets = (
-            function.instruction_id(i),
-            function.instruction_input(i),
-            function.instruction_output(i),
-        )
+    body = []
+    # CasADi reuses the slots of its work vector, while LLVM assigns each name once. This is what each slot holds.
+    slots: dict[int, str] = {}
+    for step in range(function.n_instructions()):
+        operation = function.instruction_id(step)
+        sources = function.instruction_input(step)
+        targets = function.instruction_output(step)
         if operation == ca.OP_OUTPUT:
-            lines.append(f"%a{i} = getelementptr double, ptr %out{targets[0]}, i64 {targets[1]}")
-            lines.append(f"store double {held[sources[0]]}, ptr %a{i}")
-            continue
-        if operation == ca.OP_CONST:
-            held[targets[0]] = f"0x{np.float64(function.instruction_constant(i)).view(np.uint64):016X}"
-            continue
-        if operation == ca.OP_INPUT:
-            lines.append(f"%a{i} = getelementptr double, ptr %in{sources[0]}, i64 {sources[1]}")
-            value = f"load double, ptr %a{i}"
-        elif operation in _INSTRUCTIONS:
-            value = _INSTRUCTIONS[operation].format(*(held[source] for source in sources))
-        elif operation in _CHOICES:
-            test, chosen = (part.format(*(held[source] for source in sources)) for part in _CHOICES[operation])
-            lines.append(f"%c{i} = fcmp {test}")
-            value = f"select i1 %c{i}, double {chosen}, double 0.0"
-        elif operation in _LIBRARY and (address := address_of(_LIBRARY[operation])):
-            # Called by address, so that LLVM cannot put something of its own in its place.
-            arguments = ", ".join(f"double {held[source]}" for source in sources)
-            value = f"call double inttoptr (i64 {address} to ptr)({arguments})"
+            result, entry = targets
+            body.append(f"%a{step} = getelementptr double, ptr %out{result}, i64 {entry}")
+            body.append(f"store double {slots[sources[0]]}, ptr %a{step}")
+        elif operation == ca.OP_CONST:
+            bits = np.float64(function.instruction_constant(step)).view(np.uint64)
+            slots[targets[0]] = f"0x{bits:016X}"
+        elif operation == ca.OP_INPUT:
+            argument, entry = sources
+            body.append(f"%a{step} = getelementptr double, ptr %in{argument}, i64 {entry}")
+            body.append(f"%v{step} = load double, ptr %a{step}")
+            slots[targets[0]] = f"%v{step}"
         else:
-            return None
-        lines.append(f"%v{i} = {value}")
-        held[targets[0]] = f"%v{i}"
-    arrays = [f"in{i}" for i in range(function.n_in())] + [f"out{i}" for i in range(function.n_out())]
-    return "\n".join(
-        [f"define void @run({', '.join(f'ptr noalias %{name}' for name in arrays)}) {{", *lines, "ret void", "}"]
-    )
+            lines = _translate_operation(step, operation, [slots[source] for source in sources], address_of)
+            if lines is None:
+                return None
+            body += lines
+            slots[targets[0]] = f"%v{step}"
+    arrays = [f"in{index}" for index in range(function.n_in())]
+    arrays += [f"out{index}" for index in range(function.n_out())]
+    signature = ", ".join(f"ptr noalias %{name}" for name in arrays)
+    return "\n".join([f"define void @run({signature}) {{", *body, "ret void", "}"])
+
+
+def _translate_operation(step: int, operation: int, operands: list[str], address_of: _AddressOf) -> list[str] | None:
+    """The lines that compute `%v{step}`, or None if the operation is not in the tables."""
+    if operation in _ARITHMETIC:
+        return [f"%v{step} = {_ARITHMETIC[operation].format(*operands)}"]
+    if operation in _CONDITIONALS:
+        comparison, value = _CONDITIONALS[operation]
+        return [
+            f"%c{step} = fcmp {comparison.format(*operands)}",
+            f"%v{step} = select i1 %c{step}, double {value.format(*operands)}, double 0.0",
+        ]
+    if operation not in _C_LIBRARY_FUNCTIONS:
+        return None
+    # The call is by address, so that LLVM cannot put something of its own in the function's place.
+    address = address_of(_C_LIBRARY_FUNCTIONS[operation])
+    if not address:
+        return None
+    arguments = ", ".join(f"double {operand}" for operand in operands)
+    return [f"%v{step} = call double inttoptr (i64 {address} to ptr)({arguments})"]

@@ -11,19 +11,25 @@ from fsmcli.spec.expressions import Call, Name, Node, Number, parse
 
 
 class Scope:
-    """The values that names stand for. Each `define` is built once, however often it is used."""
+    """The values that names stand for, over which an expression's syntax tree becomes a CasADi graph.
+
+    Each `define` is built once, however often it is used. In every method, `key` is the dotted key at which the
+    expression stands in the spec, and serves only for messages.
+    """
 
     def __init__(
         self, values: Mapping[str, Symbolic], defines: Mapping[str, str], operations: Operations = OPERATIONS
     ) -> None:
         self.values = dict(values)
-        self.defines, self._operations = defines, operations
+        self.defines = defines
+        self._operations = operations
 
     def evaluate(self, key: str, text: str) -> Symbolic:
-        """The expression `text`, which stands at `key` in the spec."""
+        """The graph of the expression `text`."""
         return self.node(key, parse(text))
 
     def node(self, key: str, node: Node) -> Symbolic:
+        """The graph of a syntax tree."""
         if isinstance(node, Number):
             return ca.DM(node.value)
         if isinstance(node, Name):
@@ -33,6 +39,7 @@ class Scope:
         return self.call(key, node)
 
     def lookup(self, key: str, name: str) -> Symbolic:
+        """The graph of a name that has no value yet."""
         if name in self.defines:
             return self.evaluate(f"model.define.{name}", self.defines[name])
         if name in CONSTANTS:
@@ -40,24 +47,29 @@ class Scope:
         raise bad_input(key, f"'{name}' has no value here", "Use parameters, coordinates and t.")
 
     def call(self, key: str, call: Call) -> Symbolic:
+        """The graph of an operator or a function, applied to its arguments."""
         arguments = [self.node(key, argument) for argument in call.args]
         if call.function == "index":
             return _entry(key, *arguments)
         if call.function not in self._operations:
             raise bad_input(key, f"{call.function}() cannot be used here", "Write the expression without it.")
-        if len(sizes := sorted({argument.numel() for argument in arguments} - {1})) > 1:
-            cause = f"vectors of lengths {sizes[0]} and {sizes[1]} are combined"
+        vector_lengths = sorted({argument.numel() for argument in arguments} - {1})
+        if len(vector_lengths) > 1:
+            cause = f"vectors of lengths {vector_lengths[0]} and {vector_lengths[1]} are combined"
             raise bad_input(key, cause, "Pick entries, as in x[0].")
         return self._operations[call.function](*arguments)
 
 
 def broadcast(value: Symbolic, size: int) -> Symbolic:
-    """A dense column of `size` entries."""
-    return ca.densify(ca.repmat(value, size, 1) if value.numel() == 1 else value)
+    """A dense column of `size` entries, from a scalar or from a column of that size."""
+    if value.numel() == 1:
+        value = ca.repmat(value, size, 1)
+    return ca.densify(value)
 
 
 def _entry(key: str, vector: Symbolic, position: Symbolic) -> Symbolic:
-    index, size = int(position), vector.numel()
+    index = int(position)
+    size = vector.numel()
     if not 0 <= index < size:
         raise bad_input(key, f"there is no entry [{index}]", f"Use an index from 0 to {size - 1}.")
     return vector[index]

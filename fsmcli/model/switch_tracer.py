@@ -8,38 +8,54 @@ from typing import Any
 
 import numpy as np
 
-# NumPy's functions that are followed: the method for t as the first operand, and for t as the second.
-_METHODS = {
-    "add": ("__add__", "__add__"),
-    "subtract": ("__sub__", "__rsub__"),
-    "multiply": ("__mul__", "__mul__"),
-    "less": ("__lt__", "__gt__"),
-    "greater": ("__gt__", "__lt__"),
-    "less_equal": ("__le__", "__ge__"),
-    "greater_equal": ("__ge__", "__le__"),
-    "divide": ("__truediv__",),
-    "floor_divide": ("__floordiv__",),
-    "remainder": ("__mod__",),
-    "absolute": ("__abs__",),
-    "floor": ("__floor__",),
-    "ceil": ("__ceil__",),
+# NumPy's functions that are followed, and the method that each calls when the tracer is its first operand.
+_METHOD_AS_FIRST_OPERAND = {
+    "add": "__add__",
+    "subtract": "__sub__",
+    "multiply": "__mul__",
+    "divide": "__truediv__",
+    "floor_divide": "__floordiv__",
+    "remainder": "__mod__",
+    "absolute": "__abs__",
+    "floor": "__floor__",
+    "ceil": "__ceil__",
+    "less": "__lt__",
+    "greater": "__gt__",
+    "less_equal": "__le__",
+    "greater_equal": "__ge__",
+}
+_METHOD_AS_SECOND_OPERAND = {
+    "add": "__add__",
+    "subtract": "__rsub__",
+    "multiply": "__mul__",
+    "less": "__gt__",
+    "greater": "__lt__",
+    "less_equal": "__ge__",
+    "greater_equal": "__le__",
 }
 
 
 def _comparison(compare: Callable[[float, Any], Any]) -> Callable[["SwitchTracer", Any], Any]:
+    """A method that compares as a float does, and records when the two sides become equal."""
+
     def method(self: "SwitchTracer", other: Any) -> Any:
-        for level in np.ravel(other).tolist() if isinstance(other, np.ndarray) else [other]:
+        levels = [other]
+        if isinstance(other, np.ndarray):
+            levels = np.ravel(other).tolist()
+        for level in levels:
             if isinstance(level, Real):
-                self.plus(level, -1).note(0)
+                difference = self._add(level, sign=-1)
+                difference._record_crossings(0)
         return compare(float(self), other)
 
     return method
 
 
 class SwitchTracer(float):
-    """The value at `time` of something linear in t. Comparing or rounding it notes in `events` when that changes.
+    """The value at `time` of a linear function of t, value + slope · (t − time), carried by operator overloading.
 
-    Arithmetic that is not linear gives a plain float.
+    Comparing or rounding it appends to `events` the times at which the outcome changes. All the tracers of one
+    call share that list. Arithmetic that is not linear gives a plain float.
     """
 
     slope: float
@@ -48,71 +64,100 @@ class SwitchTracer(float):
 
     def __new__(cls, value: float, slope: float, time: float, events: list[float]) -> "SwitchTracer":
         self = super().__new__(cls, value)
-        self.slope, self.time, self.events = slope, time, events
+        self.slope = slope
+        self.time = time
+        self.events = events
         return self
 
-    def note(self, *levels: float) -> None:
-        """Record the times at which the value reaches each level."""
+    def _record_crossings(self, *levels: float) -> None:
+        """Record the time at which the value reaches each level."""
         if self.slope:
             self.events.extend(self.time + (level - float(self)) / self.slope for level in levels)
 
-    def plus(self, other: Any, sign: int) -> Any:
+    def _add(self, other: Any, sign: int) -> Any:
+        """self + sign · other."""
         if not isinstance(other, Real):
             return float(self) + sign * other
-        return self._like(float(self) + sign * float(other), self.slope + sign * getattr(other, "slope", 0))
+        other_slope = getattr(other, "slope", 0)
+        return self._derived(float(self) + sign * float(other), self.slope + sign * other_slope)
 
-    def _like(self, value: float, slope: float) -> "SwitchTracer":
+    def _derived(self, value: float, slope: float) -> "SwitchTracer":
         return SwitchTracer(value, slope, self.time, self.events)
 
-    __lt__, __le__, __gt__, __ge__ = map(_comparison, (operator.lt, operator.le, operator.gt, operator.ge))
+    __lt__ = _comparison(operator.lt)
+    __le__ = _comparison(operator.le)
+    __gt__ = _comparison(operator.gt)
+    __ge__ = _comparison(operator.ge)
 
     def __array_ufunc__(self, function: np.ufunc, method: str, *operands: Any, **options: Any) -> Any:
-        names, place = _METHODS.get(function.__name__, ()), int(operands[0] is not self)
-        if method == "__call__" and place < len(names) and not options:
-            return getattr(self, names[place])(*operands[:place], *operands[place + 1 :])
-        plain = (float(each) if isinstance(each, SwitchTracer) else each for each in operands)
-        return getattr(function, method)(*plain, **options)
+        if operands[0] is self:
+            own_method = _METHOD_AS_FIRST_OPERAND.get(function.__name__)
+            others = operands[1:]
+        else:
+            own_method = _METHOD_AS_SECOND_OPERAND.get(function.__name__)
+            others = operands[:1]
+        if own_method and method == "__call__" and not options:
+            return getattr(self, own_method)(*others)
+        return getattr(function, method)(*map(_untraced, operands), **options)
 
     def __add__(self, other: Any) -> Any:
-        return self.plus(other, 1)
+        return self._add(other, sign=1)
+
+    __radd__ = __add__
 
     def __sub__(self, other: Any) -> Any:
-        return self.plus(other, -1)
+        return self._add(other, sign=-1)
 
     def __rsub__(self, other: Any) -> Any:
         return -self + other
 
     def __neg__(self) -> "SwitchTracer":
-        return self._like(-float(self), -self.slope)
+        return self._derived(-float(self), -self.slope)
 
     def __abs__(self) -> "SwitchTracer":
-        return -self if self < 0 else self
+        if self < 0:
+            return -self
+        return self
 
     def __mul__(self, other: Any) -> Any:
-        return self._like(float(self) * other, self.slope * other) if _constant(other) else float(self) * other
+        if _is_constant(other):
+            return self._derived(float(self) * other, self.slope * other)
+        return float(self) * other
 
-    __radd__, __rmul__ = __add__, __mul__
+    __rmul__ = __mul__
 
     def __truediv__(self, other: Any) -> Any:
-        return self._like(float(self) / other, self.slope / other) if _constant(other) else float(self) / other
+        if _is_constant(other):
+            return self._derived(float(self) / other, self.slope / other)
+        return float(self) / other
 
     def __floor__(self) -> int:
         below = math.floor(float(self))
-        self.note(below, below + 1)
+        self._record_crossings(below, below + 1)
         return below
 
     def __ceil__(self) -> int:
         return -math.floor(-self)
 
     def __int__(self) -> int:
-        return math.ceil(self) if self < 0 else math.floor(self)
+        if self < 0:
+            return math.ceil(self)
+        return math.floor(self)
 
     def __floordiv__(self, other: Any) -> Any:
-        return float(math.floor(self / other)) if _constant(other) else float(self) // other
+        if _is_constant(other):
+            return float(math.floor(self / other))
+        return float(self) // other
 
     def __mod__(self, other: Any) -> Any:
         return self - other * (self // other)
 
 
-def _constant(value: Any) -> bool:
+def _is_constant(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, SwitchTracer)
+
+
+def _untraced(value: Any) -> Any:
+    if isinstance(value, SwitchTracer):
+        return float(value)
+    return value

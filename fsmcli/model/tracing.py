@@ -11,52 +11,69 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from fsmcli.model.compiled import Symbolic
 from fsmcli.model.functions import OPERATIONS
 
-_CONSTRUCTORS = ("array", "asarray", "zeros", "ones", "empty", "full", "eye")
-_ALIASES = {"fabs": "abs", "absolute": "abs", "power": "pow", "fmax": "max", "fmin": "min"}
-# NumPy's functions of these names reduce an array, or take other arguments.
-_UNLIKE_IN_NUMPY = ("min", "max", "heaviside")
+_Function = Callable[..., Any]
+
+_ARRAY_CONSTRUCTORS = ("array", "asarray", "zeros", "ones", "empty", "full", "eye")
+_OPERATION_BY_ALIAS = {"fabs": "abs", "absolute": "abs", "power": "pow", "fmax": "max", "fmin": "min"}
+_DIFFERENT_IN_NUMPY = ("min", "max", "heaviside")
+"""NumPy's functions of these names reduce an array, or take other arguments than ours."""
+_BUILTIN_EXTREMES: dict[str, _Function] = {"min": min, "max": max}
 
 
-def _apply(operation: Callable[..., Any], *operands: Any) -> "Traced":
-    values = (each.graph if isinstance(each, Traced) else ca.DM(float(each)) for each in operands)
-    return Traced(ca.SX(operation(*values)))
+def _apply(operation: _Function, *operands: Any) -> "Traced":
+    """Apply a CasADi operation to any mix of traced symbols and numbers."""
+    return Traced(ca.SX(operation(*map(_as_casadi, operands))))
 
 
-def _method(operation: Callable[..., Any]) -> Callable[..., Any]:
+def _as_casadi(operand: Any) -> Symbolic:
+    if isinstance(operand, Traced):
+        return operand.graph
+    return ca.DM(float(operand))
+
+
+def _method(operation: _Function) -> _Function:
     def method(self: "Traced", *others: Any) -> Any:
         if any(isinstance(other, np.ndarray) for other in others):
-            return NotImplemented  # the array then applies the operator to each of its entries
+            return NotImplemented  # The array then applies the operator to each of its entries.
         return _apply(operation, self, *others)
 
     return method
 
 
-def _both_ways(operation: Callable[[Any, Any], Any]) -> tuple[Callable[..., Any], Callable[..., Any]]:
+def _method_and_reflection(operation: Callable[[Any, Any], Any]) -> tuple[_Function, _Function]:
+    """The methods for a symbol on the left of a binary operator, and for one on its right."""
     return _method(operation), _method(lambda right, left: operation(left, right))
 
 
 class Traced:
-    """A scalar symbol that NumPy holds as an object. CasADi's own would turn arrays into its matrices."""
+    """A scalar symbol that records, by operator overloading, what is computed from it in a CasADi graph.
+
+    NumPy holds it as an object. CasADi's own symbols would turn an array into one of CasADi's matrices.
+    """
 
     def __init__(self, graph: ca.SX) -> None:
         self.graph = graph
 
-    __add__, __radd__ = _both_ways(operator.add)
-    __sub__, __rsub__ = _both_ways(operator.sub)
-    __mul__, __rmul__ = _both_ways(operator.mul)
-    __truediv__, __rtruediv__ = _both_ways(operator.truediv)
-    __floordiv__, __rfloordiv__ = _both_ways(lambda left, right: ca.floor(left / right))
-    __mod__, __rmod__ = _both_ways(OPERATIONS["mod"])
-    __pow__, __rpow__ = _both_ways(OPERATIONS["pow"])
-    __and__, __rand__ = _both_ways(ca.logic_and)
-    __or__, __ror__ = _both_ways(ca.logic_or)
-    __lt__, __gt__ = _both_ways(ca.lt)
-    __le__, __ge__ = _both_ways(ca.le)
-    __eq__, __ne__ = _method(ca.eq), _method(ca.ne)
-    __neg__, __pos__, __abs__ = _method(operator.neg), _method(ca.SX), _method(ca.fabs)
-    sqrt = _method(OPERATIONS["sqrt"])  # np.linalg.norm asks for it
+    __add__, __radd__ = _method_and_reflection(operator.add)
+    __sub__, __rsub__ = _method_and_reflection(operator.sub)
+    __mul__, __rmul__ = _method_and_reflection(operator.mul)
+    __truediv__, __rtruediv__ = _method_and_reflection(operator.truediv)
+    __floordiv__, __rfloordiv__ = _method_and_reflection(lambda left, right: ca.floor(left / right))
+    __mod__, __rmod__ = _method_and_reflection(OPERATIONS["mod"])
+    __pow__, __rpow__ = _method_and_reflection(OPERATIONS["pow"])
+    __and__, __rand__ = _method_and_reflection(ca.logic_and)
+    __or__, __ror__ = _method_and_reflection(ca.logic_or)
+    __lt__, __gt__ = _method_and_reflection(ca.lt)
+    __le__, __ge__ = _method_and_reflection(ca.le)
+    __eq__ = _method(ca.eq)
+    __ne__ = _method(ca.ne)
+    __neg__ = _method(operator.neg)
+    __pos__ = _method(ca.SX)
+    __abs__ = _method(ca.fabs)
+    sqrt = _method(OPERATIONS["sqrt"])  # np.linalg.norm calls this method.
 
     def __bool__(self) -> bool:
         raise TypeError("a symbol is neither true nor false")
@@ -65,13 +82,14 @@ class Traced:
 @contextmanager
 def no_conversions() -> Iterator[None]:
     """CasADi turns a symbol into the float NaN, which a comparison would swallow. Make that an error."""
+    original = ca.SX.__float__
 
     def convert(value: ca.SX) -> float:
         if not value.is_constant():
             raise TypeError("a symbol is not a number")
         return float(original(value))
 
-    original, ca.SX.__float__ = ca.SX.__float__, convert
+    ca.SX.__float__ = convert
     try:
         yield
     finally:
@@ -81,25 +99,25 @@ def no_conversions() -> Iterator[None]:
 @contextmanager
 def symbolic_library(namespace: dict[str, Any]) -> Iterator[None]:
     """Put the stand-ins into a module's namespace, under whichever names it has imported the originals."""
-    own: dict[int, Any] = {}
-    for module, functions in ((np, _numpy_functions()), (math, _elementwise(math))):
-        own[id(module)] = _Library(module, functions)
-        own |= {id(getattr(module, name)): function for name, function in functions.items()}
-    builtins = {name: _extreme(name) for name in ("min", "max") if name not in namespace}
-    replaced = {name: value for name, value in namespace.items() if id(value) in own}
-    namespace.update(builtins | {name: own[id(value)] for name, value in replaced.items()})
+    stand_ins = _stand_ins_by_id()
+    originals = {name: value for name, value in namespace.items() if id(value) in stand_ins}
+    shadowed_builtins = [name for name in _BUILTIN_EXTREMES if name not in namespace]
+    for name in shadowed_builtins:
+        namespace[name] = _extreme(name)
+    for name, original in originals.items():
+        namespace[name] = stand_ins[id(original)]
     try:
         yield
     finally:
-        namespace.update(replaced)
-        for name in builtins:
+        namespace.update(originals)
+        for name in shadowed_builtins:
             del namespace[name]
 
 
-class _Library:
+class _PatchedModule:
     """A module with some functions replaced."""
 
-    def __init__(self, module: ModuleType, functions: dict[str, Callable[..., Any]]) -> None:
+    def __init__(self, module: ModuleType, functions: dict[str, _Function]) -> None:
         self._module = module
         vars(self).update(functions)
 
@@ -107,38 +125,68 @@ class _Library:
         return getattr(self._module, name)
 
 
-def _numpy_functions() -> dict[str, Callable[..., Any]]:
-    functions = {name: each for name, each in _elementwise(np).items() if name not in _UNLIKE_IN_NUMPY}
-    return functions | {name: _holding_symbols(getattr(np, name)) for name in _CONSTRUCTORS}
+def _stand_ins_by_id() -> dict[int, Any]:
+    """The stand-ins for NumPy, for `math` and for their functions, by the id of the original."""
+    functions_by_module = {np: _numpy_stand_ins(), math: _elementwise_stand_ins(math)}
+    stand_ins: dict[int, Any] = {}
+    for module, functions in functions_by_module.items():
+        stand_ins[id(module)] = _PatchedModule(module, functions)
+        for name, function in functions.items():
+            stand_ins[id(getattr(module, name))] = function
+    return stand_ins
 
 
-def _elementwise(module: ModuleType) -> dict[str, Callable[..., Any]]:
-    names = (name for name in (*OPERATIONS, *_ALIASES) if hasattr(module, name))
-    return {name: _either(getattr(module, name), OPERATIONS[_ALIASES.get(name, name)]) for name in names}
+def _numpy_stand_ins() -> dict[str, _Function]:
+    elementwise = _elementwise_stand_ins(np)
+    functions = {name: function for name, function in elementwise.items() if name not in _DIFFERENT_IN_NUMPY}
+    for name in _ARRAY_CONSTRUCTORS:
+        functions[name] = _object_array_constructor(getattr(np, name))
+    return functions
 
 
-def _either(numeric: Callable[..., Any], symbolic: Callable[..., Any]) -> Callable[..., Any]:
-    """`numeric` on numbers; `symbolic`, entry by entry, on whatever may hold a symbol."""
+def _elementwise_stand_ins(module: ModuleType) -> dict[str, _Function]:
+    functions = {}
+    for name in (*OPERATIONS, *_OPERATION_BY_ALIAS):
+        if hasattr(module, name):
+            operation = OPERATIONS[_OPERATION_BY_ALIAS.get(name, name)]
+            functions[name] = _numeric_or_symbolic(getattr(module, name), operation)
+    return functions
+
+
+def _numeric_or_symbolic(numeric: _Function, symbolic: _Function) -> _Function:
+    """`numeric` on numbers, and `symbolic`, entry by entry, on whatever may hold a symbol."""
 
     def function(*arguments: Any) -> Any:
         if all(np.asarray(argument).dtype != object for argument in arguments):
             return numeric(*arguments)
-        return np.frompyfunc(partial(_apply, symbolic), len(arguments), 1)(*arguments)
+        elementwise = np.frompyfunc(partial(_apply, symbolic), len(arguments), 1)
+        return elementwise(*arguments)
 
     return function
 
 
-def _holding_symbols(constructor: Callable[..., Any]) -> Callable[..., Any]:
+def _object_array_constructor(constructor: _Function) -> _Function:
     """An array that would be of floats is made of objects, so that symbols can be put into it."""
 
     def construct(*arguments: Any, dtype: Any = None) -> Any:
-        array = constructor(*arguments, dtype=None if dtype in (float, np.float64) else dtype)
-        return array.astype(object if dtype in (float, np.float64) or array.dtype == float else array.dtype, copy=False)
+        asks_for_floats = dtype in (float, np.float64)
+        if asks_for_floats:
+            dtype = None
+        array = constructor(*arguments, dtype=dtype)
+        if asks_for_floats or array.dtype == float:
+            return array.astype(object, copy=False)
+        return array
 
     return construct
 
 
-def _extreme(name: str) -> Callable[..., Any]:
+def _extreme(name: str) -> _Function:
     """The built-in min or max, of several arguments or of one sequence."""
-    pick = _either({"min": min, "max": max}[name], OPERATIONS[name])
-    return lambda *arguments: pick(*(arguments if len(arguments) > 1 else arguments[0]))
+    pick = _numeric_or_symbolic(_BUILTIN_EXTREMES[name], OPERATIONS[name])
+
+    def extreme(*arguments: Any) -> Any:
+        if len(arguments) > 1:
+            return pick(*arguments)
+        return pick(*arguments[0])
+
+    return extreme
