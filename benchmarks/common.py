@@ -12,8 +12,8 @@ from pathlib import Path
 
 import psutil
 
-from fsmcli.sensitivity.forward_model import Dynamics
 from fsmcli.spec.load import load
+from fsmcli.stages.setup import Setup
 
 ROOT = Path(__file__).parents[1]
 CONFIGS = ROOT / "configs"
@@ -54,8 +54,8 @@ def require(condition, what):
         raise SystemExit(f"benchmark answers disagree: {what}")
 
 
-def view_of(source, *settings):
-    return Dynamics(load(source, settings)).view()
+def model_of(source, *settings):
+    return Setup(load(source, settings)).model
 
 
 @dataclass(frozen=True)

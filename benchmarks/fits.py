@@ -16,8 +16,8 @@ from scipy.optimize import least_squares
 from benchmarks.common import Row, against, fastest, require
 from fsmcli import Experiment
 from fsmcli.spec.load import load
-from fsmcli.stages.context import Context
 from fsmcli.stages.pipeline import Pipeline
+from fsmcli.stages.setup import Setup
 
 
 def pinene(t, y, p1, p2, p3, p4, p5):
@@ -87,8 +87,8 @@ def rows():
         }
         spec["data"] = {"file": str(path), "columns": {"time": column}}
         whole, result = fastest(lambda spec=spec: Experiment(spec).invert(), 7)
-        pipeline = Pipeline(Context(load(spec)))
-        alone = fastest(lambda pipeline=pipeline: pipeline.estimate()[0].std, 7)[0]
+        pipeline = Pipeline(Setup(load(spec)))
+        alone = fastest(lambda pipeline=pipeline: pipeline.fit().estimate.std, 7)[0]
         theirs, setting = min(peers(path, start, model, rate, result["invert/estimate"]), default=(0, ""))
         require(theirs, f"SciPy does not reach our estimates of {name}")
         yield against(f"{name}, estimates", alone, theirs, "SciPy", 5, f"equal to five digits; {setting}")

@@ -14,7 +14,7 @@ import numpy as np
 import yaml
 from scipy.integrate import odeint, solve_ivp
 
-from benchmarks.common import against, fastest, process, require, view_of
+from benchmarks.common import against, fastest, model_of, process, require
 from benchmarks.ode_problems import PROBLEMS
 from fsmcli import open_result
 
@@ -51,10 +51,10 @@ def by_lsoda(problem, exact, error):
 
 def by_fsm(problem, error):
     def attempt(solver):
-        view = view_of(problem.spec, f"solver={json.dumps(solver)}")
-        predictor, calls = view.select(view.outputs.at(problem.times)), count()
+        model = model_of(problem.spec, f"solver={json.dumps(solver)}")
+        predictor, calls = model.select(model.outputs.at(problem.times)), count()
         # A new control at each call, so that nothing is remembered.
-        return solver, lambda: predictor.linearize(view.controls.background * (1 + 1e-14 * next(calls))).matrix()
+        return solver, lambda: predictor.linearize(model.controls.background * (1 + 1e-14 * next(calls))).matrix()
 
     adaptive = first_accurate((attempt({"rtol": rtol}) for rtol in TOLERANCES.tolist()), error)
     many = len(problem.unknowns) > 20

@@ -13,7 +13,7 @@ import pysensors
 from benchmarks.common import CONFIGS, Row
 from fsmcli import Experiment
 from fsmcli.spec.load import load
-from fsmcli.stages.context import Context
+from fsmcli.stages.setup import Setup
 
 SPEC, FREE = CONFIGS / "leak_detection.yaml", ["place.exclude=null", "place.min_spacing=null"]
 NOISE = 0.01
@@ -22,11 +22,13 @@ NOISE = 0.01
 class Problem:
     def __init__(self, times):
         self.settings = [*FREE, f"place.times={times}"]
-        context = Context(load(SPEC, self.settings))
-        view, control, self.generator = context.view, context.control, np.random.default_rng(0)
-        self.points = view.outputs.point
-        self.root = context.coordinates.apply(control, np.eye(len(control)))
-        seen = view.select(view.outputs.at(times)).linearize(control).apply(self.root)
+        problem = Setup(load(SPEC, self.settings)).start.problem
+        forward = problem.model
+        control = problem.control
+        self.generator = np.random.default_rng(0)
+        self.points = forward.outputs.point
+        self.root = problem.prior.apply(control, np.eye(len(control)))
+        seen = forward.select(forward.outputs.at(times)).linearize(control).apply(self.root)
         self.seen = seen.reshape(len(times), len(self.points), -1)
         self.draws = self.generator.normal(size=(len(control), 200))
 

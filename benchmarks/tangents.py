@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from benchmarks.common import CONFIGS, Row, against, fastest, require, view_of
+from benchmarks.common import CONFIGS, Row, against, fastest, model_of, require
 from fsmcli import machine
 
 jax.config.update("jax_enable_x64", True)
@@ -90,11 +90,11 @@ def rows():
     square = np.random.default_rng(0).random((3000, 3000))
     peak = 2 * 3000**3 / fastest(lambda: square @ square)[0]
     for name, settings, rate in (("linear", [], plume), ("nonlinear, two fields", REACTION, reaction)):
-        view = view_of(CONFIGS / "advection_diffusion.yaml", *settings)
-        control, seeds = view.controls.background, np.eye(view.controls.size)
+        model = model_of(CONFIGS / "advection_diffusion.yaml", *settings)
+        control, seeds = model.controls.background, np.eye(model.controls.size)
 
-        def ours(view=view, control=control, seeds=seeds):
-            return np.concatenate(list(view.squares(control, TIMES, seeds))).sum(axis=1)
+        def ours(model=model, control=control, seeds=seeds):
+            return np.concatenate(list(model.squares(control, TIMES, seeds))).sum(axis=1)
 
         both, sums = fastest(ours, 5)
         with machine.limit_threads(1):
@@ -108,7 +108,7 @@ def rows():
             yield against(name, both, theirs, peer, target, f"I1 equal to {gap:.0e}")
         yield against(name, both, single, "one core", 1.7, "")
         # Each stage multiplies and adds each non-zero, and combines about three vectors.
-        flops = 3 * STEPS * len(control) * 2 * (len(view.dynamics.system.jacobian.indices) + 3 * len(control))
+        flops = 3 * STEPS * len(control) * 2 * (len(model.symbolic.system.jacobian.indices) + 3 * len(control))
         yield Row(
             name,
             f"{flops / both / 1e9:.0f} GFLOP/s: {flops / both / peak:.0%} of the {peak / 1e9:.0f} of a dense product",

@@ -2,9 +2,10 @@
 
 import shlex
 import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from functools import cached_property, partial
+from dataclasses import replace
+from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -22,13 +23,11 @@ from fsmcli.results.result import Result, open_result
 from fsmcli.results.tree import Group, StageOutput
 from fsmcli.spec.document import Document
 from fsmcli.spec.load import load, restore
-from fsmcli.stages.context import Context
 from fsmcli.stages.pipeline import Pipeline
+from fsmcli.stages.setup import Setup
 from fsmcli.stages.shards import run_job
 from fsmcli.stages.study.stage import plan_study
 from fsmcli.stages.sweep.stage import plan_sweep
-
-Stages = Mapping[str, Callable[[], StageOutput]]
 
 _WHOLE = Batch()
 # With fewer controls than this, BLAS keeps to one thread of its own accord.
@@ -52,106 +51,139 @@ class Experiment:
         progress: Progress = no_progress,
     ) -> None:
         self._document = _document(source, settings)
-        self._jobs, self._progress = jobs or machine.cores(), progress
+        self._spec = self._document.spec
+        self._jobs = jobs or machine.cores()
+        self._progress = progress
+        self._warnings: list[str] = []
         self._outputs: dict[tuple[str, tuple[int, int] | None], StageOutput] = {}
 
     @property
     def name(self) -> str:
-        return self._document.spec.name
+        return self._spec.name
 
     def run(self) -> Result:
         """Every stage that the spec has."""
-        spec = self._document.spec
+        spec = self._spec
         if spec.data:
-            names = ["sensitivities", "invert", *["place"] * bool(spec.place)]
+            stages = ["sensitivities", "invert"]
+            if spec.place:
+                stages.append("place")
         else:
-            names = ["sensitivities", "place", *["invert"] * bool(spec.truth)]
-        batches = [name for name in ("sweep", "study") if getattr(spec, name)]
+            stages = ["sensitivities", "place"]
+            if spec.truth:
+                stages.append("invert")
+        if spec.sweep:
+            stages.append("sweep")
         if spec.study:
+            stages.append("study")
             with self._running():
-                _ = self._study  # a bad case is reported before any long work
-        return self._result(self._stages(*names, *batches))
+                _ = self._study  # A bad case is reported before any long work.
+        return self._result(stages)
 
     def sensitivities(self) -> Result:
         """Forward sensitivities, and I1 and I2 over time."""
-        return self._result(self._stages("sensitivities"))
+        return self._result(["sensitivities"])
 
     def place(self) -> Result:
         """Where and when to observe; with data, where and when next."""
-        return self._result(self._stages("invert" if self._document.spec.data else "sensitivities", "place"))
+        if self._spec.data:
+            return self._result(["invert", "place"])
+        return self._result(["sensitivities", "place"])
 
     def invert(self) -> Result:
-        """Fit the data, or a twin's observations."""
-        spec = self._document.spec
-        placed = not spec.data and spec.truth and not (spec.place and spec.place.times and spec.place.choose == "times")
-        return self._result(self._stages(*["sensitivities", "place"] * bool(placed), "invert"))
+        """Fit the data, or a twin's observations. If a twin's observations had to be chosen, that is shown too."""
+        spec = self._spec
+        times_are_given = spec.place and spec.place.times and spec.place.choose == "times"
+        if spec.truth and not spec.data and not times_are_given:
+            return self._result(["sensitivities", "place", "invert"])
+        return self._result(["invert"])
 
     def sweep(self, batch: Batch = _WHOLE) -> Result:
         """What each pair of observation times would tell."""
-        is_first = not batch.shard or batch.shard[0] == 1
-        return self._result(self._stages("sweep", batch=batch), trajectories=is_first)
+        is_first_shard = not batch.shard or batch.shard[0] == 1
+        return self._result(["sweep"], batch, trajectories=is_first_shard)
 
     def study(self, batch: Batch = _WHOLE) -> Result:
         """Fits over the varied keys and the noise draws."""
-        return self._result(self._stages("study", batch=batch), trajectories=False)
+        return self._result(["study"], batch, trajectories=False)
 
     def check(self) -> Result:
         """Read the spec and its data, and test the derivatives, the step and the memory."""
-        return self._result(self._stages("check"), trajectories=False)
+        return self._result(["check"], trajectories=False)
+
+    @cached_property
+    def _setup(self) -> Setup:
+        return Setup(self._document, self._jobs, self._progress)
 
     @cached_property
     def _pipeline(self) -> Pipeline:
-        return Pipeline(Context(self._document, self._jobs, self._progress))
+        return Pipeline(self._setup)
 
     @cached_property
     def _study(self) -> Job:
         return plan_study(self._document, self._progress)
 
-    def _stages(self, *names: str, batch: Batch = _WHOLE) -> Stages:
-        return {name: partial(self._stage, name, batch) for name in names}
-
-    def _stage(self, name: str, batch: Batch) -> StageOutput:
-        if (key := (name, batch.shard)) not in self._outputs:
-            is_job = name in ("sweep", "study")
-            self._outputs[key] = self._job(name, batch) if is_job else getattr(self._pipeline, name)()
+    def _output(self, stage: str, batch: Batch) -> StageOutput:
+        """A stage runs once for each shard."""
+        key = (stage, batch.shard)
+        if key not in self._outputs:
+            self._outputs[key] = self._run_stage(stage, batch)
         return self._outputs[key]
 
-    def _job(self, name: str, batch: Batch) -> StageOutput:
-        job = self._study if name == "study" else plan_sweep(self._pipeline.linearized, batch)
-        output, warnings = run_job(job, batch, self._document.fingerprint, self._jobs, self._progress)
-        for warning in warnings:
-            self._pipeline.context.warn(warning)
-        return output
+    def _run_stage(self, stage: str, batch: Batch) -> StageOutput:
+        pipeline = self._pipeline
+        if stage == "study":
+            return self._run_job(self._study, batch)
+        if stage == "sweep":
+            linearized = pipeline.linearized
+            job, warnings = plan_sweep(self._setup, linearized, batch)
+            output = self._run_job(job, batch)
+            return replace(output, warnings=(*linearized.warnings, *warnings, *output.warnings))
+        stages = {
+            "sensitivities": pipeline.sensitivities,
+            "place": pipeline.place,
+            "invert": pipeline.invert,
+            "check": pipeline.check,
+        }
+        return stages[stage]()
 
-    def _result(self, stages: Stages, *, trajectories: bool = True) -> Result:
+    def _run_job(self, job: Job, batch: Batch) -> StageOutput:
+        return run_job(job, batch, self._document.fingerprint, self._jobs, self._progress)
+
+    def _result(self, stages: Sequence[str], batch: Batch = _WHOLE, *, trajectories: bool = True) -> Result:
+        """Run the stages in order, up to the first that fails."""
         groups: dict[str, Group] = {}
-        summary, failure = {}, None
+        summary = {}
+        failure = None
         with self._running(), ExitStack() as limits:
-            pipeline = self._pipeline
-            if _THREADS_START < pipeline.context.dynamics.controls.size <= SMALL:
+            setup = self._setup
+            warnings = self._warnings
+            warnings += setup.warnings
+            if _THREADS_START < setup.controls.size <= SMALL:
                 limits.enter_context(machine.serial_algebra())
             try:
-                _ = pipeline.data  # bad data are reported before any long work
                 if trajectories:
-                    groups["background"] = pipeline.trajectories.background
-                    groups |= {"truth": truth} if (truth := pipeline.trajectories.truth) else {}
-                for name, stage in stages.items():
-                    output = stage()
-                    groups, summary[name] = groups | output.groups, output.summary
-                    if failure := output.failure:
+                    runs = self._pipeline.trajectories
+                    groups["background"] = runs.background
+                    warnings += runs.background_warnings()
+                    if runs.truth:
+                        groups["truth"] = runs.truth
+                for stage in stages:
+                    output = self._output(stage, batch)
+                    groups |= output.groups
+                    summary[stage] = output.summary
+                    warnings += output.warnings
+                    failure = output.failure
+                    if failure:
                         break
             except NumericalError as error:
                 failure = str(error)
+        return Result(groups, summary, tuple(dict.fromkeys(warnings)), failure, self._provenance())
+
+    def _provenance(self) -> Provenance:
         document = self._document
-        source = Provenance(
-            self.name,
-            document.text,
-            document.files,
-            document.spec.seed,
-            shlex.join([Path(sys.argv[0]).name, *sys.argv[1:]]),
-            document.fingerprint,
-        )
-        return Result(groups, summary, tuple(pipeline.context.warnings), failure, source)
+        command = shlex.join([Path(sys.argv[0]).name, *sys.argv[1:]])
+        return Provenance(self.name, document.text, document.files, self._spec.seed, command, document.fingerprint)
 
     @contextmanager
     def _running(self) -> Iterator[None]:
@@ -165,7 +197,8 @@ class Experiment:
 def _document(source: str | PathLike[str] | Mapping[str, Any], settings: Sequence[str]) -> Document:
     if isinstance(source, Mapping):
         return load(source, settings)
-    if is_hdf5(path := Path(source)):
+    path = Path(source)
+    if is_hdf5(path):
         earlier = open_result(path).provenance
         return restore(earlier.spec, earlier.files, str(path), settings)
     return load(path, settings)

@@ -1,13 +1,16 @@
-"""The one narrow view of a model that placement, inversion and sweep have.
+"""What the methods know of a model: its controls, its readings, and predictions with their Jacobian.
 
-Symbols: N readings, p controls, m outputs, k columns. Everything is in the user's units, except that
-an observable with `transform: log` is seen as its logarithm.
+Placement and inversion see a model through `ForwardModel` alone, so they work on any class that implements it.
+
+Symbols: N readings, p controls, m outputs, k columns. Everything is in the user's units, except that an observable
+with `transform: log` is seen as its logarithm.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields, replace
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import astuple, dataclass, replace
 from functools import cached_property
-from typing import Literal, Protocol, Self
+from typing import Literal, Protocol
 
 import numpy as np
 
@@ -36,6 +39,7 @@ class Unknown:
     """Empty unless this is a field, whose values are in C order over these axes."""
     bounds: tuple[float, float] = (-np.inf, np.inf)
     log: bool = False
+    """Whether it is fitted, and has its prior, on a log scale."""
 
     @property
     def size(self) -> int:
@@ -64,47 +68,46 @@ class Controls:
 
     @cached_property
     def in_field(self) -> Bools:
+        """Which controls are the nodes of a field."""
         return self.spread([unknown.is_field for unknown in self.unknowns]) > 0
+
+    @cached_property
+    def has_field(self) -> bool:
+        return any(unknown.is_field for unknown in self.unknowns)
 
     def spread(self, values: Sequence[float]) -> Floats:
         """One value per unknown, repeated to one per control."""
         return np.repeat(np.array(values, dtype=float), [unknown.size for unknown in self.unknowns])
+
+    def names_of(self, chosen: Bools) -> tuple[str, ...]:
+        """The labels of the chosen scalars, and then the names of the fields that have a chosen node."""
+        names = [self.labels[index] for index in np.flatnonzero(chosen & ~self.in_field)]
+        names += [unknown.name for unknown in self.unknowns if unknown.is_field and chosen[unknown.span].any()]
+        return tuple(names)
+
+    def relative_errors(self, control: Floats, truth: Floats) -> dict[str, float]:
+        """Each unknown's relative ℓ2 error, by name. It is NaN where the truth is 0."""
+        errors = {}
+        for unknown in self.unknowns:
+            distance = np.linalg.norm(control[unknown.span] - truth[unknown.span])
+            errors[unknown.name] = float(distance / (np.linalg.norm(truth[unknown.span]) or np.nan))
+        return errors
 
     def by_name(self, values: Floats) -> dict[str, float]:
         """The entries of a per-control array that belong to no field, by label."""
         return {self.labels[i]: float(values[i]) for i in np.flatnonzero(~self.in_field)}
 
 
-@dataclass(frozen=True, eq=False)
-class Readings:
-    """What is read, when and where: one entry per scalar observation, in any order."""
+@dataclass(frozen=True)
+class Condition:
+    """An experimental condition: one run of the model, with its own values of some known parameters."""
 
-    time: Floats
-    channel: Ints
-    """Index into `View.channels`."""
-    point: Floats
-    """(N, grid axes). Any point inside the grid; values are interpolated."""
-    conditions: Floats
-    """(N, conditions): the values of the parameters named in `data.conditions`."""
+    name: str
+    parameters: Mapping[str, float]
 
-    def __len__(self) -> int:
-        return len(self.time)
 
-    def take(self, rows: Ints | Bools | slice) -> Self:
-        return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
-
-    def at(self, times: Floats | Sequence[float]) -> Self:
-        """All of these readings at each of `times`: time is the slow index."""
-        tiled = self.take(np.tile(np.arange(len(self)), len(times)))
-        return replace(tiled, time=np.repeat(np.asarray(times, dtype=float), len(self)))
-
-    def channel_means(self, values: Floats) -> Floats:
-        """For each reading, the mean of `values` over its channel."""
-        return np.asarray(np.bincount(self.channel, values)[self.channel] / np.bincount(self.channel)[self.channel])
-
-    def join(self, other: Self) -> Self:
-        names = (field.name for field in fields(self))
-        return type(self)(*(np.concatenate([getattr(self, name), getattr(other, name)]) for name in names))
+NOMINAL = Condition("nominal", {})
+"""The model as it is written."""
 
 
 @dataclass(frozen=True)
@@ -114,118 +117,174 @@ class Channel:
     label: str
     observable: str
     """Its key under `observe`."""
-    log: bool
-    has_noise: bool
-    """False when the spec gives no noise, which then counts as sd = 1."""
+    log: bool = False
+    """Whether its predictions and data are logarithms."""
 
 
 @dataclass(frozen=True, eq=False)
-class Weights:
-    """The noise covariance R of N readings: sd on the diagonal, and correlated groups."""
+class Readings:
+    """What is read, when, where and in which run: one entry for each scalar observation, in any order."""
 
-    sd: Floats
-    """Exactly 0 where relative noise meets a zero value. Such a reading gets weight 0, never infinity."""
-    groups: tuple[tuple[Ints, Floats], ...] = ()
-    """Rows (groups, size) that are correlated, and the Cholesky factor (size, size) of their correlation."""
+    time: Floats
+    channel: Ints
+    """An index into `ForwardModel.channels`."""
+    point: Floats
+    """(N, grid axes). A point may lie anywhere inside the grid, as values are interpolated."""
+    condition: Ints
+    """An index into `ForwardModel.conditions`."""
 
-    @cached_property
-    def _weight(self) -> Floats:
-        return np.divide(1.0, self.sd, out=np.zeros_like(self.sd), where=self.sd > 0)
+    def __len__(self) -> int:
+        return len(self.time)
 
-    @cached_property
-    def _inverses(self) -> list[tuple[Ints, Floats]]:
-        return [(rows, np.linalg.inv(factor).astype(float)) for rows, factor in self.groups]
+    def take(self, rows: Ints | Bools | slice) -> "Readings":
+        return Readings(self.time[rows], self.channel[rows], self.point[rows], self.condition[rows])
 
-    def whiten(self, values: Floats) -> Floats:
-        """W @ values, for (N,) or (N, k), where WᵀW = R⁻¹."""
-        return _mix(self._inverses, (values.T * self._weight).T)
+    def at(self, times: Floats | Sequence[float]) -> "Readings":
+        """All of these readings at each of `times`. Time is the slow index."""
+        tiled = self.take(np.tile(np.arange(len(self)), len(times)))
+        return replace(tiled, time=np.repeat(np.asarray(times, dtype=float), len(self)))
 
-    def whiten_transpose(self, values: Floats) -> Floats:
-        """Wᵀ @ values."""
-        mixed = _mix([(rows, inverse.T) for rows, inverse in self._inverses], values.copy())
-        return (mixed.T * self._weight).T
+    def under(self, condition: int) -> "Readings":
+        """The same readings, all made under one condition."""
+        return replace(self, condition=np.full(len(self), condition))
 
-    def precision(self) -> Floats:
-        """The diagonal of R⁻¹."""
-        diagonal = self._weight**2
-        for rows, inverse in self._inverses:
-            diagonal[rows] *= np.sum(inverse**2, axis=0)
-        return diagonal
+    def join(self, other: "Readings") -> "Readings":
+        """These readings, followed by the others."""
+        return Readings(
+            np.concatenate([self.time, other.time]),
+            np.concatenate([self.channel, other.channel]),
+            np.concatenate([self.point, other.point]),
+            np.concatenate([self.condition, other.condition]),
+        )
 
-    def draw(self, generator: np.random.Generator) -> Floats:
-        """One sample from N(0, R)."""
-        return self.sd * _mix(self.groups, generator.standard_normal(len(self.sd)))
-
-
-def _mix(groups: Sequence[tuple[Ints, Floats]], values: Floats) -> Floats:
-    for rows, matrix in groups:
-        values[rows] = np.einsum("ij,gj...->gi...", matrix, values[rows], optimize=True)
-    return values
+    def channel_means(self, values: Floats) -> Floats:
+        """For each reading, the mean of `values` over its channel."""
+        sums = np.bincount(self.channel, values)
+        counts = np.bincount(self.channel)
+        return np.asarray(sums[self.channel] / counts[self.channel])
 
 
-class Linearization(Protocol):
-    """Predictions h(c) of N readings at one control, and their Jacobian S = ∂h/∂c."""
+@dataclass(frozen=True)
+class Work:
+    """Counts of runs of a model. A tangent or adjoint run counts once for each column that it carries."""
+
+    state_runs: int = 0
+    tangent_runs: int = 0
+    adjoint_runs: int = 0
+
+    def __sub__(self, earlier: "Work") -> "Work":
+        return Work(*(now - before for now, before in zip(astuple(self), astuple(earlier), strict=True)))
+
+
+class Prediction(Protocol):
+    """The predictions h(c) of N readings at one control. The model runs when a value is first asked for."""
 
     @property
-    def values(self) -> Floats: ...
+    def values(self) -> Floats:
+        """(N,). It is NaN where the logarithm of a value that is not positive is asked for."""
+
+    @property
+    def untransformed(self) -> Floats:
+        """(N,): the values before any logarithm."""
+
+    @property
+    def mean_magnitudes(self) -> Floats:
+        """(N,): the mean magnitude of each reading's observable at that time, over all its nodes or entries."""
+
+
+class Linearization(Prediction, Protocol):
+    """Predictions with their Jacobian S = ∂h/∂c, the forward sensitivities of the readings."""
 
     def matrix(self) -> Floats:
-        """S as (N, p), by tangent or adjoint runs, whichever is cheaper. Cached: do not write to it."""
+        """S as (N, p), by tangent or adjoint runs, whichever is cheaper. It is cached: do not write to it."""
 
     def apply(self, directions: Floats) -> Floats:
         """S @ directions, (p, k) → (N, k), by tangent runs."""
 
     def transpose(self, weights: Floats) -> Floats:
-        """Sᵀ @ weights, (N, k) → (p, k), by backward sweeps."""
+        """Sᵀ @ weights, (N, k) → (p, k), by adjoint runs."""
 
     def vector_jacobian_product(self, weights: Floats) -> Floats:
-        """The same as `transpose`, from the matrix if that is at hand."""
+        """The same as `transpose`, but from the matrix if that has been formed."""
 
 
 class Predictor(Protocol):
     """A model, prepared for one set of readings. A failed run raises `NumericalError`."""
 
-    def predict(self, control: Floats) -> Floats: ...
+    def predict(self, control: Floats) -> Prediction: ...
 
     def linearize(self, control: Floats, *, lazy: bool = False, near: Linearization | None = None) -> Linearization:
-        """A small model's Jacobian comes from the same run as its values, unless `lazy`.
+        """A small model's Jacobian comes from the same run as its values, unless `lazy` is set.
 
         A trial run fails if it needs far more work than the one that it is `near`.
         """
 
-    def noise(self, control: Floats) -> Weights:
-        """The spec's noise; its relative parts follow the prediction at `control`."""
 
+class ForwardModel(ABC):
+    """The map h from a control c, (p,), to any readings of a dynamical system, (N,), and its Jacobian.
 
-class View(Protocol):
-    """A model as the numerical packages see it."""
+    A subclass sets `controls`, `channels` and `outputs`, and the other attributes where their defaults do not hold.
+    """
+
+    controls: Controls
+    channels: tuple[Channel, ...]
+    outputs: Readings
+    """The m readings that the observables make at one time, in the nominal run. Use `outputs.at(times)`."""
+    conditions: tuple[Condition, ...] = (NOMINAL,)
+    axes: Mapping[str, Floats] = {}
+    """The nodes of the grid along each axis, in the order of the columns of `Readings.point`."""
+    linear: bool = False
+    """Whether predictions are affine in the control, so that S is the same everywhere."""
+    discrete: bool = False
+    """Whether the state exists only at the times of the output grid."""
+    exact: bool = True
+    """Whether S comes from derivatives of the equations, and not from finite differences."""
+    adaptive: bool = False
+    """Whether the solver holds its own error to `accuracy`, instead of taking a fixed step."""
+    accuracy: float = 1e-14
+    """The relative error of S, as the derivative of the predictions."""
+    column_cost: float = 0.0
+    """Roughly, the multiplications that carry one tangent across the whole time span."""
+    has_quick_runs: bool = False
+    """Whether a thousand runs take a fraction of a second."""
+    description: str = "closed form"
+    """The solver, in words. Two versions of a model that have the same description give the same numbers."""
+
+    @cached_property
+    def logs(self) -> Bools:
+        """Which channels are seen as their logarithm."""
+        return np.array([channel.log for channel in self.channels])
 
     @property
-    def controls(self) -> Controls: ...
+    @abstractmethod
+    def work(self) -> Work:
+        """The runs that this model, and those derived from it, have made so far in this process."""
 
-    @property
-    def channels(self) -> tuple[Channel, ...]: ...
+    @abstractmethod
+    def select(self, readings: Readings) -> Predictor:
+        """Prepare the model for these readings."""
 
-    @property
-    def outputs(self) -> Readings:
-        """The m readings that `observe` makes at one time. Use `outputs.at(times)`."""
+    @abstractmethod
+    def observing(self, expressions: Mapping[str, str | None]) -> "ForwardModel":
+        """The same model with other observables, by name. A name with no expression is a state."""
 
-    @property
-    def linear(self) -> bool:
-        """Whether predictions are affine in the control, so that S is the same everywhere."""
-
-    @property
-    def discrete(self) -> bool:
-        """Whether the state exists only at the times of the output grid."""
-
-    @property
-    def accuracy(self) -> float:
-        """The relative error of S, as the derivative of the predictions."""
-
-    def select(self, readings: Readings) -> Predictor: ...
+    def simulate(self, control: Floats, times: Floats) -> Iterator[Floats]:
+        """Every observable at every node, before any logarithm, in pieces of shape (some times, values)."""
+        prediction = self.select(self.outputs.at(times)).predict(control)
+        yield prediction.untransformed.reshape(len(times), -1)
 
     def scan(self, control: Floats, times: Floats, directions: Floats) -> Iterator[Floats]:
-        """S(t) @ directions for all outputs, from one run, as (some times, m, k) in the order of `times`.
+        """S(t) @ directions for all outputs at increasing `times`, in pieces of shape (some times, m, k)."""
+        linearization = self.select(self.outputs.at(times)).linearize(control)
+        yield linearization.apply(directions).reshape(len(times), len(self.outputs), -1)
 
-        `times` is increasing. Memory does not grow with its length.
+    def refined(self, control: Floats, signal_to_noise: float | None) -> "ForwardModel | None":
+        """The model with a finer solver, if this one does not suit `control` or data that are so precise.
+
+        `signal_to_noise` is the root mean square of the predictions in units of their noise, if that is known.
         """
+        return None
+
+    def instability(self, control: Floats) -> str | None:
+        """A message, if the step that the user gave is unstable at `control`."""
+        return None

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from fsmcli import Experiment
-from fsmcli.sensitivity.forward_model import Dynamics
 from fsmcli.spec.load import load
+from fsmcli.stages.setup import Setup
 
 CONFIGS = Path(__file__).parents[1] / "configs"
 
@@ -23,15 +23,15 @@ def pde(equations, boundary, initial, parameters, unknowns, end, points, **secti
     return spec
 
 
-def view_of(source, *settings):
-    return Dynamics(load(source, settings)).view()
+def model_of(source, *settings):
+    return Setup(load(source, settings)).model
 
 
 def linearized(source, times, *settings):
     """The values (time, output) and sensitivities (time, output, control) at the background."""
-    view = view_of(source, *settings)
-    found = view.select(view.outputs.at(times)).linearize(view.controls.background)
-    return found.values.reshape(len(times), -1), found.matrix().reshape(len(times), -1, view.controls.size)
+    model = model_of(source, *settings)
+    found = model.select(model.outputs.at(times)).linearize(model.controls.background)
+    return found.values.reshape(len(times), -1), found.matrix().reshape(len(times), -1, model.controls.size)
 
 
 def write_table(path, **columns):

@@ -1,43 +1,63 @@
-"""`prior: auto`: the smooth prior under which the data are likeliest, in the Laplace approximation.
+"""`prior: auto`: the smooth prior under which the data are likeliest. This is empirical Bayes (MacKay, 1992).
 
-With the model linearised, the whitened data are d = A x + noise, with x ~ N(0, Λ) the amplitudes of the
-modes. Up to a constant, −log p(d) = ½ log det Q − ½ bᵀ Λ^½ Q⁻¹ Λ^½ b, where Q = I + Λ^½ AᵀA Λ^½ and b = Aᵀd.
+With the model linearised, the whitened data are d = A x + noise, where x ~ N(0, Λ) are the amplitudes of the modes.
+Up to a constant, the negative log evidence is
+
+    −log p(d) = ½ log det Q − ½ bᵀ Λ^½ Q⁻¹ Λ^½ b,    Q = I + Λ^½ AᵀA Λ^½,    b = Aᵀd.
 """
 
-from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fsmcli.hints import Bools, Floats, Ints
-from fsmcli.interfaces import Controls, Unknown
 from fsmcli.inversion.objective import Point
 from fsmcli.probability.modes import Modes
 from fsmcli.probability.prior import GaussianPrior, Prior
+from fsmcli.probability.weights import Weights
 
-# The smoothest modes that are weighed at first, and at most; fewer if each costs two runs of a large model.
-_FIRST_MODES, _MOST_MODES, _MOST_MATRIX_FREE = 600, 2400, 1000
+# The number of smoothest modes that are weighed at first, and at most; fewer if each costs two runs of a large model.
+_FIRST_MODES = 600
+_MOST_MODES = 2400
+_MOST_MODES_MATRIX_FREE = 1000
 # More modes are taken while the roughest has this much of its variance explained by the data.
 _UNSEEN = 0.02
 # A mode with less than this explained adds nothing to the evidence.
 _INVISIBLE = 1e-7
-_SMOOTHNESS = (0.75, 32.0)
-_BATCH = 64
-# In one round no hyperparameter changes by more than this factor, as the linearisation holds only nearby.
-_TRUST = 4.0
+_MODES_PER_BATCH = 64
+_SD_LIMITS = (1e-150, 1e150)
+_SMOOTHNESS_LIMITS = (0.75, 32.0)
+# A correlation length may be this factor below the grid's spacing, or above its extent.
+_LENGTH_MARGIN = 4
+# The largest change of a hyperparameter's logarithm in one round. Only an exact linearisation holds far away.
+_NONLINEAR_REACH = float(np.log(4.0))
+_LINEAR_REACH = 12.0
+# The step, in a hyperparameter's logarithm, of the differences that give the spectrum's derivatives.
+_DIFFERENCE_STEP = 1e-5
 _PROBES = 16
+# Q's diagonal is raised by this share, so that controls with no prior cannot make it singular.
+_JITTER = 1e-13
+_TINY = 1e-300
+# The negative log evidence where Q cannot be factored, which the line search backs away from.
+_FAILED = 1e30
 
 
-def first_prior(unknown: Unknown, size: float) -> GaussianPrior:
-    """Broad and smooth, so that the first fit finds the large features."""
-    return GaussianPrior(size, 0.15 * Modes(unknown.axes).extent, 3.0)
+@dataclass(frozen=True)
+class _KeptGramian:
+    """For a quadratic cost, AᵀA holds for as long as the weights do."""
+
+    weights: Weights
+    matrix: Floats
 
 
-class Tuner:
-    def __init__(self, controls: Controls, names: Sequence[str]) -> None:
-        self._fields = [(unknown, Modes(unknown.axes)) for unknown in controls.unknowns if unknown.name in names]
-        self._count = _FIRST_MODES
-        self._known: tuple[object, Ints, Floats] | None = None
+class PriorTuner:
+    """Chooses the sd, the correlation length and the smoothness of each field in `Prior.tuned`."""
+
+    def __init__(self, prior: Prior) -> None:
+        unknowns = prior.controls.unknowns
+        self._fields = [(unknown, Modes(unknown.axes)) for unknown in unknowns if unknown.name in prior.tuned]
+        self._mode_count = _FIRST_MODES
+        self._kept: _KeptGramian | None = None
 
     def lacks_size(self, control: Floats) -> bool:
         """Whether a field's guess is 0, which says nothing of its units."""
@@ -48,117 +68,136 @@ class Tuner:
 
         The evidence is flat where the data cannot see the prior, so its search must not start there.
         """
-        old, generator = point.objective.prior, np.random.default_rng(0)
-        priors, misfit = dict(old.priors), float(np.linalg.norm(point.residual))
+        generator = np.random.default_rng(0)
+        misfit = float(np.linalg.norm(point.residual))
+        priors = {}
         for unknown, _ in self._fields:
-            if not point.control[unknown.span].any():
-                draws = np.zeros((len(point.v), _PROBES))
-                draws[unknown.span] = generator.choice([-1.0, 1.0], (unknown.size, _PROBES))
-                effect = float(np.linalg.norm(point.jacobian.apply(draws)) / np.sqrt(_PROBES))
-                if effect and misfit:
-                    priors[unknown.name] = replace(priors[unknown.name], sd=priors[unknown.name].sd * misfit / effect)
-        return Prior(old.controls, priors)
+            if point.control[unknown.span].any():
+                continue
+            draws = np.zeros((len(point.v), _PROBES))
+            draws[unknown.span] = generator.choice([-1.0, 1.0], (unknown.size, _PROBES))
+            effect = float(np.linalg.norm(point.jacobian.apply(draws)) / np.sqrt(_PROBES))
+            if effect and misfit:
+                old = point.prior.priors[unknown.name]
+                priors[unknown.name] = replace(old, sd=old.sd * misfit / effect)
+        return point.prior.updated(priors)
 
     def tune(self, point: Point) -> tuple[Prior, float]:
-        """Better priors for the linearisation at `point`, and the gain in log evidence."""
+        """Better priors for the linearisation at `point`, and their gain in log evidence."""
+        most_modes = _MOST_MODES if point.jacobian.dense else _MOST_MODES_MATRIX_FREE
         while True:
-            chosen, roughest = self._choose(point.objective.prior)
+            chosen, roughest = self._choose_modes(point.prior)
             gramian = self._gramian(point, chosen)
-            prior, gain = self._optimise(point, chosen, gramian)
-            seen = (prior.sd[chosen] ** 2 * np.diag(gramian))[roughest]
-            most = _MOST_MODES if point.jacobian.dense else _MOST_MATRIX_FREE
-            if len(chosen) == len(point.v) or self._count >= most or seen.max() < _UNSEEN:
+            prior, gain = self._maximise_evidence(point, chosen, gramian)
+            explained = prior.sd[chosen] ** 2 * np.diag(gramian)
+            if len(chosen) == len(point.v) or self._mode_count >= most_modes or explained[roughest].max() < _UNSEEN:
                 return prior, gain
-            self._count = min(2 * self._count, most)
+            self._mode_count = min(2 * self._mode_count, most_modes)
 
-    def _choose(self, prior: Prior) -> tuple[Ints, Ints]:
+    def _choose_modes(self, prior: Prior) -> tuple[Ints, Ints]:
         """The controls that are weighed, and where the roughest mode of each smooth field is among them."""
-        keep, last = np.ones(len(prior.sd), dtype=bool), []
+        keep = np.ones(len(prior.sd), dtype=bool)
+        roughest = []
         for span, modes in prior.smooth:
-            order = span.start + np.argsort(modes.squared_wavenumbers, kind="stable")
-            keep[order[self._count :]] = False
-            last.append(order[: self._count][-1])
+            smoothest_first = span.start + np.argsort(modes.squared_wavenumbers, kind="stable")
+            keep[smoothest_first[self._mode_count :]] = False
+            roughest.append(smoothest_first[: self._mode_count][-1])
         chosen = np.flatnonzero(keep)
-        return chosen, np.searchsorted(chosen, last)
+        return chosen, np.searchsorted(chosen, roughest)
 
     def _gramian(self, point: Point, chosen: Ints) -> Floats:
         """AᵀA for unit amplitudes of the chosen modes."""
-        jacobian, objective = point.jacobian, point.objective
-        if (
-            objective.quadratic
-            and self._known
-            and self._known[0] is objective.noise
-            and len(self._known[1]) == len(chosen)
-        ):
-            return self._known[2]
-        sd = objective.prior.sd
+        kept = self._kept
+        if point.objective.quadratic and kept and kept.weights is point.weights and len(kept.matrix) == len(chosen):
+            return kept.matrix
+        jacobian = point.jacobian
+        sd = point.prior.sd
         if jacobian.dense:
             columns = jacobian.matrix[:, chosen] / sd[chosen]
             gramian = columns.T @ columns
         else:
             gramian = np.empty((len(chosen), len(chosen)))
-            for first in range(0, len(chosen), _BATCH):
-                batch = chosen[first : first + _BATCH]
+            for first in range(0, len(chosen), _MODES_PER_BATCH):
+                batch = chosen[first : first + _MODES_PER_BATCH]
                 units = np.zeros((len(sd), len(batch)))
                 units[batch, np.arange(len(batch))] = 1 / sd[batch]
-                gramian[first : first + _BATCH] = (
-                    jacobian.transpose(jacobian.apply(units))[chosen] / sd[chosen, None]
-                ).T
-        self._known = objective.noise, chosen, gramian
+                products = jacobian.transpose(jacobian.apply(units))[chosen] / sd[chosen, None]
+                gramian[first : first + _MODES_PER_BATCH] = products.T
+        self._kept = _KeptGramian(point.weights, gramian)
         return gramian
 
-    def _optimise(self, point: Point, chosen: Ints, gramian: Floats) -> tuple[Prior, float]:
+    def _maximise_evidence(self, point: Point, chosen: Ints, gramian: Floats) -> tuple[Prior, float]:
+        """The search is over the logarithms of each field's sd, length and smoothness."""
         from scipy.optimize import minimize
 
-        old, jacobian = point.objective.prior, point.jacobian
-        innovation = point.residual + jacobian.apply((point.v * old.has_prior)[:, None])[:, 0]
-        pull = (jacobian.transpose(innovation[:, None])[:, 0] / old.sd)[chosen]
+        old = point.prior
+        jacobian = point.jacobian
+        innovation = point.residual + jacobian.apply(old.masked(point.v)[:, None])[:, 0]
+        projected = (jacobian.transpose(innovation[:, None])[:, 0] / old.sd)[chosen]
         priors = [old.priors[unknown.name] for unknown, _ in self._fields]
         start = np.log([[prior.sd, prior.length or 1, prior.smoothness] for prior in priors]).ravel()
 
         def log_variances(logs: Floats) -> Floats:
             values = 2 * np.log(old.sd)
-            for (unknown, modes), own in zip(self._fields, np.exp(logs).reshape(-1, 3), strict=True):
-                values[unknown.span] = modes.log_spectrum(*own)
+            for (unknown, modes), hyperparameters in zip(self._fields, np.exp(logs).reshape(-1, 3), strict=True):
+                values[unknown.span] = modes.log_spectrum(*hyperparameters)
             return values[chosen]
 
-        def surprise(logs: Floats) -> tuple[float, Floats]:
-            value, slopes = _surprise(gramian, pull, np.exp(log_variances(logs) / 2), old.has_prior[chosen])
-            chain = [
-                (log_variances(logs + step) - log_variances(logs - step)) / 2e-5 for step in 1e-5 * np.eye(len(logs))
-            ]
-            return value - before, np.array(chain) @ slopes
+        def evaluate(logs: Floats) -> tuple[float, Floats]:
+            sd = np.exp(log_variances(logs) / 2)
+            return _negative_log_evidence(gramian, projected, sd, old.has_prior[chosen])
 
-        before = 0.0
-        before = surprise(start)[0]
-        limits = np.log(
-            [[[1e-150, 1e150], [modes.spacing / 4, 4 * modes.extent], _SMOOTHNESS] for _, modes in self._fields]
-        )
-        reach = np.inf if point.objective.quadratic else np.log(_TRUST)
-        bounds = np.clip(start[:, None] + [-min(reach, 12), min(reach, 12)], *limits.reshape(-1, 2).T[..., None])
+        at_start, _ = evaluate(start)
+
+        def change_and_gradient(logs: Floats) -> tuple[float, Floats]:
+            value, by_log_variance = evaluate(logs)
+            steps = _DIFFERENCE_STEP * np.eye(len(logs))
+            differences = np.array([log_variances(logs + step) - log_variances(logs - step) for step in steps])
+            return value - at_start, (differences / (2 * _DIFFERENCE_STEP)) @ by_log_variance
+
+        reach = _LINEAR_REACH if point.objective.quadratic else _NONLINEAR_REACH
         found = minimize(
-            surprise, start, jac=True, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-7, "gtol": 1e-2}
+            change_and_gradient,
+            start,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=self._search_bounds(start, reach),
+            options={"ftol": 1e-7, "gtol": 1e-2},
         )
-        tuned = zip(self._fields, np.exp(found.x).reshape(-1, 3).tolist(), strict=True)
-        new = {unknown.name: GaussianPrior(*own) for (unknown, _), own in tuned}
-        return Prior(old.controls, old.priors | new), float(-found.fun)
+        tuned = {}
+        for (unknown, _), hyperparameters in zip(self._fields, np.exp(found.x).reshape(-1, 3).tolist(), strict=True):
+            tuned[unknown.name] = GaussianPrior(*hyperparameters)
+        return old.updated(tuned), float(-found.fun)
+
+    def _search_bounds(self, start: Floats, reach: float) -> Floats:
+        """(hyperparameters, 2), in logarithms."""
+        limits = []
+        for _, modes in self._fields:
+            lengths = (modes.spacing / _LENGTH_MARGIN, _LENGTH_MARGIN * modes.extent)
+            limits += [_SD_LIMITS, lengths, _SMOOTHNESS_LIMITS]
+        lower, upper = np.log(limits).T
+        return np.asarray(np.clip(start[:, None] + [-reach, reach], lower[:, None], upper[:, None]))
 
 
-def _surprise(gramian: Floats, pull: Floats, sd: Floats, has_prior: Bools) -> tuple[float, Floats]:
-    """−log p(d), and its derivative by each mode's log variance."""
+def _negative_log_evidence(gramian: Floats, projected: Floats, sd: Floats, has_prior: Bools) -> tuple[float, Floats]:
+    """−log p(d), and its derivative by each mode's log variance. `projected` is b, and `sd` is the root of Λ."""
     from scipy.linalg import lapack
 
-    slopes, seen = (np.zeros_like(sd), np.flatnonzero((sd**2 * np.diag(gramian) > _INVISIBLE) | ~has_prior))
+    slopes = np.zeros_like(sd)
+    seen = np.flatnonzero((sd**2 * np.diag(gramian) > _INVISIBLE) | ~has_prior)
     if not len(seen):
         return 0.0, slopes
-    sd, pull = sd[seen], pull[seen]
+    sd = sd[seen]
     matrix = gramian[np.ix_(seen, seen)] * sd * sd[:, None]
-    matrix[np.diag_indices(len(sd))] += has_prior[seen] + 1e-13 * np.diag(matrix) + 1e-300
+    prior_precision = np.where(has_prior[seen], 1.0, 0.0)
+    matrix[np.diag_indices(len(sd))] += prior_precision + _JITTER * np.diag(matrix) + _TINY
     factor, failed = lapack.dpotrf(matrix.T, overwrite_a=True)
     if failed:
-        return 1e30, slopes
+        return _FAILED, slopes
     log_det = 2 * np.log(np.diag(factor)).sum()
-    inverse = lapack.dtrtri(factor, overwrite_c=True)[0]
-    half = inverse.T @ (sd * pull)
-    slopes[seen] = (1 - np.einsum("ij,ij->i", inverse, inverse) - (inverse @ half) ** 2) / 2
-    return float(log_det - half @ half) / 2, slopes
+    inverse_factor = lapack.dtrtri(factor, overwrite_c=True)[0]
+    half_solved = inverse_factor.T @ (sd * projected[seen])
+    posterior_variance = np.einsum("ij,ij->i", inverse_factor, inverse_factor)
+    posterior_mean = inverse_factor @ half_solved
+    slopes[seen] = (1 - posterior_variance - posterior_mean**2) / 2
+    return float(log_det - half_solved @ half_solved) / 2, slopes

@@ -1,82 +1,107 @@
-"""4D-Var: L-BFGS on the gradient from one forward run and one backward sweep."""
+"""4D-Var by L-BFGS-B (Byrd, Lu, Nocedal and Zhu, 1995), on gradients from one forward and one adjoint run."""
 
 import numpy as np
 
 from fsmcli.errors import NumericalError
 from fsmcli.hints import Floats
 from fsmcli.inversion.descent import Descent, Iterate
-from fsmcli.inversion.local import GaussNewton
 from fsmcli.inversion.objective import Objective, Point
+from fsmcli.inversion.subproblem import GaussNewton
 
-# A line search sees the minimum only as sharply as the cost does: to a hundredth of a standard deviation.
-_TOLERANCE = 1e-4
+TOLERANCE = 1e-4
+"""A line search sees the minimum only as sharply as the cost does: to a hundredth of a standard deviation."""
+# Nor does it see a change of the residual below this many times the solver's error.
+_ERROR_MARGIN = 100
 _RESTARTS = 10
 _MEMORY = 30
+_EVALUATIONS_PER_ITERATION = 20
+# SciPy's first step has the length 1. The controls are scaled to make that this share of the misfit.
+_FIRST_STEP = 0.1
+# Where the model fails, the cost is taken to be this many times the first, which the line search backs away from.
+_FAILED_COST = 2.0
 
 
-def lbfgs(objective: Objective, start: Floats, most: int) -> Descent:
-    """Restarted, with the controls scaled afresh, until the Gauss–Newton step that is left is negligible."""
+def lbfgs(objective: Objective, start: Floats, max_iterations: int) -> Descent:
+    """It restarts, with the controls scaled afresh, until the Gauss–Newton step that is left is negligible."""
     point = objective.at(start)
     history = [Iterate.of(point)]
     for _ in range(_RESTARTS):
-        before, point = point.cost, _run(point, history, most)
-        spectrum = (
-            point.information.spectrum
-            if point.free.all()
-            else objective.setting.spectrum(point.jacobian, free=point.free)
-        )
-        left = GaussNewton(point, spectrum).decrement
-        if left <= max(_TOLERANCE * point.variance_unit, (100 * point.resolution) ** 2):
+        cost_before = point.cost
+        if cost_before:
+            point = _run(point, history, max_iterations)
+        if _is_minimum(point):
             return Descent(point, tuple(history), True, "the step is negligible")
-        if len(history) > most or point.cost >= before:
+        if len(history) > max_iterations:
+            return Descent(point, tuple(history), False, f"it reached the limit of {max_iterations} iterations")
+        if point.cost >= cost_before:
             break
-    reason = f"it reached the limit of {most} iterations" if len(history) > most else "the line search stalled"
-    return Descent(point, tuple(history), False, reason)
+    return Descent(point, tuple(history), False, "the line search stalled")
 
 
-def _run(point: Point, history: list[Iterate], most: int) -> Point:
+def _is_minimum(point: Point) -> bool:
+    if point.free.all():
+        spectrum = point.information.spectrum
+    else:
+        spectrum = point.objective.spectrum(point.jacobian, free=point.free)
+    negligible = max(TOLERANCE * point.variance_unit, (_ERROR_MARGIN * point.resolution) ** 2)
+    return GaussNewton(point, spectrum).decrement <= negligible
+
+
+def _run(point: Point, history: list[Iterate], max_iterations: int) -> Point:
+    """One run of SciPy's minimiser, in the variables (v − point.v) / unit. It appends its iterates to `history`."""
     from scipy.optimize import Bounds, minimize
 
     objective = point.objective
-    prior, predictor, noise = objective.prior, objective.setting.predictor, objective.noise
-    # SciPy's first step has length 1: make that a tenth of the misfit.
-    unit = 0.1 * np.sqrt(2 * point.cost) / point.jacobian.scale
-    if not point.cost:
-        return point
-    latest: dict[bytes, Iterate] = {}
+    prior = objective.prior
+    unit = _FIRST_STEP * np.sqrt(2 * point.cost) / point.jacobian.scale
+    keeps_controls = history[0].control is not None
+    evaluated: dict[bytes, Iterate] = {}
 
     def cost_and_gradient(scaled: Floats) -> tuple[float, Floats]:
         v = point.v + unit * scaled
+        control = prior.from_whitened(v)
         try:
-            control = prior.control(v)
-            linearization = predictor.linearize(control, lazy=True)
-            residual = objective.residual(linearization.values)
-            swept = linearization.transpose(noise.whiten_transpose(residual)[:, None])
+            cost, gradient = _cost_and_gradient(objective, v, control)
         except NumericalError:
-            return 2.0, np.zeros_like(v)  # twice the first cost, which the line search backs away from
-        gradient = v * prior.has_prior - prior.transpose(control, swept)[:, 0]
-        cost = objective.total(v, residual)
-        kept = None if history[0].control is None else control
-        latest[scaled.tobytes()] = Iterate(cost, float(np.linalg.norm(gradient)), kept)
+            return _FAILED_COST, np.zeros_like(v)
+        norm = float(np.linalg.norm(gradient))
+        evaluated[scaled.tobytes()] = Iterate(cost, norm, control if keeps_controls else None)
         return cost / point.cost, gradient * unit / point.cost
 
     def record(scaled: Floats) -> None:
-        if (iterate := latest.get(scaled.tobytes())) and iterate.cost <= history[-1].cost:
+        iterate = evaluated.get(scaled.tobytes())
+        if iterate and iterate.cost <= history[-1].cost:
             history.append(iterate)
-        latest.clear()
-        objective.setting.progress("Fitting", len(history) - 1, most + 1)
+        evaluated.clear()
+        objective.progress("Fitting", len(history) - 1, max_iterations + 1)
 
-    low, high = ((bound - point.v) / unit for bound in prior.bounds)
-    options = {"maxiter": most + 1 - len(history), "maxfun": 20 * most, "maxcor": _MEMORY, "ftol": 1e-15, "gtol": 1e-12}
+    lower, upper = ((bound - point.v) / unit for bound in prior.bounds)
     found = minimize(
         cost_and_gradient,
         np.zeros_like(unit),
         jac=True,
         method="L-BFGS-B",
-        bounds=Bounds(low, high),
+        bounds=Bounds(lower, upper),
         callback=record,
-        options=options,
+        options={
+            "maxiter": max_iterations + 1 - len(history),
+            "maxfun": _EVALUATIONS_PER_ITERATION * max_iterations,
+            "maxcor": _MEMORY,
+            "ftol": 1e-15,
+            "gtol": 1e-12,
+        },
     )
-    objective.setting.progress("Fitting", len(history), len(history))
-    v = np.select([found.x <= low, found.x >= high], prior.bounds, point.v + unit * found.x)
+    objective.progress("Fitting", len(history), len(history))
+    v = np.select([found.x <= lower, found.x >= upper], prior.bounds, point.v + unit * found.x)
     return objective.attempt(v) or point
+
+
+def _cost_and_gradient(objective: Objective, v: Floats, control: Floats) -> tuple[float, Floats]:
+    """J and ∂J/∂v, without the Jacobian."""
+    prior = objective.prior
+    linearization = objective.predictor.linearize(control, lazy=True)
+    objective.checked_residual(linearization)
+    score = objective.likelihood.score(objective.data.value, linearization)
+    by_control = linearization.transpose(score[:, None])
+    gradient = prior.masked(v) - prior.transpose(control, by_control)[:, 0]
+    return objective.cost_of(v, linearization), gradient

@@ -1,4 +1,8 @@
-"""The cost J(v) = ½ |W (z − h)|² + ½ |v|², the last over the controls that have a prior."""
+"""The cost of a fit, J(v) = −log p(z | h(c)) + ½ |v|², and its derivatives at a point.
+
+v is the control c in the prior's whitened variables, and the second term covers the controls that have a prior. For
+Gaussian noise the first term is ½ |W (z − h)|², and J is the cost of strong-constraint 4D-Var.
+"""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -7,92 +11,153 @@ import numpy as np
 
 from fsmcli.errors import NumericalError
 from fsmcli.hints import Bools, Floats, Progress, no_progress
-from fsmcli.interfaces import Predictor, Weights
+from fsmcli.interfaces import Controls, Linearization, Prediction, Predictor
 from fsmcli.linear.information import Information
 from fsmcli.linear.jacobian import WhitenedJacobian
 from fsmcli.linear.spectrum import Spectrum, decompose
+from fsmcli.probability.likelihood import Likelihood, Observations
 from fsmcli.probability.prior import Prior
+from fsmcli.probability.weights import Weights
+from fsmcli.problem import InverseProblem
+
+# A v within this many units in the last place of a bound is put on the bound.
+_BOUND_ULPS = 4
+# No prediction is more accurate than this, relatively.
+_ROUND_OFF = 1e-15
 
 
-@dataclass(frozen=True, eq=False)
-class Setting:
-    """A model at some readings, and how its linearised problems are solved. It holds no observed values."""
+@dataclass
+class _KeptInformation:
+    """The information of a linear model, which is the same at every control and for all observed values."""
 
-    predictor: Predictor
-    accuracy: float
-    linear: bool
-    truncate: float | None = None
-    matrix_free: bool | None = None
-    progress: Progress = no_progress
-    _factored: list[tuple[Weights, Prior, Information]] = field(default_factory=list, init=False)
+    information: Information | None = None
 
-    def information(self, jacobian: WhitenedJacobian) -> Information:
-        """A linear model's is the same at every control and for all data, and is computed once."""
-        for noise, prior, information in self._factored:
-            if noise is jacobian.weights and prior is jacobian.prior:
-                return information
-        self._factored.clear()
-        information = Information(jacobian, self.spectrum(jacobian), self.accuracy, self.truncate is not None)
-        if self.linear and jacobian.prior.linear:
-            self._factored.append((jacobian.weights, jacobian.prior, information))
-        return information
-
-    def spectrum(self, jacobian: WhitenedJacobian, scale: Floats | None = None, free: Bools | None = None) -> Spectrum:
-        return decompose(
-            jacobian, self.accuracy, truncate=self.truncate, scale=scale, free=free, progress=self.progress
-        )
+    def recall(self, jacobian: WhitenedJacobian) -> Information | None:
+        """The information, if it has this Jacobian's weights and prior. If not, it is dropped to free its memory."""
+        if self.information:
+            known = self.information.jacobian
+            if known.weights is not jacobian.weights or known.prior is not jacobian.prior:
+                self.information = None
+        return self.information
 
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    setting: Setting
-    observed: Floats
-    noise: Weights
-    prior: Prior
+    """The negative log posterior of a problem that has data, up to a constant."""
+
+    problem: InverseProblem
+    predictor: Predictor
+    """The problem's model, prepared for the readings of its data."""
+    truncate: float | None = None
+    progress: Progress = no_progress
     pinned: int | None = None
     """A control that is held where it starts."""
+    kept: _KeptInformation = field(default_factory=_KeptInformation)
 
     @property
+    def data(self) -> Observations:
+        assert self.problem.data is not None
+        return self.problem.data
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return self.data.likelihood
+
+    @property
+    def prior(self) -> Prior:
+        return self.problem.prior
+
+    @property
+    def controls(self) -> Controls:
+        return self.problem.controls
+
+    @property
+    def accuracy(self) -> float:
+        """The relative error of the Jacobian."""
+        return self.problem.model.accuracy
+
+    @cached_property
     def quadratic(self) -> bool:
-        return self.setting.linear and self.prior.linear
+        """Whether J is quadratic in v, so that one Gauss–Newton step is exact."""
+        return self.problem.model.linear and self.prior.linear and self.likelihood.is_quadratic
+
+    def with_data(self, data: Observations) -> "Objective":
+        """The objective of other values, or another likelihood, at the same readings."""
+        return replace(self, problem=replace(self.problem, data=data))
+
+    def with_likelihood(self, likelihood: Likelihood) -> "Objective":
+        return self.with_data(replace(self.data, likelihood=likelihood))
+
+    def with_prior(self, prior: Prior) -> "Objective":
+        return replace(self, problem=replace(self.problem, prior=prior))
+
+    def on_rows(self, rows: Bools) -> "Objective":
+        """The objective of some of the readings."""
+        data = self.data.take(rows)
+        problem = replace(self.problem, data=data)
+        return Objective(problem, problem.model.select(data.readings), self.truncate, self.progress)
 
     def at(self, v: Floats, near: "Point | None" = None) -> "Point":
-        """Raises NumericalError where the model fails. A v within round-off of a bound is put on it."""
-        for bound in self.prior.bounds:
-            v = np.where(np.abs(v - bound) <= 4 * np.spacing(np.abs(v)), bound, v)
-        v = np.clip(v, *self.prior.bounds)
-        control = self.prior.control(v)
-        linearization = self.setting.predictor.linearize(control, near=near.jacobian.linearization if near else None)
-        jacobian = WhitenedJacobian(linearization, self.noise, self.prior, control, self.setting.matrix_free)
-        return Point(self, v, jacobian, self.residual(linearization.values))
+        """The point at v, moved inside the bounds. Raises `NumericalError` where the model fails."""
+        prior = self.prior
+        for bound in prior.bounds:
+            v = np.where(np.abs(v - bound) <= _BOUND_ULPS * np.spacing(np.abs(v)), bound, v)
+        v = np.clip(v, *prior.bounds)
+        control = prior.from_whitened(v)
+        linearization = self.predictor.linearize(control, near=near.linearization if near else None)
+        return self.point(v, control, linearization)
+
+    def point(self, v: Floats, control: Floats, linearization: Linearization) -> "Point":
+        """The point at which the model has been linearised already."""
+        residual = self.checked_residual(linearization)
+        jacobian = self.problem.jacobian(linearization, self.likelihood.weights(linearization), control)
+        return Point(self, v, jacobian, residual)
 
     def attempt(self, v: Floats, near: "Point | None" = None) -> "Point | None":
+        """The same as `at`, but None where the model fails."""
         try:
             return self.at(v, near)
         except NumericalError:
             return None
 
     def cost(self, v: Floats) -> float:
-        """Without a Jacobian; infinite where the model fails."""
+        """J(v), from a run without a Jacobian. It is infinite where the model fails."""
         try:
-            return self.total(v, self.residual(self.setting.predictor.predict(self.prior.control(v))))
+            prediction = self.predictor.predict(self.prior.from_whitened(v))
+            self.checked_residual(prediction)
         except NumericalError:
             return np.inf
+        return self.cost_of(v, prediction)
 
-    def total(self, v: Floats, residual: Floats) -> float:
-        pulled = v[self.prior.has_prior]
-        return float(residual @ residual + pulled @ pulled) / 2
+    def cost_of(self, v: Floats, prediction: Prediction) -> float:
+        return self.likelihood.negative_log(self.data.value, prediction) + self.prior.negative_log(v)
 
-    def residual(self, predicted: Floats) -> Floats:
-        residual = self.noise.whiten(self.observed - predicted)
-        if np.isnan(predicted).any():
+    def checked_residual(self, prediction: Prediction) -> Floats:
+        """The likelihood's working residual. Raises `NumericalError` where the cost does not exist."""
+        if np.isnan(prediction.values).any():
             raise NumericalError(
                 "An observable with `transform: log` is predicted to be zero or negative where there are data. "
                 "Change the first guess, or leave those rows out."
             )
+        residual = self.likelihood.residual(self.data.value, prediction)
         if not np.isfinite(residual @ residual):
             raise NumericalError("The misfit overflows. Change the first guess.")
         return residual
+
+    def information(self, jacobian: WhitenedJacobian) -> Information:
+        """For a quadratic cost it is computed once, and kept for as long as the weights and the prior stay."""
+        if information := self.kept.recall(jacobian):
+            return information
+        information = self.problem.information(jacobian, truncate=self.truncate, progress=self.progress)
+        if self.quadratic:
+            self.kept.information = information
+        return information
+
+    def spectrum(self, jacobian: WhitenedJacobian, scale: Floats | None = None, free: Bools | None = None) -> Spectrum:
+        """The Gauss–Newton Hessian's spectrum, under another scaling or over some of the controls."""
+        return decompose(
+            jacobian, self.accuracy, truncate=self.truncate, scale=scale, free=free, progress=self.progress
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,45 +168,66 @@ class Point:
     v: Floats
     jacobian: WhitenedJacobian
     residual: Floats
-    """Whitened."""
+    """The working residual, which for Gaussian noise is W (z − h)."""
 
     @property
     def control(self) -> Floats:
         return self.jacobian.control
 
-    def reweighted(self, noise: Weights) -> "Point":
-        """The same point under other weights, without another run of the model."""
-        objective, jacobian = replace(self.objective, noise=noise), replace(self.jacobian, weights=noise)
-        return Point(objective, self.v, jacobian, objective.residual(jacobian.linearization.values))
+    @property
+    def prior(self) -> Prior:
+        return self.jacobian.prior
+
+    @property
+    def weights(self) -> Weights:
+        return self.jacobian.weights
+
+    @property
+    def linearization(self) -> Linearization:
+        return self.jacobian.linearization
+
+    def under(self, likelihood: Likelihood) -> "Point":
+        """The same point under another likelihood, without another run of the model."""
+        return self.objective.with_likelihood(likelihood).point(self.v, self.control, self.linearization)
 
     @cached_property
     def cost(self) -> float:
-        return self.objective.total(self.v, self.residual)
+        return self.objective.cost_of(self.v, self.linearization)
+
+    @property
+    def chi2(self) -> float:
+        """Pearson's χ², the sum of the squared residuals."""
+        return float(self.residual @ self.residual)
 
     @cached_property
     def gradient(self) -> Floats:
         """∂J/∂v."""
-        return self.v * self.objective.prior.has_prior - self.jacobian.transpose(self.residual[:, None])[:, 0]
+        return self.prior.masked(self.v) - self.jacobian.transpose(self.residual[:, None])[:, 0]
 
     @cached_property
     def information(self) -> Information:
-        return self.objective.setting.information(self.jacobian)
+        return self.objective.information(self.jacobian)
 
     @cached_property
     def free(self) -> Bools:
-        """All controls but a pinned one, and those that the gradient presses against a bound."""
-        low, high = self.objective.prior.bounds
-        free = ~(((self.v <= low) & (self.gradient >= 0)) | ((self.v >= high) & (self.gradient <= 0)))
+        """The inactive set: all controls but a pinned one, and those that the gradient presses against a bound."""
+        lower, upper = self.prior.bounds
+        pressed_down = (self.v <= lower) & (self.gradient >= 0)
+        pressed_up = (self.v >= upper) & (self.gradient <= 0)
+        free = ~(pressed_down | pressed_up)
         if self.objective.pinned is not None:
             free[self.objective.pinned] = False
         return free
 
     @cached_property
     def variance_unit(self) -> float:
-        """The mean square of the residuals: twice the rise in J that one standard deviation brings."""
-        return 2 * self.cost / max(1, len(self.residual) - (len(self.v) if self.jacobian.small else 0))
+        """The mean square of the residuals, which is twice the rise in J that one standard deviation brings."""
+        freedom = len(self.residual)
+        if self.jacobian.small:
+            freedom -= len(self.v)
+        return 2 * self.cost / max(1, freedom)
 
     @cached_property
     def resolution(self) -> float:
-        """The solver's error in the whitened residual."""
-        return max(self.objective.setting.accuracy, 1e-15) * self.jacobian.signal
+        """The solver's error in the residual."""
+        return max(self.objective.accuracy, _ROUND_OFF) * self.jacobian.signal

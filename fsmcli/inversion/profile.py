@@ -1,4 +1,4 @@
-"""Profile-likelihood intervals: how far one control can move while the others are refitted."""
+"""Profile-likelihood intervals (Venzon and Moolgavkar, 1988): how far a control can move if the others are refitted."""
 
 from dataclasses import dataclass, replace
 
@@ -7,76 +7,139 @@ import numpy as np
 from fsmcli.errors import NumericalError
 from fsmcli.hints import Floats, no_progress
 from fsmcli.inversion.descent import descend
-from fsmcli.inversion.local import gauss_newton
 from fsmcli.inversion.objective import Point
+from fsmcli.inversion.subproblem import gauss_newton
 
-POINTS_PER_SIDE = 30
-_TOLERANCE = 1e-8
-_ITERATIONS = 100
+_POINTS_PER_SIDE = 30
+_REFIT_TOLERANCE = 1e-8
+_REFIT_ITERATIONS = 100
+# An end is found when the root of the rise is within this share of the quantile.
 _CLOSE = 1e-4
+# It takes at least this many steps to reach the end of the Wald interval.
+_FIRST_STEPS = 3
+# Each step outwards aims to raise the root by this share of the quantile, and at most doubles the distance.
+_STRIDE = 0.4
+# Interpolation creeps if a point gains less than this share of what was left to the quantile.
 _CREEP = 0.2
-# A profile has levelled off when its root has changed by less than this share at this many points in a row.
-_LEVEL_CHANGE, _LEVEL_POINTS = 1e-3, 3
+# An interpolated point stays inside these shares of the bracket.
+_BRACKET_SHARES = (0.02, 0.98)
+# A profile has levelled off when its root has changed by less than this share, at this many points in a row.
+_LEVEL_CHANGE = 1e-3
+_LEVEL_POINTS = 3
+# A profile that dips this far below the fit has found a better one.
+_BETTER = 1e-2
+_HUGE = 1e100
+_TINY = 1e-300
 
 
 @dataclass(frozen=True)
 class Profile:
+    """The cost along one control, with the others refitted."""
+
+    label: str
     values: Floats
     """Increasing values of the control."""
     rises: Floats
     """2 (J − J_min) at each."""
     interval: tuple[float, float]
-    """An end is the bound if the profile reaches it first, and infinite if it never rises enough."""
+    """An end is the bound if the profile reaches that first, and infinite if the profile never rises enough."""
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        if self.rises.min() >= -_BETTER:
+            return ()
+        better = self.values[self.rises.argmin()]
+        return (f"The profile of {self.label} finds a better fit near {better:.6g}: start there.",)
 
 
 def profile(point: Point, index: int, quantile: float) -> Profile:
-    """The interval in which 2 (J − J_min) ≤ quantile²."""
-    samples = {float(point.control[index]): 0.0}
-    low, high = (_side(point, index, quantile, sign, samples) for sign in (-1, 1))
-    values = np.array(sorted(samples))
-    return Profile(values, np.array([samples[value] for value in values]), (low, high))
+    """The profile of one control, and the interval in which 2 (J − J_min) ≤ quantile²."""
+    rises = {float(point.control[index]): 0.0}
+    lower = _find_end(point, index, quantile, -1, rises)
+    upper = _find_end(point, index, quantile, 1, rises)
+    values = np.array(sorted(rises))
+    label = point.prior.controls.labels[index]
+    return Profile(label, values, np.array([rises[value] for value in values]), (lower, upper))
 
 
-def _side(best: Point, index: int, quantile: float, sign: int, samples: dict[float, float]) -> float:
-    """Walk outwards, then close in, on the root of the rise, which is nearly linear in the control."""
-    quiet, prior = replace(best.objective.setting, progress=no_progress), best.objective.prior
-    objective, level = replace(best.objective, setting=quiet, pinned=index), 0
-    reach = sign * (prior.bounds[sign > 0][index] - best.v[index])
-    unit = prior.slope(best.control)[index] * prior.sd[index]
-    std = np.nan_to_num(best.information.std[index] / unit, nan=np.inf)
-    distance = min(quantile * std / 3, (1.0 if prior.logs[index] else abs(best.v[index]) / 4) or std, 1e100)
-    inner, inner_root, outer, outer_root, start = 0.0, 0.0, np.inf, np.inf, best.v
-    limit = sign * np.inf if not prior.logs[index] or sign > 0 else 0.0
-    for _ in range(POINTS_PER_SIDE):
-        distance = min(distance, reach)
+@dataclass
+class _Bracket:
+    """Distances from the estimate on either side of the interval's end, and the root of the rise at each."""
+
+    quantile: float
+    inner: float = 0.0
+    inner_root: float = 0.0
+    outer: float = np.inf
+    outer_root: float = np.inf
+
+    def after_failure(self, distance: float) -> float:
+        """Note that the model fails at this distance, and return the next one to try."""
+        self.outer = distance
+        self.outer_root = np.inf
+        return (self.inner + distance) / 2
+
+    def after(self, distance: float, root: float) -> float:
+        """Note a point of the profile, and return the next distance to try."""
+        # Interpolation creeps where the profile is flat and then jumps, as where one factor of a product passes 0.
+        creeps = root < self.inner_root + _CREEP * (self.quantile - self.inner_root)
+        if root < self.quantile:
+            self.inner = distance
+            self.inner_root = root
+        else:
+            self.outer = distance
+            self.outer_root = root
+        if np.isfinite(self.outer_root) and not creeps:
+            share = (self.quantile - self.inner_root) / (self.outer_root - self.inner_root)
+            return self.inner + (self.outer - self.inner) * float(np.clip(share, *_BRACKET_SHARES))
+        if np.isfinite(self.outer):
+            return (self.inner + self.outer) / 2
+        return distance * min(2.0, 1 + _STRIDE * self.quantile / max(root, _TINY))
+
+
+def _find_end(best: Point, index: int, quantile: float, sign: int, rises: dict[float, float]) -> float:
+    """Walk outwards, and then close in, on the root of the rise, which is nearly linear in the control.
+
+    `sign` gives the side. Every point that is computed is added to `rises`.
+    """
+    prior = best.prior
+    objective = replace(best.objective, progress=no_progress, pinned=index)
+    lower, upper = prior.bounds
+    room = upper[index] - best.v[index] if sign > 0 else best.v[index] - lower[index]
+    open_end = 0.0 if prior.logs[index] and sign < 0 else sign * np.inf
+    bracket = _Bracket(quantile)
+    distance = _first_distance(best, index, quantile)
+    start = best.v
+    level_points = 0
+    for _ in range(_POINTS_PER_SIDE):
+        distance = min(distance, room)
         v = start.copy()
         v[index] = best.v[index] + sign * distance
         try:
-            found = descend(objective, v, gauss_newton, _TOLERANCE, _ITERATIONS).point
+            found = descend(objective, v, gauss_newton, _REFIT_TOLERANCE, _REFIT_ITERATIONS).point
         except NumericalError:
-            outer, outer_root, distance = distance, np.inf, (inner + distance) / 2
+            distance = bracket.after_failure(distance)
             continue
-        value, rise = float(found.control[index]), 2 * (found.cost - best.cost)
-        samples[value], root = rise, np.sqrt(max(rise, 0))
-        if abs(root - quantile) <= _CLOSE * quantile or (distance == reach and root < quantile):
+        value = float(found.control[index])
+        rises[value] = 2 * (found.cost - best.cost)
+        root = np.sqrt(max(rises[value], 0))
+        if abs(root - quantile) <= _CLOSE * quantile or (distance == room and root < quantile):
             return value
-        level = level + 1 if abs(root - inner_root) < _LEVEL_CHANGE * root else 0
-        if level >= _LEVEL_POINTS and np.isinf(outer) and np.isinf(reach):
-            return limit
-        # Interpolation creeps where the profile is flat and then jumps, as where one factor of a product passes 0.
-        creeping = root < inner_root + _CREEP * (quantile - inner_root)
+        level_points = level_points + 1 if abs(root - bracket.inner_root) < _LEVEL_CHANGE * root else 0
+        if level_points >= _LEVEL_POINTS and np.isinf(bracket.outer) and np.isinf(room):
+            return open_end
         if root < quantile:
-            inner, inner_root, start = distance, root, found.v
-        else:
-            outer, outer_root = distance, root
-        if np.isfinite(outer_root) and not creeping:
-            share = (quantile - inner_root) / (outer_root - inner_root)
-            distance = inner + (outer - inner) * float(np.clip(share, 0.02, 0.98))
-        elif np.isfinite(outer):
-            distance = (inner + outer) / 2
-        else:
-            distance *= min(2.0, 1 + 0.4 * quantile / max(root, 1e-300))
-    if not np.isfinite(outer_root):
-        return limit
+            start = found.v
+        distance = bracket.after(distance, root)
+    if not np.isfinite(bracket.outer_root):
+        return open_end
     v[index] = best.v[index] + sign * distance
-    return float(prior.control(v)[index])
+    return float(prior.from_whitened(v)[index])
+
+
+def _first_distance(best: Point, index: int, quantile: float) -> float:
+    """In v: a part of the Wald interval, but no large change of the control."""
+    prior = best.prior
+    unit = prior.slope(best.control)[index] * prior.sd[index]
+    std = np.nan_to_num(best.information.std[index] / unit, nan=np.inf)
+    large_change = 1.0 if prior.logs[index] else abs(best.v[index]) / 4
+    return float(min(quantile * std / _FIRST_STEPS, large_change or std, _HUGE))

@@ -5,30 +5,37 @@ import numpy as np
 from fsmcli.hints import Floats
 from fsmcli.inversion.objective import Point
 
-_MARGIN = 0.25
+# A range holds this many standard deviations on each side, and is then widened by this share at each end.
 _STANDARD_DEVIATIONS = 3
+_MARGIN = 0.25
+# On a log scale, a range reaches no further than this factor below its least mark.
+_LOG_REACH = 10
 
 
 def default_range(point: Point, index: int, marks: Floats) -> tuple[float, float]:
-    """Around the estimate and the `marks` (the iterates, the truth), within the control's domain."""
-    estimate, std = point.control[index], np.nan_to_num(point.information.std[index], nan=np.inf)
+    """A range around the estimate and the `marks` (the iterates, the truth), within the control's domain."""
+    estimate = point.control[index]
+    std = np.nan_to_num(point.information.std[index], nan=np.inf)
     spread = min(_STANDARD_DEVIATIONS * std, abs(estimate) or min(std, 1.0))
     values = np.append(marks, [estimate - spread, estimate + spread])
-    low, high = values.min() - _MARGIN * np.ptp(values), values.max() + _MARGIN * np.ptp(values)
-    unknown = next(each for each in point.objective.prior.controls.unknowns if index < each.span.stop)
-    if unknown.log:
-        low = max(low, min(marks.min(), estimate) / 10)
-    return max(low, unknown.bounds[0]), min(high, unknown.bounds[1])
+    low = values.min() - _MARGIN * np.ptp(values)
+    high = values.max() + _MARGIN * np.ptp(values)
+    if point.prior.logs[index]:
+        low = max(low, min(marks.min(), estimate) / _LOG_REACH)
+    lower, upper = point.prior.limits
+    return max(low, lower[index]), min(high, upper[index])
 
 
 def cost_surface(point: Point, indices: tuple[int, int], first: Floats, second: Floats) -> Floats:
-    """(first, second); NaN where the model fails or a bound is broken."""
-    objective, control = point.objective, point.control.copy()
-    (low, high), costs = objective.prior.bounds, np.full((len(first), len(second)), np.nan)
-    for row, column in np.ndindex(costs.shape):
-        control[list(indices)] = first[row], second[column]
-        v = objective.prior.of(control)
-        if np.all(np.isfinite(v) & (v >= low) & (v <= high)):
+    """J at each pair of values, (first, second). It is NaN where the model fails or a bound is broken."""
+    objective = point.objective
+    lower, upper = point.prior.bounds
+    control = point.control.copy()
+    costs = np.full((len(first), len(second)), np.nan)
+    for done, (row, column) in enumerate(np.ndindex(costs.shape), 1):
+        control[list(indices)] = [first[row], second[column]]
+        v = point.prior.to_whitened(control)
+        if np.all(np.isfinite(v) & (v >= lower) & (v <= upper)):
             costs[row, column] = objective.cost(v)
-        objective.setting.progress("Cost surface", row * len(second) + column + 1, costs.size)
+        objective.progress("Cost surface", done, costs.size)
     return np.where(np.isinf(costs), np.nan, costs)

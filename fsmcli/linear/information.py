@@ -5,13 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from fsmcli.hints import Bools, Floats, Progress, no_progress
-from fsmcli.interfaces import Linearization, Weights
+from fsmcli.hints import Bools, Floats
 from fsmcli.linear.confounding import describe_combinations
 from fsmcli.linear.gramian import Gramian
 from fsmcli.linear.jacobian import WhitenedJacobian
 from fsmcli.linear.rank import null_space_tolerance, rank_tolerance
-from fsmcli.linear.spectrum import Spectrum, decompose
+from fsmcli.linear.spectrum import Spectrum
 from fsmcli.probability.prior import Prior
 
 LARGEST_MATRIX = 2_000_000
@@ -86,13 +85,7 @@ class Information:
     @cached_property
     def undetermined(self) -> tuple[str, ...]:
         """The labels of the scalars, and then the names of the fields, that are not determined."""
-        controls = self._prior.controls
-        scalars = np.flatnonzero(self._is_undetermined & ~controls.in_field)
-        names = [controls.labels[index] for index in scalars]
-        for unknown in controls.unknowns:
-            if unknown.is_field and self._is_undetermined[unknown.span].any():
-                names.append(unknown.name)
-        return tuple(names)
+        return self._prior.controls.names_of(self._is_undetermined)
 
     @cached_property
     def combinations(self) -> tuple[str, ...]:
@@ -102,6 +95,17 @@ class Information:
             determined = ~self._is_null_direction
             spectrum = replace(spectrum, vectors=spectrum.vectors[:, determined], values=spectrum.values[determined])
         return describe_combinations(spectrum, self._is_undetermined, self._prior, self.jacobian.control)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What a user must know of a low-rank factor that ran out of memory."""
+        if self.spectrum.converged:
+            return ()
+        message = (
+            f"The readings inform more directions than the {len(self.spectrum.values)} that fit in memory, so the "
+            f"standard deviations are approximate, and mostly too large. A smoother prior needs fewer directions."
+        )
+        return (message,)
 
     def variance_of(self, gradients: Floats) -> Floats:
         """The variances of q quantities with the gradients (q, p), by the delta method; NaN if not estimable."""
@@ -191,19 +195,3 @@ class Information:
         controls = self._prior.controls
         regularised = self._prior.has_prior | (controls.in_field & self.truncated)
         return np.asarray((squared_null_part > null_space_tolerance(self.accuracy) ** 2) & ~regularised)
-
-
-def analyse(
-    linearization: Linearization,
-    weights: Weights,
-    prior: Prior,
-    control: Floats,
-    *,
-    accuracy: float,
-    truncate: float | None = None,
-    matrix_free: bool | None = None,
-    progress: Progress = no_progress,
-) -> Information:
-    jacobian = WhitenedJacobian(linearization, weights, prior, control, matrix_free)
-    spectrum = decompose(jacobian, accuracy, truncate=truncate, progress=progress)
-    return Information(jacobian, spectrum, accuracy, truncate is not None)

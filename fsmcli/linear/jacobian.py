@@ -1,4 +1,4 @@
-"""A = W S ∂c/∂v: the Jacobian in units of the noise and of the priors, as a matrix or an operator."""
+"""The whitened Jacobian, as a matrix or as an operator."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,32 +6,46 @@ from functools import cached_property
 import numpy as np
 
 from fsmcli.hints import Floats
-from fsmcli.interfaces import Linearization, Weights
+from fsmcli.interfaces import Linearization
+from fsmcli.linear.rank import LEAST_RELATIVE_SENSITIVITY, has_natural_size
 from fsmcli.probability.prior import Prior
+from fsmcli.probability.weights import Weights
 
 SMALL = 400
 """Up to this many controls, an SVD of the matrix itself is quick and keeps all its digits."""
-_DENSE_SIDE = 3000
-_DENSE_BYTES = 4e8
+# With so few controls the matrix is always formed, however many readings there are.
+_ALWAYS_DENSE_COLUMNS = 100
+# With more, it is formed if the smaller of AᵀA and AAᵀ is quick to decompose, and A takes little memory.
+_MAX_DENSE_SIDE = 3000
+_MAX_DENSE_BYTES = 4e8
+# Random probes for each unknown. The column norms only scale the problem, so a rough estimate is enough.
 _PROBES = 16
-
-# A control's column is measured against this share of the predictions, per unit of relative change, if it is
-# smaller than that. So a column of pure round-off is not scaled up to look like information.
-FAINT = 1e-5
 
 
 def fits_dense(rows: int, columns: int) -> bool:
-    return columns <= SMALL // 4 or (min(rows, columns) <= _DENSE_SIDE and 8 * rows * columns <= _DENSE_BYTES)
+    """Whether a Jacobian of this shape is better formed than only applied."""
+    if columns <= _ALWAYS_DENSE_COLUMNS:
+        return True
+    return min(rows, columns) <= _MAX_DENSE_SIDE and 8 * rows * columns <= _MAX_DENSE_BYTES
 
 
 @dataclass(frozen=True)
 class WhitenedJacobian:
+    """A = W S ∂c/∂v, (N, p): the Jacobian of the readings in units of their noise, by the prior's whitened variables.
+
+    AᵀA is the Fisher information about v, and the Gauss–Newton Hessian of the misfit. For fields it is known as the
+    prior-preconditioned Hessian (Bui-Thanh, Ghattas, Martin and Stadler 2013).
+
+    A `small` Jacobian is formed once. Products with a larger one are made by tangent and adjoint runs.
+    """
+
     linearization: Linearization
     weights: Weights
     prior: Prior
     control: Floats
+    """The control c at which the model was linearised."""
     matrix_free: bool | None = None
-    """None decides by size."""
+    """Whether the matrix is never formed. None decides by its size."""
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -40,58 +54,79 @@ class WhitenedJacobian:
     @property
     def dense(self) -> bool:
         """Whether the matrix may be formed."""
-        return fits_dense(*self.shape) if self.matrix_free is None else not self.matrix_free
+        if self.matrix_free is None:
+            return fits_dense(*self.shape)
+        return not self.matrix_free
 
     @property
     def small(self) -> bool:
+        """Whether the matrix is used for every product, and is decomposed without squaring it."""
         return self.dense and len(self.control) <= SMALL
 
     @cached_property
     def matrix(self) -> Floats:
-        return self.prior.transpose(self.control, self.weights.whiten(self.linearization.matrix()).T).T
+        """A itself."""
+        weighted_sensitivity = self.weights.whiten(self.linearization.matrix())
+        return self.prior.transpose(self.control, weighted_sensitivity.T).T
 
     def apply(self, changes: Floats) -> Floats:
+        """A @ changes, (p, k) → (N, k)."""
         if self.small:
             return self.matrix @ changes
-        return self.weights.whiten(self.linearization.apply(self.prior.apply(self.control, changes)))
+        control_changes = self.prior.apply(self.control, changes)
+        return self.weights.whiten(self.linearization.apply(control_changes))
 
     def transpose(self, residuals: Floats) -> Floats:
+        """Aᵀ @ residuals, (N, k) → (p, k)."""
         if self.small:
             return self.matrix.T @ residuals
-        return self.prior.transpose(
-            self.control, self.linearization.vector_jacobian_product(self.weights.whiten_transpose(residuals))
-        )
+        gradients = self.linearization.vector_jacobian_product(self.weights.whiten_transpose(residuals))
+        return self.prior.transpose(self.control, gradients)
 
     @cached_property
     def signal(self) -> float:
         """The norm of the predictions, in units of the noise."""
-        return float(np.linalg.norm(self.weights.whiten(np.nan_to_num(self.linearization.values))))
+        predictions = np.nan_to_num(self.linearization.values)
+        return float(np.linalg.norm(self.weights.whiten(predictions)))
 
     @cached_property
     def scale(self) -> Floats:
-        """Column norms, with the priors' rows, that make the problem independent of units.
+        """The column norms of A and the priors' rows together, (p,). Dividing by them removes the controls' units.
 
-        A field has one for all its nodes, or 1 if it has a prior.
+        The nodes of a field share one scale, which is 1 if the field has a prior.
         """
-        prior, controls = self.prior, self.prior.controls
-        squares = np.einsum("ij,ij->j", self.matrix, self.matrix) if self.small else self._probed_squares()
+        prior = self.prior
+        controls = prior.controls
+        squares = self._squared_column_norms()
         for unknown in controls.unknowns:
-            if unknown.is_field:
-                squares[unknown.span] = 0 if unknown.name in prior.priors else squares[unknown.span].mean()
-        size = prior.size(self.control)
-        judged = ~prior.has_prior & ~controls.in_field & (controls.background != 0)
-        scale = np.sqrt(squares + prior.has_prior)
-        if judged.any():
-            scale[judged] = np.maximum(scale[judged], FAINT * self.signal / size[judged])
+            if unknown.is_field and unknown.name in prior.priors:
+                squares[unknown.span] = 0
+            elif unknown.is_field:
+                squares[unknown.span] = squares[unknown.span].mean()
+        squares[prior.has_prior] += 1
+        scale = np.sqrt(squares)
+
+        has_floor = has_natural_size(controls) & ~prior.has_prior
+        if has_floor.any():
+            floor = LEAST_RELATIVE_SENSITIVITY * self.signal / prior.size(self.control)[has_floor]
+            scale[has_floor] = np.maximum(scale[has_floor], floor)
         return np.where(scale > 0, scale, 1)
 
-    def _probed_squares(self) -> Floats:
-        """Each unknown's mean squared column norm: exact for a scalar, from random signs for the others."""
-        unknowns, generator = self.prior.controls.unknowns, np.random.default_rng(0)
+    def _squared_column_norms(self) -> Floats:
+        """Without the matrix, each unknown gets the mean over its columns, by Hutchinson's (1990) trace estimator.
+
+        That is exact for a scalar. A field with a prior is skipped, as its scale is known.
+        """
+        if self.small:
+            return np.asarray(np.einsum("ij,ij->j", self.matrix, self.matrix))
+        prior = self.prior
+        generator = np.random.default_rng(0)
         squares = np.zeros(len(self.control))
-        for unknown in unknowns:
-            if not (unknown.is_field and unknown.name in self.prior.priors):
-                probes = np.zeros((len(squares), min(unknown.size, _PROBES)))
-                probes[unknown.span] = generator.choice([-1.0, 1.0], probes[unknown.span].shape)
-                squares[unknown.span] = np.sum(self.apply(probes) ** 2) / probes[unknown.span].size
+        for unknown in prior.controls.unknowns:
+            if unknown.is_field and unknown.name in prior.priors:
+                continue
+            signs = generator.choice([-1.0, 1.0], (unknown.size, min(unknown.size, _PROBES)))
+            probes = np.zeros((len(squares), signs.shape[1]))
+            probes[unknown.span] = signs
+            squares[unknown.span] = np.sum(self.apply(probes) ** 2) / signs.size
         return squares

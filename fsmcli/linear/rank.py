@@ -18,6 +18,7 @@ Each test returns a mask, and the rank is the number of its true entries.
 import numpy as np
 
 from fsmcli.hints import Bools, Floats
+from fsmcli.interfaces import Controls
 
 # Below this ratio of singular values, the Gramian has a condition number above 1e14 and is singular in practice.
 _TOLERANCE = 1e-7
@@ -37,6 +38,12 @@ _NULL_SPACE_SHARE = 1e-4
 # The solver's error turns the null space, by more than that error where a small singular value lies next to it.
 _NULL_SPACE_ACCURACY_MARGIN = 1e3
 
+LEAST_RELATIVE_SENSITIVITY = 1e-5
+"""A column is scaled as if a change of 100% in its control moved the predictions by at least this share of their norm.
+
+Without this floor, a column of pure round-off would be scaled up to look like information.
+"""
+
 
 def rank_tolerance(accuracy: float, *, squared: bool = False) -> float:
     """The ratio of singular values below which a direction counts as undetermined.
@@ -50,6 +57,11 @@ def rank_tolerance(accuracy: float, *, squared: bool = False) -> float:
 def null_space_tolerance(accuracy: float = 0.0) -> float:
     """The share of a scaled vector's length that may lie in the null space, if the vector is to be estimable."""
     return max(_NULL_SPACE_SHARE, _NULL_SPACE_ACCURACY_MARGIN * accuracy)
+
+
+def has_natural_size(controls: Controls) -> Bools:
+    """The controls to which `LEAST_RELATIVE_SENSITIVITY` applies: scalars whose first guess is not zero."""
+    return np.asarray(~controls.in_field & (controls.background != 0))
 
 
 def significant_singular_values(values: Floats, tolerance: float, *, least_reference: float = 0.0) -> Bools:

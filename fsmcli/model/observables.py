@@ -35,6 +35,12 @@ class Observables:
     def __init__(self, symbols: Symbols, observe: Mapping[str, Observable]) -> None:
         self.symbols, self.grid = symbols, symbols.grid
         self.sources: list[Source] = []
+        self.texts = {name: options.expr for name, options in observe.items()}
+        """Each observable's expression, if it has one."""
+        self.small_values_count = any(
+            each.transform or (each.noise and each.noise.relative and not each.noise.sd) for each in observe.values()
+        )
+        """Whether a value's relative error matters however small the value is."""
         graphs, channels, offsets, used = [], list[Channel](), list[int](), 0
         for name, options in observe.items():
             graphs.append(graph := self._graph(name, options))
@@ -46,9 +52,7 @@ class Observables:
             covariance = self._covariance(name, options.noise, len(labels) * len(points))
             own = range(len(channels), len(channels) + len(labels))
             self.sources.append(Source(name, slice(used, used + size), own, points, options.noise, covariance))
-            channels += [
-                Channel(label, name, options.transform == "log", options.noise is not None) for label in labels
-            ]
+            channels += [Channel(label, name, options.transform == "log") for label in labels]
             offsets += range(used, used + len(labels))
             used += size
         self.channels = tuple(channels)
@@ -64,11 +68,16 @@ class Observables:
     def jacobian(self) -> Jacobian:
         return self.symbols.jacobian(self._stacked)
 
-    def outputs(self, conditions: Floats) -> Readings:
-        """The readings of one time, under the given conditions."""
+    @property
+    def affine(self) -> bool:
+        """Whether the readings are affine in the state and the unknown parameters."""
+        return self.jacobian.affine and not self.logs.any()
+
+    def outputs(self, condition: int) -> Readings:
+        """The readings of one time, under one condition."""
         channel = np.concatenate([np.repeat(source.channels, len(source.points)) for source in self.sources])
         point = np.concatenate([np.tile(source.points, (len(source.channels), 1)) for source in self.sources])
-        return Readings(np.zeros(len(channel)), channel, point, np.tile(conditions, (len(channel), 1)))
+        return Readings(np.zeros(len(channel)), channel, point, np.full(len(channel), condition))
 
     def taps(self, readings: Readings) -> tuple[Ints, Floats]:
         """Entries of h and their weights, both (N, taps)."""

@@ -45,6 +45,9 @@ class Symbols:
         self.document, model = document, document.spec.model
         self.notes: list[str] = []
         """What the user should be warned of."""
+        self.parameter_names = tuple(model.parameters)
+        self.equation_texts = dict(model.equations or model.updates or {})
+        self.define_texts = dict(model.define)
         self.grid = Grid.of(model)
         # Scalar graphs evaluate fastest; matrix graphs stay small however many nodes there are.
         self.kind = ca.MX if model.grid or model.matrix is not None else ca.SX

@@ -129,7 +129,7 @@ def partial_designs(constraints: Constraints, count: int) -> Iterator[PartialDes
 
 def _completion_in_plane(constraints: Constraints, design: Design, count: int) -> Design | None:
     """Complete a design that is spaced in a plane: cheapest first, then row by row, then by backtracking."""
-    for ranks in (constraints.cost, np.arange(len(constraints))):
+    for ranks in (constraints.cost, np.arange(len(constraints), dtype=float)):
         additions: Design = []
         addable = constraints.addable(design)
         while addable.any() and len(design + additions) < count:

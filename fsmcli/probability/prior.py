@@ -1,4 +1,4 @@
-"""The variables v in which problems are solved: log scales are applied, and every prior is N(0, I)."""
+"""Priors, log scales and bounds of the unknowns, as one change of variables."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -7,38 +7,64 @@ from functools import cached_property
 import numpy as np
 
 from fsmcli.hints import Bools, Floats
-from fsmcli.interfaces import Controls
+from fsmcli.interfaces import Controls, Unknown
 from fsmcli.probability.modes import Modes
 
 # No mode's sd is below this share of the largest, so that round-off in a field stays small in v.
 _LEAST_MODE = 1e-8
+# The correlation length of a prior that is yet to be tuned, as a share of the field's extent.
+_BROAD_LENGTH = 0.15
 
 
 @dataclass(frozen=True)
 class GaussianPrior:
-    """Centred on the background; of the logarithm, for an unknown on a log scale."""
+    """The prior of one unknown. It is centred on the first guess, and is of the logarithm on a log scale."""
 
     sd: float
     length: float | None = None
-    """With it a field is smooth; without it, its nodes are independent."""
+    """With a correlation length a field is smooth. Without one, its nodes are independent."""
     smoothness: float = 3.0
+
+    @classmethod
+    def broad(cls, field: Unknown, first_guess: Floats) -> "GaussianPrior":
+        """Where `prior: auto` starts: broad and smooth, so that the first fit finds the large features."""
+        sd = 1.0
+        if not field.log:
+            sd = float(np.sqrt(np.mean(first_guess**2))) or 1.0
+        return cls(sd, _BROAD_LENGTH * Modes(field.axes).extent)
 
 
 class Prior:
-    """c = background + L v where there is a prior LLᵀ, and c = v elsewhere; on a log scale, log c."""
+    """The prior of the whole control c, (p,), as the control variable transform of variational assimilation.
 
-    def __init__(self, controls: Controls, priors: Mapping[str, GaussianPrior]) -> None:
-        self.controls, self.priors = controls, dict(priors)
-        self.logs: Bools = controls.spread([unknown.log for unknown in controls.unknowns]) > 0
-        self.has_prior: Bools = controls.spread([unknown.name in priors for unknown in controls.unknowns]) > 0
+    Problems are solved in whitened variables v, (p,), in which every prior is N(0, I) (Lorenc, 1988). For an unknown
+    with the prior covariance L Lᵀ, c = background + L v. For one with no prior, which has a flat one, c = v. On a log
+    scale, log c takes the place of c. L is diagonal, except that for a smooth field it acts on the field's `Modes`.
+    """
+
+    def __init__(self, controls: Controls, priors: Mapping[str, GaussianPrior], tuned: tuple[str, ...] = ()) -> None:
+        self.controls = controls
+        self.priors = dict(priors)
+        """By the name of the unknown."""
+        self.tuned = tuned
+        """The fields with `prior: auto`, whose priors a fit chooses."""
+        unknowns = controls.unknowns
+        self.logs: Bools = controls.spread([unknown.log for unknown in unknowns]) > 0
+        self.has_prior: Bools = controls.spread([unknown.name in priors for unknown in unknowns]) > 0
         self.linear = not self.logs.any()
-        self._centre = np.where(self.has_prior, self._logged(controls.background), 0)
-        self.limits = [controls.spread([unknown.bounds[end] for unknown in controls.unknowns]) for end in (0, 1)]
+        """Whether c is affine in v."""
+        lower = controls.spread([unknown.bounds[0] for unknown in unknowns])
+        upper = controls.spread([unknown.bounds[1] for unknown in unknowns])
+        self.limits = (lower, upper)
+        """The bounds of c."""
+        self._centre = np.where(self.has_prior, self._on_log_scales(controls.background), 0)
         self.sd = np.ones(controls.size)
-        """The diagonal part of L: for a smooth field, the sd of each mode."""
+        """The diagonal part of L. For a smooth field it is the sd of each mode."""
         self.smooth: list[tuple[slice, Modes]] = []
-        for unknown in controls.unknowns:
-            if (prior := priors.get(unknown.name)) and prior.length:
+        """The span and the modes of each smooth field."""
+        for unknown in unknowns:
+            prior = priors.get(unknown.name)
+            if prior and prior.length:
                 modes = Modes(unknown.axes)
                 sd = np.exp(modes.log_spectrum(prior.sd, prior.length, prior.smoothness) / 2)
                 self.sd[unknown.span] = np.maximum(sd, _LEAST_MODE * sd.max())
@@ -46,30 +72,54 @@ class Prior:
             elif prior:
                 self.sd[unknown.span] = prior.sd
 
+    def updated(self, priors: Mapping[str, GaussianPrior]) -> "Prior":
+        """The same, with other priors for some unknowns."""
+        return Prior(self.controls, {**self.priors, **priors}, self.tuned)
+
     @cached_property
     def bounds(self) -> tuple[Floats, Floats]:
-        """In v. A smooth field has none."""
+        """The bounds of v. A smooth field has none."""
         with np.errstate(divide="ignore"):
-            low, high = ((self._logged(limit) - self._centre) / self.sd for limit in self.limits)
-        return low, high
+            lower, upper = ((self._on_log_scales(limit) - self._centre) / self.sd for limit in self.limits)
+        return lower, upper
 
-    def control(self, v: Floats, *, bounded: bool = True) -> Floats:
-        control = self._centre + self._colour(v[:, None])[:, 0]
+    def from_whitened(self, v: Floats, *, bounded: bool = True) -> Floats:
+        """v → c."""
+        control = self._centre + self._apply_root(v[:, None])[:, 0]
         control[self.logs] = np.exp(control[self.logs])
-        return np.clip(control, *self.limits) if bounded else control
+        if bounded:
+            return np.clip(control, *self.limits)
+        return control
 
-    def of(self, control: Floats) -> Floats:
-        v = self._logged(control) - self._centre
+    def to_whitened(self, control: Floats) -> Floats:
+        """c → v."""
+        v = self._on_log_scales(control) - self._centre
         for span, modes in self.smooth:
             v[span] = modes.solve(v[span, None])[:, 0]
         return v / self.sd
+
+    def negative_log(self, v: Floats) -> float:
+        """½ |v|², over the controls that have a prior."""
+        penalised = v[self.has_prior]
+        return float(penalised @ penalised) / 2
+
+    def masked(self, v: Floats) -> Floats:
+        """v, with 0 for the controls that have no prior. It is the gradient of `negative_log`."""
+        return np.where(self.has_prior, v, 0.0)
+
+    def sample(self, generator: np.random.Generator) -> Floats:
+        """One draw of c from the priors, cut at their bounds. An unknown with no prior keeps its first guess."""
+        normal = self.masked(generator.standard_normal(self.controls.size))
+        control = self.from_whitened(self.within_bounds(normal))
+        return np.where(self.has_prior, control, self.controls.background)
 
     def within_bounds(self, normal: Floats) -> Floats:
         """Standard normal draws, made into draws of v from each prior cut at its bounds."""
         from scipy.special import ndtr, ndtri
 
-        low, high = ndtr(self.bounds)
-        return np.where(self.has_prior & (high - low < 1), ndtri(low + ndtr(normal) * (high - low)), normal)
+        lower, upper = ndtr(self.bounds)
+        is_cut = self.has_prior & (upper - lower < 1)
+        return np.where(is_cut, ndtri(lower + ndtr(normal) * (upper - lower)), normal)
 
     def size(self, control: Floats) -> Floats:
         """What counts as a change of 100% in each control: its value or its guess, and 1 on a log scale."""
@@ -81,11 +131,12 @@ class Prior:
 
     def apply(self, control: Floats, changes: Floats) -> Floats:
         """∂c/∂v @ changes, (p, k)."""
-        result = self._colour(changes)
+        result = self._apply_root(changes)
         result *= self.slope(control)[:, None]
         return result
 
     def transpose(self, control: Floats, gradients: Floats) -> Floats:
+        """(∂c/∂v)ᵀ @ gradients, (p, k)."""
         result = gradients * self.slope(control)[:, None]
         for span, modes in self.smooth:
             result[span] = modes.transpose(result[span])
@@ -100,15 +151,16 @@ class Prior:
         return variance * self.slope(control) ** 2
 
     def prior_variance(self, control: Floats) -> Floats:
-        """In the user's units; infinite without a prior."""
+        """The variance of each control in the user's units. It is infinite without a prior."""
         return np.where(self.has_prior, self.unit_variance(control), np.inf)
 
-    def _logged(self, control: Floats) -> Floats:
+    def _on_log_scales(self, control: Floats) -> Floats:
         values = control.copy()
         values[self.logs] = np.log(np.maximum(values[self.logs], 0))
         return values
 
-    def _colour(self, v: Floats) -> Floats:
+    def _apply_root(self, v: Floats) -> Floats:
+        """L @ v, (p, k)."""
         values = v * self.sd[:, None]
         for span, modes in self.smooth:
             values[span] = modes.apply(values[span])

@@ -43,3 +43,5 @@ class StageOutput:
     """The stage's object in `--json`. NumPy values and NaN are allowed here, since `Result` converts them."""
     failure: str | None = None
     """The reason why the stage did not succeed, although it has results to keep (exit code 3)."""
+    warnings: tuple[str, ...] = ()
+    """Those of this stage, and of the work that it rests on."""

@@ -1,143 +1,110 @@
-"""A spec's model, behind the narrow view."""
+"""The forward model of a spec: its symbolic model, an integrator, and observables."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from functools import cached_property
-from math import prod
 
 import numpy as np
 
-from fsmcli import machine
+from fsmcli.errors import NumericalError
 from fsmcli.hints import Floats
-from fsmcli.interfaces import Channel, Controls, Readings
-from fsmcli.model.forcing import read_forcing
-from fsmcli.model.grid import Grid
-from fsmcli.model.initial import InitialConditions
+from fsmcli.interfaces import ForwardModel, Readings, Work
+from fsmcli.model.build import SymbolicModel, build_observables
 from fsmcli.model.observables import Observables
-from fsmcli.model.symbols import Symbols
-from fsmcli.model.system import Start, System, build_system
+from fsmcli.sensitivity.conditions import ConditionTable
 from fsmcli.sensitivity.observation_operator import EveryTime
-from fsmcli.sensitivity.predictor import Machinery, ModelPredictor
-from fsmcli.solvers.choice import choose_integrator
-from fsmcli.solvers.integrator import Integrator
-from fsmcli.spec.document import Document
-from fsmcli.spec.schema.model import Observable, Solver
+from fsmcli.sensitivity.predictor import ModelParts, ModelPredictor, WorkCounter
+from fsmcli.sensitivity.solver_choice import SolverChoice
+from fsmcli.solvers.integrator import StepCheck
+from fsmcli.spec.schema.model import Solver
 
-BYTES_PER_VALUE = 4000
-"""What a model's graphs, Jacobian and one block of tangents take for each node of each field."""
-
-# A step is tried on about this many of the data's runs.
-_MOST_RUNS = 16
-
-_UNTRACED = (
-    "model.python cannot be traced (it branches on its arguments, or calls code other than NumPy and math), so its "
-    "sensitivities come from differences: slower, and good to about six digits."
-)
-_MODEL_ERROR = (
-    "The truth differs from the model in {}, and not only through the unknowns. So the fit has a wrong model, and "
-    "sensitivities and predicted standard deviations are the model's, even at the truth. If that is not meant, "
-    "change `model` to match, or add to `unknowns`."
-)
-_UNSEEN_SWITCHES = " With a fixed step they miss a switch on a state or at an unknown time: leave out solver.step."
+Expressions = tuple[tuple[str, str | None], ...]
 
 
-class Dynamics:
-    """A model and its integrator, before anything is observed."""
+class DynamicalModel(ForwardModel):
+    """Predictions by integrating a model's equations, and their Jacobian by tangent or adjoint runs.
 
-    def __init__(self, document: Document) -> None:
-        self.spec, model = document.spec, document.spec.model
-        values = prod(Grid.of(model).shape) * len(model.states)
-        machine.require_memory(BYTES_PER_VALUE * values, "model.grid", "the model", "Use fewer points.")
-        self.symbols = Symbols(document)
-        self.notes = self.symbols.notes
-        self.forcing = read_forcing(document, self.notes)
-        self.starts = InitialConditions(self.symbols, self.forcing)
-        self.truth = InitialConditions(self.symbols, self.forcing, self.spec.truth) if self.spec.truth else None
-        self.controls = self.starts.controls()
-        self.system = build_system(self.symbols, self.forcing, self.starts.guess)
-        self.exact = isinstance(self.system, System)
-        if self.truth and (apart := self.starts.differences(self.truth)):
-            self.notes.append(_MODEL_ERROR.format(", ".join(apart)))
-        if not self.exact:
-            self.notes.append(_UNTRACED + (_UNSEEN_SWITCHES if self.spec.solver.step else ""))
+    The tangents are the forward sensitivities of Lakshmivarahan and Lewis (2010): for x' = f(t, x, p) and readings
+    h(x), S = ∂h/∂x ∂x/∂c, where ∂x/∂c is integrated along with x.
+    """
 
-    @cached_property
-    def integrator(self) -> Integrator:
-        return self.integrator_for(self.spec.solver)
+    def __init__(self, parts: ModelParts, choice: SolverChoice, built: dict[Expressions, Observables]) -> None:
+        """`built` keeps the observables that `observing` has made, for all versions of this model."""
+        self.parts = parts
+        self._choice = choice
+        self._built = built
+        self.symbolic = symbolic = parts.symbolic
+        self.integrator = integrator = parts.integrator
+        self._initial = parts.initial
+        self._observables = parts.observables
+        self._counter = parts.counter
+        self._forcing = symbolic.forcing
+        self.controls = symbolic.controls
+        self.channels = parts.observables.channels
+        self.conditions = parts.conditions.conditions
+        self.outputs = parts.observables.outputs(parts.conditions.nominal_index)
+        self.axes = symbolic.grid.nodes
+        self.linear = parts.linear
+        self.discrete = symbolic.discrete
+        self.exact = symbolic.exact
+        self.accuracy = integrator.accuracy
+        self.column_cost = integrator.column_cost
+        self.description = integrator.description
+        self.adaptive = integrator.capabilities.controls_error
+        self.has_quick_runs = integrator.capabilities.cheap_runs
 
-    def integrator_for(self, solver: Solver, *others: Start) -> Integrator:
-        """The integrator that suits the first guess, the truth and `others`; a fixed step, also the data's runs."""
-        starts = [self.starts.guess, *([self.truth.guess] if self.truth else []), *others]
-        observed = self.spec.observe.values()
-        relative = any(
-            each.transform or (each.noise and each.noise.relative and not each.noise.sd) for each in observed
-        )
-        return choose_integrator(self.system, solver, starts, self.controls, relative, self._condition_starts(others))
-
-    def _condition_starts(self, others: tuple[Start, ...]) -> Iterator[Start]:
-        if self.starts.condition_indices:
-            for control in [self.starts.control, *map(self.starts.control_of, others)]:
-                for conditions in self._conditions:
-                    yield self.starts.at(control, conditions)
-
-    @cached_property
-    def _conditions(self) -> Floats:
-        """(runs, conditions) in the data; of many runs, an even sample and those at the extremes."""
-        from fsmcli.data.measurements import read_measurements
-
-        data, nodes = self.spec.data, self.symbols.grid.nodes
-        assert data is not None
-        labels = [channel.label for channel in Observables(self.symbols, self.spec.observe).channels]
-        table = read_measurements(data, self.symbols.document.files[data.file], labels, list(nodes), nodes)
-        runs = np.unique(table.conditions, axis=0)
-        sample = np.arange(0, len(runs), 1 + len(runs) // _MOST_RUNS)
-        return np.take(runs, np.unique([*sample, *runs.argmin(axis=0), *runs.argmax(axis=0)]), axis=0)
+    @classmethod
+    def of(cls, symbolic: SymbolicModel, solver: Solver, conditions: ConditionTable) -> "DynamicalModel":
+        """Choose an integrator, which takes some trial runs."""
+        choice = SolverChoice(symbolic, solver, conditions.values[conditions.runs_of_data()])
+        parts = ModelParts(symbolic, symbolic.initial, choice.first(), symbolic.observables, conditions, WorkCounter())
+        return cls(parts, choice, {})
 
     @property
-    def discrete(self) -> bool:
-        return isinstance(self.system, System) and self.system.discrete
-
-    def view(self, observe: Mapping[str, Observable] | None = None) -> "ModelView":
-        """Through the spec's observables, or others."""
-        observables = Observables(self.symbols, observe or self.spec.observe)
-        affine = isinstance(self.system, System) and self.system.jacobian.affine and self.starts.affine
-        linear = affine and observables.jacobian.affine and not observables.logs.any()
-        return ModelView(self, Machinery(self.forcing, self.starts, self.integrator, observables, linear))
-
-
-class ModelView:
-    def __init__(self, dynamics: Dynamics, machinery: Machinery) -> None:
-        self.dynamics, self.machinery = dynamics, machinery
-
-    @property
-    def controls(self) -> Controls:
-        return self.dynamics.controls
-
-    @property
-    def channels(self) -> tuple[Channel, ...]:
-        return self.machinery.observables.channels
-
-    @cached_property
-    def outputs(self) -> Readings:
-        starts = self.machinery.starts
-        return self.machinery.observables.outputs(starts.parameters[starts.condition_indices])
-
-    @property
-    def linear(self) -> bool:
-        return self.machinery.linear
-
-    @property
-    def discrete(self) -> bool:
-        return self.dynamics.discrete
-
-    @property
-    def accuracy(self) -> float:
-        return self.machinery.integrator.accuracy
+    def work(self) -> Work:
+        return self._counter.total()
 
     def select(self, readings: Readings) -> ModelPredictor:
-        return ModelPredictor(self.machinery, readings)
+        return ModelPredictor(self.parts, readings)
+
+    def observing(self, expressions: Mapping[str, str | None]) -> "DynamicalModel":
+        key = tuple(expressions.items())
+        if key not in self._built:
+            self._built[key] = build_observables(self.symbolic, expressions)
+        return self._with(replace(self.parts, observables=self._built[key]))
+
+    def true_system(self) -> "DynamicalModel":
+        """The system that a twin experiment observes. It may differ from the model in more than the unknowns."""
+        assert self.symbolic.truth is not None
+        return self._with(replace(self.parts, initial=self.symbolic.truth))
+
+    def refined(self, control: Floats, signal_to_noise: float | None) -> "DynamicalModel | None":
+        finer = self.integrator.refined(self._choice, self._initial.at(control), signal_to_noise)
+        if finer is None:
+            return None
+        return self._with(replace(self.parts, integrator=finer))
+
+    def instability(self, control: Floats) -> str | None:
+        try:
+            self.integrator.check_stability(self._initial.at(control))
+        except NumericalError as error:
+            return str(error)
+        return None
+
+    def check_step(self) -> StepCheck:
+        """Estimate the error of a step that the user gave, in the runs of the first guess and of the truth."""
+        return self.integrator.check(self.symbolic.known_starts)
+
+    def simulate(self, control: Floats, times: Floats) -> Iterator[Floats]:
+        start = self._initial.at(control)
+        self._counter.state_runs += 1
+        first = 0
+        for states in self.integrator.solve(start, times).states():
+            forcing = self._forcing.read(times[first : first + len(states)])
+            yield self._observables.values(forcing, states, start.parameters)
+            first += len(states)
 
     def scan(self, control: Floats, times: Floats, directions: Floats) -> Iterator[Floats]:
+        """It takes one run, and its memory does not grow with the number of times."""
         for part in self._tangents(control, times, directions, squares=False):
             yield part.reshape(-1, len(self.outputs), directions.shape[1])
 
@@ -145,22 +112,13 @@ class ModelView:
         """`scan`, squared and summed over the outputs as it is produced: (some times, k)."""
         return self._tangents(control, times, directions, squares=True)
 
-    def using(self, *, starts: InitialConditions | None = None, integrator: Integrator | None = None) -> "ModelView":
-        """The same readings of the truth's own run, or by another integrator."""
-        own = self.machinery
-        return ModelView(
-            self.dynamics, replace(own, starts=starts or own.starts, integrator=integrator or own.integrator)
-        )
-
-    def trajectory(self, control: Floats, times: Floats) -> Iterator[Floats]:
-        """Every observable at every node, before any log: (some times, values)."""
-        own, first = self.machinery, 0
-        start = own.starts.at(control)
-        for states in own.integrator.solve(start, times).states():
-            yield own.observables.values(own.forcing.read(times[first : first + len(states)]), states, start.parameters)
-            first += len(states)
+    def _with(self, parts: ModelParts) -> "DynamicalModel":
+        return DynamicalModel(parts, self._choice, self._built)
 
     def _tangents(self, control: Floats, times: Floats, directions: Floats, *, squares: bool) -> Iterator[Floats]:
-        own, times = self.machinery, np.ascontiguousarray(times, dtype=float)
-        start, reader = own.starts.at(control), EveryTime(own.observables, own.forcing, self.outputs, times)
-        return own.integrator.solve(start, times).tangents(own.starts.seeds(start, directions), reader, squares=squares)
+        times = np.ascontiguousarray(times, dtype=float)
+        start = self._initial.at(control)
+        operator = EveryTime(self._observables, self._forcing, self.outputs, times)
+        self._counter.tangent_runs += directions.shape[1]
+        seeds = self._initial.seeds(start, directions)
+        return self.integrator.solve(start, times).tangents(seeds, operator, squares=squares)

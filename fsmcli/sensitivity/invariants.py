@@ -1,7 +1,8 @@
-"""I1 = tr(SᵀS) and I2 = ½ (I1² − tr((SᵀS)²)) over time: exact, or from random probes.
+"""The invariants I1 = tr(SᵀS) and I2 = ½ (I1² − tr((SᵀS)²)) of Ahmed et al. (2023), over time.
 
-For probes z of independent signs and Q = (S Z)ᵀ(S Z), the means of Q[i, i] and, over i ≠ j, of Q[i, j]² are
-unbiased for tr(SᵀS) and tr((SᵀS)²). Standard errors come from the jackknife.
+They are exact, or come from Hutchinson's (1990) estimator. For probes Z of independent signs and Q = (S Z)ᵀ (S Z),
+the mean of Q[i, i] is unbiased for tr(SᵀS), and the mean of Q[i, j]² over i ≠ j for tr((SᵀS)²). The standard errors
+come from the jackknife.
 """
 
 from dataclasses import dataclass
@@ -9,32 +10,48 @@ from dataclasses import dataclass
 import numpy as np
 
 from fsmcli import machine
-from fsmcli.hints import Floats, Progress
-from fsmcli.sensitivity.forward_model import ModelView
+from fsmcli.hints import Floats, Ints, Progress
+from fsmcli.interfaces import Controls
+from fsmcli.sensitivity.forward_model import DynamicalModel
 from fsmcli.sensitivity.predictor import unit_columns
 
-# Multiplications that take a few seconds: in the sparse kernel, and in dense products.
-_TANGENT_WORK, _PRODUCT_WORK = 1.5e11, 1e11
-_WHOLE_BYTES = 2e8
+# The multiplications that take a few seconds: in the sparse kernel, and in dense products.
+_TANGENT_WORK = 1.5e11
+_PRODUCT_WORK = 1e11
+# The exact I2 is chosen only if S at one time takes no more than this, and it needs this many copies of S.
+_MATRIX_BYTES = 2e8
+_COPIES = 6
+_MOST_PEAKS = 10
+# A peak must rise above the value before it by more than round-off.
+_ROUND_OFF = 1e-9
 _LABEL = "Sensitivities"
 
 
 @dataclass(frozen=True)
 class Invariants:
+    """I1 and I2 at each output time."""
+
     power: Floats
     """(time, unknown): each unknown's part of I1."""
     second: Floats
     first_error: Floats | None = None
-    """Standard errors; None where the value is exact."""
+    """A standard error, or None where the value is exact."""
     second_error: Floats | None = None
 
     @property
     def first(self) -> Floats:
         return np.asarray(self.power.sum(axis=1))
 
+    def highest_peaks(self) -> Ints:
+        """The indices of the highest local maxima of I1, in increasing order."""
+        first = self.first
+        inner = first[1:-1]
+        peaks = 1 + np.flatnonzero((inner > first[:-2] * (1 + _ROUND_OFF)) & (inner >= first[2:]))
+        return np.sort(peaks[np.argsort(-first[peaks])[:_MOST_PEAKS]])
+
 
 def invariants(
-    view: ModelView,
+    model: DynamicalModel,
     control: Floats,
     times: Floats,
     mode: str,
@@ -42,31 +59,29 @@ def invariants(
     generator: np.random.Generator,
     progress: Progress,
 ) -> Invariants:
-    """`mode` is exact, estimate, or auto: exact where that takes seconds."""
-    size, outputs = len(control), len(view.outputs)
-    whole = 8.0 * size * max(outputs, view.machinery.observables.symbols.varied.numel())
-    affordable = view.machinery.integrator.column_cost * size <= _TANGENT_WORK or size <= probes
-    products = float(len(times)) * size * outputs * min(size, outputs)
-    if mode == "exact" or (
-        mode == "auto" and (size <= probes or (affordable and products <= _PRODUCT_WORK and whole <= _WHOLE_BYTES))
-    ):
-        machine.require_memory(6 * whole, "sensitivities.invariants", "the exact I2", "Use auto, or a coarser grid.")
-        return _exact(view, control, times, progress)
-    samples, gram = _probed(view, control, times, probes, generator, progress)
-    if mode == "estimate" or not affordable:
-        second, error = _jackknife(_minors(gram))
-        return Invariants(
-            samples.mean(axis=2), second, samples.sum(axis=1).std(axis=1, ddof=1) / np.sqrt(probes), error
-        )
-    power = _exact_power(view, control, times, progress)
-    # With I1 exact, only the trace needs estimating; but where I2 is a small difference, the minors do better.
-    direct, mixed = (_jackknife(_minors(gram)), _jackknife((power.sum(axis=1)[:, None, None] ** 2 - gram**2) / 2))
-    second, error = np.where((mixed[1] < direct[1]) & (mixed[0] > 0), mixed, direct)
-    return Invariants(power, second, None, error)
+    """`mode` is exact, estimate, or auto, which is exact where that takes seconds."""
+    size = len(control)
+    outputs = len(model.outputs)
+    matrix_bytes = 8.0 * size * max(outputs, model.symbolic.tangent_size)
+    tangents_are_quick = model.column_cost * size <= _TANGENT_WORK
+    products_are_quick = float(len(times)) * size * outputs * min(size, outputs) <= _PRODUCT_WORK
+    exact_is_quick = size <= probes or (tangents_are_quick and products_are_quick and matrix_bytes <= _MATRIX_BYTES)
+    if mode == "exact" or (mode == "auto" and exact_is_quick):
+        fix = "Use auto, or a coarser grid."
+        machine.require_memory(_COPIES * matrix_bytes, "sensitivities.invariants", "the exact I2", fix)
+        return _exact(model, control, times, progress)
 
-
-def _by_unknown(view: ModelView, squares: Floats) -> Floats:
-    return np.add.reduceat(squares, [unknown.span.start for unknown in view.controls.unknowns], axis=1)
+    samples, gram = _probed(model, control, times, probes, generator, progress)
+    by_minors, minors_error = _jackknife(_minors(gram))
+    if mode == "estimate" or not tangents_are_quick:
+        first_error = samples.sum(axis=1).std(axis=1, ddof=1) / np.sqrt(probes)
+        return Invariants(samples.mean(axis=2), by_minors, first_error, minors_error)
+    # With I1 exact, only the other trace needs estimating. But where I2 is a small difference, the minors do better.
+    power = _exact_power(model, control, times, progress)
+    by_trace, trace_error = _jackknife((power.sum(axis=1)[:, None, None] ** 2 - gram**2) / 2)
+    trace_is_better = (trace_error < minors_error) & (by_trace > 0)
+    second = np.where(trace_is_better, by_trace, by_minors)
+    return Invariants(power, second, None, np.where(trace_is_better, trace_error, minors_error))
 
 
 def _minors(gram: Floats) -> Floats:
@@ -75,50 +90,74 @@ def _minors(gram: Floats) -> Floats:
     return np.asarray((diagonal[:, :, None] * diagonal[:, None, :] - gram**2) / 2)
 
 
-def _exact(view: ModelView, control: Floats, times: Floats, progress: Progress) -> Invariants:
-    power, second, done = [], [], 0
-    for part in view.scan(control, times, np.eye(len(control))):
-        power.append(_by_unknown(view, np.einsum("tmp,tmp->tp", part, part)))
+def _exact(model: DynamicalModel, control: Floats, times: Floats, progress: Progress) -> Invariants:
+    firsts = [unknown.span.start for unknown in model.controls.unknowns]
+    power = []
+    second = []
+    done = 0
+    for part in model.scan(control, times, np.eye(len(control))):
+        power.append(np.add.reduceat(np.einsum("tmp,tmp->tp", part, part), firsts, axis=1))
+        # SᵀS and SSᵀ have the same invariants, so the smaller is formed.
         tall = part if part.shape[1] >= part.shape[2] else part.transpose(0, 2, 1)
-        second.append(np.maximum(_minors(tall.transpose(0, 2, 1) @ tall).sum(axis=(1, 2)), 0))
-        progress(_LABEL, done := done + len(part), len(times))
+        gram = tall.transpose(0, 2, 1) @ tall
+        second.append(np.maximum(_minors(gram).sum(axis=(1, 2)), 0))
+        done += len(part)
+        progress(_LABEL, done, len(times))
     return Invariants(np.concatenate(power), np.concatenate(second))
 
 
-def _exact_power(view: ModelView, control: Floats, times: Floats, progress: Progress) -> Floats:
-    power, size = np.zeros((len(times), len(view.controls.unknowns))), len(control)
-    owner = np.eye(power.shape[1])[view.controls.spread(range(power.shape[1])).astype(int)]
-    for batch in view.machinery.batches(size):
-        power += np.concatenate(
-            [part @ owner[batch] for part in view.squares(control, times, unit_columns(size, batch))]
-        )
+def _exact_power(model: DynamicalModel, control: Floats, times: Floats, progress: Progress) -> Floats:
+    size = len(control)
+    count = len(model.controls.unknowns)
+    owners = model.controls.spread(range(count)).astype(int)
+    membership = np.eye(count)[owners]
+    power = np.zeros((len(times), count))
+    for batch in model.parts.batches(size):
+        parts = model.squares(control, times, unit_columns(size, batch))
+        power += np.concatenate([part @ membership[batch] for part in parts])
         progress(_LABEL, batch.stop, size)
     return power
 
 
 def _probed(
-    view: ModelView, control: Floats, times: Floats, probes: int, generator: np.random.Generator, progress: Progress
+    model: DynamicalModel,
+    control: Floats,
+    times: Floats,
+    probes: int,
+    generator: np.random.Generator,
+    progress: Progress,
 ) -> tuple[Floats, Floats]:
-    """Samples of the power (time, unknown, probes), and Q (time, probes, probes). A scalar's are exact."""
-    signs, unknowns = generator.choice([-1.0, 1.0], (len(control), probes)), view.controls.unknowns
-    ends = np.cumsum([1 if unknown.size == 1 else probes for unknown in unknowns])
-    directions, mix = np.zeros((len(control), ends[-1])), np.zeros((ends[-1], probes))
-    for unknown, end in zip(unknowns, ends, strict=True):
-        if unknown.size == 1:
-            directions[unknown.span, end - 1], mix[end - 1] = 1, signs[unknown.span.start]
-        else:
-            directions[unknown.span, end - probes : end], mix[end - probes : end] = (
-                signs[unknown.span],
-                np.eye(probes),
-            )
-    squares, grams, done = [], [], 0
-    for part in view.scan(control, times, directions):
+    """Samples of the power (time, unknown, probes), and Q (time, probes, probes). A scalar's samples are exact."""
+    signs = generator.choice([-1.0, 1.0], (len(control), probes))
+    directions, mix, ends = _split_by_unknown(model.controls, signs)
+    squares = []
+    grams = []
+    done = 0
+    for part in model.scan(control, times, directions):
         gram = part.transpose(0, 2, 1) @ part
         squares.append(np.einsum("tii->ti", gram))
         grams.append(mix.T @ gram @ mix)
-        progress(_LABEL, done := done + len(part), len(times))
-    parts = np.split(np.concatenate(squares), ends[:-1], axis=1)
-    return np.stack([np.broadcast_to(part, (len(times), probes)) for part in parts], axis=1), np.concatenate(grams)
+        done += len(part)
+        progress(_LABEL, done, len(times))
+    by_unknown = np.split(np.concatenate(squares), ends[:-1], axis=1)
+    samples = np.stack([np.broadcast_to(part, (len(times), probes)) for part in by_unknown], axis=1)
+    return samples, np.concatenate(grams)
+
+
+def _split_by_unknown(controls: Controls, signs: Floats) -> tuple[Floats, Floats, Ints]:
+    """Write the probes as directions @ mix, where each direction moves one unknown; and where each one's end."""
+    probes = signs.shape[1]
+    ends = np.cumsum([1 if unknown.size == 1 else probes for unknown in controls.unknowns])
+    directions = np.zeros((controls.size, ends[-1]))
+    mix = np.zeros((ends[-1], probes))
+    for unknown, end in zip(controls.unknowns, ends, strict=True):
+        if unknown.size == 1:
+            directions[unknown.span, end - 1] = 1
+            mix[end - 1] = signs[unknown.span.start]
+        else:
+            directions[unknown.span, end - probes : end] = signs[unknown.span]
+            mix[end - probes : end] = np.eye(probes)
+    return directions, mix, ends
 
 
 def _jackknife(pairs: Floats) -> tuple[Floats, Floats]:
@@ -126,5 +165,5 @@ def _jackknife(pairs: Floats) -> tuple[Floats, Floats]:
     count = pairs.shape[1]
     rows = pairs.sum(axis=2) - np.einsum("tii->ti", pairs)
     total = rows.sum(axis=1)
-    without = (total[:, None] - 2 * rows) / ((count - 1) * (count - 2))
-    return total / (count * (count - 1)), np.sqrt((count - 1) * without.var(axis=1))
+    leaving_one_out = (total[:, None] - 2 * rows) / ((count - 1) * (count - 2))
+    return total / (count * (count - 1)), np.sqrt((count - 1) * leaving_one_out.var(axis=1))

@@ -1,5 +1,6 @@
-"""From states to readings, and to the rows of their Jacobian."""
+"""The observation operator: from states to readings, and to the rows of their Jacobian."""
 
+from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -13,70 +14,98 @@ from fsmcli.solvers.diagnosis import likely_causes
 from fsmcli.solvers.integrator import Rows
 
 
+@dataclass(frozen=True)
+class _Terms:
+    """The terms of every reading's derivative. Each is an interpolation weight times a non-zero of ∂h."""
+
+    indptr: Ints
+    """The terms of reading i are indptr[i] to indptr[i + 1]."""
+    entries: Ints
+    """Which non-zero of ∂h."""
+    weights: Floats
+    time: Ints
+    """The index of the reading's time."""
+
+
 class Schedule:
-    """Readings in the order of their times, all under the same conditions."""
+    """The `ObservationOperator` of readings that are in the order of their times, and all under one condition.
+
+    Its methods take a piece of a run: the `states`, (times, n), from the time of index `first` on.
+    """
 
     def __init__(self, observables: Observables, forcing: Forcing, readings: Readings) -> None:
-        self._observables, self._readings = observables, readings
+        self._observables = observables
+        self._channel = readings.channel
         self.times, self._time = np.unique(readings.time, return_inverse=True)
-        self.forcings = forcing.read(self.times)
+        self._forcings = forcing.read(self.times)
         self.offsets: Ints = np.searchsorted(self._time, np.arange(len(self.times) + 1))
         self._taps, self._weights = observables.taps(readings)
         self._logs = observables.logs[readings.channel]
         self.needs_states = bool(self._logs.any()) or not observables.jacobian.constant
 
     def values(self, first: int, states: Floats, parameters: Floats, forcings: Floats | None = None) -> Floats:
-        """(2, readings): each value before any log, and the mean magnitude of its observable."""
-        observables, (low, high) = self._observables, self.offsets[[first, first + len(states)]]
-        forcings = self.forcings[first : first + len(states)] if forcings is None else forcings
-        everything, time = observables.values(forcings, states, parameters), self._time[low:high] - first
-        values = (everything[time[:, None], self._taps[low:high]] * self._weights[low:high]).sum(axis=1)
+        """(2, readings): each value before any logarithm, and the mean magnitude of its observable."""
+        observables = self._observables
+        low, high = self.offsets[[first, first + len(states)]]
+        if forcings is None:
+            forcings = self._forcings[first : first + len(states)]
+        at_nodes = observables.values(forcings, states, parameters)
+        time = self._time[low:high] - first
+        values = (at_nodes[time[:, None], self._taps[low:high]] * self._weights[low:high]).sum(axis=1)
         if not np.isfinite(values).all():
             bad = int(np.argmin(np.isfinite(values)))
             raise self._undefined(low + bad, forcings[time[bad], 0], "value")
-        means = np.add.reduceat(np.abs(everything), observables.firsts, axis=1) / observables.sizes
-        return np.stack(
-            [values, np.nan_to_num(means[time, observables.source_of[self._readings.channel[low:high]]], posinf=0)]
-        )
+        means = np.add.reduceat(np.abs(at_nodes), observables.firsts, axis=1) / observables.sizes
+        sources = observables.source_of[self._channel[low:high]]
+        return np.stack([values, np.nan_to_num(means[time, sources], posinf=0)])
 
     def rows(self, first: int, states: Floats, parameters: Floats, forcings: Floats | None = None) -> Rows:
-        indptr, entries, weights, time = self._pattern
+        terms = self._terms
+        jacobian = self._observables.jacobian
         low, high = self.offsets[[first, first + len(states)]]
-        span, jacobian = slice(indptr[low], indptr[high]), self._observables.jacobian
-        data, time = weights[span], time[span] - first
-        if len(data):
-            forcings = self.forcings[first : first + len(states)] if forcings is None else forcings
-            data = data * jacobian.values(forcings, states, parameters)[0 if jacobian.constant else time, entries[span]]
-            if not np.isfinite(data).all():
-                bad = int(np.argmin(np.isfinite(data)))
-                row = int(np.searchsorted(indptr, span.start + bad, side="right")) - 1
-                raise self._undefined(row, forcings[time[bad], 0], "derivative")
-            if self._logs[low:high].any():  # the log of 0 has no sensitivity; its noise marks it as unusable
-                values = self.values(first, states, parameters, forcings)[0]
-                slopes = np.where(self._logs[low:high], 1 / np.where(values > 0, values, np.inf), 1)
-                data *= np.repeat(slopes, np.diff(indptr[low : high + 1]))
-        return Rows(indptr[low : high + 1] - indptr[low], jacobian.indices[entries[span]], data, time)
+        span = slice(terms.indptr[low], terms.indptr[high])
+        indptr = terms.indptr[low : high + 1] - span.start
+        entries = terms.entries[span]
+        time = terms.time[span] - first
+        data = terms.weights[span]
+        if not len(data):
+            return Rows(indptr, jacobian.indices[entries], data, time)
+
+        if forcings is None:
+            forcings = self._forcings[first : first + len(states)]
+        non_zeros = jacobian.values(forcings, states, parameters)
+        data = data * non_zeros[0 if jacobian.constant else time, entries]
+        if not np.isfinite(data).all():
+            bad = int(np.argmin(np.isfinite(data)))
+            row = low + int(np.searchsorted(indptr, bad, side="right")) - 1
+            raise self._undefined(row, forcings[time[bad], 0], "derivative")
+        logs = self._logs[low:high]
+        if logs.any():
+            # The logarithm of 0 gets no sensitivity. Its noise marks the reading as unusable.
+            values = self.values(first, states, parameters, forcings)[0]
+            slopes = np.where(logs, 1 / np.where(values > 0, values, np.inf), 1)
+            data *= np.repeat(slopes, np.diff(indptr))
+        return Rows(indptr, jacobian.indices[entries], data, time)
 
     @cached_property
-    def _pattern(self) -> tuple[Ints, Ints, Floats, Ints]:
-        """Each reading's first term; and each term's non-zero of ∂h, its weight and its time."""
-        indptr = self._observables.jacobian.indptr
-        counts = np.diff(indptr)[self._taps] * (self._weights != 0)
-        flat, ends = counts.ravel(), np.cumsum(counts)
-        entries = np.arange(ends[-1]) + np.repeat(indptr[self._taps.ravel()] - (ends - flat), flat)
-        per_row = counts.sum(axis=1)
-        return (
-            np.r_[0, np.cumsum(per_row)],
-            entries,
-            np.repeat(self._weights.ravel(), flat),
-            np.repeat(self._time, per_row),
+    def _terms(self) -> _Terms:
+        jacobian = self._observables.jacobian
+        per_tap = np.where(self._weights != 0, np.diff(jacobian.indptr)[self._taps], 0)
+        per_reading = per_tap.sum(axis=1)
+        counts = per_tap.ravel()
+        ends = np.cumsum(counts)
+        shifts = jacobian.indptr[self._taps.ravel()] - (ends - counts)
+        return _Terms(
+            indptr=np.r_[0, np.cumsum(per_reading)],
+            entries=np.arange(ends[-1]) + np.repeat(shifts, counts),
+            weights=np.repeat(self._weights.ravel(), counts),
+            time=np.repeat(self._time, per_reading),
         )
 
     def _undefined(self, row: int, time: float, what: str) -> NumericalError:
-        symbols = self._observables.symbols
-        name = self._observables.channels[self._readings.channel[row]].observable
-        options = symbols.document.spec.observe.get(name)
-        causes = likely_causes(symbols, options.expr if options else None)
+        observables = self._observables
+        name = observables.channels[self._channel[row]].observable
+        causes = likely_causes(observables.symbols, observables.texts[name])
         return NumericalError(
             f"The observable '{name}' has no finite {what} at t = {time:.6g}: {causes}. Add a small constant "
             f"to the argument; for a log, use `transform: log`."
@@ -84,13 +113,19 @@ class Schedule:
 
 
 class EveryTime:
-    """The same readings at each of many times, without a list of them all."""
+    """The `ObservationOperator` of the same readings at each of many times, without a list of them all."""
 
     def __init__(self, observables: Observables, forcing: Forcing, outputs: Readings, times: Floats) -> None:
+        @lru_cache(maxsize=4)
+        def schedule_of(count: int) -> Schedule:
+            return Schedule(observables, forcing, outputs.at(times[:count]))
+
+        self._schedule_of = schedule_of
+        """The schedule of so many times. With the right forcing, it serves any piece of that length."""
         self._forcings = forcing.read(times)
-        self._tile = lru_cache(maxsize=4)(lambda count: Schedule(observables, forcing, outputs.at(times[:count])))
         self.offsets: Ints = len(outputs) * np.arange(len(times) + 1)
-        self.needs_states = self._tile(1).needs_states
+        self.needs_states = schedule_of(1).needs_states
 
     def rows(self, first: int, states: Floats, parameters: Floats) -> Rows:
-        return self._tile(max(1, len(states))).rows(0, states, parameters, self._forcings[first : first + len(states)])
+        schedule = self._schedule_of(max(1, len(states)))
+        return schedule.rows(0, states, parameters, self._forcings[first : first + len(states)])

@@ -1,189 +1,243 @@
-"""Predictions of a set of readings and their Jacobian, over one run for each set of conditions."""
+"""Predictions of a set of readings and their Jacobian, from one run of the model for each condition."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from fsmcli import machine
-from fsmcli.hints import Floats, Ints
-from fsmcli.interfaces import Linearization, Readings, Weights
-from fsmcli.model.forcing import Forcing
+from fsmcli.hints import Bools, Floats, Ints
+from fsmcli.interfaces import Linearization, Readings, Work
+from fsmcli.model.build import SymbolicModel
 from fsmcli.model.initial import InitialConditions
-from fsmcli.model.noise import NoiseModel
 from fsmcli.model.observables import Observables
+from fsmcli.model.system import Start
+from fsmcli.sensitivity.conditions import ConditionTable
 from fsmcli.sensitivity.observation_operator import Schedule
-from fsmcli.solvers.adaptive.integrator import AdaptiveTrajectory
-from fsmcli.solvers.integrator import AdjointUnavailable, Integrator
+from fsmcli.solvers.integrator import AdjointUnavailable, Integrator, Trajectory
 
-# Columns are carried in batches of about this size, a multiple of what two threads' blocks hold.
+# Columns are carried in batches of about this size, in a multiple of what two threads' blocks hold.
 BATCH_BYTES = 2**26
 _BATCH_MULTIPLE = 64
+# An adjoint run costs about as much as this many tangent runs.
+_ADJOINT_COST = 2
+
+
+@dataclass
+class WorkCounter:
+    """The runs made so far, as in `Work`."""
+
+    state_runs: int = 0
+    tangent_runs: int = 0
+    adjoint_runs: int = 0
+
+    def total(self) -> Work:
+        return Work(self.state_runs, self.tangent_runs, self.adjoint_runs)
 
 
 @dataclass(frozen=True)
-class Machinery:
+class ModelParts:
     """All that turns a control into readings."""
 
-    forcing: Forcing
-    starts: InitialConditions
+    symbolic: SymbolicModel
+    initial: InitialConditions
     integrator: Integrator
     observables: Observables
-    linear: bool
+    conditions: ConditionTable
+    counter: WorkCounter
+
+    @cached_property
+    def linear(self) -> bool:
+        """Whether the predictions are affine in the control."""
+        return self.symbolic.affine and self.observables.affine
+
+    @cached_property
+    def cheap_tangents(self) -> bool:
+        """Whether one run should give the values together with their whole Jacobian."""
+        return self.integrator.capabilities.cheap_tangents
 
     def batches(self, columns: int, rows: int = 0) -> list[slice]:
-        rows = max(rows, self.observables.symbols.varied.numel())
+        """Divide the columns, so that a batch of tangents, or of as many `rows`, takes little memory."""
+        rows = max(rows, self.symbolic.tangent_size)
         size = max(1, BATCH_BYTES // (8 * rows * _BATCH_MULTIPLE)) * _BATCH_MULTIPLE
         return [slice(first, min(first + size, columns)) for first in range(0, columns, size)]
 
 
 @dataclass(frozen=True)
-class _Run:
+class _RunPlan:
+    """The readings that are made under one condition."""
+
     rows: Ints
     conditions: Floats
     schedule: Schedule
 
 
-class ModelPredictor:
-    def __init__(self, machinery: Machinery, readings: Readings) -> None:
-        self.machinery, self.size = machinery, len(readings)
-        self.logs = machinery.observables.logs[readings.channel]
-        self._readings, self.runs = readings, []
-        order = np.lexsort([readings.time, *readings.conditions.T])
-        changes = 1 + np.flatnonzero(np.diff(readings.conditions[order], axis=0).any(axis=1))
-        for rows in np.split(order, changes):
-            schedule = Schedule(machinery.observables, machinery.forcing, readings.take(rows))
-            self.runs.append(_Run(rows, readings.conditions[rows[0]], schedule))
-        self._last: ModelLinearization | None = None
-        self._joint: ModelLinearization | None = None
-        self.shared: list[Floats] = []
-        """The Jacobian of a linear model, once it is known."""
+@dataclass(frozen=True)
+class _Run:
+    """Those readings at one control."""
 
-    def predict(self, control: Floats) -> Floats:
-        return self._at(control).values
+    rows: Ints
+    schedule: Schedule
+    start: Start
+    trajectory: Trajectory
+
+
+@dataclass
+class _KeptMatrix:
+    """A Jacobian, once it has been formed. All the linearizations of a linear model share one."""
+
+    matrix: Floats | None = None
+
+
+class ModelPredictor:
+    """The `Predictor` of a dynamical model. It remembers its last control, so that asking again costs no run."""
+
+    def __init__(self, parts: ModelParts, readings: Readings) -> None:
+        self._parts = parts
+        observables = parts.observables
+        self._logs = observables.logs[readings.channel]
+        self._plans = []
+        order = np.lexsort([readings.time, readings.condition])
+        changes = 1 + np.flatnonzero(np.diff(readings.condition[order]))
+        for rows in np.split(order, changes):
+            conditions = parts.conditions.values[readings.condition[rows[0]]]
+            schedule = Schedule(observables, parts.symbolic.forcing, readings.take(rows))
+            self._plans.append(_RunPlan(rows, conditions, schedule))
+        self._last: ModelLinearization | None = None
+        self._last_with_matrix: ModelLinearization | None = None
+        self._shared = _KeptMatrix()
+
+    def predict(self, control: Floats) -> "ModelLinearization":
+        return self.linearize(control, lazy=True)
 
     def linearize(
         self, control: Floats, *, lazy: bool = False, near: Linearization | None = None
     ) -> "ModelLinearization":
-        if lazy or not self.machinery.integrator.capabilities.cheap_tangents:
-            return self._at(control, near)
-        # Adaptive steps differ with and without tangents, and values must not depend on earlier calls.
-        if self._joint is None or not np.array_equal(self._joint.control, control):
-            fresh = ModelLinearization(self, control.copy(), near)
-            fresh.matrix()
-            self._joint = fresh
-        self._last = self._joint
-        return self._joint
-
-    def noise(self, control: Floats) -> Weights:
-        model = self._noise_model
-        return model.at(*self._at(control).plain) if model.follows_prediction else model.fixed()
-
-    @cached_property
-    def _noise_model(self) -> NoiseModel:
-        return NoiseModel(self.machinery.observables, self._readings)
-
-    def _at(self, control: Floats, near: Linearization | None = None) -> "ModelLinearization":
-        if self._last is None or not np.array_equal(self._last.control, control):
-            self._last = ModelLinearization(self, control.copy(), near)
+        if lazy or not self._parts.cheap_tangents:
+            if self._last is None or not np.array_equal(self._last.control, control):
+                self._last = self._fresh(control, near)
+            return self._last
+        # Adaptive steps differ with and without tangents, and the values must not depend on earlier calls.
+        if self._last_with_matrix is None or not np.array_equal(self._last_with_matrix.control, control):
+            linearization = self._fresh(control, near)
+            linearization.matrix()
+            self._last_with_matrix = linearization
+        self._last = self._last_with_matrix
         return self._last
+
+    def _fresh(self, control: Floats, near: Linearization | None) -> "ModelLinearization":
+        parts = self._parts
+        runs = []
+        for plan in self._plans:
+            start = parts.initial.at(control, plan.conditions)
+            trajectory = parts.integrator.solve(start, plan.schedule.times)
+            runs.append(_Run(plan.rows, plan.schedule, start, trajectory))
+        if isinstance(near, ModelLinearization):
+            for run, reference in zip(runs, near.runs, strict=True):
+                run.trajectory.limit_work(reference.trajectory)
+        kept = self._shared if parts.linear and not parts.cheap_tangents else _KeptMatrix()
+        return ModelLinearization(parts, control.copy(), runs, self._logs, kept)
 
 
 class ModelLinearization:
-    def __init__(self, predictor: ModelPredictor, control: Floats, near: Linearization | None) -> None:
-        # No reference back to the predictor: a cycle would keep large Jacobians until the collector runs.
-        self.control, self._machinery, self._size, self._logs = (
-            control,
-            predictor.machinery,
-            predictor.size,
-            predictor.logs,
-        )
-        self._matrix = (
-            predictor.shared
-            if self._machinery.linear and not self._machinery.integrator.capabilities.cheap_tangents
-            else []
-        )
-        starts = [self._machinery.starts.at(control, run.conditions) for run in predictor.runs]
-        self._runs = [
-            (run, start, self._machinery.integrator.solve(start, run.schedule.times))
-            for run, start in zip(predictor.runs, starts, strict=True)
-        ]
-        if isinstance(near, ModelLinearization):
-            for (*_, trajectory), (*_, other) in zip(self._runs, near._runs, strict=True):
-                if isinstance(trajectory, AdaptiveTrajectory) and isinstance(other, AdaptiveTrajectory):
-                    trajectory.limit_work(other)
+    """The `Linearization` of a dynamical model: products with S are tangent runs, and with Sᵀ adjoint runs.
 
-    @cached_property
-    def plain(self) -> Floats:
-        """(2, N): the values before any log, and the mean magnitude of each one's observable."""
-        result = np.empty((2, self._size))
-        for run, start, trajectory in self._runs:
-            first = 0
-            for states in trajectory.states():
-                low, high = run.schedule.offsets[[first, first + len(states)]]
-                result[:, run.rows[low:high]] = run.schedule.values(first, states, start.parameters)
-                first += len(states)
-        return result
+    It holds no reference to its predictor, as that cycle would keep large Jacobians until the collector runs.
+    """
+
+    def __init__(self, parts: ModelParts, control: Floats, runs: list[_Run], logs: Bools, kept: _KeptMatrix) -> None:
+        self.control = control
+        self.runs = runs
+        self._parts = parts
+        self._counter = parts.counter
+        self._initial = parts.initial
+        self._logs = logs
+        self._size = len(logs)
+        self._kept = kept
+
+    @property
+    def untransformed(self) -> Floats:
+        values: Floats = self._values_and_means[0]
+        return values
+
+    @property
+    def mean_magnitudes(self) -> Floats:
+        magnitudes: Floats = self._values_and_means[1]
+        return magnitudes
 
     @cached_property
     def values(self) -> Floats:
-        """NaN where the log of a value that is not positive is asked for."""
-        values: Floats = self.plain[0].copy()
+        values = self.untransformed.copy()
         if self._logs.any():
-            values[self._logs] = np.log(np.where(values > 0, values, np.nan)[self._logs])
+            positive = np.where(values > 0, values, np.nan)
+            values[self._logs] = np.log(positive[self._logs])
         return values
 
     def matrix(self) -> Floats:
-        if not self._matrix:
-            rows, columns = self._size, len(self.control)
-            machine.require_memory(8.0 * rows * columns, "unknowns", "the Jacobian", "Use fewer readings or unknowns.")
-            matrix = np.empty((rows, columns))
-            if (
-                2 * rows >= columns
-                or self._machinery.integrator.capabilities.cheap_tangents
-                or not self._fill_by_sweeps(matrix)
-            ):
-                for batch in self._machinery.batches(columns):
-                    self._tangents(unit_columns(columns, batch), matrix[:, batch])
-            self._matrix.append(matrix)
-        return self._matrix[0]
+        if self._kept.matrix is None:
+            self._kept.matrix = self._form_matrix()
+        return self._kept.matrix
 
     def apply(self, directions: Floats) -> Floats:
         result = np.empty((self._size, directions.shape[1]))
-        for batch in self._machinery.batches(directions.shape[1]):
-            self._tangents(directions[:, batch], result[:, batch])
+        for batch in self._parts.batches(directions.shape[1]):
+            self._run_tangents(directions[:, batch], result[:, batch])
         return result
 
     def transpose(self, weights: Floats) -> Floats:
         try:
-            return self._sweep(weights)
+            return self._run_adjoints(weights)
         except AdjointUnavailable:
             return self.matrix().T @ weights
 
-    def _fill_by_sweeps(self, matrix: Floats) -> bool:
-        try:
-            for batch in self._machinery.batches(len(matrix)):
-                matrix[batch] = self._sweep(unit_columns(len(matrix), batch)).T
-        except AdjointUnavailable:
-            return False
-        return True
+    def vector_jacobian_product(self, weights: Floats) -> Floats:
+        if self._kept.matrix is None:
+            return self.transpose(weights)
+        return self._kept.matrix.T @ weights
 
-    def _sweep(self, weights: Floats) -> Floats:
-        result = np.zeros((len(self.control), weights.shape[1]))
-        for batch in self._machinery.batches(weights.shape[1], self._size):
-            for run, start, trajectory in self._runs:
-                result[:, batch] += self._machinery.starts.gather(
-                    start, trajectory.adjoint(weights[run.rows, batch], run.schedule)
-                )
+    @cached_property
+    def _values_and_means(self) -> Floats:
+        """(2, N): `untransformed` and `mean_magnitudes`."""
+        result = np.empty((2, self._size))
+        for run in self.runs:
+            self._counter.state_runs += 1
+            first = 0
+            for states in run.trajectory.states():
+                low, high = run.schedule.offsets[[first, first + len(states)]]
+                result[:, run.rows[low:high]] = run.schedule.values(first, states, run.start.parameters)
+                first += len(states)
         return result
 
-    def vector_jacobian_product(self, weights: Floats) -> Floats:
-        return self._matrix[0].T @ weights if self._matrix else self.transpose(weights)
+    def _form_matrix(self) -> Floats:
+        """Row by row if there are few readings, and otherwise column by column."""
+        rows = self._size
+        columns = len(self.control)
+        machine.require_memory(8.0 * rows * columns, "unknowns", "the Jacobian", "Use fewer readings or unknowns.")
+        matrix = np.empty((rows, columns))
+        if _ADJOINT_COST * rows < columns and not self._parts.cheap_tangents:
+            with suppress(AdjointUnavailable):
+                for batch in self._parts.batches(rows):
+                    matrix[batch] = self._run_adjoints(unit_columns(rows, batch)).T
+                return matrix
+        for batch in self._parts.batches(columns):
+            self._run_tangents(unit_columns(columns, batch), matrix[:, batch])
+        return matrix
 
-    def _tangents(self, directions: Floats, result: Floats) -> None:
-        for run, start, trajectory in self._runs:
+    def _run_adjoints(self, weights: Floats) -> Floats:
+        result = np.zeros((len(self.control), weights.shape[1]))
+        for batch in self._parts.batches(weights.shape[1], self._size):
+            for run in self.runs:
+                self._counter.adjoint_runs += batch.stop - batch.start
+                adjoints = run.trajectory.adjoint(weights[run.rows, batch], run.schedule)
+                result[:, batch] += self._initial.gather(run.start, adjoints)
+        return result
+
+    def _run_tangents(self, directions: Floats, result: Floats) -> None:
+        for run in self.runs:
+            self._counter.tangent_runs += directions.shape[1]
             first = 0
-            for part in trajectory.tangents(self._machinery.starts.seeds(start, directions), run.schedule):
+            for part in run.trajectory.tangents(self._initial.seeds(run.start, directions), run.schedule):
                 result[run.rows[first : first + len(part)]] = part
                 first += len(part)
 

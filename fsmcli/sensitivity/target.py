@@ -9,61 +9,70 @@ from fsmcli.errors import bad_input
 from fsmcli.hints import Floats
 from fsmcli.model.formulas import on_columns
 from fsmcli.model.scope import Scope
-from fsmcli.sensitivity.forward_model import Dynamics
-from fsmcli.spec.schema.model import Observable
+from fsmcli.sensitivity.forward_model import DynamicalModel
 from fsmcli.spec.schema.place import Forecast
+from fsmcli.spec.schema.root import Spec
 
 _KEY = "place.target"
 
 
 @dataclass(frozen=True)
 class Target:
+    """The quantities that a design is to predict well, linearised at one control."""
+
     labels: tuple[str, ...]
     values: Floats
     jacobian: Floats
     """(targets, controls)."""
 
 
-def evaluate_target(dynamics: Dynamics, target: tuple[str, ...] | Forecast, control: Floats) -> Target:
-    found = (
-        _forecast(dynamics, target, control) if isinstance(target, Forecast) else _formulas(dynamics, target, control)
-    )
+def evaluate_target(spec: Spec, model: DynamicalModel, target: tuple[str, ...] | Forecast, control: Floats) -> Target:
+    if isinstance(target, Forecast):
+        found = _forecast(spec, model, target, control)
+    else:
+        found = _formulas(spec, model, target, control)
     if not (np.isfinite(found.values).all() and np.isfinite(found.jacobian).all()):
         raise bad_input(_KEY, "the target or its derivative is not finite", "Check for a division by 0.")
     return found
 
 
-def _formulas(dynamics: Dynamics, texts: tuple[str, ...], control: Floats) -> Target:
-    model, symbols = dynamics.spec.model, ca.MX.sym("control", len(control))
-    values = {name: ca.DM(value) for name, value in model.parameters.items()}
-    values |= {unknown.name: symbols[unknown.span] for unknown in dynamics.controls.unknowns}
-    scope = Scope(values, model.define)
+def _formulas(spec: Spec, model: DynamicalModel, texts: tuple[str, ...], control: Floats) -> Target:
+    symbols = ca.MX.sym("control", len(control))
+    values = {name: ca.DM(value) for name, value in spec.model.parameters.items()}
+    values |= {unknown.name: symbols[unknown.span] for unknown in model.controls.unknowns}
+    scope = Scope(values, spec.model.define)
     parts = [ca.MX(scope.evaluate(_KEY, text)) for text in texts]
-    labels = [
-        text if part.numel() == 1 else f"{text}[{i}]"
-        for text, part in zip(texts, parts, strict=True)
-        for i in range(part.numel())
-    ]
+    labels = []
+    for text, part in zip(texts, parts, strict=True):
+        if part.numel() == 1:
+            labels.append(text)
+        else:
+            labels += [f"{text}[{index}]" for index in range(part.numel())]
     stacked = ca.vertcat(*parts)
-    value, jacobian = ca.Function("target", [symbols], [stacked, ca.jacobian(stacked, symbols)])(control)
+    function = ca.Function("target", [symbols], [stacked, ca.jacobian(stacked, symbols)])
+    value, jacobian = function(control)
     return Target(tuple(labels), value.full().ravel(), jacobian.full())
 
 
-def _forecast(dynamics: Dynamics, target: Forecast, control: Floats) -> Target:
-    """On a grid without a point, the mean over the region, which is the whole grid by default."""
-    view, grid = dynamics.view({"target": Observable(expr=target.expr)}), dynamics.symbols.grid
-    readings, label = view.outputs.at([target.time]), f"{target.expr} at t = {target.time:g}"
+def _forecast(spec: Spec, model: DynamicalModel, target: Forecast, control: Floats) -> Target:
+    """On a grid without a point, it is the mean over the region, which by default is the whole grid."""
+    model = model.observing({"target": target.expr})
+    readings = model.outputs.at([target.time])
     if target.at:
         readings = replace(readings.take(slice(1)), point=np.array([target.at]))
     elif target.region:
-        columns = {"t": readings.time, **dict(zip(grid.nodes, readings.point.T, strict=True))}
-        inside = on_columns(dynamics.spec, f"{_KEY}.region", target.region, dynamics.starts.parameters, columns) != 0
+        columns = {"t": readings.time, **dict(zip(model.axes, readings.point.T, strict=True))}
+        initial = model.symbolic.initial
+        inside = on_columns(spec, f"{_KEY}.region", target.region, initial.parameters, columns) != 0
         if not inside.any():
             raise bad_input(f"{_KEY}.region", "the region holds no node of the grid", "Widen it.")
         readings = readings.take(inside)
-    linearization = view.select(readings).linearize(control)
-    if not grid.axes:
-        labels = (label,) if len(readings) == 1 else tuple(f"{label} [{i}]" for i in range(len(readings)))
-        return Target(labels, linearization.values, linearization.matrix())
-    weights = np.full((len(readings), 1), 1 / len(readings))
-    return Target((label,), linearization.values @ weights, linearization.vector_jacobian_product(weights).T)
+    linearization = model.select(readings).linearize(control)
+    label = f"{target.expr} at t = {target.time:g}"
+    if model.axes:
+        weights = np.full((len(readings), 1), 1 / len(readings))
+        return Target((label,), linearization.values @ weights, linearization.vector_jacobian_product(weights).T)
+    labels: tuple[str, ...] = (label,)
+    if len(readings) > 1:
+        labels = tuple(f"{label} [{index}]" for index in range(len(readings)))
+    return Target(labels, linearization.values, linearization.matrix())

@@ -25,7 +25,7 @@ def state_name(symbols: Symbols, index: int) -> str:
     for state in symbols.states:
         if index < state.span.stop:
             return state.name
-    names = list(symbols.document.spec.model.parameters)
+    names = symbols.parameter_names
     return names[int(symbols.unknown_indices[index - symbols.states[-1].span.stop])]
 
 
@@ -64,8 +64,8 @@ def failed_step(system: System, time: float, state: Floats, parameters: Floats, 
 
 
 def undefined(symbols: Symbols, index: int, time: float) -> NumericalError:
-    model, name = symbols.document.spec.model, state_name(symbols, index)
-    text = (model.equations or model.updates or {}).get(name)
+    name = state_name(symbols, index)
+    text = symbols.equation_texts.get(name)
     return NumericalError(
         f"The equation of '{name}' has no finite value at t = {time:.6g}: {likely_causes(symbols, text)}. "
         f"End the time span earlier, change the first guess, or guard the argument, as in max({name}, 1e-12)."
@@ -74,7 +74,7 @@ def undefined(symbols: Symbols, index: int, time: float) -> NumericalError:
 
 def likely_causes(symbols: Symbols, text: str | None) -> str:
     """The ways in which an expression can leave its domain."""
-    defines = dict(symbols.document.spec.model.define)
+    defines = dict(symbols.define_texts)
     pending, functions = [text] if text else [], set()
     while pending:
         for node in walk(parse(pending.pop())):

@@ -1,155 +1,68 @@
-"""One fit of a spec's model to observations, with its uncertainty."""
+"""The fit that a spec asks for, with its starts spread over processes."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
-from statistics import NormalDist
+from dataclasses import dataclass
+from typing import Any
 
-import numpy as np
-
-from fsmcli.hints import Bools, Floats
+from fsmcli.batch.local import run_in_processes
+from fsmcli.batch.records import Record
+from fsmcli.hints import Floats
 from fsmcli.interfaces import Readings
-from fsmcli.inversion.fit import Fit, Fitter, Options, common_sd
-from fsmcli.inversion.objective import Point, Setting
-from fsmcli.inversion.observations import Observations
-from fsmcli.linear.information import Information
-from fsmcli.sensitivity.forward_model import ModelView
-from fsmcli.solvers.adaptive.integrator import AdaptiveIntegrator
-from fsmcli.solvers.fixed.explicit import ExplicitRungeKutta
-from fsmcli.solvers.integrator import Integrator
-from fsmcli.stages.context import Context
+from fsmcli.inversion.fit import Fitter
+from fsmcli.inversion.multistart import Attempt
+from fsmcli.inversion.options import FitOptions
+from fsmcli.probability.likelihood import Observations
+from fsmcli.spec.document import Document
+from fsmcli.stages.setup import Setup
 
-LEVEL = 0.95
-"""Of every interval."""
 
-# Data this precise (signal over noise, times the solver's tolerance) are refitted with the finest tolerance.
-_TOO_PRECISE, _FINEST_RTOL = 3e-7, 1e-13
+def make_fitter(setup: Setup, readings: Readings) -> Fitter:
+    invert = setup.spec.invert
+    options = FitOptions(
+        invert.method, invert.max_iterations, invert.windows, invert.truncate, invert.starts, setup.spec.seed
+    )
+    return Fitter(setup.start.problem, readings, options, setup.progress)
 
 
 @dataclass(frozen=True)
-class Estimate:
-    view: ModelView
-    fit: Fit
-    point: Point
-    """The fit's last point, weighted by the noise that was estimated there."""
+class ParallelStarts:
+    """Runs the starts of a multistart fit on as many processes as the user allows."""
+
+    setup: Setup
+
+    def __call__(self, fitter: Fitter, observations: Observations, starts: list[Floats]) -> list[Attempt]:
+        setup = self.setup
+        ended: dict[int, Attempt] = {}
+
+        def keep(task: int, record: Record) -> None:
+            ended[task] = Attempt(**record)
+            setup.progress("Starts", len(ended), len(starts))
+
+        tasks = range(len(starts))
+        run_in_processes(_StartTasks(setup.document, observations, starts, fitter), tasks, setup.jobs, keep)
+        return [ended[task] for task in tasks]
+
+
+@dataclass
+class _StartTasks:
+    """One task for each start. A model cannot be sent to another process, which builds it again from the spec."""
+
+    document: Document
     observations: Observations
-    """With those weights."""
-    noise_known: bool
-    """False if the noise was to be estimated, and the fit left no residual to do it from."""
+    starts: list[Floats]
+    fitter: Fitter | None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"fitter": None}
 
     @property
-    def control(self) -> Floats:
-        return self.point.control
+    def isolated(self) -> bool:
+        model = self.document.spec.model
+        return model.python is not None
 
-    @property
-    def information(self) -> Information:
-        return self.point.information
+    def __call__(self, task: int) -> Record:
+        if self.fitter is None:
+            self.fitter = make_fitter(Setup(self.document), self.observations.readings)
+        return vars(self.fitter.attempt(self.observations, self.starts[task]))
 
-    @cached_property
-    def std(self) -> Floats:
-        return self.information.std if self.noise_known else np.full(len(self.control), np.nan)
-
-    @property
-    def freedom(self) -> float:
-        """The degrees of freedom of the residuals."""
-        return max(0.0, round(len(self.point.residual) - self.information.fitted, 6))
-
-    @cached_property
-    def quantile(self) -> float:
-        """Half an interval, in standard deviations: Student's t where the noise is estimated."""
-        if not (self.observations.estimated.any() and self.noise_known):
-            return NormalDist().inv_cdf((1 + LEVEL) / 2)
-        from scipy.special import stdtrit
-
-        return float(stdtrit(self.freedom * self.observations.estimated.mean(), (1 + LEVEL) / 2))
-
-    @cached_property
-    def interval(self) -> Floats:
-        """(2, p), inside the bounds; symmetric in the logarithm on a log scale."""
-        prior, control = self.point.objective.prior, self.control
-        reach = np.outer([-1, 1], self.quantile * self.std)
-        ends = np.where(prior.logs, control * np.exp(reach / prior.slope(control) * prior.logs), control + reach)
-        return np.clip(ends, *prior.limits)
-
-    @property
-    def on_bound(self) -> Bools:
-        low, high = self.point.objective.prior.bounds
-        return (self.point.v <= low) | (self.point.v >= high)
-
-    @cached_property
-    def residual(self) -> Floats:
-        """z − h, unweighted."""
-        return self.observations.value - self.point.jacobian.linearization.values
-
-
-class Fitting:
-    """Fits at fixed readings. What does not depend on the observed values is done once for them all."""
-
-    def __init__(self, context: Context, readings: Readings) -> None:
-        self._context, self._readings = context, readings
-        self._fitters: dict[str, tuple[ModelView, Fitter]] = {}
-
-    def fit(self, observations: Observations, start: Floats | None = None) -> Estimate:
-        """From the background, unless a `start` is given."""
-        context = self._context
-        view, fitter = self._fitter(context.view.machinery.integrator)
-        start = view.controls.background if start is None else start
-        estimate = _finish(view, fitter.fit(observations, context.prior, start), observations)
-        if (finer := self._finer_flow(estimate)) is None:
-            return estimate
-        view, fitter = self._fitter(finer)
-        first, objective = estimate.fit, estimate.fit.point.objective
-        fit = fitter.fit(replace(observations, noise=objective.noise), objective.prior, estimate.control)
-        polished = isinstance(finer, AdaptiveIntegrator)  # the cost moved by no more than the solver's error
-        rounds = first.rounds if polished else (*first.rounds, *fit.rounds)
-        return _finish(view, replace(fit, rounds=rounds), observations)
-
-    def _fitter(self, integrator: Integrator) -> tuple[ModelView, Fitter]:
-        if integrator.description not in self._fitters:
-            context, options = self._context, self._context.spec.invert
-            view = context.view.using(integrator=integrator)
-            predictor = view.select(self._readings)
-            setting = Setting(
-                predictor, view.accuracy, view.linear, options.truncate, context.matrix_free, context.progress
-            )
-            choices = Options(options.method, options.max_iterations, options.windows, context.tuned)
-            self._fitters[integrator.description] = view, Fitter(setting, view.select, choices)
-        return self._fitters[integrator.description]
-
-    def _finer_flow(self, estimate: Estimate) -> Integrator | None:
-        """A better integrator, if the one that suited the first guess does not suit the estimate."""
-        dynamics, solver, integrator = (
-            self._context.dynamics,
-            self._context.spec.solver,
-            estimate.view.machinery.integrator,
-        )
-        if (
-            isinstance(integrator, AdaptiveIntegrator)
-            and not solver.rtol
-            and estimate.noise_known
-            and estimate.fit.converged
-        ):
-            precision = estimate.point.jacobian.signal / np.sqrt(len(self._readings))
-            if precision * integrator.accuracy > _TOO_PRECISE and dynamics.symbols.scalar_code:
-                return self._finest
-        elif isinstance(integrator, ExplicitRungeKutta) and not (
-            dynamics.discrete or solver.step or integrator.system.jacobian.affine
-        ):
-            finer = dynamics.integrator_for(solver, dynamics.starts.at(estimate.control))
-            return None if finer.description == integrator.description else finer
-        return None
-
-    @cached_property
-    def _finest(self) -> Integrator:
-        return self._context.dynamics.integrator_for(
-            self._context.spec.solver.model_copy(update={"rtol": _FINEST_RTOL})
-        )
-
-
-def _finish(view: ModelView, fit: Fit, observations: Observations) -> Estimate:
-    point, known = fit.point, True
-    if observations.estimated.any():
-        sd = common_sd(point, observations)
-        known = sd is not None or bool(point.objective.prior.priors and not observations.estimated.all())
-        if sd is not None and observations.estimated.all() and not point.objective.prior.priors:
-            point = point.reweighted(replace(point.objective.noise, sd=np.full(len(point.residual), sd)))
-    return Estimate(view, fit, point, replace(observations, noise=point.objective.noise), known)
+    def lost(self, task: int) -> Record:
+        return vars(Attempt.failed(self.starts[task]))

@@ -1,96 +1,115 @@
 """The order of the stages, and what they hand to each other. Nothing is computed twice."""
 
+from dataclasses import replace
 from functools import cached_property
 
 from fsmcli.errors import bad_input
 from fsmcli.interfaces import Readings
-from fsmcli.inversion.observations import Observations
+from fsmcli.inversion.fit import FitResult, Fitter
+from fsmcli.inversion.twin import Twin
+from fsmcli.placement.design import DesignResult
+from fsmcli.probability.likelihood import Observations
 from fsmcli.results.tree import StageOutput
 from fsmcli.stages.check import check
-from fsmcli.stages.context import Context
-from fsmcli.stages.fitting import Estimate, Fitting
+from fsmcli.stages.fitting import ParallelStarts, make_fitter
 from fsmcli.stages.invert.stage import invert
-from fsmcli.stages.multistart import Attempt, multistart
-from fsmcli.stages.observing import Twin, read_data
-from fsmcli.stages.place.stage import Placed, choose_readings, place
+from fsmcli.stages.place.stage import choose_design, place
 from fsmcli.stages.sensitivities import sensitivities
+from fsmcli.stages.setup import Linearized, Setup
 from fsmcli.stages.trajectories import Trajectories
 
 
 class Pipeline:
-    def __init__(self, context: Context) -> None:
-        self.context, self.spec = context, context.spec
-        self.trajectories = Trajectories(context)
+    """The stages of one experiment. Each asks for what it needs of the earlier ones.
+
+    With data the order is: fit, then design. In a twin it is: design, draw observations, then fit.
+    """
+
+    def __init__(self, setup: Setup) -> None:
+        self.setup = setup
+        self.trajectories = Trajectories(setup)
+        self._spec = setup.spec
+
+    def sensitivities(self) -> StageOutput:
+        return sensitivities(self.setup, self.linearized)
+
+    def place(self) -> StageOutput:
+        """With data, the next observations."""
+        if self.setup.data:
+            linearized = self._with_data_in_hand()
+        elif self._spec.linearize == "analysis":
+            linearized = self.linearized
+        else:
+            return place(self.setup, self.setup.start, self.first_design)
+        return place(self.setup, linearized, choose_design(self.setup, linearized))
+
+    def invert(self) -> StageOutput:
+        output = invert(self.setup, self.fitted, self.trajectories)
+        return replace(output, warnings=(*self._twin_warnings(), *output.warnings))
+
+    def check(self) -> StageOutput:
+        return check(self.setup)
 
     @cached_property
-    def data(self) -> tuple[Observations, str] | None:
-        return read_data(self.context) if self.spec.data else None
+    def first_design(self) -> DesignResult:
+        """The design before any fit."""
+        return choose_design(self.setup, self.setup.start)
 
-    @cached_property
+    @property
     def readings(self) -> Readings:
         """Where the data were taken, or where a twin is observed."""
-        if self.data:
-            return self.data[0].readings
-        if self.context.truth is None:
+        if self.setup.observations:
+            return self.setup.observations.readings
+        if self.setup.truth is None:
             raise bad_input("data", "there is nothing to fit", "Add `data`, or `truth` for a twin experiment.")
-        return self.chosen
-
-    @cached_property
-    def chosen(self) -> Readings:
-        """The design before any fit. It is judged only if `place` is asked for."""
-        return self._first_design.readings if "_first_design" in vars(self) else choose_readings(self.context)
+        return self.first_design.readings
 
     def observations(self, repeat: int = 0) -> Observations:
         """The data, or one of a twin's noise draws."""
-        return self.data[0] if self.data else self._twin.draw(repeat)
+        setup = self.setup
+        return setup.observations or self._twin.draw(setup.random.generator("observations", repeat))
 
-    def estimate(self, repeat: int = 0) -> tuple[Estimate, list[Attempt]]:
-        return multistart(self.context, self._fitting, self.observations(repeat))
-
-    @cached_property
-    def fitted(self) -> tuple[Estimate, list[Attempt]]:
-        return self.estimate()
-
-    @cached_property
-    def linearized(self) -> Context:
-        """The experiment where `linearize` puts it; by default at the background, unless that fails."""
-        stranded = self.data and not self.spec.linearize and "failure" in self.trajectories.background.attrs
-        if self.spec.linearize != "analysis" and not stranded:
-            return self.context
-        estimate = self.fitted[0]
-        return self.context.moved(estimate.control, estimate.point.objective.prior, None)
+    def fit(self, repeat: int = 0) -> FitResult:
+        """The fit to the data, or to one of a twin's noise draws."""
+        fitter = self._fitter
+        return fitter.fit(self.observations(repeat), ParallelStarts(self.setup))
 
     @cached_property
-    def design(self) -> Placed:
-        """With data, the next observations: by default at the estimate, which is the best guess there is."""
-        if not self.data:
-            return self._first_design if self.linearized is self.context else place(self.linearized)
-        estimate = self.fitted[0]
-        control = None if self.spec.linearize in ("background", "truth") else estimate.control
-        base = self.context if control is None else self.linearized
-        moved = None if base.linearized_at == "analysis" else control
-        return place(base.moved(moved, estimate.point.objective.prior, estimate.observations))
-
-    def sensitivities(self) -> StageOutput:
-        return sensitivities(self.linearized, self.trajectories)
-
-    def place(self) -> StageOutput:
-        return self.design.output
-
-    def invert(self) -> StageOutput:
-        return invert(self.context, *self.fitted, self.trajectories)
-
-    def check(self) -> StageOutput:
-        return check(self.context, self.data)
+    def fitted(self) -> FitResult:
+        return self.fit()
 
     @cached_property
-    def _first_design(self) -> Placed:
-        return place(self.context)
+    def linearized(self) -> Linearized:
+        """The problem where `linearize` puts it. By default that is the background, unless the model fails there."""
+        warnings: tuple[str, ...] = ()
+        if self.setup.data and not self._spec.linearize:
+            warnings = self.trajectories.background_warnings()
+        if self._spec.linearize != "analysis" and not warnings:
+            return self.setup.start
+        estimate = self.fitted.estimate
+        problem = replace(self.setup.start.problem, control=estimate.control, prior=estimate.prior)
+        return Linearized(problem, "analysis", (*warnings, *self._twin_warnings()))
+
+    def _with_data_in_hand(self) -> Linearized:
+        """The problem after the fit. By default it is linearised at the estimate, the best guess that there is."""
+        estimate = self.fitted.estimate
+        start = self.setup.start
+        problem = replace(start.problem, prior=estimate.prior, data=estimate.observations)
+        if self._spec.linearize in ("background", "truth"):
+            return Linearized(problem, start.at)
+        return Linearized(replace(problem, control=estimate.control), "analysis")
+
+    def _twin_warnings(self) -> tuple[str, ...]:
+        """The warnings of the design that a twin's fit rests on."""
+        return () if self.setup.data else self.first_design.warnings
 
     @cached_property
     def _twin(self) -> Twin:
-        return Twin(self.context, self.readings)
+        setup = self.setup
+        readings = self.readings
+        assert setup.truth is not None
+        return Twin(setup.model.true_system(), setup.truth, setup.noise, readings)
 
     @cached_property
-    def _fitting(self) -> Fitting:
-        return Fitting(self.context, self.readings)
+    def _fitter(self) -> Fitter:
+        return make_fitter(self.setup, self.readings)

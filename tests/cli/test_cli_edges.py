@@ -95,14 +95,14 @@ def test_a_field_cannot_overwrite_one_of_our_arrays(fsm):
 
 def test_a_grid_beyond_the_free_memory_is_refused_before_it_is_built(fsm, monkeypatch):
     monkeypatch.setattr("fsmcli.machine.available_memory", lambda: 10**8)
-    monkeypatch.setattr("fsmcli.sensitivity.forward_model.Symbols", pytest.fail)
+    monkeypatch.setattr("fsmcli.model.build.Symbols", pytest.fail)
     outcome = fsm("run", write(heat()))
     assert outcome.code == 2
     assert "0.1 GB are free. Use fewer points." in outcome.err
 
 
 def test_runs_too_large_to_keep_are_refused_before_the_model_is_built(fsm, monkeypatch):
-    monkeypatch.setattr("fsmcli.stages.context.Dynamics", pytest.fail)
+    monkeypatch.setattr("fsmcli.stages.setup.build_model", pytest.fail)
     outcome = fsm("run", write(heat(), time={"end": 1, "step": 1e-7}))
     assert outcome.code == 2
     assert "4,000,000 values at 10,000,001 times" in outcome.err

@@ -28,8 +28,9 @@ PLUME = pde(
 
 def errors(config, times, draws):
     pipeline = Experiment(CONFIGS / config, [f"place={{times: {times}}}"])._pipeline
-    truth, fits = pipeline.context.truth, [pipeline.estimate(repeat)[0] for repeat in range(draws)]
-    assert all(each.fit.converged for each in fits)
+    truth = pipeline.setup.truth
+    fits = [pipeline.fit(repeat).estimate for repeat in range(draws)]
+    assert all(each.converged for each in fits)
     return [np.linalg.norm(each.control - truth) / np.linalg.norm(truth) for each in fits]
 
 
@@ -78,9 +79,10 @@ def test_modes_are_the_eigenvectors_of_the_boundarys_second_difference(sides):
 
 def test_posterior_of_a_linear_model_equals_the_kalman_formula():
     experiment = Experiment(PLUME)
-    result, coordinates = experiment.invert(), experiment._pipeline.context.coordinates
-    rows = linearized(PLUME, [0.1, 0.2])[1].reshape(-1, coordinates.controls.size)
-    root = coordinates.apply(result["invert/estimate"], np.eye(rows.shape[1]))
+    result = experiment.invert()
+    transform = experiment._setup.prior
+    rows = linearized(PLUME, [0.1, 0.2])[1].reshape(-1, transform.controls.size)
+    root = transform.apply(result["invert/estimate"], np.eye(rows.shape[1]))
     prior = root @ root.T
     gain = np.linalg.solve(rows @ prior @ rows.T + 0.02**2 * np.eye(len(rows)), rows @ prior).T
     assert np.sqrt(np.diag(prior).mean()) == pytest.approx(0.5)

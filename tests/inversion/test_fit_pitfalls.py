@@ -9,11 +9,11 @@ from scipy.special import lambertw
 from scipy.stats import kstest, truncnorm
 
 from fsmcli import Experiment
-from fsmcli.inversion.starts import draw_start
+from fsmcli.probability.draws import draw_start
 from fsmcli.solvers.adaptive.cvodes import Cvodes
 from fsmcli.solvers.adaptive.integrator import STEP_LIMIT
 from fsmcli.spec.load import load
-from fsmcli.stages.context import Context
+from fsmcli.stages.setup import Setup
 
 COVARIANCE = np.array([[1, 0.9], [0.9, 1]])
 ENZYME = ode(
@@ -89,8 +89,9 @@ def test_a_truth_that_the_model_cannot_match_gets_a_warning(truth, unknowns, nam
 @pytest.mark.parametrize("sd", [1, 100])
 def test_starts_are_drawn_from_the_prior_cut_at_its_bounds(sd):
     unknowns = {"v": {"bounds": [0.5, 7], "prior": {"sd": sd}}}
-    coordinates, generator = Context(load(ENZYME | {"unknowns": unknowns})).prior, np.random.default_rng(0)
-    draws = [draw_start(coordinates, generator)[0] for _ in range(500)]
+    prior = Setup(load(ENZYME | {"unknowns": unknowns})).prior
+    generator = np.random.default_rng(0)
+    draws = [draw_start(prior, generator)[0] for _ in range(500)]
     assert kstest(draws, truncnorm(-0.5 / sd, 6 / sd, 1, sd).cdf).pvalue > 0.01
 
 

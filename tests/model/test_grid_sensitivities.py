@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from models import linearized, pde, view_of
+from models import linearized, model_of, pde
 from numpy.testing import assert_allclose
 
 from fsmcli import InputError
@@ -37,9 +37,9 @@ def test_heat_equation_is_second_order_with_each_boundary(boundary, initial, sha
 @pytest.mark.parametrize(("boundary", "initial", "shape", "wavenumber"), MODES)
 def test_sensitivity_to_the_initial_field_damps_each_mode_at_its_own_rate(boundary, initial, shape, wavenumber):
     points = 60 + (boundary != "periodic")
-    view = view_of(pde({"u": "dxx(u)"}, {"u": boundary}, {"u": initial}, {}, ["u"], 0.05, points))
-    mode = view.controls.background
-    moved = view.select(view.outputs.at([0.05])).linearize(mode).matrix() @ mode
+    model = model_of(pde({"u": "dxx(u)"}, {"u": boundary}, {"u": initial}, {}, ["u"], 0.05, points))
+    mode = model.controls.background
+    moved = model.select(model.outputs.at([0.05])).linearize(mode).matrix() @ mode
     rate = (120 * np.sin(wavenumber / 120)) ** 2
     assert_allclose(moved, shape(wavenumber * np.arange(points) / 60) * np.exp(-0.05 * rate), atol=1e-6)
 
@@ -49,7 +49,7 @@ def test_boundaries_that_depend_on_time_and_parameters_in_2d():
     sides = {"left": {"dirichlet": exact}, "right": {"neumann": "2 * a"}, "bottom": FLAT, "top": {"dirichlet": exact}}
     spec = pde({"u": "laplacian(u)"}, {"u": sides}, {"u": exact}, {"a": 3}, ["a"], 0.1, (9, 7))
     values, slopes = linearized(spec, [0.1])
-    x, y = view_of(spec).outputs.point.T
+    x, y = model_of(spec).outputs.point.T
     assert_allclose(values[0], 3 * (x**2 + y**2 + 0.4), rtol=1e-6)
     assert_allclose(slopes[0, :, 0], x**2 + y**2 + 0.4, rtol=1e-6)
 
@@ -114,14 +114,14 @@ def test_a_fine_grid_with_few_unknowns_takes_implicit_steps():
     spec = pde(
         {"u": "nu * laplacian(u)"}, {"u": ZERO}, {"u": "sin(pi * x) * sin(pi * y)"}, {"nu": 1}, ["nu"], 0.2, (41, 41)
     )
-    assert "BDF" in view_of(spec).machinery.integrator.description
+    assert "BDF" in model_of(spec).description
     rate = 2 * (80 * np.sin(np.pi / 80)) ** 2
     assert linearized(spec, [0.2])[1].min() == pytest.approx(-0.2 * rate * np.exp(-0.2 * rate), rel=1e-6)
 
 
 def test_a_derivative_needs_a_boundary():
     with pytest.raises(InputError, match=r"model.boundary.u: a derivative needs 'u' beyond the left side"):
-        view_of(pde({"u": "a * dxx(u)"}, {}, {"u": "x"}, {"a": 1}, ["a"], 1, 9))
+        model_of(pde({"u": "a * dxx(u)"}, {}, {"u": "x"}, {"a": 1}, ["a"], 1, 9))
 
 
 @pytest.mark.parametrize("boundary", [ZERO, FLAT, "periodic"])

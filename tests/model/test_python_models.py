@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from models import linearized, view_of
+from models import linearized, model_of
 from numpy.testing import assert_allclose
 
 from fsmcli import Experiment, InputError
@@ -95,7 +95,7 @@ def test_a_traced_pulse_is_found(spec_of):
 
 def test_a_vector_state(spec_of):
     spec = spec_of("return p.k * (np.roll(x, 1) - x)", initial={"x": [1, 0, 0]})
-    assert view_of(spec).controls.labels == ("x[0]", "x[1]", "x[2]", "k")
+    assert model_of(spec).controls.labels == ("x[0]", "x[1]", "x[2]", "k")
     assert_allclose(linearized(spec, [1.0])[1][0].sum(axis=0), [1, 1, 1, 0], atol=1e-9)
 
 

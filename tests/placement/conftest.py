@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 from fsmcli.cli import main
-from fsmcli.stages.place import assess, planner
+from fsmcli.placement import design_problem
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 
@@ -13,8 +13,8 @@ CONFIGS = Path(__file__).parents[2] / "configs"
 def fsm_place(tmp_path, monkeypatch, capfd):
     """Run `fsm place` on an example with some keys set. Returns the summary, or the refusal's text."""
     monkeypatch.chdir(tmp_path)
-    for module in (planner, assess):  # These problems are small, and a short search solves them.
-        monkeypatch.setattr(module, "EFFORT", module.EFFORT / 10)
+    # These problems are small, and a short search solves them.
+    monkeypatch.setattr(design_problem, "EFFORT", design_problem.EFFORT / 10)
 
     def run(example, settings=None, refused=False, **place):
         settings = (settings or {}) | ({"place": place} if place else {})

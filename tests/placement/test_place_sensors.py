@@ -6,7 +6,7 @@ import h5py
 import numpy as np
 import pytest
 
-from fsmcli.stages.place import lens
+from fsmcli.placement import reduced_jacobian
 
 SMALL = {"model.grid.x.points": 12, "model.grid.y.points": 12, "model.parameters.nu": 0.04}
 
@@ -33,7 +33,7 @@ def test_stations_keep_out_of_the_lake_and_apart(fsm_place, method):
 def test_a_truncated_basis_agrees_with_the_full_one(fsm_place, monkeypatch):
     settings = SMALL | {"place.count": 4, "place.target": "u"}
     full = fsm_place("leak_detection", settings)
-    monkeypatch.setattr(lens, "_FULL_BASIS", 50)
+    monkeypatch.setattr(reduced_jacobian, "_FULL_BASIS", 50)
     truncated = fsm_place("leak_detection", settings)
     assert truncated["target_variance"] == pytest.approx(full["target_variance"], rel=0.01)
     assert truncated["efficiency"] is None

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from models import CONFIGS, linearized, ode, pde, view_of
+from models import CONFIGS, linearized, model_of, ode, pde
 from numpy.testing import assert_allclose
 
 from fsmcli import Experiment, machine
@@ -48,8 +48,8 @@ def test_check_names_a_step_that_is_too_coarse():
 )
 @pytest.mark.parametrize("columns", [1, 19])
 def test_backward_sweep_is_the_transpose_and_tangents_are_derivatives(solver, tolerance, columns):
-    view = view_of(REACTION, f"solver={solver}")
-    predictor, control = view.select(view.outputs.at(TIMES)), view.controls.background
+    model = model_of(REACTION, f"solver={solver}")
+    predictor, control = model.select(model.outputs.at(TIMES)), model.controls.background
     found, generator = predictor.linearize(control), np.random.default_rng(1)
     directions = control[:, None] * generator.normal(size=(len(control), columns))
     image = found.apply(directions)
@@ -57,7 +57,9 @@ def test_backward_sweep_is_the_transpose_and_tangents_are_derivatives(solver, to
     assert_allclose(found.transpose(weights).T @ directions, weights.T @ image, atol=tolerance * np.linalg.norm(image))
     step = 1e-4 * directions[:, 0]
     assert_allclose(
-        (predictor.predict(control + step) - predictor.predict(control - step)) / 2e-4, image[:, 0], atol=1e-3
+        (predictor.predict(control + step).values - predictor.predict(control - step).values) / 2e-4,
+        image[:, 0],
+        atol=1e-3,
     )
 
 
@@ -68,8 +70,8 @@ def test_the_kernel_agrees_with_cvodes():
 
 def test_checkpoints_and_threads_change_nothing(monkeypatch):
     def both_ways():
-        view = view_of(REACTION, "solver={method: ssprk3, step: 0.004}")
-        found = view.select(view.outputs.at(TIMES)).linearize(view.controls.background)
+        model = model_of(REACTION, "solver={method: ssprk3, step: 0.004}")
+        found = model.select(model.outputs.at(TIMES)).linearize(model.controls.background)
         return found.matrix(), found.transpose(found.matrix())
 
     kept = both_ways()
@@ -82,7 +84,7 @@ def test_checkpoints_and_threads_change_nothing(monkeypatch):
 
 def test_stiff_adjoint_with_switches():
     equations = {"A": "where(t < 1, r, 0) - k * A", "B": "k * A - c * B**2"}
-    view = view_of(ode(equations, {"A": "r / k", "B": 1}, {"r": 2, "k": 1e5, "c": 0.5}, ["r", "k", "c", "B"], 3))
-    found = view.select(view.outputs.at([0.5, 1.0, 3.0])).linearize(view.controls.background)
-    scale = view.controls.background[:, None]
+    model = model_of(ode(equations, {"A": "r / k", "B": 1}, {"r": 2, "k": 1e5, "c": 0.5}, ["r", "k", "c", "B"], 3))
+    found = model.select(model.outputs.at([0.5, 1.0, 3.0])).linearize(model.controls.background)
+    scale = model.controls.background[:, None]
     assert_allclose(scale * found.transpose(np.eye(6)), scale * found.matrix().T, atol=1e-6)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytest
-from models import ode, view_of
+from models import model_of, ode
 from numpy.testing import assert_allclose
 
 from fsmcli import InputError
@@ -64,8 +64,8 @@ def build(model, solver, folder=None):
     elif model == "python":
         (folder / "rates.py").write_text(UNTRACEABLE)
         spec["model"] |= {"equations": None, "python": f"{folder / 'rates.py'}:rates"}
-    view = view_of(spec, f"solver={solver}")
-    return view.machinery.integrator, view.dynamics.starts.guess
+    forward = model_of(spec, f"solver={solver}")
+    return forward.integrator, forward.symbolic.initial.guess
 
 
 @pytest.fixture(scope="module", params=CASES)

@@ -4,7 +4,7 @@ import re
 import sys
 
 import pytest
-from models import ode, pde, view_of
+from models import model_of, ode, pde
 
 from fsmcli import Experiment, InputError
 from fsmcli.solvers.adaptive.cvodes import _quietly
@@ -65,13 +65,13 @@ def test_euler_is_unstable_for_a_wave_inside_the_courant_limit():
 @pytest.mark.parametrize("solver", ["{method: rk4, step: 0.05}", "{method: euler, step: 0.005}"])
 def test_chaos_is_not_instability(solver, end):
     equations = {"x": "10 * (y - x)", "y": "x * (r - z) - y", "z": "x * y - 8 / 3 * z"}
-    view = view_of(ode(equations, {"x": 1, "y": 2, "z": 20}, {"r": 28}, ["r"], end), f"solver={solver}")
-    assert "step 0.0" in view.machinery.integrator.description
+    model = model_of(ode(equations, {"x": 1, "y": 2, "z": 20}, {"r": 28}, ["r"], end), f"solver={solver}")
+    assert "step 0.0" in model.description
 
 
 def test_growth_is_not_instability():
-    view = view_of(ode({"x": "k * x"}, {"x": 1}, {"k": 1.2}, ["k"], 20, solver={"method": "euler", "step": 1}))
-    assert view.select(view.outputs.at([20.0])).predict(view.controls.background) == pytest.approx(2.2**20)
+    model = model_of(ode({"x": "k * x"}, {"x": 1}, {"k": 1.2}, ["k"], 20, solver={"method": "euler", "step": 1}))
+    assert model.select(model.outputs.at([20.0])).predict(model.controls.background).values == pytest.approx(2.2**20)
 
 
 def test_too_many_steps_are_refused():

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from models import linearized, ode, view_of, write_table
+from models import linearized, model_of, ode, write_table
 from numpy.testing import assert_allclose
 from scipy.linalg import expm
 
@@ -55,7 +55,7 @@ def test_a_chosen_step_is_accurate(method):
 
 def test_stiff_system_matches_the_matrix_exponential():
     spec = ode({"A": "-k1 * A", "B": "k1 * A - k2 * B"}, {"A": 1, "B": 0}, {"k1": 1e6, "k2": 1}, ["A", "k1", "k2"], 5)
-    assert "BDF" in view_of(spec).machinery.integrator.description
+    assert "BDF" in model_of(spec).description
     times = [1e-6, 1e-3, 1.0, 5.0]
     matrix = np.array([[-1e6, 0], [1e6, -1]])
     for time, slopes in zip(times, linearized(spec, times)[1], strict=True):
@@ -159,8 +159,8 @@ def test_extrapolation_agrees_with_cvodes_and_with_its_own_machine_code(monkeypa
     interpreted = linearized(spec, TIMES)[1]
     assert_allclose(interpreted, linearized(spec, TIMES, "solver={method: cvodes}")[1], atol=1e-8)
     monkeypatch.setattr(native, "CALLS_BEFORE_COMPILING", 1)
-    view = view_of(spec)
-    predictor = view.select(view.outputs.at(TIMES))
-    runs = [predictor.linearize(view.controls.background).matrix() for _ in range(2)]
-    assert "ExecutionEngine" in repr(view.machinery.integrator.methods.extrapolation._step_function(2)._owner)
+    model = model_of(spec)
+    predictor = model.select(model.outputs.at(TIMES))
+    runs = [predictor.linearize(model.controls.background).matrix() for _ in range(2)]
+    assert "ExecutionEngine" in repr(model.integrator.methods.extrapolation._step_function(2)._owner)
     assert np.array_equal(runs[1], interpreted.reshape(runs[1].shape))

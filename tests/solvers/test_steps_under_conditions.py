@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
-from models import ode, view_of, write_table
+from models import model_of, ode, write_table
 
 from fsmcli.errors import NumericalError
+from fsmcli.interfaces import Condition
 
 
 @pytest.fixture
@@ -16,12 +17,11 @@ def spec(tmp_path):
 
 
 def test_a_chosen_step_is_accurate_in_the_fastest_run(spec):
-    view = view_of(spec, "solver={method: rk4}")
-    readings = view.outputs.at([1.0])
-    readings.conditions[:] = 40
-    assert view.select(readings).predict(view.controls.background) == pytest.approx(np.cos(40), abs=2e-6)
+    model = model_of(spec, "solver={method: rk4}")
+    readings = model.outputs.under(model.conditions.index(Condition("w = 40", {"w": 40}))).at([1.0])
+    assert model.select(readings).predict(model.controls.background).values == pytest.approx(np.cos(40), abs=2e-6)
 
 
 def test_a_given_step_is_stable_in_the_fastest_run(spec):
     with pytest.raises(NumericalError, match="unstable"):
-        view_of(spec, "solver={step: 0.1}")
+        model_of(spec, "solver={step: 0.1}")

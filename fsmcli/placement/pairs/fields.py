@@ -8,12 +8,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from fsmcli.hints import Bools, Floats, Ints
+from fsmcli.linear.mode_basis import ModeBasis
 from fsmcli.linear.rank import (
     eigenvalues_above_round_off,
     null_space_tolerance,
+    rank_tolerance,
     significant_eigenvalues,
     significant_posterior_eigenvalues,
 )
+from fsmcli.placement.pairs.sensitivities import WeightedSensitivities
+from fsmcli.problem import InverseProblem
 
 # The measured time of one pair: a fixed part, an eigendecomposition, and the products with a metric.
 _OVERHEAD_SECONDS = 2e-4
@@ -37,6 +41,33 @@ class BasisSummary:
     """The mean prior variance at those nodes of the modes that B leaves out."""
     complete: bool
     """Whether B spans every control."""
+
+    @classmethod
+    def of(cls, basis: ModeBasis, problem: InverseProblem) -> "BasisSummary":
+        controls = problem.controls
+        prior = problem.prior
+        matrix = basis.matrix()
+        averaged = controls.in_field & prior.has_prior
+        if not averaged.any():
+            averaged = controls.in_field
+        at_nodes = matrix[averaged]
+        field_metric = at_nodes.T @ at_nodes / max(1, len(at_nodes))
+
+        omitted_variance = 0.0
+        if not basis.is_complete:
+            prior_variance = prior.prior_variance(problem.control)[averaged].mean()
+            omitted_variance = np.nan
+            if np.isfinite(prior_variance):
+                omitted_variance = max(0.0, prior_variance - np.trace(field_metric))
+
+        index = basis.control_index
+        in_field = controls.in_field[index]
+        first_of_unknown = controls.spread([unknown.span.start for unknown in controls.unknowns])[index]
+        _, scale_group = np.unique(np.where(in_field, first_of_unknown, index), return_inverse=True)
+        metric = matrix.T @ matrix
+        return cls(
+            scale_group, prior.has_prior[index], in_field, metric, field_metric, omitted_variance, basis.is_complete
+        )
 
 
 @dataclass(frozen=True)
@@ -70,6 +101,30 @@ class FieldPairs:
     """The rank tolerance."""
     truncate: float | None
     """The ratio of singular values at which the fit would truncate, if the user gave one."""
+
+    @classmethod
+    def of(cls, sensitivities: WeightedSensitivities, basis: ModeBasis, truncate: float | None) -> "FieldPairs":
+        """This runs the tangent model once for each variable of the `basis`."""
+        problem = sensitivities.problem
+        times, outputs = sensitivities.usable.shape
+        shape = (times, min(outputs, basis.size), basis.size)
+        weighted = np.empty(shape)
+        precision_weighted = np.empty(shape)
+        for rows, values in sensitivities.along(basis.directions):
+            weighted[rows] = _compress(values)
+            precision_weighted[rows] = _compress(sensitivities.whiten_transpose(rows, values))
+        precision_weighted *= basis.prior_sd
+
+        summary = BasisSummary.of(basis, problem)
+        whitened = weighted
+        if summary.has_prior.any():
+            whitened = weighted * basis.prior_sd
+        if basis.is_complete and problem.prior.smooth:
+            # A prior's modes are not quite orthonormal, and G is that of the nodes.
+            weighted = weighted @ np.linalg.inv(basis.directions)
+        least_scale = sensitivities.least_scale[:, basis.control_index]
+        tolerance = rank_tolerance(problem.model.accuracy, squared=True)
+        return cls(weighted, whitened, precision_weighted, least_scale, summary, tolerance, truncate)
 
     @property
     def seconds_per_pair(self) -> float:
@@ -153,6 +208,14 @@ def field_pair_seconds(outputs: int, size: int) -> float:
     """A rough estimate of the time that `FieldPairs` takes for one pair, with `size` variables."""
     side = min(2 * outputs, size)
     return _OVERHEAD_SECONDS + _EIGENSOLVER_SECONDS * side**3 + _PRODUCT_SECONDS * side * size**2
+
+
+def _compress(matrices: Floats) -> Floats:
+    """Matrices with the same AᵀA as these, (times, rows, k), and no more rows than columns."""
+    _, rows, columns = matrices.shape
+    if rows > columns:
+        return np.asarray(np.linalg.qr(matrices, "r"))
+    return matrices
 
 
 def _is_wide(matrix: Floats) -> bool:

@@ -19,6 +19,8 @@ _TILE_SECONDS = 0.2
 _TILE_VALUES = 2**19
 # Even a small grid is cut up, so that every shard has a part.
 _MIN_TILES = 16
+# About what one value takes to go through the journal.
+_SECONDS_TO_STORE = 2e-8
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,11 @@ class Grid:
     def mirrored(self) -> bool:
         """Whether only t2 ≥ t1 is computed. That saves time only for fields, where one pair is expensive."""
         return isinstance(self.pairs, FieldPairs) and np.array_equal(self.first, self.second)
+
+    @property
+    def worth_keeping(self) -> bool:
+        """Whether a tile takes longer to compute again than to write and read."""
+        return self.pairs.seconds_per_pair > _SECONDS_TO_STORE * self.values_per_pair
 
     @cached_property
     def tiles(self) -> list[Tile]:

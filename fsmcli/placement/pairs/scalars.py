@@ -8,8 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from fsmcli.hints import Floats, Ints
-from fsmcli.interfaces import Weights
-from fsmcli.linear.rank import has_full_rank
+from fsmcli.linear.rank import has_full_rank, rank_tolerance
+from fsmcli.placement.pairs.sensitivities import WeightedSensitivities
+from fsmcli.probability.weights import Weights
 
 # Values in one working array: the several that are in use then stay in the processor's cache.
 _BATCH_VALUES = 2**15
@@ -42,6 +43,22 @@ class ScalarPairs:
     """The rank tolerance."""
     norm_only: bool
     """Whether to return the Frobenius norm of ∂c/∂z in place of the matrix."""
+
+    @classmethod
+    def of(cls, sensitivities: WeightedSensitivities, *, norm_only: bool) -> "ScalarPairs":
+        """This runs the tangent model once for each control."""
+        problem = sensitivities.problem
+        pieces = sensitivities.along(np.eye(problem.controls.size))
+        weighted = np.concatenate([values for _, values in pieces])
+        return cls(
+            weighted_sensitivities=np.ascontiguousarray(weighted.T),
+            inverse_sd=np.ascontiguousarray(sensitivities.inverse_sd.T),
+            correlation=sensitivities.correlation,
+            least_scale=np.ascontiguousarray(sensitivities.least_scale.T),
+            prior_sd=np.sqrt(problem.prior.prior_variance(problem.control)),
+            tolerance=rank_tolerance(problem.model.accuracy),
+            norm_only=norm_only,
+        )
 
     @property
     def seconds_per_pair(self) -> float:

@@ -1,108 +1,93 @@
-"""The place stage: choose observations, and say how good they are."""
+"""The place stage: from a spec to a design, and from the design to a result."""
 
-from dataclasses import dataclass
-from functools import cache
+from dataclasses import replace
+from functools import partial
 
-import numpy as np
-
-from fsmcli.errors import InputError, bad_input
-from fsmcli.hints import Floats
+from fsmcli.hints import Bools, Floats
 from fsmcli.interfaces import Readings
-from fsmcli.placement.constraints import Design
-from fsmcli.placement.counts import fewest_that_suffice
+from fsmcli.placement.candidates import CandidateSet, DesignRegion
+from fsmcli.placement.design import DesignResult, design
+from fsmcli.placement.options import DesignOptions, Robustness, TargetFunction
 from fsmcli.results.tree import StageOutput
-from fsmcli.spec.schema.place import Place
-from fsmcli.stages.context import Context
-from fsmcli.stages.place.assess import assess
-from fsmcli.stages.place.menu import CandidateSet
-from fsmcli.stages.place.noise import warn_of_faint_readings, without_noiseless
-from fsmcli.stages.place.planner import Planner
-from fsmcli.stages.place.refine import refine_design
-from fsmcli.stages.place.report import Report
+from fsmcli.spec.schema.place import MOST_OBSERVATIONS, Place
+from fsmcli.stages.place.report import design_group, design_summary
 from fsmcli.stages.place.request import check_request
-
-# Where no design on the grid is precise enough, refined ones are tried up to this count.
-_MOST_REFINED = 16
+from fsmcli.stages.setup import Linearized, Setup
 
 
-@dataclass(frozen=True)
-class Placed:
-    readings: Readings
-    output: StageOutput
+def choose_design(setup: Setup, linearized: Linearized, request: Place | None = None) -> DesignResult:
+    """Choose the observations that the `request` asks for, by default the spec's; with data, the next ones."""
+    request = request or setup.spec.place or Place()
+    request_warnings = check_request(setup, request)
+    problem = linearized.problem
+    candidates = CandidateSet.of(problem.model, _region(setup, request, problem.control))
+    result = design(problem, candidates, _options(setup, request, problem.control))
+    return replace(result, warnings=(*request_warnings, *result.warnings))
 
 
-def place(context: Context) -> Placed:
-    """Choose the observations that the spec asks for; with data, the next ones."""
-    planner, design = _choose(context)
-    readings = _in_time_order(planner.menu.readings(design))
-    return Placed(readings, Report(planner, design, readings, assess(planner, design)).output())
+def place(setup: Setup, linearized: Linearized, result: DesignResult) -> StageOutput:
+    """Assess a design, and write it as a result."""
+    request = setup.spec.place or Place()
+    summary = design_summary(request, result, linearized.at)
+    group = design_group(request, result, summary)
+    warnings = dict.fromkeys([*linearized.warnings, *result.warnings, *result.assessment.warnings])
+    return StageOutput({"place": group}, summary, warnings=tuple(warnings))
 
 
-def choose_readings(context: Context) -> Readings:
-    """The readings of `place`, without the work of judging them."""
-    planner, design = _choose(context)
-    return _in_time_order(planner.menu.readings(design))
+def _region(setup: Setup, request: Place, control: Floats) -> DesignRegion:
+    def is_excluded(readings: Readings) -> Bools:
+        assert request.exclude is not None
+        return setup.evaluate("place.exclude", request.exclude, readings, control).astype(bool)
+
+    def cost(readings: Readings) -> Floats:
+        assert request.cost is not None
+        return setup.evaluate("place.cost", request.cost, readings, control)
+
+    return DesignRegion(
+        grid=setup.times,
+        step=setup.spec.time.step,
+        choose=request.choose,
+        times=request.times,
+        window=request.window,
+        exclude=None if request.exclude is None else is_excluded,
+        cost=None if request.cost is None else cost,
+        budget=request.budget,
+        time_gap=request.min_spacing.time or 0.0,
+        space_gap=request.min_spacing.space or 0.0,
+        replicates=request.replicates,
+    )
 
 
-def _choose(context: Context) -> tuple[Planner, Design]:
-    options = context.spec.place or Place()
-    check_request(context, options)
-    choose = _fewest_refined if options.refine and options.precision and not options.is_fixed else _design
-    planner, design = choose(context, options)
-    warn_of_faint_readings(planner.menu, design)
-    return planner, design
+def _options(setup: Setup, request: Place, control: Floats) -> DesignOptions:
+    robust = None
+    if request.robust is not None:
+        robust = Robustness(request.robust.criterion, request.robust.draws)
+    return DesignOptions(
+        method=request.method,
+        count=request.count,
+        target=_target(setup, request),
+        precision=request.precision or {},
+        robust=robust,
+        refine=request.refine,
+        max_count=MOST_OBSERVATIONS,
+        invariant=partial(_invariant, setup, control),
+        random=setup.random,
+        progress=setup.progress,
+    )
 
 
-def _fewest_refined(context: Context, options: Place) -> tuple[Planner, Design]:
-    """Times off the grid may reach `place.precision` with fewer observations, or where none on it do."""
-
-    @cache
-    def with_count(count: int) -> tuple[Planner, Design]:
-        return _design(context, options.model_copy(update={"count": count}))
-
-    def reaches(count: int) -> bool | None:
-        try:
-            planner, design = with_count(count)
-        except InputError:
-            return None
-        return planner.is_precise(design)
-
-    on_grid = _planner(context, options)
-    if on_grid.fewest != 0:
-        most = 2 * on_grid.fewest if on_grid.fewest else _MOST_REFINED
-        on_grid.fewest = fewest_that_suffice(reaches, most) or on_grid.fewest
-    planner, design = with_count(on_grid.count or 1)
-    planner.fewest = on_grid.fewest
-    return planner, design
+def _target(setup: Setup, request: Place) -> tuple[str, ...] | TargetFunction | None:
+    """The names of some unknowns, if that is all that the target holds; else the function that evaluates it."""
+    target = request.target
+    if target is None:
+        return None
+    controls = setup.controls
+    names = {unknown.name for unknown in controls.unknowns}
+    names.update(controls.by_name(controls.background))
+    if isinstance(target, tuple) and names.issuperset(target):
+        return target
+    return setup.target
 
 
-def _design(context: Context, options: Place) -> tuple[Planner, Design]:
-    planner = _planner(context, options)
-    design = planner.choose()
-    while planner.is_light:
-        # The noise of so many candidates is not looked at in advance, but only where they are chosen.
-        menu = without_noiseless(planner.menu, planner.menu.cells_of(design))
-        if menu is planner.menu:
-            break
-        planner = Planner(menu)
-        design = planner.choose()
-    if options.refine and (moved := refine_design(planner, design)):
-        members, times = moved
-        like = planner.menu.heads.take(np.array(members))
-        finer = _planner(context, options, times)
-        refined = finer.menu.find(times, like)
-        # The criterion may gain at the expense of the one unknown whose precision is asked for.
-        if not options.precision or finer.is_precise(refined) or not planner.is_precise(design):
-            planner, design = finer, refined
-    if key := planner.menu.constraints.violation(design):
-        raise bad_input(f"place.{key}", "the design in place.times breaks this limit", "Change either.")
-    return planner, design
-
-
-def _planner(context: Context, options: Place, extra_times: Floats | None = None) -> Planner:
-    planner = Planner(CandidateSet.of(context, options, extra_times))
-    return planner if planner.is_light else Planner(without_noiseless(planner.menu, planner.menu.cells))
-
-
-def _in_time_order(readings: Readings) -> Readings:
-    return readings.take(np.argsort(readings.time, kind="stable"))
+def _invariant(setup: Setup, control: Floats) -> Floats:
+    return setup.invariants(control).power

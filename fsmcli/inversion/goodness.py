@@ -1,0 +1,42 @@
+"""Goodness of fit: Pearson's χ² test where the noise is stated, and the share of the variance that is explained."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fsmcli.inversion.objective import Point
+
+# The χ² test needs this many degrees of freedom.
+_LEAST_FREEDOM = 0.5
+
+
+@dataclass(frozen=True)
+class Goodness:
+    """A figure that does not apply is None. Without a stated noise there is no test, and the residuals give an sd."""
+
+    reduced_chi2: float | None
+    p_value: float | None
+    noise_sd: float | None
+    r_squared: float | None
+
+
+def goodness_of_fit(point: Point, freedom: float, *, noise_known: bool) -> Goodness:
+    data = point.objective.data
+    estimated = data.likelihood.estimated
+    reduced_chi2 = p_value = noise_sd = r_squared = None
+    if estimated.any() and noise_known:
+        noise_sd = float(point.weights.sd[estimated][0])
+    if not estimated.any() and freedom >= _LEAST_FREEDOM:
+        from scipy.special import chdtrc
+
+        reduced_chi2 = point.chi2 / freedom
+        p_value = float(chdtrc(freedom, point.chi2))
+    if total := data.total_sum_of_squares(point.weights):
+        r_squared = 1 - point.chi2 / total
+    return Goodness(reduced_chi2, p_value, noise_sd, r_squared)
+
+
+def misfit_is_high(chi2: float, freedom: float) -> bool:
+    """Whether χ² is twice what the noise explains, and some five standard deviations above it."""
+    freedom = max(freedom, 1.0)
+    return bool(chi2 > max(2 * freedom, freedom + 5 * np.sqrt(2 * freedom) + 8))

@@ -1,0 +1,163 @@
+"""The search for the minimum of one cost: a direct descent, and further tries if that ends badly."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from fsmcli.errors import NumericalError
+from fsmcli.hints import Floats
+from fsmcli.inversion.descent import FIELD_TOLERANCE, SCALAR_TOLERANCE, Descent, descend
+from fsmcli.inversion.goodness import misfit_is_high
+from fsmcli.inversion.lbfgs import lbfgs
+from fsmcli.inversion.objective import Objective
+from fsmcli.inversion.options import FitOptions
+from fsmcli.inversion.subproblem import LocalModel, Newton, gauss_newton
+
+SAME_COST = 1e-6
+"""Costs that are this close, relatively, are of one minimum."""
+# With no stated noise, a fit that leaves this share of the data's variance is suspect.
+_UNEXPLAINED = 0.1
+# Beyond this many controls, further tries cost more than a user would expect to wait unasked.
+_MOST_RETRIED = 200
+# Sensitivities that grow as a power of the time stay below this factor from the first half of the data to the second.
+_GROWTH = 8.0
+# A growing window is tried first only if there are this many readings for each control.
+_READINGS_PER_CONTROL = 4
+_AUTO_WINDOWS = 12
+# The fit over a window only has to bring the next one within reach, so it is short, loose and careful.
+_WINDOW_ITERATIONS = 15
+_WINDOW_TOLERANCE = 1.0
+_WINDOW_RADIUS = 0.1
+# The first step of a further try, relative to the size of the start.
+_SMALL_RADIUS = 0.01
+# A guess that no reading responds to is most often a rate so fast that all is over before the first reading.
+_SHRINK = 0.01
+
+
+def minimise(objective: Objective, start: Floats, options: FitOptions, initial_radius: float = 1.0) -> Descent:
+    """One descent from v = `start`, by the method that the user chose."""
+    if options.method == "lbfgs":
+        return lbfgs(objective, start, options.max_iterations)
+    tolerance = FIELD_TOLERANCE if objective.controls.has_field else SCALAR_TOLERANCE
+    local_model: LocalModel = Newton if options.method == "newton" else gauss_newton
+    return descend(objective, start, local_model, tolerance, options.max_iterations, initial_radius)
+
+
+def search(objective: Objective, start: Floats, options: FitOptions) -> Descent:
+    """The first try that ends well. If none does, the best of them all and of one from a shifted start."""
+    if options.windows:
+        return _with_growing_window(objective, start, options, options.windows)
+    if objective.truncate or objective.quadratic or len(start) > _MOST_RETRIED:
+        return minimise(objective, start, options)
+
+    # A limit this low was set to stop early, and is not to be got around.
+    stops_early = options.max_iterations < _WINDOW_ITERATIONS
+    found: list[Descent] = []
+    failures = []
+    for attempt in _tries(objective, start, options):
+        try:
+            found.append(attempt())
+        except NumericalError as error:
+            failures.append(error)
+            continue
+        if stops_early or not _is_suspect(found[-1]):
+            return _best(found)
+    if not found:
+        raise failures[0]
+    shifted = _off_the_plateau(objective, start, found)
+    if shifted is not None:
+        with suppress(NumericalError):
+            found.append(minimise(objective, shifted, options))
+    return _best(found)
+
+
+def _tries(objective: Objective, start: Floats, options: FitOptions) -> list[Callable[[], Descent]]:
+    direct = partial(minimise, objective, start, options)
+    growing_window = partial(_with_growing_window, objective, start, options, _AUTO_WINDOWS)
+    tries: list[Callable[[], Descent]] = [direct, growing_window]
+    if len(objective.data.value) >= _READINGS_PER_CONTROL * len(start) and _errors_grow(objective, start):
+        tries = [growing_window, direct]
+    if options.method != "lbfgs":  # It has no trust region.
+        tries.append(partial(direct, _SMALL_RADIUS))
+    return tries
+
+
+def _with_growing_window(objective: Objective, start: Floats, options: FitOptions, windows: int) -> Descent:
+    """Quasi-static variational assimilation (Pires, Vautard and Talagrand, 1996).
+
+    The early data are fitted first, as over a short window even a chaotic model is nearly linear.
+    """
+    time = objective.data.readings.time
+    without_prior = np.count_nonzero(~objective.prior.has_prior)
+    first_share = min(0.5, 2 * without_prior / len(time) or 1 / windows)
+    shares = np.geomspace(first_share, 1, windows)[:-1]
+    for end in np.unique(np.quantile(time, shares, method="higher")):
+        rows = time <= end
+        if rows.all():
+            break
+        window = objective.on_rows(rows)
+        with suppress(NumericalError):
+            descent = descend(window, start, gauss_newton, _WINDOW_TOLERANCE, _WINDOW_ITERATIONS, _WINDOW_RADIUS)
+            start = descent.point.v
+    descent = minimise(objective, start, options)
+    if windows == 1:
+        return descent
+    return replace(descent, reason=f"{descent.reason}, after fits over shorter windows")
+
+
+def _errors_grow(objective: Objective, start: Floats) -> bool:
+    """Whether late readings are far more sensitive than early ones, as in a chaotic model."""
+    point = objective.attempt(start)
+    if point is None:
+        return True
+    time = objective.data.readings.time
+    late = time > np.median(time)
+    jacobian = point.jacobian
+    if not (jacobian.small and late.any()):
+        return False
+    sizes = np.linalg.norm(jacobian.matrix / jacobian.scale, axis=1)
+    return bool(sizes[late].max() > _GROWTH * sizes[~late].max())
+
+
+def _is_suspect(descent: Descent) -> bool:
+    """Whether a descent may have missed the best fit."""
+    if not descent.converged:
+        return True
+    point = descent.point
+    data = point.objective.data
+    count = len(data.value)
+    if point.information.undetermined and len(point.v) <= count:
+        return True
+    if data.likelihood.estimated.any():
+        return point.chi2 > _UNEXPLAINED * data.total_sum_of_squares(point.weights)
+    return misfit_is_high(point.chi2, count - point.information.fitted)
+
+
+def _best(found: list[Descent]) -> Descent:
+    """Of those with the least cost, the first that converged."""
+    least = min(descent.point.cost for descent in found)
+    ties = [descent for descent in found if descent.point.cost <= least * (1 + SAME_COST)]
+    return max(ties, key=lambda descent: descent.converged)
+
+
+def _off_the_plateau(objective: Objective, start: Floats, found: list[Descent]) -> Floats | None:
+    """A start off the saddle or plateau on which these descents lost sight of some scalars; None if they did not.
+
+    A guess of 0, as of both factors in a product, becomes a rate that takes the whole span of the data.
+    """
+    undetermined: list[str] = []
+    for descent in found:
+        information = descent.point.information
+        undetermined += information.undetermined
+    lost = np.isin(objective.controls.labels, undetermined)
+    if not lost.any():
+        return None
+    prior = objective.prior
+    lower, upper = prior.limits
+    guess = prior.from_whitened(start)
+    slow_rate = 1 / (np.ptp(objective.data.readings.time) or 1)
+    moved = np.where(guess == 0, np.where(upper > 0, slow_rate, -slow_rate), _SHRINK * guess)
+    return prior.to_whitened(np.clip(np.where(lost, moved, guess), lower, upper))

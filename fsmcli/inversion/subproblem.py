@@ -1,0 +1,156 @@
+"""The trust-region subproblem: quadratic models of the cost at a point, and the step that each takes."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from fsmcli.errors import NumericalError
+from fsmcli.hints import Floats
+from fsmcli.inversion.curvature import hessian
+from fsmcli.inversion.objective import Point
+from fsmcli.linear.spectrum import Spectrum
+
+# A step may be this much longer than the radius.
+_RADIUS_SLACK = 1.1
+_DAMPING_ITERATIONS = 100
+_CG_ITERATIONS = 200
+# Conjugate gradients stop when the decrease that is left is this share of the first.
+_CG_TOLERANCE = 1e-10
+# The least curvature of a Newton model, as a share of the least that Gauss–Newton sees.
+_LEAST_CURVATURE = 1e-3
+_TINY = 1e-300
+
+
+class GaussNewton:
+    """The model J + gᵀs + ½ sᵀP s, where P is the Fisher information with the priors' precision added.
+
+    Its steps s = −(P + λ D²)⁻¹ g, (p,), are those of Levenberg (1944) and Marquardt (1963). D is `scale`.
+    """
+
+    def __init__(self, point: Point, spectrum: Spectrum) -> None:
+        self.point = point
+        self.spectrum = spectrum
+        self.scale = spectrum.scale
+        scaled_gradient = np.where(spectrum.free, point.gradient, 0.0) / spectrum.scale
+        self._along = spectrum.vectors.T @ scaled_gradient
+        """The scaled gradient along each eigenvector."""
+        self._outside = spectrum.rest * max(0.0, float(scaled_gradient @ scaled_gradient - self._along @ self._along))
+        """The square of what is left of it, where only the priors give curvature."""
+        self.damping = 0.0
+        """λ of the latest step."""
+        self.decrement = float(self._along**2 @ (1 / spectrum.values) + self._outside) / 2
+        """The decrease that a full Gauss–Newton step promises."""
+
+    def step(self, radius: float) -> Floats:
+        """The minimiser with |D s| ≤ radius, to within a tenth of the radius."""
+        self.damping = self._damping(radius)
+        return self.solve(-self.point.gradient)
+
+    def solve(self, gradient: Floats) -> Floats:
+        """(P + λ D²)⁻¹ gradient."""
+        return self.spectrum.solve(gradient[:, None], self.damping)[:, 0]
+
+    def decrease(self, step: Floats) -> float:
+        """What the model promises for a step."""
+        spectrum = self.spectrum
+        scaled = step * self.scale
+        along = spectrum.vectors.T @ scaled
+        curvature = (spectrum.values - spectrum.rest) @ along**2 + spectrum.rest * (scaled @ scaled)
+        return float(-self.point.gradient @ step - curvature / 2)
+
+    def _damping(self, radius: float) -> float:
+        """Newton's method on the secular equation 1 / |D s(λ)| = 1 / radius (Moré and Sorensen, 1983).
+
+        The left side is concave, so the root is approached from below.
+        """
+        squares = np.append(self._along**2, self._outside)
+        values = np.append(self.spectrum.values, 1.0)
+        damping = 0.0
+        for _ in range(_DAMPING_ITERATIONS):
+            squared_parts = squares / (values + damping) ** 2
+            length = np.sqrt(squared_parts.sum())
+            if length <= _RADIUS_SLACK * radius:
+                break
+            damping += (length / radius - 1) * length**2 / np.sum(squared_parts / (values + damping))
+        return damping
+
+
+class Truncated(GaussNewton):
+    """The step of Ahmed et al. (2023): Gauss–Newton by a truncated SVD, shortened by a line search."""
+
+    def step(self, radius: float) -> Floats:
+        full = self.solve(-self.point.gradient)
+        length = max(float(np.linalg.norm(full * self.scale)), _TINY)
+        return full * min(1.0, radius / length)
+
+
+class MatrixFree(GaussNewton):
+    """Steps by conjugate gradients on tangent and adjoint runs, as in incremental 4D-Var (Courtier et al., 1994).
+
+    The low-rank factor of P is the preconditioner.
+    """
+
+    def solve(self, gradient: Floats) -> Floats:
+        residual = np.where(self.spectrum.free, gradient, 0.0)
+        step = np.zeros_like(gradient)
+        direction = super().solve(residual)
+        first_size = size = float(residual @ direction)
+        for _ in range(_CG_ITERATIONS):
+            if size <= _CG_TOLERANCE * first_size:
+                break
+            image = self._product(direction) + self.damping * self.scale**2 * direction
+            length = size / float(direction @ image)
+            step += length * direction
+            residual -= length * image
+            preconditioned = super().solve(residual)
+            previous_size = size
+            size = float(residual @ preconditioned)
+            direction = preconditioned + size / previous_size * direction
+        return step
+
+    def decrease(self, step: Floats) -> float:
+        return float(-self.point.gradient @ step - step @ self._product(step) / 2)
+
+    def _product(self, direction: Floats) -> Floats:
+        """P @ direction, over the free controls."""
+        jacobian = self.point.jacobian
+        image = jacobian.transpose(jacobian.apply(direction[:, None]))[:, 0] + jacobian.prior.masked(direction)
+        return np.where(self.spectrum.free, image, 0.0)
+
+
+class Newton(GaussNewton):
+    """Steps by the full Hessian. Its eigenvalues are replaced by their magnitudes, so that every step goes downhill."""
+
+    @cached_property
+    def _full(self) -> GaussNewton:
+        spectrum = self.spectrum
+        try:
+            matrix = hessian(self.point, spectrum, rough=True)
+        except NumericalError:  # The point is at the edge of the model's domain.
+            return GaussNewton(self.point, spectrum)
+        values, rotation = np.linalg.eigh((matrix + matrix.T) / 2)
+        values = np.maximum(np.abs(values), _LEAST_CURVATURE * spectrum.values[-1])
+        return GaussNewton(self.point, replace(spectrum, vectors=spectrum.vectors @ rotation, values=values))
+
+    def step(self, radius: float) -> Floats:
+        return self._full.step(radius)
+
+    def solve(self, gradient: Floats) -> Floats:
+        return self._full.solve(gradient)
+
+    def decrease(self, step: Floats) -> float:
+        return self._full.decrease(step)
+
+
+def gauss_newton(point: Point, spectrum: Spectrum) -> GaussNewton:
+    """The form of Gauss–Newton that suits this spectrum."""
+    if point.objective.truncate:
+        return Truncated(point, spectrum)
+    if spectrum.rest and spectrum.remainder is not None:
+        return MatrixFree(point, spectrum)
+    return GaussNewton(point, spectrum)
+
+
+LocalModel = Callable[[Point, Spectrum], GaussNewton]

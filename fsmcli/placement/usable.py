@@ -1,0 +1,84 @@
+"""Candidates whose noise vanishes with their value: those that cannot be used, and those that are doubtful."""
+
+import numpy as np
+
+from fsmcli.errors import Problem, bad_input
+from fsmcli.hints import Ints
+from fsmcli.interfaces import Channel
+from fsmcli.placement.candidates import CandidateSet
+from fsmcli.placement.constraints import Design
+from fsmcli.problem import InverseProblem, share_of_peak
+
+# Few instruments keep their relative precision down to this share of the peak.
+_FAINT = 1e-6
+
+
+def usable_candidates(
+    problem: InverseProblem, candidates: CandidateSet, cells: Ints, warnings: list[str]
+) -> CandidateSet:
+    """Leave out those of `cells` that could not be read, with a warning. If there are none, return `candidates`.
+
+    It is an error if that leaves nothing at all, or nothing at a time that the user gave.
+    """
+    if not problem.noise.can_vanish.any():
+        return candidates
+    model = problem.model
+    readings = candidates.readings_in(cells)
+    prediction = model.select(readings).predict(problem.control)
+    is_unusable = ~problem.planned_weights(readings, prediction).usable
+    if not is_unusable.any():
+        return candidates
+
+    remaining = candidates.without(cells[is_unusable])
+    region = candidates.region
+    required_times: tuple[float, ...] = ()
+    if region.times and region.choose != "readings":
+        required_times = region.times
+    empty_times = candidates.times[~remaining.allowed.any(axis=1)]
+    is_required = is_unusable & np.isin(readings.time, np.intersect1d(empty_times, required_times))
+    example = int(np.argmax(is_required if is_required.any() else is_unusable))
+    reason = _why_unusable(model.channels[readings.channel[example]], readings.time[example])
+    if is_required.any() or not remaining.allowed.any():
+        raise bad_input(reason.key, reason.cause, reason.fix)
+    warnings.append(f"{reason.cause}. Such readings are left out of the candidates. {reason.fix}")
+    return remaining
+
+
+def faint_reading_warning(problem: InverseProblem, candidates: CandidateSet, design: Design) -> list[str]:
+    """One warning or none. Noise that shrinks with the value makes a criterion favour what nobody could measure."""
+    can_vanish = problem.noise.can_vanish
+    if not can_vanish.any():
+        return []
+    model = problem.model
+    readings = candidates.all_readings
+    prediction = model.select(readings).predict(problem.control)
+    logs = model.logs[readings.channel]
+    sizes = problem.stated_weights(readings, prediction).sd.copy()
+    sizes[logs] = np.exp(prediction.values[logs])
+    is_at_risk = np.isin(candidates.cells, candidates.cells_of(design)) & can_vanish[readings.channel]
+    shares = np.where(is_at_risk, share_of_peak(readings, sizes), 1)
+    faintest = int(np.argmin(shares))
+    if shares[faintest] >= _FAINT:
+        return []
+    channel = model.channels[readings.channel[faintest]]
+    fix = "narrow place.window" if channel.log else f"add observe.{channel.observable}.noise.sd"
+    return [
+        f"The design reads {channel.label} at t = {readings.time[faintest]:g}, at {shares[faintest]:.1g} of its "
+        f"peak, and counts on the same relative precision there. If you cannot measure so little, {fix}."
+    ]
+
+
+def _why_unusable(channel: Channel, time: float) -> Problem:
+    subject = f"{channel.label} at t = {time:g}"
+    if channel.log:
+        return Problem(
+            cause=f"{subject} is not above zero by more than round-off, so it has no logarithm",
+            fix="Observe it where it is positive, or without the transform.",
+            key=f"observe.{channel.observable}.transform",
+        )
+    key = f"observe.{channel.observable}.noise"
+    return Problem(
+        cause=f"{subject} is zero, so its relative noise would be zero too",
+        fix=f"Add {key}.sd, the noise that remains at zero.",
+        key=key,
+    )

@@ -1,0 +1,192 @@
+"""Gaussian noise: absolute, relative or correlated, on the value or on its logarithm."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fsmcli.hints import Bools, Floats, Ints
+from fsmcli.interfaces import Prediction, Readings
+from fsmcli.probability.correlation import NoiseCovariance, correlate
+from fsmcli.probability.likelihood import DataTable, Likelihood, NoiseModel
+from fsmcli.probability.weights import Correlated, Weights
+
+# A value this far below its channel's largest is a zero with round-off on it.
+_ROUND_OFF = 1e-14
+# Until there is a prediction, relative noise is taken of the data, but of at least this share of their mean.
+_LEAST_SHARE = 0.05
+# Where an unknown noise is weighed against something else, it starts as this share of the data's spread. From a
+# large one, the rounds can settle on calling everything noise.
+_FIRST_NOISE = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorModel:
+    """The combined error model of N readings: sd² = absolute² + (relative · value)² + (relative_to_mean · mean)².
+
+    Where a reading is a logarithm, the relative parts are divided by the value, as sd(log z) = sd(z) / z.
+    """
+
+    channel: Ints
+    absolute: Floats
+    relative: Floats
+    relative_to_mean: Floats
+    logs: Bools
+
+    @property
+    def is_relative(self) -> Bools:
+        return np.logical_or(self.relative, self.relative_to_mean)
+
+    def sd_at(self, prediction: Prediction) -> Floats:
+        """The model is run only if the noise depends on it."""
+        if not (self.is_relative.any() or self.logs.any()):
+            return self.absolute
+        return self.sd(prediction.untransformed, prediction.mean_magnitudes)
+
+    def sd(self, untransformed: Floats, mean_magnitudes: Floats) -> Floats:
+        """It is 0 where purely relative noise meets a zero, and where a logarithm does not exist."""
+        size = np.abs(untransformed)
+        largest = np.zeros(self.channel.max(initial=0) + 1)
+        np.maximum.at(largest, self.channel, np.maximum(size, mean_magnitudes))
+        size[size < _ROUND_OFF * largest[self.channel]] = 0
+        varying = np.hypot(self.relative * size, self.relative_to_mean * mean_magnitudes)
+        varying[self.logs] /= np.where(size > 0, size, 1)[self.logs]
+        has_no_logarithm = self.logs & (untransformed <= 0)
+        return np.where(has_no_logarithm, 0, np.hypot(self.absolute, varying))
+
+
+class Gaussian(Likelihood):
+    """z ~ N(h, R), so that the negative log is ½ |W (z − h)|², with WᵀW = R⁻¹.
+
+    R is constant during a descent. Noise that is relative to the prediction is brought up to date between descents,
+    which is iteratively reweighted least squares (Carroll and Ruppert, 1988), not maximum likelihood.
+    """
+
+    is_quadratic = True
+
+    def __init__(
+        self,
+        weights: Weights,
+        errors: ErrorModel | None = None,
+        follows_prediction: Bools | None = None,
+        estimated: Bools | None = None,
+    ) -> None:
+        """`errors` gives the sd of the rows that follow the prediction."""
+        super().__init__(len(weights.sd))
+        self._weights = weights
+        self._errors = errors
+        if follows_prediction is not None:
+            self.follows_prediction = follows_prediction
+        if estimated is not None:
+            self.estimated = estimated
+
+    def negative_log(self, observed: Floats, prediction: Prediction) -> float:
+        residual = self.residual(observed, prediction)
+        return float(residual @ residual) / 2
+
+    def weights(self, prediction: Prediction) -> Weights:
+        return self._weights
+
+    def sample(self, prediction: Prediction, generator: np.random.Generator) -> Floats:
+        normal = generator.standard_normal(len(self._weights.sd))
+        return prediction.values + self._weights.colour(normal)
+
+    def take(self, rows: Bools) -> "Gaussian":
+        return Gaussian(Weights(self._weights.sd[rows]))
+
+    def log_normaliser(self) -> float:
+        return float(np.log(self._weights.sd).sum())
+
+    def reweighted(self, prediction: Prediction) -> "Gaussian":
+        if self._errors is None or not self.follows_prediction.any():
+            return self
+        return self._with_sd(self.follows_prediction, self._errors.sd_at(prediction))
+
+    def with_common_sd(self, sd: float) -> "Gaussian":
+        return self._with_sd(self.estimated, sd)
+
+    def _with_sd(self, rows: Bools, sd: Floats | float) -> "Gaussian":
+        weights = replace(self._weights, sd=np.where(rows, sd, self._weights.sd))
+        return Gaussian(weights, self._errors, self.follows_prediction, self.estimated)
+
+
+@dataclass(frozen=True)
+class ChannelNoise:
+    """The terms of one channel's `ErrorModel`."""
+
+    absolute: float = 0.0
+    relative: float = 0.0
+    relative_to_mean: float = 0.0
+    log: bool = False
+    stated: bool = True
+    """If the user states no noise, a design takes `absolute`, and a fit estimates the noise."""
+
+
+class GaussianNoise(NoiseModel):
+    """Gaussian noise on every channel. It is independent, except within an observable that has a covariance."""
+
+    def __init__(self, channels: Sequence[ChannelNoise], covariances: Sequence[NoiseCovariance] = ()) -> None:
+        self._channels = channels
+        self._covariances = covariances
+        self.can_vanish = np.array([noise.log or not noise.absolute for noise in channels])
+        for covariance in covariances:
+            self.can_vanish[covariance.channels] = [channels[index].log for index in covariance.channels]
+
+    def likelihood(self, readings: Readings, prediction: Prediction) -> Gaussian:
+        errors, groups, _ = self._errors(readings, None)
+        return Gaussian(Weights(errors.sd_at(prediction), groups))
+
+    def likelihood_of_data(self, table: DataTable, *, has_priors: bool) -> tuple[Gaussian, list[str]]:
+        readings = table.readings
+        errors, groups, uneven = self._errors(readings, table.lines)
+        warnings = [
+            f"{table.file}: at some times the entries of '{name}' are repeated unequally often, so its covariance "
+            f"ties together the first reading of each, then the second. Order the rows to match."
+            for name in uneven
+        ]
+        in_file = ~np.isnan(table.sd)
+        in_spec = np.array([noise.stated for noise in self._channels])[readings.channel]
+        if np.any(in_file & in_spec):
+            warnings.append(
+                f"{table.file}: its sd column takes the place of the spec's noise, in the rows that have one."
+            )
+
+        size = np.abs(table.untransformed)
+        means = readings.channel_means(size)
+        size = np.maximum(size, _LEAST_SHARE * np.where(means, means, 1))
+        sd = np.where(in_file, table.sd, errors.sd(size, readings.channel_means(size)))
+        estimated = ~in_spec & ~in_file
+        if estimated.any() and (has_priors or not estimated.all()):
+            sd[estimated] = _FIRST_NOISE * _spread(table.value[estimated])
+        return Gaussian(Weights(sd, groups), errors, errors.is_relative & ~in_file, estimated), warnings
+
+    def calibrated(self, readings: Readings, weights: Weights) -> "GaussianNoise":
+        """A channel with no stated noise gets the median sd of its data, or of all the data if it has none."""
+        channels = list(self._channels)
+        for index, noise in enumerate(channels):
+            if not noise.stated:
+                sd = weights.sd[readings.channel == index]
+                if not len(sd):
+                    sd = weights.sd
+                channels[index] = replace(noise, absolute=float(np.median(sd)))
+        return GaussianNoise(channels, self._covariances)
+
+    def _errors(self, readings: Readings, lines: Ints | None) -> tuple[ErrorModel, tuple[Correlated, ...], list[str]]:
+        """The sd's terms, the correlated rows, and the observables whose replicates had to be paired by order."""
+        terms = np.array([[noise.absolute, noise.relative, noise.relative_to_mean] for noise in self._channels], float)
+        absolute, relative, relative_to_mean = (column[readings.channel] for column in terms.T)
+        logs = np.array([noise.log for noise in self._channels])[readings.channel]
+        groups: list[Correlated] = []
+        uneven = []
+        for covariance in self._covariances:
+            correlation = correlate(covariance, readings, lines)
+            absolute[correlation.rows] = correlation.sd
+            groups += correlation.groups
+            if correlation.paired_by_order:
+                uneven.append(covariance.observable)
+        return ErrorModel(readings.channel, absolute, relative, relative_to_mean, logs), tuple(groups), uneven
+
+
+def _spread(values: Floats) -> float:
+    """Their standard deviation; if they are all equal, their size; and 1 if they are all zero."""
+    return float(values.std() or np.abs(values).max() or 1)

@@ -1,0 +1,71 @@
+"""The weights that turn readings into independent ones of unit variance."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fsmcli.hints import Bools, Floats, Ints
+
+Correlated = tuple[Ints, Floats]
+"""Sets of correlated rows, (sets, size), and the Cholesky factor of the correlation that they share, (size, size)."""
+
+
+@dataclass(frozen=True, eq=False)
+class Weights:
+    """A root W of the Fisher information that N readings have about their own predictions.
+
+    For Gaussian noise of covariance R, WᵀW = R⁻¹. Here W = C⁻¹ diag(1 / sd), where C Cᵀ is the correlation matrix,
+    which is block diagonal.
+    """
+
+    sd: Floats
+    """(N,). A reading that cannot be used has an sd of exactly 0, and gets the weight 0, never infinity."""
+    groups: tuple[Correlated, ...] = ()
+
+    @property
+    def usable(self) -> Bools:
+        return self.sd > 0
+
+    def whiten(self, values: Floats) -> Floats:
+        """W @ values, for (N,) or (N, k)."""
+        scaled = (values.T * self._inverse_sd).T
+        return _multiply_in_place(self._inverse_factors, scaled)
+
+    def whiten_transpose(self, values: Floats) -> Floats:
+        """Wᵀ @ values, for (N,) or (N, k)."""
+        transposed = [(rows, inverse.T) for rows, inverse in self._inverse_factors]
+        mixed = _multiply_in_place(transposed, values.copy())
+        return (mixed.T * self._inverse_sd).T
+
+    def colour(self, normal: Floats) -> Floats:
+        """W⁻¹ @ normal, (N,): independent standard normal draws become a draw from N(0, R)."""
+        return self.sd * _multiply_in_place(self.groups, normal.copy())
+
+    def precision(self) -> Floats:
+        """The diagonal of WᵀW."""
+        diagonal = self._inverse_sd**2
+        for rows, inverse in self._inverse_factors:
+            diagonal[rows] *= np.sum(inverse**2, axis=0)
+        return diagonal
+
+    def join(self, other: "Weights") -> "Weights":
+        """The weights of these readings followed by others that are independent of them."""
+        shifted = tuple((rows + len(self.sd), factor) for rows, factor in other.groups)
+        return Weights(np.concatenate([self.sd, other.sd]), self.groups + shifted)
+
+    @cached_property
+    def _inverse_sd(self) -> Floats:
+        return np.divide(1.0, self.sd, out=np.zeros_like(self.sd), where=self.usable)
+
+    @cached_property
+    def _inverse_factors(self) -> list[Correlated]:
+        return [(rows, np.linalg.inv(factor).astype(float)) for rows, factor in self.groups]
+
+
+def _multiply_in_place(blocks: Sequence[Correlated], values: Floats) -> Floats:
+    """Multiply each set of rows by its block of a block-diagonal matrix."""
+    for rows, matrix in blocks:
+        values[rows] = np.einsum("ij,gj...->gi...", matrix, values[rows], optimize=True)
+    return values

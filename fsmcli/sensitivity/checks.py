@@ -1,0 +1,105 @@
+"""Tests of a model's derivatives at its first guess: the Taylor test, and the dot-product test of the adjoint."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fsmcli.hints import Floats
+from fsmcli.interfaces import ForwardModel, Predictor
+from fsmcli.probability.prior import Prior
+
+_TEST_TIMES = 4
+# Of a model whose run takes seconds, the first part of the span is enough to test the derivatives.
+_LONG_RUN = 1e9
+_SHORTENED_BY = 20
+# The steps of the Taylor test start by changing the control, or the predictions, by this share, and then shrink.
+_FIRST_STEP = 1e-2
+_STEP_RATIO = 0.25
+_STEP_COUNT = 6
+# A remainder counts if it is this many times the solver's error.
+_VISIBLE = 100
+# Where S comes from finite differences, the runs themselves are this much more accurate than S.
+_RUN_TO_DIFFERENCE_ERROR = 1e-4
+# A difference quotient this close to the sensitivity confirms it, even where a chaotic run hides the order.
+_CLOSE = 1e-4
+_LEAST_ORDER = 1.7
+# A control is changed by this share to see the noise of an adaptive solver.
+_ROUND_OFF = 1e-15
+# The two sides of the dot-product test may differ by round-off, or by this many times the solver's error.
+_LEAST_GAP = 1e-10
+_GAP_TO_ACCURACY = 1e5
+
+
+@dataclass(frozen=True)
+class Check:
+    """The outcome of one test."""
+
+    name: str
+    passed: bool | None
+    """None if the test does not apply."""
+    detail: str
+
+
+def check_derivatives(model: ForwardModel, prior: Prior, times: Floats, generator: np.random.Generator) -> list[Check]:
+    """Test the derivatives of all outputs at a few of the `times`."""
+    if model.column_cost > _LONG_RUN:
+        times = times[: 2 + len(times) // _SHORTENED_BY]
+    picks = np.unique(np.linspace(0, len(times) - 1, _TEST_TIMES + 1).astype(int))[1:]
+    predictor = model.select(model.outputs.at(times[picks]))
+    direction = _random_direction(prior, generator)
+    return [taylor_test(model, predictor, direction), dot_product_test(model, predictor, direction)]
+
+
+def taylor_test(model: ForwardModel, predictor: Predictor, direction: Floats) -> Check:
+    """The remainder |h(c + ε d) − h(c) − ε S d| must fall as ε², until it is lost in the solver's error."""
+    control = model.controls.background
+
+    def predict(moved: Floats) -> Floats:
+        return np.nan_to_num(predictor.predict(moved).values)
+
+    linearization = predictor.linearize(control)
+    values = np.nan_to_num(linearization.values)
+    slope = linearization.apply(direction[:, None])[:, 0]
+    size = float(np.linalg.norm(values))
+    steepness = float(np.linalg.norm(slope))
+    first_step = _FIRST_STEP
+    if size and steepness:
+        first_step *= min(1.0, size / steepness)
+    steps = first_step * _STEP_RATIO ** np.arange(_STEP_COUNT)
+    errors = [predict(control + step * direction) - values - step * slope for step in steps]
+    remainders = np.array([np.linalg.norm(error) for error in errors])
+
+    solver_error = model.accuracy * (size + steps * steepness)
+    if not model.exact:
+        solver_error *= _RUN_TO_DIFFERENCE_ERROR
+    # An adaptive solver's error shows between two runs that take different steps, and chaos amplifies it.
+    jitter = np.linalg.norm(predict(control * (1 + _ROUND_OFF)) - values)
+    visible = np.flatnonzero(remainders > _VISIBLE * np.maximum(solver_error, jitter / 4))
+    if len(visible) < 2 or np.any(remainders < _CLOSE * steps * steepness):
+        return Check("Taylor test", True, "differences of predictions match the sensitivities")
+    last = visible[-2:]
+    order = float(np.diff(np.log(remainders[last]))[0] / np.diff(np.log(steps[last]))[0])
+    return Check("Taylor test", order > _LEAST_ORDER, f"the remainder falls with order {order:.2f}, and 2 is right")
+
+
+def dot_product_test(model: ForwardModel, predictor: Predictor, direction: Floats) -> Check:
+    """⟨S d, w⟩ must equal ⟨d, Sᵀ w⟩. It is tried with w = S d."""
+    if not model.exact:
+        return Check("adjoint test", None, "differences have no backward sweep")
+    linearization = predictor.linearize(model.controls.background)
+    image = linearization.apply(direction[:, None])
+    forward = float(np.sum(image**2))
+    backward = float(direction @ linearization.transpose(image)[:, 0])
+    gap = abs(forward - backward) / (forward or 1)
+    passed = gap <= max(_LEAST_GAP, _GAP_TO_ACCURACY * model.accuracy)
+    return Check("adjoint test", bool(passed), f"⟨Sd, w⟩ and ⟨d, Sᵀw⟩ differ by {gap:.1e}")
+
+
+def _random_direction(prior: Prior, generator: np.random.Generator) -> Floats:
+    """A change of each unknown by about its own size, away from an upper bound that it is on."""
+    controls = prior.controls
+    control = controls.background
+    sizes = controls.spread([np.abs(control[unknown.span]).max() or 1 for unknown in controls.unknowns])
+    direction = sizes * generator.uniform(0.5, 1, controls.size)
+    _, upper = prior.limits
+    return np.where(control >= upper, -direction, direction)

@@ -1,0 +1,95 @@
+"""The arrays that several stages write: the readings, and what they determine."""
+
+import numpy as np
+
+from fsmcli.hints import Floats, Ints
+from fsmcli.interfaces import Controls, ForwardModel, Readings
+from fsmcli.linear.information import Information
+from fsmcli.model.build import SymbolicModel
+from fsmcli.results.tree import Group
+
+TOO_LARGE = "too large or too costly to be useful"
+
+
+def store_readings(group: Group, model: ForwardModel, readings: Readings) -> None:
+    """Add when, what and where each reading is, along `obs`."""
+    labels = np.array([channel.label for channel in model.channels])
+    group.add("time", "obs", readings.time, "time")
+    group.add("observable", "obs", labels[readings.channel], "observable")
+    for name, values in zip(model.axes, readings.point.T, strict=True):
+        group.add(name, "obs", values, name)
+    condition_columns = store_conditions(group, "obs", model, readings.condition)
+    group.attrs["columns"] = " ".join([*model.axes, *condition_columns])
+
+
+def store_conditions(group: Group, dim: str, model: ForwardModel, indices: Ints) -> list[str]:
+    """Add an array for each parameter that tells the conditions apart, and return their names."""
+    names = []
+    for parameter in model.conditions[0].parameters:
+        values = np.array([condition.parameters[parameter] for condition in model.conditions])
+        names.append(f"condition_{parameter}")
+        group.add(names[-1], dim, values[indices], parameter)
+    return names
+
+
+def output_labels(model: ForwardModel) -> list[str]:
+    """Such as `C`, or `u(0.25, 0.5)` on a grid."""
+    labels = []
+    for channel, point in zip(model.outputs.channel, model.outputs.point, strict=True):
+        label = model.channels[channel].label
+        if len(point):
+            label += f"({', '.join(f'{coordinate:.10g}' for coordinate in point)})"
+        labels.append(label)
+    return labels
+
+
+def state_labels(model: SymbolicModel) -> list[str]:
+    """Such as `x`, or `u[3,4]` on a grid."""
+    labels = []
+    for state in model.states:
+        for index in np.ndindex(state.shape):
+            labels.append(f"{state.name}[{','.join(map(str, index))}]" if index else state.name)
+    return labels
+
+
+def store_information(group: Group, information: Information, controls: Controls) -> None:
+    """Add the Gramian, the covariance and what follows from them, along `control` and `obs`."""
+    group.coords["control"] = np.array(controls.labels)
+    group.add("std", "control", information.std, "standard deviation; NaN where not determined")
+    eigenvalues = information.eigenvalues
+    if len(eigenvalues):
+        leading = "" if len(eigenvalues) == controls.size else "leading "
+        group.add("eigenvalues", "mode", eigenvalues, f"{leading}eigenvalues of the Gramian")
+    else:
+        group.leave_out("eigenvalues", TOO_LARGE)
+    store_or_note(group, "gramian", "control control2", information.gramian, "observability Gramian, SᵀR⁻¹S")
+    store_or_note(group, "covariance", "control control2", information.covariance(), "covariance of the estimate")
+    gain = information.estimate_sensitivity()
+    store_or_note(group, "estimate_sensitivity", "control obs", gain, "∂c/∂z without residual terms")
+    store_or_note(group, "leverage", "obs", information.leverage(), "diagonal of the hat matrix")
+    if {"gramian", "covariance"} & group.arrays.keys():
+        group.coords["control2"] = group.coords["control"]
+    spectrum = information.spectrum
+    if spectrum.remainder is not None:
+        group.attrs |= {"factor_rank": len(spectrum.values), "factor_remainder": spectrum.remainder}
+
+
+def store_or_note(group: Group, name: str, dims: str, values: Floats | None, description: str) -> None:
+    """Add an array or, if it is None, a note that it was too large."""
+    if values is None:
+        group.leave_out(name, TOO_LARGE)
+    else:
+        group.add(name, dims, values, description)
+
+
+def store_fields(group: Group, controls: Controls, prefix: str, values: Floats, description: str) -> None:
+    """Add each field's part of a per-control array, in the shape of its unknown nodes."""
+    for unknown in controls.unknowns:
+        name = unknown.name
+        part = values[unknown.span]
+        if not (unknown.is_field and np.isfinite(part).any()):
+            continue
+        nodes = {f"{name}_{label}": axis.nodes for label, axis in zip("xy", unknown.axes, strict=False)}
+        group.coords |= nodes
+        shaped = part.reshape([len(along) for along in nodes.values()])
+        group.add(f"{prefix}_{name}", " ".join(nodes), shaped, f"{description} of {name}", field=name)

@@ -1,0 +1,101 @@
+"""The spec's data file, read once and checked against the model."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fsmcli.data.measurements import Measurements, read_measurements
+from fsmcli.errors import InputError, Problem, bad_input
+from fsmcli.hints import Bools, Floats
+from fsmcli.interfaces import Readings
+from fsmcli.model.build import SymbolicModel
+from fsmcli.model.forcing import between_steps
+from fsmcli.model.observables import Observables
+from fsmcli.probability.likelihood import DataTable
+from fsmcli.sensitivity.conditions import ConditionTable
+from fsmcli.spec.document import Document
+from fsmcli.spec.schema.root import Spec
+
+# Of each kind of bad row, this many are reported.
+_MOST_REPORTED = 5
+# A time or a coordinate may lie outside its range by this share of the range, for round-off.
+_SLACK = 1e-9
+
+
+@dataclass(frozen=True)
+class SpecData:
+    """The measurements of a spec, and the experimental conditions under which they were made."""
+
+    table: DataTable
+    conditions: ConditionTable
+    description: str
+    """A line on how the file was read."""
+    warnings: tuple[str, ...]
+
+
+def read_data(document: Document, model: SymbolicModel) -> SpecData:
+    spec = document.spec
+    options = spec.data
+    assert options is not None
+    observables = model.observables
+    grid = observables.grid
+    labels = [channel.label for channel in observables.channels]
+    found = read_measurements(options, document.files[options.file], labels, list(grid.nodes), grid.nodes)
+    found = replace(found, point=_complete_points(found, observables))
+    if problems := _bad_rows(found, spec, model, options.file):
+        raise InputError(*problems)
+
+    parameters = spec.model.parameters
+    conditions = ConditionTable({name: parameters[name] for name in options.conditions}, found.conditions)
+    times = np.clip(found.time, spec.time.start, spec.time.end)
+    points = np.clip(found.point, [axis.start for axis in grid.axes], [axis.end for axis in grid.axes])
+    readings = Readings(times, found.channel, points, conditions.data_index)
+    logs = observables.logs[found.channel]
+    values = found.value.copy()
+    values[logs] = np.log(values[logs])
+    table = DataTable(options.file, readings, found.value, values, found.sd, found.line if found.wide else None)
+    return SpecData(table, conditions, found.description, tuple(found.notes))
+
+
+def _complete_points(found: Measurements, observables: Observables) -> Floats:
+    """An observable that is read at a single point needs no coordinates in the file."""
+    points = found.point.copy()
+    for channel in np.unique(found.channel[np.isnan(points).any(axis=1)]):
+        own_points = observables.sources[observables.source_of[channel]].points
+        if len(own_points) > 1:
+            cause = f"the data do not say where '{observables.channels[channel].label}' was read"
+            raise bad_input("data", cause, f"Add a column for {' and for '.join(observables.grid.nodes)}.")
+        rows = found.channel == channel
+        points[rows] = np.where(np.isnan(points[rows]), own_points, points[rows])
+    return points
+
+
+def _bad_rows(found: Measurements, spec: Spec, model: SymbolicModel, file: str) -> list[Problem]:
+    """The readings that the model cannot predict."""
+    problems = []
+
+    def refuse(rows: Bools, key: str, values: Floats, cause: str, fix: str) -> None:
+        bad = np.flatnonzero(rows)
+        _, first_of_each_line = np.unique(found.line[bad], return_index=True)
+        for row in bad[first_of_each_line][:_MOST_REPORTED]:
+            problems.append(Problem(f"{values[row]:.10g} {cause}", fix, key, file, int(found.line[row]) or None))
+
+    span = spec.time
+    cause = f"is outside the span {span.start:g} to {span.end:g}"
+    fix = f"The data run from {found.time.min():g} to {found.time.max():g}: widen `time`, or drop the row."
+    refuse(_outside(found.time, span.start, span.end), "time", found.time, cause, fix)
+    if model.discrete:
+        between = between_steps(span, found.time)
+        refuse(between, "time", found.time, "lies between two steps of the map", "Change time.step, or the row.")
+    observables = model.observables
+    for axis, values in zip(observables.grid.axes, found.point.T, strict=True):
+        cause = f"is outside the grid, {axis.start:g} to {axis.end:g}"
+        refuse(_outside(values, axis.start, axis.end), axis.name, values, cause, "Widen model.grid, or drop the row.")
+    not_positive = observables.logs[found.channel] & (found.value <= 0)
+    refuse(not_positive, "value", found.value, "has no logarithm", "Empty the cell, or leave out `transform: log`.")
+    return problems
+
+
+def _outside(values: Floats, low: float, high: float) -> Bools:
+    slack = _SLACK * (high - low)
+    return (values < low - slack) | (values > high + slack)

@@ -1,0 +1,117 @@
+"""From a spec to its inverse problem."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fsmcli.hints import Floats, Progress, no_progress
+from fsmcli.interfaces import Readings
+from fsmcli.model.build import build_model
+from fsmcli.model.forcing import span_times
+from fsmcli.model.formulas import at_readings
+from fsmcli.probability.draws import RandomStreams
+from fsmcli.probability.likelihood import Observations
+from fsmcli.problem import InverseProblem
+from fsmcli.results.scratch import require_room
+from fsmcli.sensitivity.conditions import ConditionTable
+from fsmcli.sensitivity.forward_model import DynamicalModel
+from fsmcli.sensitivity.invariants import Invariants, invariants
+from fsmcli.sensitivity.target import Target, evaluate_target
+from fsmcli.spec.document import Document
+from fsmcli.spec.schema.root import Spec
+from fsmcli.stages.data import SpecData, read_data
+from fsmcli.stages.distributions import noise_of, prior_of
+
+
+@dataclass(frozen=True)
+class Linearized:
+    """A problem, and the name of the control at which it is linearised."""
+
+    problem: InverseProblem
+    at: str
+    """background, truth or analysis."""
+    warnings: tuple[str, ...] = ()
+    """Those that arose on the way to that control."""
+
+
+class Setup:
+    """What a spec defines, before any stage has run. The costly parts are built on first use, and none changes."""
+
+    def __init__(self, document: Document, jobs: int = 1, progress: Progress = no_progress) -> None:
+        self.document = document
+        self.spec = spec = document.spec
+        self.jobs = jobs
+        self.progress = progress
+        self.random = RandomStreams(spec.seed)
+        _require_room_for_runs(spec)
+        self.symbolic = symbolic = build_model(document)
+        self.controls = symbolic.controls
+        self.times = span_times(spec.time, reach_end=not symbolic.discrete)
+        """The output grid."""
+        self.truth = symbolic.truth.control if symbolic.truth else None
+        """The true control of a twin experiment."""
+        self.prior = prior_of(spec, symbolic.controls)
+        self.noise = noise_of(spec, symbolic.observables)
+        self.data: SpecData | None = read_data(document, symbolic) if spec.data else None
+        self.conditions = self.data.conditions if self.data else ConditionTable.nominal()
+        self.observations: Observations | None = None
+        """The data, with the likelihood with which their fit starts."""
+        self.warnings = symbolic.warnings
+        """About the model and its files. They hold for every stage."""
+        if self.data:
+            table = self.data.table
+            likelihood, noise_warnings = self.noise.likelihood_of_data(table, has_priors=bool(self.prior.priors))
+            self.observations = Observations(table.readings, table.value, likelihood)
+            self.warnings += (*self.data.warnings, *noise_warnings)
+        self._invariants: dict[bytes, Invariants] = {}
+
+    @cached_property
+    def model(self) -> DynamicalModel:
+        """Choosing its integrator takes trial runs, which may fail."""
+        return DynamicalModel.of(self.symbolic, self.spec.solver, self.conditions)
+
+    @cached_property
+    def start(self) -> Linearized:
+        """The problem before any fit, with no data in hand."""
+        at = "background"
+        control = self.controls.background
+        if self.truth is not None and self.spec.linearize == "truth":
+            at = "truth"
+            control = self.truth
+        problem = InverseProblem(self.model, self.prior, self.noise, control, matrix_free=self.spec.solver.matrix_free)
+        return Linearized(problem, at)
+
+    def invariants(self, control: Floats) -> Invariants:
+        """I1 and I2 along the output grid. They are computed once for each control."""
+        key = control.tobytes()
+        if key not in self._invariants:
+            options = self.spec.sensitivities
+            generator = self.random.generator("probes")
+            self._invariants[key] = invariants(
+                self.model, control, self.times, options.invariants, options.probes, generator, self.progress
+            )
+        return self._invariants[key]
+
+    def target(self, control: Floats) -> Target:
+        """`place.target` and its gradient."""
+        place = self.spec.place
+        assert place and place.target
+        return evaluate_target(self.spec, self.model, place.target, control)
+
+    def evaluate(self, key: str, expression: str, readings: Readings, control: Floats) -> Floats:
+        """An expression of t, the coordinates, the parameters and the observables' names, at each reading."""
+        observables = np.array([channel.observable for channel in self.model.channels])
+        start = self.symbolic.initial.at(control)
+        return at_readings(self.spec, key, expression, start.parameters, readings, observables[readings.channel])
+
+
+def _require_room_for_runs(spec: Spec) -> None:
+    """This is checked before the model is built, which takes long on a large grid."""
+    time = spec.time
+    times = round((time.end - time.start) / time.step) + 1
+    nodes = math.prod(axis.points for axis in spec.model.axes.values())
+    values = len(spec.model.states) * nodes
+    runs = 2 if spec.truth else 1
+    require_room((runs, times, values), "time.step", f"keeping {values:,} values at {times:,} times")

@@ -1,0 +1,153 @@
+"""One case of a study: its design, its fits, and what is recorded of them."""
+
+import numpy as np
+
+from fsmcli.batch.case_tasks import FAILURES, failure_message, stack_repeats
+from fsmcli.batch.factorial import Case
+from fsmcli.batch.records import Record
+from fsmcli.hints import Floats
+from fsmcli.inversion.estimate import Estimate
+from fsmcli.inversion.fit import FitResult
+from fsmcli.inversion.monte_carlo import covered
+from fsmcli.linear.information import Information
+from fsmcli.linear.jacobian import SMALL
+from fsmcli.spec.document import Document
+from fsmcli.stages.pipeline import Pipeline
+from fsmcli.stages.setup import Setup
+from fsmcli.stages.trajectories import relative_errors
+
+
+class StudyCase:
+    """One model and design. What its noise draws share, such as a linear model's factors, is computed once.
+
+    Its arrays follow the `labels` and `unknowns` of the study's `plan`, with NaN for those that this case lacks.
+    """
+
+    def __init__(self, document: Document, plan: Record, case: Case, *, snapshots: bool) -> None:
+        self._setup = setup = Setup(document.override(case | {"study": None}))
+        self._pipeline = Pipeline(setup)
+        self._keeps_snapshots = snapshots
+        self._has_fits = bool(setup.spec.truth or setup.spec.data)
+        self._warnings = list(setup.warnings)
+        if setup.observations:
+            self._readings = setup.observations.readings
+        else:
+            design = self._pipeline.first_design
+            self._readings = design.readings
+            self._warnings += design.warnings
+        index_of = {label: index for index, label in enumerate(setup.controls.labels)}
+        self._indices = np.array([index_of.get(label, -1) for label in plan["labels"]], dtype=int)
+        self._unknowns = plan["unknowns"]
+
+    def __call__(self, repeats: range) -> Record:
+        """What holds for the whole case comes with its first repeat."""
+        description: Record = {}
+        outcomes = []
+        for repeat in repeats:
+            fit, outcome = self._fit(repeat)
+            outcomes.append(outcome)
+            if repeat == 0:
+                description = self._describe(fit)
+        return description | stack_repeats(outcomes)
+
+    def _fit(self, repeat: int) -> tuple[FitResult | None, Record]:
+        if not self._has_fits:
+            return None, {"message": "", "failed": False}
+        try:
+            fit = self._pipeline.fit(repeat)
+            estimate = fit.estimate
+            std = estimate.std
+        except FAILURES as error:
+            return None, {"message": failure_message(error), "failed": True}
+        outcome = {
+            "message": "" if estimate.converged else f"The fit did not converge: {estimate.reason}.",
+            "failed": False,
+            "converged": estimate.converged,
+            "iterations": estimate.iterations,
+            "cost": estimate.cost,
+            "rss": estimate.residual @ estimate.residual,
+            "estimate": self._by_label(estimate.control),
+            "std": self._by_label(std),
+        }
+        truth = self._setup.truth
+        if truth is not None:
+            outcome["covered"] = self._by_label(covered(estimate.interval, std, truth))
+            outcome["relative_error"] = self._errors(estimate.control, truth)
+        return fit, outcome
+
+    def _describe(self, fit: FitResult | None) -> Record:
+        """The design and the truth, and what follows from the first `fit`."""
+        setup = self._setup
+        record: Record = {"times": np.unique(self._readings.time)}
+        if setup.truth is not None:
+            record["true_value"] = self._by_label(setup.truth)
+            record["background_error"] = self._errors(setup.controls.background, setup.truth)
+        try:
+            if fit:
+                self._warnings += fit.cautions
+            record |= self._predicted(fit)
+            if fit and self._keeps_snapshots:
+                record |= self._snapshots(fit.estimate)
+        except FAILURES as error:
+            self._warnings.append(f"Its predicted std or its forecast is missing. {failure_message(error)}")
+        record["warnings"] = list(dict.fromkeys(self._warnings))
+        return record
+
+    def _predicted(self, fit: FitResult | None) -> Record:
+        """The std and log det G at the truth. With data, a tuned prior or a large field, those of the first fit."""
+        setup = self._setup
+        is_small = setup.controls.size <= SMALL
+        if self._has_fits and (setup.data or setup.prior.tuned or not is_small):
+            if fit is None:
+                return {}
+            information = fit.estimate.information
+            std = fit.estimate.std
+        else:
+            information = self._design_information()
+            std = information.std
+        log_det = information.log_det if is_small or not self._has_fits else np.nan
+        return {"predicted_std": self._by_label(std), "log_det": np.array(log_det)}
+
+    def _design_information(self) -> Information:
+        """At the truth with the twin's noise, or else at the first guess."""
+        setup = self._setup
+        problem = setup.start.problem
+        predictor = problem.model.select(self._readings)
+        if setup.truth is None:
+            control = problem.control
+            weights = problem.stated_weights(self._readings, predictor.predict(control))
+        else:
+            control = setup.truth
+            likelihood = self._pipeline.observations().likelihood
+            weights = likelihood.weights(predictor.predict(control))
+        jacobian = problem.jacobian(predictor.linearize(control), weights, control)
+        return problem.information(jacobian, truncate=setup.spec.invert.truncate)
+
+    def _snapshots(self, estimate: Estimate) -> Record:
+        """The states at the start, the middle and the end, and the errors of the forecasts at every time."""
+        times = self._setup.times
+        axes = estimate.model.axes
+        trajectories = self._pipeline.trajectories
+        truth = trajectories.truth
+        assert truth is not None
+        runs = {"truth": truth, "background": trajectories.background}
+        self._warnings += trajectories.background_warnings()
+        runs["analysis"] = trajectories.run("analysis", estimate.model, estimate.control)
+
+        rows = sorted({0, len(times) // 2, len(times) - 1})
+        record: Record = {"axes": list(axes)}
+        for name, values in {"snapshot": times[rows], "forecast_time": times, **axes}.items():
+            record[f"coord/{name}"] = values
+        for title, run in runs.items():
+            for name, array in run.arrays.items():
+                record[f"state/{title}_{name}"] = array.values[rows]
+        for title in ("analysis", "background"):
+            record[f"error_{title}"] = relative_errors(runs[title], truth)
+        return record
+
+    def _by_label(self, values: Floats) -> Floats:
+        return np.where(self._indices >= 0, values[self._indices], np.nan)
+
+    def _errors(self, control: Floats, truth: Floats) -> Floats:
+        errors = self._setup.controls.relative_errors(control, truth)
+        return np.array([errors.get(name, np.nan) for name in self._unknowns])
