@@ -1,32 +1,42 @@
-"""Expressions that hold no state, evaluated on numbers."""
+"""Expressions that hold no state, such as a cost or a region, evaluated on numbers."""
 
 from collections.abc import Mapping
 
 import casadi as ca
 import numpy as np
-from numpy.typing import NDArray
 
 from fsmcli.errors import bad_input
 from fsmcli.hints import Floats
 from fsmcli.interfaces import Readings
+from fsmcli.model.observables import Observables
 from fsmcli.model.scope import Scope
-from fsmcli.spec.schema.root import Spec
+from fsmcli.model.symbols import Symbols
 
 
-def at_readings(
-    spec: Spec, key: str, expression: str, parameters: Floats, readings: Readings, observables: NDArray[np.str_]
+def at_readings(observables: Observables, key: str, expression: str, parameters: Floats, readings: Readings) -> Floats:
+    """An expression of the parameters, t and the coordinates, at each reading.
+
+    It may also use the name of an observable, which is 1 at its own readings and 0 at the others.
+    """
+    source_of_reading = observables.source_of[readings.channel]
+    columns = {}
+    for index, source in enumerate(observables.sources):
+        columns[source.name] = (source_of_reading == index).astype(float)
+    columns["t"] = readings.time
+    grid = observables.grid
+    columns.update(zip(grid.nodes, readings.point.T, strict=True))
+    return on_columns(observables.symbols, key, expression, parameters, columns)
+
+
+def on_columns(
+    symbols: Symbols, key: str, expression: str, parameters: Floats, columns: Mapping[str, Floats]
 ) -> Floats:
-    """The name of an observable is 1 at its own readings, and 0 at the others."""
-    columns = {name: (observables == name).astype(float) for name in spec.observe}
-    columns |= {"t": readings.time, **dict(zip("xy", readings.point.T, strict=False))}
-    return on_columns(spec, key, expression, parameters, columns)
-
-
-def on_columns(spec: Spec, key: str, expression: str, parameters: Floats, columns: Mapping[str, Floats]) -> Floats:
-    """One value for each row of equally long `columns`."""
-    numbers = {name: ca.DM(value) for name, value in zip(spec.model.parameters, parameters, strict=True)}
-    scope = Scope(numbers | {name: ca.DM(values) for name, values in columns.items()}, spec.model.define)
-    values = np.broadcast_to(scope.evaluate(key, expression).full().ravel(), len(next(iter(columns.values()))))
-    if np.isnan(values).any():
+    """An expression of the model's parameters and of some equally long `columns`, in each of their rows."""
+    values = {name: ca.DM(value) for name, value in zip(symbols.parameter_names, parameters, strict=True)}
+    values |= {name: ca.DM(column) for name, column in columns.items()}
+    result = Scope(values, symbols.define_texts).evaluate(key, expression)
+    first_column = next(iter(columns.values()))
+    numbers = np.broadcast_to(result.full().ravel(), len(first_column))
+    if np.isnan(numbers).any():
         raise bad_input(key, "the expression is undefined at some times or points", "Guard it with where() or max().")
-    return values.copy()
+    return numbers.copy()

@@ -1,78 +1,120 @@
-"""Uniform grids: their nodes, and interpolation between them."""
+"""Uniform grids: their nodes, the boundary conditions of the fields on them, and interpolation between nodes."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from math import prod
+from typing import NamedTuple
 
 import numpy as np
 
 from fsmcli.hints import Floats, Ints
-from fsmcli.spec.schema.model import Condition, Model
 
-SIDES = (("left", "right"), ("bottom", "top"))
-
-Box = tuple[tuple[float, int], ...]
-"""Per axis, the first position (in cells from the start; whole or half) and the number of positions."""
-
-# A point this close to a node, in cells, is that node: typed coordinates carry round-off.
-_ON_NODE = 1e-9
+_NODE_TOLERANCE = 1e-9
+"""A point this close to a node, in cells, is that node: typed coordinates carry round-off."""
 
 
-def box_size(box: Box) -> int:
-    return prod(count for _, count in box)
+class Extent(NamedTuple):
+    """Positions along one axis, one cell apart. They may lie on the nodes or halfway between, and beyond the grid."""
+
+    first: float
+    """In cells from the first node: a whole or a half number."""
+    size: int
+
+    @property
+    def positions(self) -> Floats:
+        return self.first + np.arange(self.size, dtype=float)
+
+    @property
+    def is_between_nodes(self) -> bool:
+        return self.first % 1 != 0
 
 
-def conditions(model: Model, state: str, axis: int) -> tuple[Condition | None, Condition | None]:
-    """A state's conditions at the low and the high end of an axis."""
-    boundary = model.boundary.get(state)
-    return getattr(boundary, SIDES[axis][0], None), getattr(boundary, SIDES[axis][1], None)
+Box = tuple[Extent, ...]
+"""An extent for each axis of the grid."""
+
+
+@dataclass(frozen=True)
+class Dirichlet:
+    """A boundary condition that gives a field's value on a side."""
+
+    expression: str
+
+
+@dataclass(frozen=True)
+class Neumann:
+    """A boundary condition that gives a field's outward derivative. If that depends on the field, it is Robin's."""
+
+    expression: str
+
+
+BoundaryCondition = Dirichlet | Neumann | None
+"""None stands for a side that is periodic, or that has no condition."""
 
 
 @dataclass(frozen=True)
 class Axis:
+    """Evenly spaced nodes from `start` to `end`, between two named sides."""
+
     name: str
     start: float
     end: float
     points: int
     periodic: bool
     """A periodic axis leaves out its end point."""
+    sides: tuple[str, str]
+    """The names of the sides at the start and at the end, such as left and right."""
+
+    @property
+    def cells(self) -> int:
+        """The number of intervals between `start` and `end`."""
+        if self.periodic:
+            return self.points
+        return self.points - 1
 
     @property
     def spacing(self) -> float:
-        return (self.end - self.start) / (self.points if self.periodic else self.points - 1)
+        return (self.end - self.start) / self.cells
 
     @cached_property
     def nodes(self) -> Floats:
         return np.linspace(self.start, self.end, self.points, endpoint=not self.periodic)
 
-    def neighbours(self, positions: Floats) -> tuple[Ints, Floats]:
-        """The nodes on either side of each position and their linear weights; one node if all are on nodes."""
-        cells = (positions - self.start) / self.spacing
-        nearest = np.rint(cells)
-        on_node = np.abs(cells - nearest) < _ON_NODE
-        if on_node.all():
-            return nearest.astype(np.int64)[:, None] % self.points, np.ones((len(cells), 1))
-        cells = np.where(on_node, nearest, cells)
-        below = np.floor(cells)
-        index = np.column_stack([below, np.ceil(cells)]).astype(np.int64) % self.points
-        return index, np.column_stack([1 - (cells - below), cells - below])
+    def coordinates(self, positions: Floats) -> Floats:
+        """The coordinates of positions that are counted in cells from the start."""
+        if self.periodic:
+            positions = positions % self.points
+        return self.start + (self.end - self.start) * positions / self.cells
+
+    def neighbours(self, coordinates: Floats) -> tuple[Ints, Floats]:
+        """The nodes on either side of each coordinate and their linear weights, both (coordinates, 2).
+
+        If every coordinate is on a node, both are (coordinates, 1).
+        """
+        positions = (coordinates - self.start) / self.spacing
+        nearest = np.rint(positions)
+        is_on_node = np.abs(positions - nearest) < _NODE_TOLERANCE
+        if is_on_node.all():
+            nodes = nearest[:, None]
+            weights = np.ones((len(positions), 1))
+        else:
+            positions = np.where(is_on_node, nearest, positions)
+            below = np.floor(positions)
+            fraction = positions - below
+            nodes = np.column_stack([below, np.ceil(positions)])
+            weights = np.column_stack([1 - fraction, fraction])
+        return nodes.astype(np.int64) % self.points, weights
 
 
 @dataclass(frozen=True)
 class Grid:
-    """No, one or two axes. Nodes are numbered in C order, so x is the slow index."""
+    """A tensor-product grid with one or two axes. Nodes are numbered in C order, so x is the slow index.
+
+    A model without fields has a grid with no axes, whose one node has no coordinates.
+    """
 
     axes: tuple[Axis, ...]
-
-    @classmethod
-    def of(cls, model: Model) -> "Grid":
-        axes = []
-        for name, (side, _) in zip("xy", SIDES, strict=True):
-            if axis := getattr(model.grid, name, None):
-                conditions = (getattr(boundary, side) for boundary in model.boundary.values())
-                periodic = any(condition.periodic for condition in conditions)
-                axes.append(Axis(name, axis.start, axis.end, axis.points, periodic))
-        return cls(tuple(axes))
+    boundaries: Mapping[tuple[str, str], Dirichlet | Neumann]
+    """The boundary conditions, by the names of the field and of the side."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -80,40 +122,55 @@ class Grid:
 
     @property
     def nodes(self) -> dict[str, Floats]:
+        """The coordinates of the nodes along each axis, by its name."""
         return {axis.name: axis.nodes for axis in self.axes}
 
     @property
     def whole(self) -> Box:
-        return tuple((0, axis.points) for axis in self.axes)
+        """The box of all the nodes."""
+        return tuple(Extent(0, axis.points) for axis in self.axes)
 
-    def free_box(self, model: Model, state: str) -> Box:
+    def conditions(self, field: str, axis: int) -> tuple[BoundaryCondition, BoundaryCondition]:
+        """A field's conditions at the start and at the end of an axis."""
+        low, high = self.axes[axis].sides
+        return self.boundaries.get((field, low)), self.boundaries.get((field, high))
+
+    def free_box(self, field: str) -> Box:
         """The nodes of a field that evolve: all but those on a Dirichlet side."""
-        box = []
-        for index, axis in enumerate(self.axes):
-            sides = conditions(model, state, index)
-            low, high = (int(side is not None and side.dirichlet is not None) for side in sides)
-            box.append((low, axis.points - low - high))
-        return tuple(box)
+        extents = []
+        for axis, points in enumerate(self.shape):
+            low, high = self.conditions(field, axis)
+            first = 0
+            stop = points
+            if isinstance(low, Dirichlet):
+                first += 1
+            if isinstance(high, Dirichlet):
+                stop -= 1
+            extents.append(Extent(first, stop - first))
+        return tuple(extents)
 
     def box_nodes(self, box: Box) -> Ints:
-        """The numbers of the nodes in a box that lies inside the grid."""
-        ranges = [int(first) + np.arange(count) for first, count in box]
-        return np.ravel(np.ravel_multi_index(np.ix_(*ranges), self.shape)).astype(np.int64)
+        """The numbers of the nodes in a box that lies on the nodes, inside the grid."""
+        indices = [extent.positions.astype(np.int64) for extent in box]
+        numbers = np.ravel_multi_index(np.ix_(*indices), self.shape)
+        return np.ravel(numbers).astype(np.int64)
 
-    def points(self, every: int = 1) -> Floats:
-        """(nodes, axes): the coordinates of every `every`-th node along each axis."""
+    def points(self, stride: int = 1) -> Floats:
+        """(nodes, axes): the coordinates of every `stride`-th node along each axis."""
         if not self.axes:
             return np.empty((1, 0))
-        mesh = np.meshgrid(*(axis.nodes[::every] for axis in self.axes), indexing="ij")
-        return np.column_stack([coordinate.ravel() for coordinate in mesh])
+        mesh = np.meshgrid(*(axis.nodes[::stride] for axis in self.axes), indexing="ij")
+        return np.column_stack([coordinates.ravel() for coordinates in mesh])
 
     def interpolation(self, points: Floats) -> tuple[Ints, Floats]:
-        """Nodes and weights, both (points, taps), of (bi)linear interpolation."""
+        """The nodes and the weights, both (points, taps), of linear or bilinear interpolation at (points, axes)."""
         count = len(points)
-        index, weight = np.zeros((count, 1), dtype=np.int64), np.ones((count, 1))
-        for axis, positions in zip(self.axes, points.T, strict=True):
-            near, share = axis.neighbours(positions)
-            shape = (count, index.shape[1] * near.shape[1])
-            index = (index[:, :, None] * axis.points + near[:, None, :]).reshape(shape)
-            weight = (weight[:, :, None] * share[:, None, :]).reshape(shape)
-        return index, weight
+        nodes = np.zeros((count, 1), dtype=np.int64)
+        weights = np.ones((count, 1))
+        for axis, coordinates in zip(self.axes, points.T, strict=True):
+            axis_nodes, axis_weights = axis.neighbours(coordinates)
+            # Each tap so far is paired with each tap along this axis.
+            shape = (count, nodes.shape[1] * axis_nodes.shape[1])
+            nodes = (nodes[:, :, None] * axis.points + axis_nodes[:, None, :]).reshape(shape)
+            weights = (weights[:, :, None] * axis_weights[:, None, :]).reshape(shape)
+        return nodes, weights

@@ -2,30 +2,36 @@
 
 import builtins
 import sys
-from collections.abc import Mapping
 from types import ModuleType
 from typing import Any
 
-from fsmcli.spec.modules import module_path
+from fsmcli.model.description import PythonCode
 
 
 class Importer:
-    """Its modules import one another before anything that is installed, as a script's neighbours do."""
+    """Loads the user's modules. They find one another before anything that is installed, as beside a script."""
 
-    def __init__(self, files: Mapping[str, bytes], main: str) -> None:
-        self._files, self._main = files, main
+    def __init__(self, code: PythonCode) -> None:
+        self._code = code
         self.modules: dict[str, ModuleType] = {}
-        """Those loaded so far, by path."""
+        """Those that have been loaded so far, by path."""
 
     def load(self, path: str) -> ModuleType:
-        if path not in self.modules:
-            module = self.modules[path] = ModuleType(f"fsm_user_module_{len(self.modules)}")
-            vars(module).update(__file__=path, __builtins__=vars(builtins) | {"__import__": self._import})
-            sys.modules[module.__name__] = module  # dataclasses look their module up
-            exec(compile(self._files[path], path, "exec"), vars(module))
-        return self.modules[path]
+        """Run a file, unless it has been run already, and return its module."""
+        if path in self.modules:
+            return self.modules[path]
+        module = ModuleType(f"fsm_user_module_{len(self.modules)}")
+        namespace = vars(module)
+        namespace["__file__"] = path
+        namespace["__builtins__"] = vars(builtins) | {"__import__": self._import}
+        # It is registered before it runs, for circular imports, and because dataclasses look their module up.
+        self.modules[path] = module
+        sys.modules[module.__name__] = module
+        exec(compile(self._code.sources[path], path, "exec"), namespace)
+        return module
 
     def _import(self, name: str, *arguments: Any, **options: Any) -> ModuleType:
-        path = module_path(self._main, name)
-        is_beside = path in self._files and path != self._main
-        return self.load(path) if is_beside else builtins.__import__(name, *arguments, **options)
+        module_paths = self._code.module_paths
+        if name in module_paths:
+            return self.load(module_paths[name])
+        return builtins.__import__(name, *arguments, **options)

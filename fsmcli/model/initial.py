@@ -1,162 +1,163 @@
-"""From the control to the start of a run: its initial state and its parameters."""
+"""From the control to the start of a run: its initial state and its parameters.
 
-from itertools import count, product
+Sizes: p controls, n evolving values in the state vector, q unknown parameters, k columns.
+"""
 
+from collections.abc import Mapping, Sequence
+from math import prod
+
+import casadi as ca
 import numpy as np
 
 from fsmcli.errors import bad_input
 from fsmcli.hints import Floats, Ints
-from fsmcli.interfaces import Controls, FieldAxis, Side, Unknown
+from fsmcli.model.compiled import Symbolic
+from fsmcli.model.description import InitialValue
 from fsmcli.model.forcing import Forcing
-from fsmcli.model.grid import conditions
-from fsmcli.model.switches import refuse_moving_jumps
 from fsmcli.model.symbols import State, Symbols
 from fsmcli.model.system import Start
-from fsmcli.spec.schema.model import Condition, Truth, UnknownOptions
 
-# Two ways to write one initial field agree to this share of its size.
 _ROUND_OFF = 1e-12
+"""Two ways to write one initial field agree to this fraction of its size."""
+
+
+def initial_graph(symbols: Symbols, state: State, key: str, value: InitialValue) -> Symbolic:
+    """A state's evolving values at the start, as a graph in the forcing and the parameters."""
+    if isinstance(value, str):
+        return symbols.where_free(key, value, state)
+    if isinstance(value, tuple):
+        entries = symbols.stack(*(symbols.without_grid(key, text) for text in value))
+    else:
+        entries = symbols.kind(ca.DM(value.ravel()))
+    size = prod(state.shape)
+    if entries.numel() != size:
+        cause = f"it has {entries.numel()} values, and '{state.name}' has {size}"
+        raise bad_input(key, cause, "Give one value for each.")
+    return entries[state.free.tolist()]
 
 
 class InitialConditions:
-    """The map c → (initial state, parameters) and its derivative.
+    """The map from the control c, (p,), to (initial state, parameters), with its derivative and the transpose.
 
-    A *seed* is a perturbation of the n states and the q unknown parameters, stacked: (n + q, k).
+    An unknown state or parameter is a part of c. A state that is not unknown is x₀ = g(parameters), so it moves
+    with the unknown parameters θ by ∂g/∂θ. A *seed* is a perturbation of the initial state and of θ, stacked as
+    (n + q, k): the initial value of the forward sensitivities.
     """
 
-    def __init__(self, symbols: Symbols, forcing: Forcing, truth: Truth | None = None) -> None:
-        """With `truth`, its values replace the model's, whether they are unknown or not."""
-        spec = symbols.document.spec
-        self._symbols, self._forcing = symbols, forcing.read(np.array([forcing.start]))
-        self._size = int(symbols.state.numel())
-        given = spec.model.parameters | (truth.parameters if truth else {})
-        self.parameters = np.array(list(given.values()), dtype=float)
-        self.condition_indices = [list(given).index(name) for name in spec.data.conditions] if spec.data else []
+    def __init__(
+        self,
+        symbols: Symbols,
+        forcing: Forcing,
+        parameters: Floats,
+        graphs: Mapping[str, Symbolic],
+        condition_indices: Sequence[int],
+    ) -> None:
+        """`graphs` holds the `initial_graph` of each state in their order, under its key in the spec."""
+        self._symbols = symbols
+        self._size = symbols.size
+        self._forcing_at_start = forcing.at(forcing.start)
+        self.parameters = parameters
+        """All the parameters, with the unknown ones at their first guess."""
+        self.condition_indices = list(condition_indices)
+        """The parameters that an experimental condition sets."""
 
-        graphs, derived = {}, []
-        for state in symbols.states:
-            section, values = (
-                ("truth", truth.initial) if truth and state.name in truth.initial else ("model", spec.model.initial)
-            )
-            key = f"{section}.initial.{state.name}"
-            graphs[key] = graph = symbols.initial(section, values, state)
-            if state.name not in spec.unknowns and not truth:
-                refuse_moving_jumps(symbols, key, graph)
-            elif not truth and spec.data:
-                symbols.notes += [
-                    f"The initial {state.name} is an unknown, so every run shares it, whatever its {name}. To let "
-                    f"{name} set it, take {state.name} out of `unknowns`."
-                    for name in spec.data.conditions
-                    if symbols.depends(graph, symbols.kind(symbols.scalars[name]))
-                ]
-            derived.append(symbols.kind(graph.numel(), 1) if state.name in spec.unknowns else graph)
-        self._initial = symbols.function(symbols.stack(*graphs.values()))
-        self._derivative = symbols.jacobian(symbols.stack(*derived))
-        self._computed = symbols.depends(symbols.stack(*derived), symbols.parameters)
-        self.guess = Start(self._initial_state(self.parameters), self.parameters)
+        self._initial_function = symbols.function(symbols.stack(*graphs.values()))
+        derived = _without_unknown_states(symbols, list(graphs.values()))
+        self._derivative = symbols.jacobian(derived)
+        self._depends_on_parameters = symbols.depends(derived, symbols.parameters)
+        self.guess = Start(self._initial_state(parameters), parameters)
         for key, state in zip(graphs, symbols.states, strict=True):
             if not np.isfinite(self.guess.state[state.span]).all():
                 raise bad_input(key, "the initial value is not finite", "Check for a division by 0 or a log of 0.")
 
-        self._rows = _control_rows(symbols)
+        self._seed_rows = _seed_rows(symbols)
+        self._is_state = self._seed_rows < self._size
         self.control = self.control_of(self.guess)
-        self._in_state = self._rows < self._size
 
     @property
     def affine(self) -> bool:
+        """Whether the start is an affine function of the control."""
         return self._derivative.affine
 
     def at(self, control: Floats, conditions: Floats | None = None) -> Start:
+        """The start of a run. `conditions` holds the values of the parameters at `condition_indices`."""
         parameters = self.parameters.copy()
-        parameters[self._symbols.unknown_indices] = control[~self._in_state]
+        parameters[self._symbols.unknown_indices] = control[~self._is_state]
         if conditions is not None:
             parameters[self.condition_indices] = conditions
-        state = self._initial_state(parameters) if self._computed else self.guess.state.copy()
-        state[self._rows[self._in_state]] = control[self._in_state]
+        state = self._initial_state(parameters) if self._depends_on_parameters else self.guess.state.copy()
+        state[self._seed_rows[self._is_state]] = control[self._is_state]
         return Start(state, parameters)
 
     def control_of(self, start: Start) -> Floats:
-        return np.concatenate([start.state, start.parameters[self._symbols.unknown_indices]])[self._rows]
+        """The values that the unknowns have in a start, (p,)."""
+        unknown_parameters = start.parameters[self._symbols.unknown_indices]
+        return np.concatenate([start.state, unknown_parameters])[self._seed_rows]
 
     def differences(self, other: "InitialConditions") -> list[str]:
-        """The parameters and states in which the start of `other` is not ours at its control."""
-        ours, theirs = self.at(other.control), other.guess
-        names = zip(self._symbols.document.spec.model.parameters, ours.parameters != theirs.parameters, strict=True)
+        """The parameters, or else the states, in which the start of `other` is not ours at its control."""
+        ours = self.at(other.control)
+        theirs = other.guess
+        names = self._symbols.parameter_names
+        parameters = [names[index] for index in np.flatnonzero(ours.parameters != theirs.parameters)]
+        if parameters:
+            return parameters
         gaps = np.abs(ours.state - theirs.state)
-        return [name for name, differs in names if differs] or [
-            state.name
-            for state in self._symbols.states
-            if gaps[state.span].max() > _ROUND_OFF * np.abs(theirs.state[state.span]).max()
-        ]
+        sizes = np.abs(theirs.state)
+        states = self._symbols.states
+        return [state.name for state in states if gaps[state.span].max() > _ROUND_OFF * sizes[state.span].max()]
 
     def seeds(self, start: Start, directions: Floats) -> Floats:
-        """(p, k) → (n + q, k)."""
-        seeds = np.zeros((self._symbols.varied.numel(), directions.shape[1]))
-        seeds[self._rows] = directions
-        if self._computed:
-            seeds[: self._size] += self._coupling(start) @ seeds[self._size :]
+        """The seeds of some directions of the control, (p, k) → (n + q, k)."""
+        varied = self._symbols.varied
+        seeds = np.zeros((varied.numel(), directions.shape[1]))
+        seeds[self._seed_rows] = directions
+        if self._depends_on_parameters:
+            seeds[: self._size] += self._parameter_jacobian(start) @ seeds[self._size :]
         return seeds
 
     def gather(self, start: Start, adjoint: Floats) -> Floats:
-        """The transpose of `seeds`."""
-        if self._computed:
-            adjoint[self._size :] += self._coupling(start).T @ adjoint[: self._size]
-        return adjoint[self._rows]
-
-    def controls(self) -> Controls:
-        states, unknowns, used = {state.name: state for state in self._symbols.states}, [], 0
-        for name, options in self._symbols.document.spec.unknowns.items():
-            labels, axes = self._describe(states[name]) if name in states else ((name,), ())
-            span, used = slice(used, used + len(labels)), used + len(labels)
-            unknowns.append(
-                Unknown(name, span, labels, axes, _bounds(name, options, self.control[span]), options.scale == "log")
-            )
-        return Controls(tuple(unknowns), self.control)
+        """The transpose of `seeds`, (n + q, k) → (p, k). It overwrites `adjoint`."""
+        if self._depends_on_parameters:
+            adjoint[self._size :] += self._parameter_jacobian(start).T @ adjoint[: self._size]
+        return adjoint[self._seed_rows]
 
     def _initial_state(self, parameters: Floats) -> Floats:
-        state: Floats = self._initial(self._forcing, np.zeros((1, self._size)), parameters)[0]
+        unused_state = np.zeros((1, self._size))
+        state: Floats = self._initial_function(self._forcing_at_start, unused_state, parameters)[0]
         return state
 
-    def _coupling(self, start: Start) -> Floats:
-        """∂(initial state)/∂(unknown parameters), (n, q)."""
+    def _parameter_jacobian(self, start: Start) -> Floats:
+        """∂g/∂θ, (n, q). The rows of the unknown states are 0."""
         derivative = self._derivative
-        matrix = np.zeros((self._size, self._symbols.unknown.numel()))
-        values = derivative.values(self._forcing, start.state[None], start.parameters)[0]
+        values = derivative.values(self._forcing_at_start, start.state[None], start.parameters)[0]
+        matrix = np.zeros((self._size, len(self._symbols.unknown_indices)))
         matrix[derivative.rows, derivative.indices - self._size] = values
         return matrix
 
-    def _describe(self, state: State) -> tuple[tuple[str, ...], tuple[FieldAxis, ...]]:
-        grid, model = self._symbols.grid, self._symbols.document.spec.model
-        if not state.shape:
-            return (state.name,), ()
-        box = grid.free_box(model, state.name) or ((0, state.shape[0]),)
-        ranges = [range(int(first), int(first) + size) for first, size in box]
-        labels = tuple(f"{state.name}[{','.join(map(str, node))}]" for node in product(*ranges))
-        axes = []
-        for index, axis in enumerate(grid.axes):
-            low, high = (_side(condition, axis.periodic) for condition in conditions(model, state.name, index))
-            axes.append(FieldAxis(axis.nodes[ranges[index]], axis.spacing, (low, high)))
-        return labels, tuple(axes)
+
+def _without_unknown_states(symbols: Symbols, graphs: Sequence[Symbolic]) -> Symbolic:
+    """The initial state, with structural zeros for the unknown states: their graphs give only a first guess."""
+    unknowns = symbols.description.unknowns
+    parts = []
+    for state, graph in zip(symbols.states, graphs, strict=True):
+        if state.name in unknowns:
+            parts.append(symbols.kind(graph.numel(), 1))
+        else:
+            parts.append(graph)
+    return symbols.stack(*parts)
 
 
-def _control_rows(symbols: Symbols) -> Ints:
-    """The row of a seed that each control perturbs."""
-    spans, parameter_rows = {state.name: state.span for state in symbols.states}, count(symbols.state.numel())
-    names = symbols.document.spec.unknowns
-    rows = [np.r_[spans[name]] if name in spans else [next(parameter_rows)] for name in names]
+def _seed_rows(symbols: Symbols) -> Ints:
+    """(p,): the row of a seed that each control perturbs."""
+    spans = {state.name: state.span for state in symbols.states}
+    unknowns = symbols.description.unknowns
+    rows = []
+    next_parameter_row = symbols.size
+    for name in unknowns:
+        if name in spans:
+            rows.append(np.arange(spans[name].start, spans[name].stop))
+        else:
+            rows.append(np.array([next_parameter_row]))
+            next_parameter_row += 1
     return np.concatenate(rows).astype(np.int64)
-
-
-def _side(condition: Condition | None, periodic: bool) -> Side:
-    if periodic:
-        return "periodic"
-    return "dirichlet" if condition and condition.dirichlet is not None else "neumann"
-
-
-def _bounds(name: str, options: UnknownOptions, guess: Floats) -> tuple[float, float]:
-    low, high = options.bounds or (-np.inf, np.inf)
-    if guess.min() < low or guess.max() > high:
-        raise bad_input(f"unknowns.{name}.bounds", "the first guess lies outside the bounds", "Change either.")
-    if options.scale == "log" and guess.min() <= 0:
-        raise bad_input(f"unknowns.{name}.scale", "a log scale needs a positive first guess", "Change either.")
-    return low, high

@@ -1,4 +1,4 @@
-"""What can be read from a model: h(forcing, state, parameters), its channels and their noise."""
+"""What can be read from a model: the observation function h(forcing, state, parameters), and its channels."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -11,8 +11,11 @@ from fsmcli.errors import bad_input
 from fsmcli.hints import Floats, Ints
 from fsmcli.interfaces import Channel, Readings
 from fsmcli.model.compiled import Jacobian, Symbolic
+from fsmcli.model.description import ObservableDescription
 from fsmcli.model.symbols import Symbols
-from fsmcli.spec.schema.model import NoiseOptions, Observable
+
+_SYMMETRY_TOLERANCE = 1e-9
+"""A correlation may differ by this much from its mirror image, as after a round trip through a text file."""
 
 
 @dataclass(frozen=True)
@@ -22,50 +25,60 @@ class Source:
     name: str
     span: slice
     channels: range
+    """A field or a scalar has one channel, and a vector has one for each entry."""
     points: Floats
     """(points, grid axes) at which each of its channels is read."""
-    noise: NoiseOptions | None
     covariance: Floats | None
-    """Over its channels or its points."""
+    """Of its noise, over its channels or its points."""
 
 
 class Observables:
-    """h is every observable at every node; a reading interpolates in it."""
+    """The observation function h, which stacks every observable at every node. A reading interpolates in it."""
 
-    def __init__(self, symbols: Symbols, observe: Mapping[str, Observable]) -> None:
-        self.symbols, self.grid = symbols, symbols.grid
-        self.sources: list[Source] = []
-        self.texts = {name: options.expr for name, options in observe.items()}
+    def __init__(self, symbols: Symbols, descriptions: Mapping[str, ObservableDescription]) -> None:
+        self.symbols = symbols
+        self.grid = symbols.grid
+        self.texts = {name: description.expression for name, description in descriptions.items()}
         """Each observable's expression, if it has one."""
-        self.small_values_count = any(
-            each.transform or (each.noise and each.noise.relative and not each.noise.sd) for each in observe.values()
-        )
+        self.small_values_count = any(each.log or each.has_relative_noise_only for each in descriptions.values())
         """Whether a value's relative error matters however small the value is."""
-        graphs, channels, offsets, used = [], list[Channel](), list[int](), 0
-        for name, options in observe.items():
-            graphs.append(graph := self._graph(name, options))
-            size, on_grid = graph.numel(), bool(self.grid.axes) and options.matrix is None
-            labels = [name] if on_grid or size == 1 else [f"{name}[{i}]" for i in range(size)]
-            points = np.array(options.at, dtype=float) if options.at else self.grid.points(options.every or 1)
-            if not on_grid:  # read without a point: at the first node, which is offset 0
-                points = points[:1]
-            covariance = self._covariance(name, options.noise, len(labels) * len(points))
-            own = range(len(channels), len(channels) + len(labels))
-            self.sources.append(Source(name, slice(used, used + size), own, points, options.noise, covariance))
-            channels += [Channel(label, name, options.transform == "log") for label in labels]
-            offsets += range(used, used + len(labels))
-            used += size
+
+        self.sources: list[Source] = []
+        graphs = []
+        channels: list[Channel] = []
+        channel_offsets: list[int] = []
+        size = 0
+        for name, description in descriptions.items():
+            graph = self._graph(name, description)
+            labels = self._labels(name, description, graph.numel())
+            points = self._points(description)
+            if description.covariance is not None:
+                _check_covariance(name, description.covariance, len(labels) * len(points))
+            span = slice(size, size + graph.numel())
+            own_channels = range(len(channels), len(channels) + len(labels))
+            self.sources.append(Source(name, span, own_channels, points, description.covariance))
+            graphs.append(graph)
+            channels += [Channel(label, name, description.log) for label in labels]
+            channel_offsets += range(size, size + len(labels))
+            size = span.stop
+
         self.channels = tuple(channels)
         self.logs = np.array([channel.log for channel in channels])
+        """Which channels are seen as their logarithm."""
         self.firsts = np.array([source.span.start for source in self.sources])
-        self.sizes = np.diff(self.firsts, append=used)
+        """Where each source starts in h."""
+        self.sizes = np.diff(self.firsts, append=size)
+        """How many values of h each source owns."""
         self.source_of = np.repeat(np.arange(len(self.sources)), [len(source.channels) for source in self.sources])
-        self._offsets = np.array(offsets, dtype=np.int64)
+        """The index of each channel's source."""
+        self._channel_offsets = np.array(channel_offsets, dtype=np.int64)
         self._stacked = symbols.stack(*graphs)
         self.values = symbols.function(self._stacked)
+        """h."""
 
     @cached_property
     def jacobian(self) -> Jacobian:
+        """∂h/∂(state, unknown parameters)."""
         return self.symbols.jacobian(self._stacked)
 
     @property
@@ -80,35 +93,54 @@ class Observables:
         return Readings(np.zeros(len(channel)), channel, point, np.full(len(channel), condition))
 
     def taps(self, readings: Readings) -> tuple[Ints, Floats]:
-        """Entries of h and their weights, both (N, taps)."""
-        index, weight = self.grid.interpolation(readings.point)
-        return index + self._offsets[readings.channel, None], weight
+        """The entries of h whose weighted sum is each of N readings, and the weights. Both are (N, taps)."""
+        nodes, weights = self.grid.interpolation(readings.point)
+        return nodes + self._channel_offsets[readings.channel, None], weights
 
-    def _graph(self, name: str, options: Observable) -> Symbolic:
-        key, symbols = f"observe.{name}", self.symbols
-        if options.matrix is None:
-            return symbols.everywhere(f"{key}.expr" if options.expr else key, options.expr or name)
-        matrix = symbols.read_matrix(f"{key}.matrix", options.matrix)
-        state = symbols.stack(*(symbols.everywhere(key, state.name) for state in symbols.states))
-        if matrix.shape[1] != state.numel():
-            cause = f"the matrix has {matrix.shape[1]} columns, and the state has {state.numel()} values"
+    def _graph(self, name: str, description: ObservableDescription) -> Symbolic:
+        key = f"observe.{name}"
+        symbols = self.symbols
+        if description.expression:
+            return symbols.everywhere(f"{key}.expr", description.expression)
+        matrix = description.matrix
+        if matrix is None:
+            return symbols.everywhere(key, name)
+        all_values = symbols.stack(*(symbols.everywhere(key, state.name) for state in symbols.states))
+        if matrix.shape[1] != all_values.numel():
+            cause = f"the matrix has {matrix.shape[1]} columns, and the state has {all_values.numel()} values"
             raise bad_input(f"{key}.matrix", cause, "Give one column for each.")
-        return ca.densify(ca.mtimes(ca.sparsify(ca.DM(matrix)), state))
+        return ca.densify(ca.mtimes(ca.sparsify(ca.DM(matrix)), all_values))
 
-    def _covariance(self, name: str, noise: NoiseOptions | None, size: int) -> Floats | None:
-        if noise is None or noise.covariance is None:
-            return None
-        key = f"observe.{name}.noise.covariance"
-        matrix = self.symbols.read_matrix(key, noise.covariance)
-        if matrix.shape != (size, size):
-            cause = f"the matrix has shape {matrix.shape}, and '{name}' has {size} values at a time"
-            raise bad_input(key, cause, f"Give a {size} × {size} matrix.")
-        spread = np.sqrt(np.abs(np.outer(np.diag(matrix), np.diag(matrix))))
-        if np.any(np.abs(matrix - matrix.T) > 1e-9 * spread):
-            raise bad_input(key, "the matrix is not symmetric", "Make entry (i, j) equal entry (j, i).")
-        try:
-            np.linalg.cholesky(matrix)
-        except np.linalg.LinAlgError:
-            fix = "Variances must be positive, and correlations between −1 and 1."
-            raise bad_input(key, "the matrix is not positive definite", fix) from None
-        return matrix
+    def _is_field(self, description: ObservableDescription) -> bool:
+        return bool(self.grid.axes) and description.matrix is None
+
+    def _labels(self, name: str, description: ObservableDescription, size: int) -> list[str]:
+        if self._is_field(description) or size == 1:
+            return [name]
+        return [f"{name}[{index}]" for index in range(size)]
+
+    def _points(self, description: ObservableDescription) -> Floats:
+        points = description.points
+        if points is None:
+            points = self.grid.points(description.stride)
+        if self._is_field(description):
+            return points
+        # Any other channel is one entry of h. Reading it at the first node adds nothing to its offset.
+        return points[:1]
+
+
+def _check_covariance(name: str, matrix: Floats, size: int) -> None:
+    """Refuse a matrix that is not symmetric and positive definite, of shape (size, size)."""
+    key = f"observe.{name}.noise.covariance"
+    if matrix.shape != (size, size):
+        cause = f"the matrix has shape {matrix.shape}, and '{name}' has {size} values at a time"
+        raise bad_input(key, cause, f"Give a {size} × {size} matrix.")
+    variances = np.diag(matrix)
+    sd_products = np.sqrt(np.abs(np.outer(variances, variances)))
+    if np.any(np.abs(matrix - matrix.T) > _SYMMETRY_TOLERANCE * sd_products):
+        raise bad_input(key, "the matrix is not symmetric", "Make entry (i, j) equal entry (j, i).")
+    try:
+        np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        fix = "Variances must be positive, and correlations between −1 and 1."
+        raise bad_input(key, "the matrix is not positive definite", fix) from None

@@ -1,11 +1,11 @@
-"""A right-hand side written in Python: loaded, called, and traced into CasADi where that is possible."""
+"""A right-hand side that the user wrote in Python: loading it, calling it, and reporting where it fails."""
 
 import inspect
 import sys
-import types
-import warnings
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import redirect_stdout, suppress
+from traceback import walk_tb
+from types import ModuleType
 from typing import Any
 
 import casadi as ca
@@ -13,21 +13,16 @@ import numpy as np
 
 from fsmcli.errors import InputError, NumericalError, Problem, bad_input, suggest
 from fsmcli.hints import Floats
-from fsmcli.model.compiled import Symbolic
+from fsmcli.model.description import ModelDescription, PythonCode
 from fsmcli.model.forcing import Forcing
 from fsmcli.model.importer import Importer
 from fsmcli.model.switch_tracer import SwitchTracer
-from fsmcli.model.switches import MAX_SWITCHES, moving_jump
-from fsmcli.model.symbols import Symbols
-from fsmcli.model.tracing import Traced, no_conversions, symbolic_library
+from fsmcli.model.switches import MAX_SWITCHES
 
-_KEY = "model.python"
-
-# Points at which a traced function must equal the user's own, and how closely.
-_TRIALS = 8
-_AGREEMENT = 1e-10
+PYTHON_KEY = "model.python"
 
 _TIME_NAMES = ("t", "time")
+"""A second argument with such a name shows the order f(x, t, …) of SciPy's `odeint`."""
 
 
 class Parameters:
@@ -37,7 +32,9 @@ class Parameters:
         self.__dict__.update(values)
 
     def __getitem__(self, key: Any) -> Any:
-        return vars(self)[key] if isinstance(key, str) else list(self)[key]
+        if isinstance(key, str):
+            return vars(self)[key]
+        return list(self)[key]
 
     def __iter__(self) -> Iterator[Any]:
         return iter(vars(self).values())
@@ -56,144 +53,135 @@ class Parameters:
 
 
 class PythonModel:
-    """`model.python`, called as f(t, x, p), or as f(t, x, a, b, …) with the names of parameters."""
+    """`model.python`, called as f(t, x, p), or as f(t, x, a, b, …) with the names of parameters.
 
-    def __init__(self, symbols: Symbols, forcing: Forcing) -> None:
-        model = symbols.document.spec.model
-        assert model.python is not None
-        self._symbols, self._forcing, self._file = symbols, forcing, model.python.file
-        self._names = [*model.parameters, *model.inputs]
-        self._importer = Importer(symbols.document.files, self._file)
-        self._module = self._load()
-        self._function = self._find(model.python.function)
-        arguments = list(inspect.signature(self._function).parameters.values())
-        self._named = self._named_arguments(arguments[2:])
-        self._state_first = len(arguments) > 1 and arguments[1].name in _TIME_NAMES  # as odeint has it
+    x holds all the states, (n,). The function returns their rates in any nesting of sequences, or by name.
+    Whatever it prints goes to stderr, because stdout may be JSON.
+    """
+
+    def __init__(self, code: PythonCode, description: ModelDescription, forcing: Forcing) -> None:
+        self.forcing = forcing
+        self.value_names = (*description.parameters, *description.inputs)
+        """What the function gets besides t and x."""
+        self._state_names = tuple(description.state_shapes)
+        self._file = code.file
+        self._importer = Importer(code)
+        self._function = self._load(code.function)
+        signature = inspect.signature(self._function)
+        arguments = list(signature.parameters.values())
+        self._keywords = self._keyword_arguments(arguments[2:])
+        self._takes_state_first = len(arguments) > 1 and arguments[1].name in _TIME_NAMES
+
+    @property
+    def modules(self) -> list[ModuleType]:
+        """The user's modules that have been loaded so far."""
+        modules_by_path = self._importer.modules
+        return list(modules_by_path.values())
+
+    def call(self, time: Any, state: Any, values: Sequence[Any]) -> list[Any]:
+        """The user's function on numbers or symbols, with a value for each of `value_names`. The rates are flat."""
+        value_by_name = dict(zip(self.value_names, values, strict=True))
+        positional = [time, state]
+        if self._takes_state_first:
+            positional = [state, time]
+        with redirect_stdout(sys.stderr):
+            if self._keywords is None:
+                rates = self._function(*positional, Parameters(value_by_name))
+            else:
+                rates = self._function(*positional, **{name: value_by_name[name] for name in self._keywords})
+        if isinstance(rates, Mapping):
+            rates = [rates[name] for name in self._state_names]
+        return _flatten(rates)
 
     def rate(self, time: float, state: Floats, parameters: Floats) -> Floats:
-        """The user's function on numbers."""
-        inputs = self._forcing.read(np.array([time]))[0, 1:] if self._forcing.inputs else ()
+        """The user's function on numbers, (n,)."""
+        values = [*parameters, *self._inputs_at(time)]
         try:
-            return np.array(self._call(time, state.copy(), [*parameters, *inputs]), dtype=float)
+            return np.array(self.call(time, state.copy(), values), dtype=float)
         except Exception as error:
             raise NumericalError(f"At t = {time:g}, {self._problem(error)}") from error
 
     def check(self, state: Floats, parameters: Floats) -> None:
         """Refuse a function that fails, or returns the wrong size, at the first guess."""
         try:
-            size = self.rate(self._forcing.start, state, parameters).size
+            rate = self.rate(self.forcing.start, state, parameters)
         except NumericalError as error:
             assert isinstance(error.__cause__, Exception)
             raise InputError(self._problem(error.__cause__)) from None
-        if size != len(state):
-            cause = f"the function returns {size} values for {len(state)} states"
-            raise bad_input(_KEY, cause, "Return one rate for each value in model.initial, in that order.")
-
-    def trace(self, state: Floats, parameters: Floats) -> Symbolic | None:
-        """The function's graph, or None if symbols cannot pass through it unharmed, or it holds a moving jump."""
-        # CasADi's own symbols get through a few functions that ours do not, such as np.interp.
-        attempts = ((Traced, self._symbolic_libraries()), (ca.SX, no_conversions()))
-        for wrap, setting in attempts:
-            with suppress(Exception), warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                with setting:
-                    graph = self._graph(wrap)
-                if moving_jump(self._symbols, graph) is None and self._agrees(graph, state, parameters):
-                    return graph
-        return None
+        if rate.size != len(state):
+            cause = f"the function returns {rate.size} values for {len(state)} states"
+            raise bad_input(PYTHON_KEY, cause, "Return one rate for each value in model.initial, in that order.")
 
     def switch_times(self, state: Floats, parameters: Floats) -> Floats:
         """The knots of the inputs, and the times at which a test of t changes, each seen from the one before."""
-        forcing, found = self._forcing, [self._forcing.start]
-        while len(found) <= MAX_SWITCHES:
-            time, events = found[-1] + forcing.instant, [forcing.end]
-            values = [*parameters.tolist(), *forcing.read(np.array([time]))[0, 1:].tolist()]
-            with suppress(Exception):  # the run itself reports what fails
-                self._call(SwitchTracer(time, 1.0, time, events), state.copy(), values)
-            found.append(min((event for event in events if event > time), default=forcing.end))
-            if found[-1] >= forcing.end - forcing.instant:
-                return np.union1d(found[1:-1], forcing.knots)
-        raise bad_input(_KEY, f"the function switches more than {MAX_SWITCHES:,} times", "Shorten `time`.")
+        forcing = self.forcing
+        switches: list[float] = []
+        time = forcing.start
+        while len(switches) < MAX_SWITCHES:
+            time = self._next_switch(time + forcing.instant, state, parameters)
+            if time >= forcing.end - forcing.instant:
+                return np.union1d(switches, forcing.knots)
+            switches.append(time)
+        raise bad_input(PYTHON_KEY, f"the function switches more than {MAX_SWITCHES:,} times", "Shorten `time`.")
 
-    @contextmanager
-    def _symbolic_libraries(self) -> Iterator[None]:
-        with ExitStack() as stack:
-            for module in self._importer.modules.values():
-                stack.enter_context(symbolic_library(vars(module)))
-            yield
+    def _next_switch(self, time: float, state: Floats, parameters: Floats) -> float:
+        """The first time after `time` at which a test of t changes, or else the end of the span."""
+        events = [self.forcing.end]
+        tracer = SwitchTracer(value=time, slope=1.0, time=time, events=events)
+        values = [*parameters.tolist(), *self._inputs_at(time).tolist()]
+        with suppress(Exception):  # The run itself reports what fails.
+            self.call(tracer, state.copy(), values)
+        return min((event for event in events if event > time), default=self.forcing.end)
 
-    def _graph(self, wrap: Callable[[Symbolic], Any]) -> Symbolic:
-        symbols = self._symbols
-        entries = np.fromiter(map(wrap, ca.vertsplit(symbols.state)), dtype=object)
-        rates = self._call(wrap(symbols.scalars["t"]), entries, [wrap(symbols.scalars[name]) for name in self._names])
-        return ca.densify(symbols.stack(*(rate.graph if isinstance(rate, Traced) else rate for rate in rates)))
+    def _inputs_at(self, time: float) -> Floats:
+        if not self.forcing.inputs:
+            return np.empty(0)
+        return self.forcing.at(time)[0, 1:]
 
-    def _agrees(self, graph: Symbolic, state: Floats, parameters: Floats) -> bool:
-        """Code may treat a symbol otherwise than a number without complaint, so a trace is put to the test."""
-        function, generator = self._symbols.function(graph), np.random.default_rng(0)
-        steps = range(function.function.n_instructions())
-        constants = (i for i in steps if function.function.instruction_id(i) == ca.OP_CONST)
-        if any(np.isnan(function.function.instruction_constant(i)) for i in constants):
-            return False
-        for time in np.linspace(self._forcing.start, self._forcing.end, _TRIALS):
-            point, values = (
-                np.where(a == 0, 0.1, a) * generator.uniform(0.5, 1.5, len(a)) for a in (state, parameters)
-            )
-            traced = function(self._forcing.read(np.array([time])), point[None], values)[0]
-            own = self.rate(time, point, values)
-            if not np.allclose(traced, own, _AGREEMENT, _AGREEMENT * np.nanmax(np.abs(own)), equal_nan=True):
-                return False
-        return True
-
-    def _call(self, time: Any, state: Any, values: list[Any]) -> list[Any]:
-        named = dict(zip(self._names, values, strict=True))
-        point = (state, time) if self._state_first else (time, state)
-        with redirect_stdout(sys.stderr):
-            if self._named is None:
-                rates = self._function(*point, Parameters(named))
-            else:
-                rates = self._function(*point, **{name: named[name] for name in self._named})
-        if isinstance(rates, Mapping):
-            rates = [rates[each.name] for each in self._symbols.states]
-        return _flatten(rates)
-
-    def _load(self) -> types.ModuleType:
+    def _load(self, name: str) -> Callable[..., Any]:
+        """Run the user's file, and return its function of this name."""
         try:
             with redirect_stdout(sys.stderr):
-                return self._importer.load(self._file)
+                module = self._importer.load(self._file)
         except (Exception, SystemExit) as error:
             raise InputError(self._problem(error)) from None
-
-    def _find(self, name: str) -> Callable[..., Any]:
         functions: dict[str, Callable[..., Any]] = {
-            key: value for key, value in vars(self._module).items() if callable(value)
+            key: value for key, value in vars(module).items() if callable(value)
         }
         if name not in functions:
-            raise bad_input(_KEY, f"{self._file} defines no function '{name}'", suggest(name, functions))
+            raise bad_input(PYTHON_KEY, f"{self._file} defines no function '{name}'", suggest(name, functions))
         return functions[name]
 
-    def _named_arguments(self, extra: list[inspect.Parameter]) -> list[str] | None:
-        """The parameters that the function takes by name; None if it takes them as one object."""
-        if any(argument.kind is argument.VAR_KEYWORD for argument in extra):
-            return self._names
-        named = [argument.name for argument in extra if argument.name in self._names]
-        return named if named or not extra else None
+    def _keyword_arguments(self, arguments: Sequence[inspect.Parameter]) -> Sequence[str] | None:
+        """The values that the arguments after t and x take by name, or None if they take them as one object."""
+        if any(argument.kind is argument.VAR_KEYWORD for argument in arguments):
+            return self.value_names
+        names = [argument.name for argument in arguments if argument.name in self.value_names]
+        if arguments and not names:
+            return None
+        return names
 
     def _problem(self, error: BaseException) -> Problem:
-        file, line, frame = self._file, None, error.__traceback__
-        while frame:
-            if frame.tb_frame.f_code.co_filename in self._importer.modules:
-                file, line = frame.tb_frame.f_code.co_filename, frame.tb_lineno
-            frame = frame.tb_next
-        if isinstance(error, SyntaxError) and error.filename in self._importer.modules:
-            file, line = error.filename, error.lineno
+        """Describe an exception, at the innermost line of the user's own files."""
+        own_files = self._importer.modules
+        file = self._file
+        line = None
+        for frame, frame_line in walk_tb(error.__traceback__):
+            frame_file = frame.f_code.co_filename
+            if frame_file in own_files:
+                file = frame_file
+                line = frame_line
+        if isinstance(error, SyntaxError) and error.filename in own_files:
+            file = error.filename
+            line = error.lineno
         fix = "The function is called as f(t, x, p), with x an array and p['name'] a parameter."
         if isinstance(error, ImportError):
             fix = "Install the package. A module of your own must be one .py file beside the model's."
-        return Problem(f"{type(error).__name__}: {error}", fix, _KEY, file, line)
+        return Problem(f"{type(error).__name__}: {error}", fix, PYTHON_KEY, file, line)
 
 
 def _flatten(value: Any) -> list[Any]:
+    """The scalars in any nesting of lists, tuples and arrays."""
     if isinstance(value, ca.SX):
         return list(ca.vertsplit(ca.vec(value)))
     if isinstance(value, np.ndarray):

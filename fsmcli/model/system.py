@@ -1,6 +1,9 @@
-"""The dynamics of a model, whichever way the spec gives them."""
+"""The dynamics of a model, from equations, a map, a matrix or Python code.
 
-from collections.abc import Callable
+Sizes: n evolving values in the state vector, q unknown parameters, k columns.
+"""
+
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -11,6 +14,7 @@ import numpy as np
 from fsmcli.errors import bad_input
 from fsmcli.hints import Floats
 from fsmcli.model.compiled import Jacobian, Pointwise, Symbolic
+from fsmcli.model.description import PythonCode
 from fsmcli.model.forcing import Forcing
 from fsmcli.model.switches import Switches
 from fsmcli.model.symbols import Symbols
@@ -21,7 +25,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Start:
-    """All that a run starts from."""
+    """All that a run starts from: the state, (n,), and every parameter, known or not."""
 
     state: Floats
     parameters: Floats
@@ -29,96 +33,120 @@ class Start:
 
 @dataclass(frozen=True)
 class System:
-    """x' = f(forcing, x, parameters), or the map x[k+1] = f(…), as a CasADi graph."""
+    """The ODE x' = f(forcing, x, parameters), or the map x[k+1] = f(forcing, x[k], parameters), as a CasADi graph."""
 
     symbols: Symbols
     forcing: Forcing
     graph: Symbolic
+    """f, (n,)."""
     discrete: bool
+    """Whether it is a map."""
     switch_times: Callable[[Floats], Floats]
     """Parameters → the times at which f jumps or bends."""
     smooth: bool = True
     """False if f also bends where a state or an unknown decides, as with max(x, 0)."""
     known_jacobian: Symbolic | None = None
+    """The Jacobian of f, if it needs no differentiation."""
 
     @property
     def size(self) -> int:
-        return int(self.symbols.state.numel())
+        """n."""
+        return self.symbols.size
 
     @cached_property
     def rate(self) -> Pointwise:
+        """f."""
         return self.symbols.function(self.graph)
 
     @cached_property
     def jacobian(self) -> Jacobian:
+        """∂f/∂(x, unknown parameters θ), (n, n + q)."""
         return self.symbols.jacobian(self.graph, self.known_jacobian)
+
+    @cached_property
+    def autonomous(self) -> bool:
+        """Whether f depends neither on t nor on an input."""
+        return not self.symbols.depends(self.graph, self.symbols.forcing)
 
     def written_out(
         self, forcing: Symbolic, values: Symbolic, parameter_seeds: Symbolic, parameters: Symbolic
     ) -> Symbolic:
-        """[x' F'] for values [x F], where F' = ∂f/∂x F + ∂f/∂p parameter_seeds."""
-        point = forcing, values[:, 0], parameters
-        rate = self.rate.function(*point)
+        """The forward sensitivity equations as one graph: [x' F'] for the values [x F], both (n, 1 + k).
+
+        F' = ∂f/∂x F + ∂f/∂θ parameter_seeds, where the seeds are (q, k).
+        """
+        arguments = (forcing, values[:, 0], parameters)
+        rate = self.rate.function(*arguments)
         if values.size2() == 1:
             return rate
-        jacobian = self.jacobian.transposed.function(*point).T
-        return ca.densify(ca.horzcat(rate, ca.mtimes(jacobian, ca.vertcat(values[:, 1:], parameter_seeds))))
+        transposed = self.jacobian.transposed
+        jacobian = transposed.function(*arguments).T
+        tangents = ca.vertcat(values[:, 1:], parameter_seeds)
+        return ca.densify(ca.horzcat(rate, ca.mtimes(jacobian, tangents)))
 
     def rate_at(self, time: float, state: Floats, parameters: Floats) -> Floats:
-        rate: Floats = self.rate(self.forcing.read(np.array([time])), state[None], parameters)[0]
+        """f at one point, (n,)."""
+        rate: Floats = self.rate(self.forcing.at(time), state[None], parameters)[0]
         return rate
 
     def jacobian_at(self, time: float, state: Floats, parameters: Floats) -> Floats:
-        """The non-zeros of `jacobian`."""
-        values: Floats = self.jacobian.values(self.forcing.read(np.array([time])), state[None], parameters)[0]
+        """The non-zeros of `jacobian` at one point."""
+        values: Floats = self.jacobian.values(self.forcing.at(time), state[None], parameters)[0]
         return values
-
-    @cached_property
-    def autonomous(self) -> bool:
-        return not self.symbols.depends(self.graph, self.symbols.forcing)
 
 
 @dataclass(frozen=True)
 class OpaqueSystem:
-    """x' = f(t, x, parameters) from Python code that cannot be traced."""
+    """x' = f(t, x, parameters) from Python code that cannot be traced, so that it has no graph and no Jacobian."""
 
     symbols: Symbols
     forcing: Forcing
     model: "PythonModel"
 
 
-def build_system(symbols: Symbols, forcing: Forcing, guess: Start) -> System | OpaqueSystem:
-    model = symbols.document.spec.model
-    if model.matrix is not None:
-        return _linear_map(symbols, forcing, symbols.read_matrix("model.matrix", model.matrix))
-    if model.python is not None:
-        from fsmcli.model.python import PythonModel
-
-        code = PythonModel(symbols, forcing)
-        code.check(guess.state, guess.parameters)
-        if (graph := code.trace(guess.state, guess.parameters)) is None:
-            return OpaqueSystem(symbols, forcing, code)
-        rates = {"model.python": graph}
-    else:
-        section, texts = ("updates", model.updates) if model.updates else ("equations", model.equations or {})
-        keys = {f"model.{section}.{state.name}": state for state in symbols.states}
-        rates = {key: symbols.where_free(key, texts[state.name], state) for key, state in keys.items()}
-    graph = symbols.stack(*rates.values())
-    if model.updates:
-        return System(symbols, forcing, graph, True, _never)
-    switches = Switches(symbols, forcing, rates)
-    return System(symbols, forcing, graph, False, switches.times, switches.all_known)
+def system_from_expressions(symbols: Symbols, forcing: Forcing) -> System:
+    """The ODE of `model.equations`, or the map of `model.updates`."""
+    form = symbols.description.form
+    graphs = {}
+    for state in symbols.states:
+        key = f"model.{form}.{state.name}"
+        graphs[key] = symbols.where_free(key, symbols.equation_texts[state.name], state)
+    if form == "updates":
+        return System(symbols, forcing, symbols.stack(*graphs.values()), discrete=True, switch_times=_no_switches)
+    return _ode(symbols, forcing, graphs)
 
 
-def _linear_map(symbols: Symbols, forcing: Forcing, values: Floats) -> System:
-    size = symbols.state.numel()
+def system_from_matrix(symbols: Symbols, forcing: Forcing, values: Floats) -> System:
+    """The linear map x[k+1] = M x[k], for the values of M, (n, n)."""
+    size = symbols.size
     if values.shape != (size, size):
         cause = f"the matrix has shape {values.shape}, and the state has {size} values"
         raise bad_input("model.matrix", cause, "Give a square matrix with one row for each.")
     matrix = ca.sparsify(ca.DM(values))
+    graph = ca.densify(ca.mtimes(matrix, symbols.state))
     jacobian = ca.horzcat(matrix, ca.DM(size, symbols.unknown.numel()))
-    return System(symbols, forcing, ca.densify(ca.mtimes(matrix, symbols.state)), True, _never, True, jacobian)
+    return System(symbols, forcing, graph, discrete=True, switch_times=_no_switches, known_jacobian=jacobian)
 
 
-def _never(parameters: Floats) -> Floats:
+def system_from_python(symbols: Symbols, forcing: Forcing, code: PythonCode, guess: Start) -> System | OpaqueSystem:
+    """Run the user's code, and trace it into a graph if that is possible."""
+    from fsmcli.model.python import PYTHON_KEY, PythonModel
+    from fsmcli.model.python_graph import trace_model
+
+    model = PythonModel(code, symbols.description, forcing)
+    model.check(guess.state, guess.parameters)
+    graph = trace_model(model, symbols, guess.state, guess.parameters)
+    if graph is None:
+        return OpaqueSystem(symbols, forcing, model)
+    return _ode(symbols, forcing, {PYTHON_KEY: graph})
+
+
+def _ode(symbols: Symbols, forcing: Forcing, rates: Mapping[str, Symbolic]) -> System:
+    """`rates` holds the parts of the right-hand side in their order, each under its key in the spec."""
+    graph = symbols.stack(*rates.values())
+    switches = Switches(symbols, forcing, rates)
+    return System(symbols, forcing, graph, discrete=False, switch_times=switches.times, smooth=switches.all_known)
+
+
+def _no_switches(parameters: Floats) -> Floats:
     return np.empty(0)

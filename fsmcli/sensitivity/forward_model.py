@@ -8,8 +8,8 @@ import numpy as np
 from fsmcli.errors import NumericalError
 from fsmcli.hints import Floats
 from fsmcli.interfaces import ForwardModel, Readings, Work
-from fsmcli.model.build import SymbolicModel, build_observables
 from fsmcli.model.observables import Observables
+from fsmcli.model.symbolic_model import SymbolicModel
 from fsmcli.sensitivity.conditions import ConditionTable
 from fsmcli.sensitivity.observation_operator import EveryTime
 from fsmcli.sensitivity.predictor import ModelParts, ModelPredictor, WorkCounter
@@ -69,7 +69,7 @@ class DynamicalModel(ForwardModel):
     def observing(self, expressions: Mapping[str, str | None]) -> "DynamicalModel":
         key = tuple(expressions.items())
         if key not in self._built:
-            self._built[key] = build_observables(self.symbolic, expressions)
+            self._built[key] = self.symbolic.observables_of(expressions)
         return self._with(replace(self.parts, observables=self._built[key]))
 
     def true_system(self) -> "DynamicalModel":

@@ -9,9 +9,9 @@ import numpy as np
 from fsmcli import machine
 from fsmcli.hints import Bools, Floats, Ints
 from fsmcli.interfaces import Linearization, Readings, Work
-from fsmcli.model.build import SymbolicModel
 from fsmcli.model.initial import InitialConditions
 from fsmcli.model.observables import Observables
+from fsmcli.model.symbolic_model import SymbolicModel
 from fsmcli.model.system import Start
 from fsmcli.sensitivity.conditions import ConditionTable
 from fsmcli.sensitivity.observation_operator import Schedule

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from fsmcli.hints import Floats
-from fsmcli.model.build import SymbolicModel
+from fsmcli.model.symbolic_model import SymbolicModel
 from fsmcli.model.system import Start
 from fsmcli.solvers.choice import choose_integrator
 from fsmcli.solvers.integrator import Integrator

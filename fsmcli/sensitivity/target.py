@@ -62,8 +62,9 @@ def _forecast(spec: Spec, model: DynamicalModel, target: Forecast, control: Floa
         readings = replace(readings.take(slice(1)), point=np.array([target.at]))
     elif target.region:
         columns = {"t": readings.time, **dict(zip(model.axes, readings.point.T, strict=True))}
-        initial = model.symbolic.initial
-        inside = on_columns(spec, f"{_KEY}.region", target.region, initial.parameters, columns) != 0
+        symbolic = model.symbolic
+        parameters = symbolic.initial.parameters
+        inside = on_columns(symbolic.symbols, f"{_KEY}.region", target.region, parameters, columns) != 0
         if not inside.any():
             raise bad_input(f"{_KEY}.region", "the region holds no node of the grid", "Widen it.")
         readings = readings.take(inside)

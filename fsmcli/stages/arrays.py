@@ -5,7 +5,7 @@ import numpy as np
 from fsmcli.hints import Floats, Ints
 from fsmcli.interfaces import Controls, ForwardModel, Readings
 from fsmcli.linear.information import Information
-from fsmcli.model.build import SymbolicModel
+from fsmcli.model.symbolic_model import SymbolicModel
 from fsmcli.results.tree import Group
 
 TOO_LARGE = "too large or too costly to be useful"

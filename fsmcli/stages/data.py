@@ -8,9 +8,9 @@ from fsmcli.data.measurements import Measurements, read_measurements
 from fsmcli.errors import InputError, Problem, bad_input
 from fsmcli.hints import Bools, Floats
 from fsmcli.interfaces import Readings
-from fsmcli.model.build import SymbolicModel
 from fsmcli.model.forcing import between_steps
 from fsmcli.model.observables import Observables
+from fsmcli.model.symbolic_model import SymbolicModel
 from fsmcli.probability.likelihood import DataTable
 from fsmcli.sensitivity.conditions import ConditionTable
 from fsmcli.spec.document import Document

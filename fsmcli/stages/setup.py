@@ -4,8 +4,6 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
-
 from fsmcli.hints import Floats, Progress, no_progress
 from fsmcli.interfaces import Readings
 from fsmcli.model.build import build_model
@@ -102,9 +100,9 @@ class Setup:
 
     def evaluate(self, key: str, expression: str, readings: Readings, control: Floats) -> Floats:
         """An expression of t, the coordinates, the parameters and the observables' names, at each reading."""
-        observables = np.array([channel.observable for channel in self.model.channels])
-        start = self.symbolic.initial.at(control)
-        return at_readings(self.spec, key, expression, start.parameters, readings, observables[readings.channel])
+        symbolic = self.symbolic
+        start = symbolic.initial.at(control)
+        return at_readings(symbolic.observables, key, expression, start.parameters, readings)
 
 
 def _require_room_for_runs(spec: Spec) -> None:

@@ -1,0 +1,71 @@
+"""A model in plain values: what `build` reads from a spec and its files, and all that the other modules see."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+from fsmcli.hints import Floats
+from fsmcli.model.grid import Grid
+
+Form = Literal["equations", "updates", "matrix", "python"]
+"""How the dynamics are given, by the key under `model`."""
+
+InitialValue = str | tuple[str, ...] | Floats
+"""A state at the start: one expression, an expression for each of its values, or the numbers themselves."""
+
+
+@dataclass(frozen=True)
+class UnknownDescription:
+    """The range of a parameter or an initial state that is to be estimated."""
+
+    bounds: tuple[float, float]
+    log: bool
+    """Whether its logarithm is fitted."""
+
+
+@dataclass(frozen=True)
+class ModelDescription:
+    """The names and the expressions of a model. The order of each mapping is the order of the arrays."""
+
+    form: Form
+    state_shapes: Mapping[str, tuple[int, ...]]
+    """() for a scalar, (entries,) for a vector, and the grid's shape for a field."""
+    parameters: tuple[str, ...]
+    inputs: tuple[str, ...]
+    equations: Mapping[str, str]
+    """Each state's time derivative or, in a map, its next value. A matrix or Python model has none."""
+    defines: Mapping[str, str]
+    """Named sub-expressions."""
+    grid: Grid
+    unknowns: Mapping[str, UnknownDescription]
+    """The parameters and states that make up the control."""
+
+
+@dataclass(frozen=True)
+class ObservableDescription:
+    """Something that can be measured: an expression, H x, or else the state that has the observable's name."""
+
+    expression: str | None = None
+    matrix: Floats | None = None
+    """H, (outputs, all the values of all the states)."""
+    points: Floats | None = None
+    """(points, grid axes) at which a field is read. Without them it is read at every `stride`-th node."""
+    stride: int = 1
+    log: bool = False
+    """Whether logarithms are compared."""
+    has_relative_noise_only: bool = False
+    """Whether the noise is in proportion to the value, with no constant part."""
+    covariance: Floats | None = None
+    """Of the noise, over the observable's readings of one time."""
+
+
+@dataclass(frozen=True)
+class PythonCode:
+    """The user's right-hand side in Python, with copies of the files that it needs."""
+
+    file: str
+    function: str
+    sources: Mapping[str, bytes]
+    """The content of `file` and of the modules beside it, by path."""
+    module_paths: Mapping[str, str]
+    """The path of each of those modules, by the name under which it is imported."""

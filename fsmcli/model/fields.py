@@ -1,0 +1,160 @@
+"""The values of fields on any box: on the Dirichlet sides, between the nodes, and at ghost nodes beyond the grid."""
+
+from collections.abc import Callable, Mapping
+from functools import cache
+from math import prod
+
+import casadi as ca
+import numpy as np
+from scipy import sparse as sp
+
+from fsmcli.errors import bad_input
+from fsmcli.hints import Floats, Ints
+from fsmcli.model.boxes import apply_along, box_size, correlate_along, with_extent
+from fsmcli.model.compiled import Symbolic
+from fsmcli.model.description import ModelDescription
+from fsmcli.model.grid import BoundaryCondition, Box, Dirichlet, Neumann
+from fsmcli.spec.expressions import Number, parse
+
+_EXTRAPOLATION_NODES = 4
+"""The ghost nodes of a Dirichlet side lie on a cubic, which keeps dxx of second order on the side itself."""
+_MEAN_OF_NEIGHBOURS = np.array([0.5, 0.5])
+
+_SparseRows = tuple[Ints, Ints, Floats]
+"""The row, the column and the value of some entries of a sparse matrix."""
+
+
+class Fields:
+    """Extends each field from its evolving nodes to any box, by the ghost-point method (LeVeque 2007).
+
+    With u₀ on a side, the nodes counted inward and the spacing h, the ghost node at depth d is
+
+    - u₋d = u_d + 2 d h g at a Neumann side with the outward derivative g;
+    - otherwise on the cubic through u₀ … u₃ or, if the equations are of an order above two, 2 u₀ − u_d.
+
+    A periodic axis wraps around. Halfway between two nodes a field is their mean.
+    """
+
+    def __init__(
+        self,
+        description: ModelDescription,
+        free: Mapping[str, Symbolic],
+        evaluate: Callable[[str, str, Box], Symbolic],
+        is_high_order: bool,
+    ) -> None:
+        """`free` holds each field on its `free_box`. `evaluate(key, text, box)` gives a boundary's expression."""
+        self._description = description
+        self._grid = description.grid
+        self._free = free
+        self._evaluate = evaluate
+        self._is_high_order = is_high_order
+        self.on_box = cache(self._on_box)
+        """(name, box) → a column of the field's values. Each graph is built once."""
+
+    def _on_box(self, name: str, box: Box) -> Symbolic:
+        grid = self._grid
+        if box == grid.free_box(name):
+            return self._free[name]
+        if box == grid.whole:
+            return self._on_all_nodes(name)
+        for axis, extent in enumerate(box):
+            if extent.is_between_nodes:
+                neighbours = with_extent(box, axis, extent.first - 0.5, extent.size + 1)
+                return correlate_along(_MEAN_OF_NEIGHBOURS, neighbours, axis, self.on_box(name, neighbours))
+        for axis, extent in enumerate(box):
+            if extent.first < 0 or extent.first + extent.size > grid.shape[axis]:
+                return self._beyond_grid(name, box, axis)
+        all_nodes = self.on_box(name, grid.whole)
+        return all_nodes[grid.box_nodes(box).tolist()]
+
+    def _on_all_nodes(self, name: str) -> Symbolic:
+        """The evolving nodes, framed by the Dirichlet values. At a corner, left and right win."""
+        grid = self._grid
+        boxes = [grid.free_box(name)]
+        parts = [self._free[name]]
+        for axis in reversed(range(len(grid.axes))):
+            side_nodes = (0, grid.shape[axis] - 1)
+            for node, condition in zip(side_nodes, grid.conditions(name, axis), strict=True):
+                if isinstance(condition, Dirichlet):
+                    side = with_extent(grid.whole, axis, node, 1)
+                    boxes.append(side)
+                    parts.append(self._evaluate(f"model.boundary.{name}", condition.expression, side))
+
+        row_of_node = np.empty(box_size(grid.whole), dtype=np.int64)
+        first_row = 0
+        for box in boxes:
+            row_of_node[grid.box_nodes(box)] = first_row + np.arange(box_size(box))
+            first_row += box_size(box)
+        return ca.vertcat(*parts)[row_of_node.tolist()]
+
+    def _beyond_grid(self, name: str, box: Box, axis: int) -> Symbolic:
+        """A field on a box that reaches past the grid along `axis`: a matrix times its nodes, plus Neumann terms."""
+        line = self._grid.axes[axis]
+        positions = box[axis].positions.astype(np.int64)
+        wrapped = positions % line.points
+        if line.periodic:
+            copied_rows = np.arange(len(positions))
+            ghost_rows: list[_SparseRows] = []
+            neumann_terms: list[Symbolic] = []
+        else:
+            copied_rows = np.flatnonzero(wrapped == positions)
+            ghost_rows, neumann_terms = self._ghost_nodes(name, box, axis)
+        entries = [(copied_rows, wrapped[copied_rows], np.ones(len(copied_rows))), *ghost_rows]
+        rows, columns, weights = map(np.concatenate, zip(*entries, strict=True))
+        matrix = sp.coo_matrix((weights, (rows, columns)), shape=(len(positions), line.points))
+        inside = with_extent(box, axis, 0, line.points)
+        from_nodes = apply_along(matrix, inside, axis, self.on_box(name, inside))
+        return sum(neumann_terms, start=from_nodes)
+
+    def _ghost_nodes(self, name: str, box: Box, axis: int) -> tuple[list[_SparseRows], list[Symbolic]]:
+        """The matrix rows of the ghost nodes in a box, and the term 2 d h g of each Neumann side that it passes."""
+        line = self._grid.axes[axis]
+        positions = box[axis].positions.astype(np.int64)
+        side_nodes = (0, line.points - 1)
+        inward_directions = (1, -1)
+        sides = zip(line.sides, side_nodes, inward_directions, self._grid.conditions(name, axis), strict=True)
+        key = f"model.boundary.{name}"
+        ghost_rows = []
+        neumann_terms = []
+        for side_name, side_node, inward, condition in sides:
+            depths = np.maximum(inward * (side_node - positions), 0)
+            if not depths.any():
+                continue
+            if condition is None and not self._is_coefficient(name):
+                cause = f"a derivative needs '{name}' beyond the {side_name} side, and it has no boundary"
+                raise bad_input(key, cause, "Add {dirichlet: value}, {neumann: value} or periodic.")
+            if depths.max() >= line.points:
+                cause = "the grid is narrower than the stencil"
+                raise bad_input(f"model.grid.{line.name}.points", cause, "Add points.")
+            for row in np.flatnonzero(depths):
+                steps, weights = self._ghost_weights(condition, int(depths[row]), line.points)
+                columns = side_node + inward * np.array(steps)
+                ghost_rows.append((np.full(len(steps), row), columns, np.array(weights)))
+            if isinstance(condition, Neumann):
+                side = with_extent(box, axis, side_node, 1)
+                distances_to_mirror = sp.coo_matrix(2 * line.spacing * depths[:, None])
+                derivative = self._evaluate(key, condition.expression, side)
+                neumann_terms.append(apply_along(distances_to_mirror, side, axis, derivative))
+        return ghost_rows, neumann_terms
+
+    def _ghost_weights(self, condition: BoundaryCondition, depth: int, points: int) -> tuple[list[int], list[float]]:
+        """A ghost node as a sum over nodes: their steps inward from the side, and their weights."""
+        if isinstance(condition, Neumann):
+            return [depth], [1.0]
+        if self._is_high_order:  # Such an equation needs a second condition: no curvature at the side.
+            return [0, depth], [2.0, -1.0]
+        steps = list(range(min(_EXTRAPOLATION_NODES, points)))
+        return steps, _lagrange_weights(steps, -depth)
+
+    def _is_coefficient(self, name: str) -> bool:
+        """A field whose time derivative is 0 obeys no boundary condition, and is extrapolated."""
+        description = self._description
+        if description.form != "equations":
+            return False
+        rate = parse(description.equations[name])
+        return isinstance(rate, Number) and rate.value == 0
+
+
+def _lagrange_weights(nodes: list[int], position: int) -> list[float]:
+    """The weight of each node in the value at `position` of the polynomial through all the nodes."""
+    return [prod((position - other) / (node - other) for other in nodes if other != node) for node in nodes]
