@@ -54,7 +54,6 @@ class Experiment:
         self._spec = self._document.spec
         self._jobs = jobs or machine.cores()
         self._progress = progress
-        self._warnings: list[str] = []
         self._outputs: dict[tuple[str, tuple[int, int] | None], StageOutput] = {}
 
     @property
@@ -157,8 +156,7 @@ class Experiment:
         failure = None
         with self._running(), ExitStack() as limits:
             setup = self._setup
-            warnings = self._warnings
-            warnings += setup.warnings
+            warnings = list(setup.warnings)
             if _THREADS_START < setup.controls.size <= SMALL:
                 limits.enter_context(machine.serial_algebra())
             try:
