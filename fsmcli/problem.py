@@ -67,14 +67,11 @@ class InverseProblem:
         prediction = self.model.select(self.data.readings).predict(self.control)
         return self.data.likelihood.weights(prediction)
 
-    def stated_weights(self, readings: Readings, prediction: Prediction) -> Weights:
-        """The weights of readings under the noise as it is stated."""
-        return self.noise.likelihood(readings, prediction).weights(prediction)
-
     def planned_weights(self, readings: Readings, prediction: Prediction) -> Weights:
         """The weights of readings that are yet to be made. Those that could not be made get the weight 0.
 
-        Where the noise is not stated, it is expected to be that of the data in hand.
+        This is the one rule for usable readings, in designs, sweeps and studies: the noise must not be zero, and a
+        logarithm must be of more than round-off. Noise that is not stated is expected to be that of the data in hand.
         """
         noise = self.noise
         if self.data is not None:

@@ -53,7 +53,7 @@ def faint_reading_warning(problem: InverseProblem, candidates: CandidateSet, des
     readings = candidates.all_readings
     prediction = model.select(readings).predict(problem.control)
     logs = model.logs[readings.channel]
-    sizes = problem.stated_weights(readings, prediction).sd.copy()
+    sizes = problem.planned_weights(readings, prediction).sd.copy()
     sizes[logs] = np.exp(prediction.values[logs])
     is_at_risk = np.isin(candidates.cells, candidates.cells_of(design)) & can_vanish[readings.channel]
     shares = np.where(is_at_risk, share_of_peak(readings, sizes), 1)

@@ -18,3 +18,14 @@ def test_a_warning_stays_with_the_stage_that_raised_it(tmp_path):
     assert any("do not determine a, b" in warning for warning in fit_warnings)
     assert experiment.sensitivities().warnings == ()
     assert experiment.invert().warnings == fit_warnings
+
+
+def test_place_and_sweep_leave_out_the_same_readings():
+    """exp(−t) falls to the round-off of its peak, 1e-14, after t = 32."""
+    observe = {"x": {"transform": "log", "noise": {"sd": 0.1}}}
+    spec = ode({"x": "-k * x"}, {"x": 1}, {"k": 1}, ["x", "k"], 40, 1, observe=observe, place={"method": "D"})
+    experiment = Experiment(spec)
+    assert experiment.place()["place/time"].tolist() == [0, 32]
+    sweep = experiment.sweep()
+    assert sweep.summary["sweep"]["best"]["times"] == [0, 32]
+    assert "no weight to 8 readings" in sweep.warnings[0]
