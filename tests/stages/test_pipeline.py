@@ -1,9 +1,12 @@
 """What the stages of one experiment share, and what they do not."""
 
+from unittest.mock import Mock
+
 import numpy as np
 from models import ode, write_table
 
 from fsmcli import Experiment
+from fsmcli.data import measurement_tables
 
 
 def decay_with_data(tmp_path, **sections):
@@ -29,3 +32,18 @@ def test_place_and_sweep_leave_out_the_same_readings():
     sweep = experiment.sweep()
     assert sweep.summary["sweep"]["best"]["times"] == [0, 32]
     assert "no weight to 8 readings" in sweep.warnings[0]
+
+
+def test_the_data_are_parsed_once(tmp_path, monkeypatch):
+    """The choice of a fixed step needs the data's conditions, and so do the fit and the next design."""
+    time = np.tile([1.0, 2.0, 3.0], 2)
+    rate = np.repeat([0.5, 1.0], 3)
+    file = write_table(tmp_path / "runs.csv", t=time, b=rate, x=2 * np.exp(-rate * time))
+    sections = {"data": {"file": file, "conditions": ["b"]}, "solver": {"method": "rk4"}, "place": {"count": 1}}
+    spec = ode({"x": "-a * b * x"}, {"x": 2}, {"a": 1.2, "b": 1}, ["a"], 3, **sections)
+    read_table = Mock(wraps=measurement_tables.read_table)
+    monkeypatch.setattr(measurement_tables, "read_table", read_table)
+    experiment = Experiment(spec)
+    assert experiment.check().failure is None
+    assert experiment.run().failure is None
+    assert read_table.call_count == 1
