@@ -1,13 +1,15 @@
 """Tests of a model's derivatives at its first guess: the Taylor test, and the dot-product test of the adjoint."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from fsmcli.hints import Floats
-from fsmcli.interfaces import ForwardModel, Predictor
+from fsmcli.interfaces import Controls, ForwardModel, Predictor
 from fsmcli.probability.prior import Prior
 
+# So many times are spread evenly, and twice as many geometrically, as a fast rate shows only near the start.
 _TEST_TIMES = 4
 # Of a model whose run takes seconds, the first part of the span is enough to test the derivatives.
 _LONG_RUN = 1e9
@@ -44,14 +46,43 @@ def check_derivatives(model: ForwardModel, prior: Prior, times: Floats, generato
     """Test the derivatives of all outputs at a few of the `times`."""
     if model.column_cost > _LONG_RUN:
         times = times[: 2 + len(times) // _SHORTENED_BY]
-    picks = np.unique(np.linspace(0, len(times) - 1, _TEST_TIMES + 1).astype(int))[1:]
+    last = len(times) - 1
+    spread = [*np.linspace(0, last, _TEST_TIMES + 1)[1:], *np.geomspace(1, last, 2 * _TEST_TIMES)]
+    picks = np.unique(np.ceil(spread).clip(max=last).astype(int))
     predictor = model.select(model.outputs.at(times[picks]))
     direction = _random_direction(prior, generator)
     return [taylor_test(model, predictor, direction), dot_product_test(model, predictor, direction)]
 
 
 def taylor_test(model: ForwardModel, predictor: Predictor, direction: Floats) -> Check:
-    """The remainder |h(c + ε d) − h(c) − ε S d| must fall as ε², until it is lost in the solver's error."""
+    """Try each scalar and each field on its own, as the error of a small column is lost in a sum of them all."""
+    orders = {}
+    for name, part in _split(model.controls, direction):
+        order = _remainder_order(model, predictor, part)
+        if order is not None:
+            orders[name] = order
+    if not orders:
+        return Check("Taylor test", True, "differences of predictions match the sensitivities")
+    worst = min(orders, key=orders.__getitem__)
+    detail = f"for {worst}, the remainder falls with order {orders[worst]:.2f}, and 2 is right"
+    return Check("Taylor test", orders[worst] > _LEAST_ORDER, detail)
+
+
+def _split(controls: Controls, direction: Floats) -> Iterator[tuple[str, Floats]]:
+    """The direction's part in each scalar, vector entry and field, with its label."""
+    for unknown in controls.unknowns:
+        spans = {unknown.name: unknown.span}
+        if not unknown.is_field:
+            entries = enumerate(unknown.labels, unknown.span.start)
+            spans = {label: slice(index, index + 1) for index, label in entries}
+        for name, span in spans.items():
+            part = np.zeros_like(direction)
+            part[span] = direction[span]
+            yield name, part
+
+
+def _remainder_order(model: ForwardModel, predictor: Predictor, direction: Floats) -> float | None:
+    """The order in ε of |h(c + ε d) − h(c) − ε S d|, which must be 2; or None if that remainder is negligible."""
     control = model.controls.background
 
     def predict(moved: Floats) -> Floats:
@@ -76,10 +107,9 @@ def taylor_test(model: ForwardModel, predictor: Predictor, direction: Floats) ->
     jitter = np.linalg.norm(predict(control * (1 + _ROUND_OFF)) - values)
     visible = np.flatnonzero(remainders > _VISIBLE * np.maximum(solver_error, jitter / 4))
     if len(visible) < 2 or np.any(remainders < _CLOSE * steps * steepness):
-        return Check("Taylor test", True, "differences of predictions match the sensitivities")
+        return None
     last = visible[-2:]
-    order = float(np.diff(np.log(remainders[last]))[0] / np.diff(np.log(steps[last]))[0])
-    return Check("Taylor test", order > _LEAST_ORDER, f"the remainder falls with order {order:.2f}, and 2 is right")
+    return float(np.diff(np.log(remainders[last]))[0] / np.diff(np.log(steps[last]))[0])
 
 
 def dot_product_test(model: ForwardModel, predictor: Predictor, direction: Floats) -> Check:

@@ -36,6 +36,20 @@ def test_the_taylor_test_fails_on_a_wrong_jacobian(monkeypatch):
     assert "Taylor test" in Experiment(CONFIGS / "decay.yaml").check().failure
 
 
+@pytest.mark.parametrize("column", range(3))
+def test_the_taylor_test_names_a_single_column_that_is_one_percent_wrong(monkeypatch, column):
+    right = ModelLinearization.apply
+
+    def wrong(self, directions):
+        scaled = directions.copy()
+        scaled[column] *= 1.01
+        return right(self, scaled)
+
+    monkeypatch.setattr(ModelLinearization, "apply", wrong)
+    config = CONFIGS / "pharmacokinetics.yaml"
+    assert f"Taylor test (for {model_of(config).controls.labels[column]}," in Experiment(config).check().failure
+
+
 def test_check_names_a_step_that_is_too_coarse():
     spec = ode({"x": "a * x"}, {"x": 1}, {"a": 1}, ["a"], 2, solver={"method": "euler", "step": 0.2})
     assert "use a step below" in Experiment(spec).check().failure
