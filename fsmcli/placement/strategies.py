@@ -166,6 +166,7 @@ class Rule(Strategy):
 
     @cached_property
     def _peak_rule(self) -> PeakRule:
+        constraints = self.candidates.constraints  # A bad cost is refused before the model runs.
         eligible = self._eligible
         power = self._power()
         if self.design_problem.has_field:
@@ -173,8 +174,7 @@ class Rule(Strategy):
         gramian = self._gramian()
         if gramian is not None:
             gramian = gramian.take(eligible)
-        constraints = self.candidates.constraints.take(eligible)
-        return PeakRule(power[eligible], constraints, gramian, in_time_order=self._chooses_times)
+        return PeakRule(power[eligible], constraints.take(eligible), gramian, in_time_order=self._chooses_times)
 
     @property
     def _chooses_times(self) -> bool:
