@@ -4,7 +4,7 @@ PYTHON ?= $(shell for python in python3 python3.13 python3.12 python3.11 python;
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: run install paper test lint guard bench
+.PHONY: run install paper test properties lint guard bench
 
 run: .venv/has-fsm
 	$(BIN)/fsm run configs/burgers.yaml
@@ -21,6 +21,11 @@ paper: .venv/has-fsm
 
 test: .venv/with-test
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
+
+# The property tests at length, with new seeds: make properties SEEDS=1000
+SEEDS ?= 100
+properties: .venv/with-test
+	FSM_SEEDS=$$(date +%s):$(SEEDS) $(BIN)/python -m pytest tests/properties --numprocesses 2 --dist worksteal
 
 lint: .venv/with-dev
 	$(BIN)/ruff check .
