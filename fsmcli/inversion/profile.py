@@ -1,4 +1,4 @@
-"""Profile-likelihood intervals (Venzon and Moolgavkar, 1988): how far a control can move if the others are refitted."""
+"""The profile likelihood (Venzon and Moolgavkar, 1988): how far a control can move if the others are refitted."""
 
 from dataclasses import dataclass, replace
 

@@ -18,7 +18,7 @@ class Likelihood(ABC):
     as the Fisher information about the control is (W S)ᵀ (W S).
 
     A subclass implements the four abstract methods. The defaults of the others suit an exponential family with the
-    mean h and no parameter of its own.
+    mean h and no parameter of its own. Any other family must also override `residual`, and have a smooth negative log.
     """
 
     is_quadratic = False
