@@ -12,7 +12,10 @@ Indices = NDArray[np.uint32]
 Bools = NDArray[np.bool_]
 
 Progress = Callable[[str, int, int], None]
-"""A callback that takes a label, the work done and the total work. The task ends when the two numbers are equal."""
+"""A callback that takes a label, the work done and the total work. The task ends when the two numbers are equal.
+
+With a total of 0 there is no task: the label is a sentence for the user, such as why a fit starts again.
+"""
 
 
 def no_progress(label: str, done: int, total: int) -> None:

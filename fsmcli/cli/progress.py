@@ -1,6 +1,7 @@
 """Report progress on standard error: as bars on a terminal, and as occasional plain lines in a log."""
 
 import sys
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from threading import Event, Thread
@@ -49,6 +50,9 @@ class ProgressLog:
         self._printed_labels: set[str] = set()
 
     def __call__(self, label: str, done: int, total: int) -> None:
+        if not total:
+            terminal.print_note(label)
+            return
         elapsed = self._clock() - self._start
         has_ended = done >= total
         needs_last_line = has_ended and label in self._printed_labels
@@ -73,6 +77,7 @@ class _ProgressBars:
 
     def __init__(self) -> None:
         self._tasks: dict[str, _Task] = {}
+        self._sentences: deque[str] = deque()
         self._ended = Event()
         self._drawing_thread = Thread(target=self._draw_until_ended, daemon=True)
 
@@ -83,8 +88,13 @@ class _ProgressBars:
     def __exit__(self, *_: object) -> None:
         self._ended.set()
         self._drawing_thread.join()
+        for sentence in self._sentences:
+            terminal.print_note(sentence)
 
     def __call__(self, label: str, done: int, total: int) -> None:
+        if not total:
+            self._sentences.append(label)
+            return
         start = monotonic()
         if label in self._tasks:
             start = self._tasks[label].start
@@ -111,6 +121,8 @@ class _ProgressBars:
             display.add_task("Working", total=None)
             bars: dict[str, progress.TaskID] = {}
             while not self._ended.wait(_FRAME_SECONDS):
+                while self._sentences:
+                    display.console.out(terminal.escape_controls(self._sentences.popleft()), highlight=False)
                 long_tasks = self._long_tasks()
                 for label in bars.keys() - long_tasks.keys():
                     display.remove_task(bars.pop(label))

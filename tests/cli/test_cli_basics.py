@@ -112,3 +112,8 @@ def test_a_log_gets_few_plain_lines(capsys):
         report("slow", step, 1000)
     lines = capsys.readouterr().err.splitlines()
     assert (lines[0], len(lines), lines[-1]) == ("slow: 50/1000 after 5 s", 5, "slow: 1000/1000 after 100 s")
+
+
+def test_a_total_of_zero_is_a_sentence_for_the_user(capsys):
+    ProgressLog()("The fit starts again.", 0, 0)
+    assert capsys.readouterr().err == "The fit starts again.\n"
