@@ -1,6 +1,6 @@
 """The order of the stages, and what they hand to each other. Nothing is computed twice."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from fsmcli.errors import bad_input
@@ -19,6 +19,14 @@ from fsmcli.stages.setup import Linearized, Setup
 from fsmcli.stages.trajectories import Trajectories
 
 
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """What later stages need of a design. A `DesignResult` also holds Jacobians, which must not outlive its stage."""
+
+    readings: Readings
+    warnings: tuple[str, ...]
+
+
 class Pipeline:
     """The stages of one experiment. Each asks for what it needs of the earlier ones.
 
@@ -29,6 +37,7 @@ class Pipeline:
         self.setup = setup
         self.trajectories = Trajectories(setup)
         self._spec = setup.spec
+        self._first_plan: Plan | None = None
 
     def sensitivities(self) -> StageOutput:
         return sensitivities(self.setup, self.linearized)
@@ -40,7 +49,7 @@ class Pipeline:
         elif self._spec.linearize == "analysis":
             linearized = self.linearized
         else:
-            return place(self.setup, self.setup.start, self.first_design)
+            return place(self.setup, self.setup.start, self._choose_first_design())
         return place(self.setup, linearized, choose_design(self.setup, linearized))
 
     def invert(self) -> StageOutput:
@@ -50,10 +59,13 @@ class Pipeline:
     def check(self) -> StageOutput:
         return check(self.setup)
 
-    @cached_property
-    def first_design(self) -> DesignResult:
+    @property
+    def first_plan(self) -> Plan:
         """The design before any fit."""
-        return choose_design(self.setup, self.setup.start)
+        if self._first_plan is None:
+            self._choose_first_design()
+        assert self._first_plan is not None
+        return self._first_plan
 
     @property
     def readings(self) -> Readings:
@@ -62,7 +74,7 @@ class Pipeline:
             return self.setup.observations.readings
         if self.setup.truth is None:
             raise bad_input("data", "there is nothing to fit", "Add `data`, or `truth` for a twin experiment.")
-        return self.first_design.readings
+        return self.first_plan.readings
 
     def observations(self, repeat: int = 0) -> Observations:
         """The data, or one of a twin's noise draws."""
@@ -90,6 +102,11 @@ class Pipeline:
         problem = replace(self.setup.start.problem, control=estimate.control, prior=estimate.prior)
         return Linearized(problem, "analysis", (*warnings, *self._twin_warnings()))
 
+    def _choose_first_design(self) -> DesignResult:
+        result = choose_design(self.setup, self.setup.start)
+        self._first_plan = Plan(result.readings, result.warnings)
+        return result
+
     def _with_data_in_hand(self) -> Linearized:
         """The problem after the fit. By default it is linearised at the estimate, the best guess that there is."""
         estimate = self.fitted.estimate
@@ -101,7 +118,7 @@ class Pipeline:
 
     def _twin_warnings(self) -> tuple[str, ...]:
         """The warnings of the design that a twin's fit rests on."""
-        return () if self.setup.data else self.first_design.warnings
+        return () if self.setup.data else self.first_plan.warnings
 
     @cached_property
     def _twin(self) -> Twin:

@@ -1,5 +1,7 @@
 """What the stages of one experiment share, and what they do not."""
 
+import gc
+import weakref
 from unittest.mock import Mock
 
 import numpy as np
@@ -7,6 +9,7 @@ from models import ode, write_table
 
 from fsmcli import Experiment
 from fsmcli.data import measurement_tables
+from fsmcli.stages import pipeline
 
 
 def decay_with_data(tmp_path, **sections):
@@ -47,3 +50,19 @@ def test_the_data_are_parsed_once(tmp_path, monkeypatch):
     assert experiment.check().failure is None
     assert experiment.run().failure is None
     assert read_table.call_count == 1
+
+
+def test_a_twin_chooses_its_design_once_and_does_not_keep_its_jacobians(monkeypatch):
+    choose_design = pipeline.choose_design
+    designs = []
+
+    def watched(*arguments):
+        result = choose_design(*arguments)
+        designs.append(weakref.ref(result))
+        return result
+
+    monkeypatch.setattr(pipeline, "choose_design", watched)
+    experiment = Experiment(ode({"x": "-k * x"}, {"x": 1}, {"k": 1}, ["k"], 3, truth={"parameters": {"k": 0.8}}))
+    assert experiment.run().failure is None
+    gc.collect()
+    assert [design() for design in designs] == [None]

@@ -32,7 +32,7 @@ class StudyCase:
         if setup.observations:
             self._readings = setup.observations.readings
         else:
-            design = self._pipeline.first_design
+            design = self._pipeline.first_plan
             self._readings = design.readings
             self._warnings += design.warnings
         index_of = {label: index for index, label in enumerate(setup.controls.labels)}
