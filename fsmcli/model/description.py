@@ -2,10 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 from fsmcli.hints import Floats
 from fsmcli.model.grid import Grid
+from fsmcli.spec.expressions import Name, Number, parse
 
 Form = Literal["equations", "updates", "matrix", "python"]
 """How the dynamics are given, by the key under `model`."""
@@ -39,6 +41,13 @@ class ModelDescription:
     grid: Grid
     unknowns: Mapping[str, UnknownDescription]
     """The parameters and states that make up the control."""
+
+    @cached_property
+    def constant_states(self) -> frozenset[str]:
+        """The states that are written as never changing: `K: 0` in `equations`, or `K: K` in `updates`."""
+        if self.form == "updates":
+            return frozenset(name for name, text in self.equations.items() if parse(text) == Name(name))
+        return frozenset(name for name, text in self.equations.items() if parse(text) == Number(0))
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from fsmcli.model.boxes import apply_along, box_size, correlate_along, with_exte
 from fsmcli.model.compiled import Symbolic
 from fsmcli.model.description import ModelDescription
 from fsmcli.model.grid import BoundaryCondition, Box, Dirichlet, Neumann
-from fsmcli.spec.expressions import Number, parse
+from fsmcli.model.usage import Usage
 
 _EXTRAPOLATION_NODES = 4
 """The ghost nodes of a Dirichlet side lie on a cubic, which keeps dxx of second order on the side itself."""
@@ -30,7 +30,7 @@ class Fields:
     With u₀ on a side, the nodes counted inward and the spacing h, the ghost node at depth d is
 
     - u₋d = u_d + 2 d h g at a Neumann side with the outward derivative g;
-    - otherwise on the cubic through u₀ … u₃ or, if the equations are of an order above two, 2 u₀ − u_d.
+    - otherwise on the cubic through u₀ … u₃ or, if the field is of an order above two, 2 u₀ − u_d.
 
     A periodic axis wraps around. Halfway between two nodes a field is their mean.
     """
@@ -40,14 +40,14 @@ class Fields:
         description: ModelDescription,
         free: Mapping[str, Symbolic],
         evaluate: Callable[[str, str, Box], Symbolic],
-        is_high_order: bool,
+        usage: Usage,
     ) -> None:
         """`free` holds each field on its `free_box`. `evaluate(key, text, box)` gives a boundary's expression."""
         self._description = description
         self._grid = description.grid
         self._free = free
         self._evaluate = evaluate
-        self._is_high_order = is_high_order
+        self._usage = usage
         self.on_box = cache(self._on_box)
         """(name, box) → a column of the field's values. Each graph is built once."""
 
@@ -120,14 +120,15 @@ class Fields:
             depths = np.maximum(inward * (side_node - positions), 0)
             if not depths.any():
                 continue
-            if condition is None and not self._is_coefficient(name):
+            # A constant field obeys no boundary condition, and is extrapolated.
+            if condition is None and name not in self._description.constant_states:
                 cause = f"a derivative needs '{name}' beyond the {side_name} side, and it has no boundary"
                 raise bad_input(key, cause, "Add {dirichlet: value}, {neumann: value} or periodic.")
             if depths.max() >= line.points:
                 cause = "the grid is narrower than the stencil"
                 raise bad_input(f"model.grid.{line.name}.points", cause, "Add points.")
             for row in np.flatnonzero(depths):
-                steps, weights = self._ghost_weights(condition, int(depths[row]), line.points)
+                steps, weights = self._ghost_weights(name, condition, int(depths[row]), line.points)
                 columns = side_node + inward * np.array(steps)
                 ghost_rows.append((np.full(len(steps), row), columns, np.array(weights)))
             if isinstance(condition, Neumann):
@@ -137,22 +138,16 @@ class Fields:
                 neumann_terms.append(apply_along(distances_to_mirror, side, axis, derivative))
         return ghost_rows, neumann_terms
 
-    def _ghost_weights(self, condition: BoundaryCondition, depth: int, points: int) -> tuple[list[int], list[float]]:
+    def _ghost_weights(
+        self, name: str, condition: BoundaryCondition, depth: int, points: int
+    ) -> tuple[list[int], list[float]]:
         """A ghost node as a sum over nodes: their steps inward from the side, and their weights."""
         if isinstance(condition, Neumann):
             return [depth], [1.0]
-        if self._is_high_order:  # Such an equation needs a second condition: no curvature at the side.
+        if self._usage.order_of(name) > 2:  # Such a field needs a second condition: no curvature at the side.
             return [0, depth], [2.0, -1.0]
         steps = list(range(min(_EXTRAPOLATION_NODES, points)))
         return steps, _lagrange_weights(steps, -depth)
-
-    def _is_coefficient(self, name: str) -> bool:
-        """A field whose time derivative is 0 obeys no boundary condition, and is extrapolated."""
-        description = self._description
-        if description.form != "equations":
-            return False
-        rate = parse(description.equations[name])
-        return isinstance(rate, Number) and rate.value == 0
 
 
 def _lagrange_weights(nodes: list[int], position: int) -> list[float]:

@@ -5,7 +5,7 @@ operators nest to any depth. A field that is asked for beyond the grid gets ther
 `fields`.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import cache
 from typing import NamedTuple
 
@@ -20,7 +20,8 @@ from fsmcli.model.fields import Fields
 from fsmcli.model.functions import Operations
 from fsmcli.model.grid import Box, Dirichlet
 from fsmcli.model.scope import Scope, broadcast
-from fsmcli.spec.expressions import Call, Name, Node, parse
+from fsmcli.model.usage import Usage
+from fsmcli.spec.expressions import Call, Node, parse
 
 
 class _Difference(NamedTuple):
@@ -37,10 +38,10 @@ _CENTRAL_SECOND = _Difference(order=2, offset=-1.0, weights=(1.0, -2.0, 1.0))
 
 _AXIS_OF_FIRST_DERIVATIVE = {"dx": 0, "dy": 1}
 _AXIS_OF_SECOND_DERIVATIVE = {"dxx": 0, "dyy": 1}
-_ORDER_OF_OPERATOR = {"dx": 1, "dy": 1, "dxx": 2, "dyy": 2, "laplacian": 2}
 
-_Chain = tuple[str, ...]
-"""Nested derivatives, outermost first: ("dx", "dy") for dx(D * dy(u))."""
+_Walls = frozenset[str]
+"""The names of the sides whose nodes stand for half a cell."""
+_NO_WALLS: _Walls = frozenset()
 
 
 class _Faces(NamedTuple):
@@ -56,6 +57,8 @@ class Stencil:
 
     `dx` of an expression that itself holds `dx` is taken on the staggered grid, between the nodes. That makes
     dx(D * dx(u)) the compact and conservative finite-volume formula (F[i+½] − F[i−½]) / h for the flux F.
+
+    An expression's stencil depends only on the fields that it names, and on the field whose equation it is.
     """
 
     def __init__(
@@ -69,44 +72,38 @@ class Stencil:
         self.description = description
         self.scalars = scalars
         self.operations = operations
-        self.scope = cache(lambda box: _BoxScope(self, box))
-        """Box → the scope in which expressions are evaluated on it."""
-        self.derivative_chains = cache(self._derivative_chains)
-        self.is_high_order = self._order_in_space() > 2
-        self.fields = Fields(description, free, self.evaluate, self.is_high_order)
+        self.usage = Usage(description)
+        self.scope = cache(lambda box, walls: _BoxScope(self, box, walls))
+        """(box, walls) → the scope in which expressions are evaluated there."""
+        self.fields = Fields(description, free, self.evaluate, self.usage)
 
     def evaluate(self, key: str, text: str, box: Box) -> Symbolic:
         """The expression `text`, which stands at `key` in the spec, as a dense column over `box`."""
-        return broadcast(self.scope(box).evaluate(key, text), box_size(box))
+        tree = parse(text)
+        return self._column(key, tree, box, self._walls(self.usage.names(tree)))
 
-    def _order_in_space(self) -> int:
-        """The order of the highest derivative in the equations."""
-        equations = self.description.equations
-        order = 0
-        for text in equations.values():
-            for chain in self.derivative_chains(parse(text)):
-                order = max(order, sum(_ORDER_OF_OPERATOR[operator] for operator in chain))
-        return order
+    def evaluate_for(self, key: str, text: str, field: str) -> Symbolic:
+        """An expression, such as a field's own equation, as a dense column over the evolving nodes of that field."""
+        box = self.description.grid.free_box(field)
+        return self._column(key, parse(text), box, self._walls([field]))
 
-    def _derivative_chains(self, node: Node) -> frozenset[_Chain]:
-        """Each chain of nested derivatives in an expression, those in its defines included."""
-        defines = self.description.defines
-        if isinstance(node, Name) and node.name in defines:
-            return self.derivative_chains(parse(defines[node.name]))
-        if not isinstance(node, Call):
-            return frozenset()
-        inner_chains = frozenset[_Chain]().union(*map(self.derivative_chains, node.args))
-        if node.function not in _ORDER_OF_OPERATOR:
-            return inner_chains
-        if not inner_chains:
-            return frozenset([(node.function,)])
-        return frozenset((node.function, *chain) for chain in inner_chains)
+    def _column(self, key: str, tree: Node, box: Box, walls: _Walls) -> Symbolic:
+        return broadcast(self.scope(box, walls).node(key, tree), box_size(box))
+
+    def _walls(self, names: Collection[str]) -> _Walls:
+        """The sides on which none of these names has a Dirichlet condition."""
+        grid = self.description.grid
+        walls = {side for axis in grid.axes if not axis.periodic for side in axis.sides}
+        for (field, side), condition in grid.boundaries.items():
+            if field in names and isinstance(condition, Dirichlet):
+                walls.discard(side)
+        return frozenset(walls)
 
 
 class _BoxScope(Scope):
     """The fields, the coordinates and the grid operators on one box."""
 
-    def __init__(self, stencil: Stencil, box: Box) -> None:
+    def __init__(self, stencil: Stencil, box: Box, walls: _Walls) -> None:
         description = stencil.description
         super().__init__(stencil.scalars, description.defines, stencil.operations)
         self._stencil = stencil
@@ -114,6 +111,7 @@ class _BoxScope(Scope):
         self._field_names = tuple(description.state_shapes)
         self._grid = description.grid
         self._box = box
+        self._walls = walls
 
     def lookup(self, key: str, name: str) -> Symbolic:
         if name in self._field_names:
@@ -137,7 +135,8 @@ class _BoxScope(Scope):
         return super().call(key, call)
 
     def _on_box(self, key: str, node: Node, box: Box) -> Symbolic:
-        scope = self._stencil.scope(box)
+        """The argument of an operator. Only the outermost divergence balances half cells: the rest use ghost nodes."""
+        scope = self._stencil.scope(box, _NO_WALLS)
         return scope.node(key, node)
 
     def _shifted(self, key: str, node: Node, offsets: tuple[Node, ...]) -> Symbolic:
@@ -148,11 +147,11 @@ class _BoxScope(Scope):
         return self._on_box(key, node, box)
 
     def _first_derivative(self, key: str, node: Node, axis: int) -> Symbolic:
-        chains = self._stencil.derivative_chains(node)
-        is_flux = any(_AXIS_OF_FIRST_DERIVATIVE.get(operator) == axis for chain in chains for operator in chain)
+        operators = self._stencil.usage.operators(node)
+        is_flux = any(_AXIS_OF_FIRST_DERIVATIVE.get(operator) == axis for operator in operators)
         if not (is_flux or self._box[axis].is_between_nodes):
             return self._difference(key, node, axis, _CENTRAL_FIRST)
-        low_wall, high_wall = self._walls(axis)
+        low_wall, high_wall = self._walls_at_ends(axis)
         if low_wall or high_wall:
             return self._divergence(key, node, axis, low_wall, high_wall)
         return self._difference(key, node, axis, _STAGGERED_FIRST)
@@ -164,15 +163,13 @@ class _BoxScope(Scope):
         wider = with_extent(self._box, axis, first + difference.offset, size + len(weights) - 1)
         return correlate_along(weights, wider, axis, self._on_box(key, node, wider))
 
-    def _walls(self, axis: int) -> tuple[bool, bool]:
-        """Whether the box starts, and whether it ends, on a side where no field has a Dirichlet condition."""
+    def _walls_at_ends(self, axis: int) -> tuple[bool, bool]:
+        """Whether the box starts, and whether it ends, on a wall."""
         line = self._grid.axes[axis]
-        if line.periodic or self._stencil.is_high_order:
-            return False, False
-        conditions = [self._grid.conditions(name, axis) for name in self._field_names]
+        low_side, high_side = line.sides
         first, size = self._box[axis]
-        low_wall = first == 0 and not any(isinstance(low, Dirichlet) for low, _ in conditions)
-        high_wall = first + size == line.points and not any(isinstance(high, Dirichlet) for _, high in conditions)
+        low_wall = first == 0 and low_side in self._walls
+        high_wall = first + size == line.points and high_side in self._walls
         return low_wall, high_wall
 
     def _divergence(self, key: str, flux: Node, axis: int, low_wall: bool, high_wall: bool) -> Symbolic:

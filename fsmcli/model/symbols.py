@@ -99,7 +99,7 @@ class Symbols:
     def where_free(self, key: str, text: str, state: State) -> Symbolic:
         """An expression at the evolving values of a state."""
         if self.grid.axes:
-            return self.kind(self._stencil.evaluate(key, text, self.grid.free_box(state.name)))
+            return self.kind(self._stencil.evaluate_for(key, text, state.name))
         return broadcast(self.everywhere(key, text), len(state.free))
 
     def graph(self, value: Symbolic) -> ca.Function:
