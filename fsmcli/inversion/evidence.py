@@ -4,6 +4,9 @@ With the model linearised, the whitened data are d = A x + noise, where x ~ N(0,
 Up to a constant, the negative log evidence is
 
     −log p(d) = ½ log det Q − ½ bᵀ Λ^½ Q⁻¹ Λ^½ b,    Q = I + Λ^½ AᵀA Λ^½,    b = Aᵀd.
+
+Beside a Neumann side the modes are scaled node by node, to suit the prior. A search holds those scales fixed, and the
+next round brings them up to date.
 """
 
 from dataclasses import dataclass, replace
@@ -44,10 +47,14 @@ _FAILED = 1e30
 
 @dataclass(frozen=True)
 class _KeptGramian:
-    """For a quadratic cost, AᵀA holds for as long as the weights do."""
+    """For a quadratic cost, AᵀA holds for as long as the weights and the modes do."""
 
     weights: Weights
+    node_scales: Floats
     matrix: Floats
+
+    def holds_for(self, weights: Weights, node_scales: Floats, size: int) -> bool:
+        return self.weights is weights and len(self.matrix) == size and np.array_equal(self.node_scales, node_scales)
 
 
 class PriorTuner:
@@ -108,7 +115,8 @@ class PriorTuner:
     def _gramian(self, point: Point, chosen: Ints) -> Floats:
         """AᵀA for unit amplitudes of the chosen modes."""
         kept = self._kept
-        if point.objective.quadratic and kept and kept.weights is point.weights and len(kept.matrix) == len(chosen):
+        node_scales = np.concatenate([modes.scales for _, modes in point.prior.smooth])
+        if point.objective.quadratic and kept and kept.holds_for(point.weights, node_scales, len(chosen)):
             return kept.matrix
         jacobian = point.jacobian
         sd = point.prior.sd
@@ -123,7 +131,7 @@ class PriorTuner:
                 units[batch, np.arange(len(batch))] = 1 / sd[batch]
                 products = jacobian.transpose(jacobian.apply(units))[chosen] / sd[chosen, None]
                 gramian[first : first + _MODES_PER_BATCH] = products.T
-        self._kept = _KeptGramian(point.weights, gramian)
+        self._kept = _KeptGramian(point.weights, node_scales, gramian)
         return gramian
 
     def _maximise_evidence(self, point: Point, chosen: Ints, gramian: Floats) -> tuple[Prior, float]:

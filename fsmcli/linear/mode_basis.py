@@ -6,7 +6,6 @@ import numpy as np
 
 from fsmcli.hints import Floats, Ints
 from fsmcli.interfaces import Controls, Unknown
-from fsmcli.probability.modes import Modes
 from fsmcli.probability.prior import Prior
 
 
@@ -75,7 +74,7 @@ def _basis_of_unknown(unknown: Unknown, size: int, prior: Prior, control: Floats
             return np.eye(size), np.ones(size)
         return np.eye(size), sd * slope
 
-    modes = Modes(unknown.axes)
+    modes = prior.modes_of(unknown)
     smoothest = np.argsort(modes.squared_wavenumbers, kind="stable")[:size]
     amplitudes = np.zeros((unknown.size, size))
     amplitudes[smoothest, np.arange(size)] = 1

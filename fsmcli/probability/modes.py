@@ -5,7 +5,8 @@ their matrix is never formed.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 
 import numpy as np
@@ -34,8 +35,6 @@ _TRANSFORMS = {
     ("neumann", "dirichlet"): _Transform("dct", type=2, first_half_waves=0.5, extra_cells=0),
     ("dirichlet", "neumann"): _Transform("dst", type=2, first_half_waves=0.5, extra_cells=0),
 }
-# Modes are formed this many at a time, so that a long axis needs no square matrix.
-_MODES_PER_BATCH = 256
 
 
 class _AxisModes:
@@ -44,6 +43,7 @@ class _AxisModes:
     def __init__(self, axis: FieldAxis) -> None:
         self.size = len(axis.nodes)
         self.weights = np.ones(self.size)
+        self._sides = axis.sides
         self._transform = _TRANSFORMS.get(axis.sides)
         if self._transform is None:
             self.wavenumbers = 2 * np.pi * np.fft.fftfreq(self.size, axis.spacing)
@@ -75,14 +75,42 @@ class _AxisModes:
         return np.asarray(1 + values_at_ends**2 @ (self.weights[[0, -1]] ** 2 - 1))
 
     def variance(self, spectrum: Floats, axis: int) -> Floats:
-        """(Q ∘ Q) @ spectrum along an axis, where ∘ is the product entry by entry."""
-        spectrum = np.moveaxis(spectrum, axis, 0)
-        total = np.zeros(1)
-        for first in range(0, self.size, _MODES_PER_BATCH):
-            batch = spectrum[first : first + _MODES_PER_BATCH]
-            columns = self.rotate(np.eye(self.size, len(batch), -first), 0, inverse=False)
-            total = total + columns**2 @ batch
-        return np.moveaxis(total, 0, axis)
+        """(Q ∘ Q) @ spectrum along an axis, where ∘ is the product entry by entry.
+
+        The square of a mode is a constant plus a wave of twice its wavenumber, so one FFT sums them all.
+        """
+        from scipy import fft
+
+        spectrum = np.moveaxis(spectrum, axis, -1)
+        positions = np.arange(self.size)
+        if self._transform is None:  # (cos θ + sin θ)² = 1 + sin 2θ
+            ripple = -fft.fft(spectrum).imag[..., 2 * positions % self.size]
+            return np.moveaxis((spectrum.sum(axis=-1, keepdims=True) + ripple) / self.size, -1, axis)
+
+        cells = self.size + self._transform.extra_cells
+        sign = 1  # 2 cos² θ = 1 + cos 2θ
+        if self._sides[0] == "dirichlet":
+            sign = -1  # 2 sin² θ = 1 − cos 2θ
+            positions += 1
+        if self._sides == ("neumann", "neumann"):  # The first and the last cosine have twice the mean square.
+            spectrum = spectrum / self.weights**2
+        phases = np.exp(-2j * np.pi * self._transform.first_half_waves * positions / cells)
+        ripple = np.real(phases * fft.fft(spectrum, 2 * cells)[..., 2 * positions % (2 * cells)])
+        total = spectrum.sum(axis=-1, keepdims=True) + sign * ripple
+        return np.moveaxis(total / (cells * self.weights**2), -1, axis)
+
+
+def _without_free_sides(axis: FieldAxis) -> tuple[FieldAxis, slice]:
+    """An axis that has the same Dirichlet sides and no Neumann side, and where the nodes of `axis` are on it."""
+    if "neumann" not in axis.sides:
+        return axis, slice(None)
+    if "dirichlet" not in axis.sides:
+        return replace(axis, sides=("periodic", "periodic")), slice(None)
+    size = len(axis.nodes)
+    doubled = FieldAxis(axis.spacing * np.arange(2 * size - 1), axis.spacing, ("dirichlet", "dirichlet"))
+    if axis.sides[0] == "dirichlet":
+        return doubled, slice(None, size)
+    return doubled, slice(-size, None)
 
 
 class Modes:
@@ -94,9 +122,12 @@ class Modes:
     """
 
     def __init__(self, axes: Sequence[FieldAxis]) -> None:
+        self._field_axes = axes
         self._axes = [_AxisModes(axis) for axis in axes]
         self._shape = tuple(axis.size for axis in self._axes)
         self._weights = reduce(np.multiply.outer, [axis.weights for axis in self._axes]).reshape(-1, 1)
+        self.scales = np.ones(len(self._weights))
+        """The factor by which `levelled` has scaled each node."""
         self.extent = max(len(axis.nodes) * axis.spacing for axis in axes)
         """The length of the longest axis."""
         self.spacing = min(axis.spacing for axis in axes)
@@ -120,6 +151,28 @@ class Modes:
         log_variances -= log_variances.max()
         mean_variance = np.mean(np.exp(log_variances) * self._squared_norms)
         return np.asarray(log_variances + np.log(sd**2 / mean_variance))
+
+    def levelled(self, length: float, smoothness: float) -> "Modes":
+        """The modes, scaled node by node so that a Matérn prior's variance does not rise towards a Neumann side.
+
+        Every cosine has a crest on such a side, which doubles the variance there, and quadruples it in a corner.
+        This is the variance normalisation of Daon and Stadler (2018). It keeps the correlations, the mean variance,
+        and the fall towards a Dirichlet side.
+        """
+        if not any("neumann" in axis.sides for axis in self._field_axes):
+            return self
+        axes, own_nodes = zip(*map(_without_free_sides, self._field_axes), strict=True)
+        wanted = Modes(axes)._unit_variance(length, smoothness)[own_nodes]
+        variance = self._unit_variance(length, smoothness)
+        levelled = copy(self)
+        levelled.scales = np.sqrt(wanted / wanted.mean() / variance).ravel()
+        levelled._weights = self._weights * levelled.scales[:, None]
+        return levelled
+
+    def _unit_variance(self, length: float, smoothness: float) -> Floats:
+        """The variance at the nodes, in the grid's shape, under a Matérn prior whose mean variance is 1."""
+        spectrum = np.exp(self.log_spectrum(1.0, length, smoothness))
+        return self.variance(spectrum).reshape(self._shape)
 
     def apply(self, amplitudes: Floats) -> Floats:
         """B @ amplitudes."""

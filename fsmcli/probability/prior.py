@@ -65,12 +65,19 @@ class Prior:
         for unknown in unknowns:
             prior = priors.get(unknown.name)
             if prior and prior.length:
-                modes = Modes(unknown.axes)
+                modes = Modes(unknown.axes).levelled(prior.length, prior.smoothness)
                 sd = np.exp(modes.log_spectrum(prior.sd, prior.length, prior.smoothness) / 2)
                 self.sd[unknown.span] = np.maximum(sd, _LEAST_MODE * sd.max())
                 self.smooth.append((unknown.span, modes))
             elif prior:
                 self.sd[unknown.span] = prior.sd
+
+    def modes_of(self, field: Unknown) -> Modes:
+        """Those of the field's prior if it is smooth, and otherwise those of its grid."""
+        for span, modes in self.smooth:
+            if span == field.span:
+                return modes
+        return Modes(field.axes)
 
     def updated(self, priors: Mapping[str, GaussianPrior]) -> "Prior":
         """The same, with other priors for some unknowns."""
