@@ -85,7 +85,8 @@ class _AxisModes:
         positions = np.arange(self.size)
         if self._transform is None:  # (cos θ + sin θ)² = 1 + sin 2θ
             ripple = -fft.fft(spectrum).imag[..., 2 * positions % self.size]
-            return np.moveaxis((spectrum.sum(axis=-1, keepdims=True) + ripple) / self.size, -1, axis)
+            total: Floats = spectrum.sum(axis=-1, keepdims=True) + ripple
+            return np.moveaxis(total / self.size, -1, axis)
 
         cells = self.size + self._transform.extra_cells
         sign = 1  # 2 cos² θ = 1 + cos 2θ
@@ -97,7 +98,8 @@ class _AxisModes:
         phases = np.exp(-2j * np.pi * self._transform.first_half_waves * positions / cells)
         ripple = np.real(phases * fft.fft(spectrum, 2 * cells)[..., 2 * positions % (2 * cells)])
         total = spectrum.sum(axis=-1, keepdims=True) + sign * ripple
-        return np.moveaxis(total / (cells * self.weights**2), -1, axis)
+        total /= cells * self.weights**2
+        return np.moveaxis(total, -1, axis)
 
 
 def _without_free_sides(axis: FieldAxis) -> tuple[FieldAxis, slice]:
@@ -107,7 +109,8 @@ def _without_free_sides(axis: FieldAxis) -> tuple[FieldAxis, slice]:
     if "dirichlet" not in axis.sides:
         return replace(axis, sides=("periodic", "periodic")), slice(None)
     size = len(axis.nodes)
-    doubled = FieldAxis(axis.spacing * np.arange(2 * size - 1), axis.spacing, ("dirichlet", "dirichlet"))
+    nodes = np.linspace(0, 2 * (size - 1) * axis.spacing, 2 * size - 1)
+    doubled = FieldAxis(nodes, axis.spacing, ("dirichlet", "dirichlet"))
     if axis.sides[0] == "dirichlet":
         return doubled, slice(None, size)
     return doubled, slice(-size, None)
