@@ -163,7 +163,7 @@ def plot(
 
 @app.command(help=_help("Join the shards of a sweep or study.", "fsm merge outputs/*.shard-*.h5 -o study.h5"))
 def merge(
-    shards: Annotated[list[Path], typer.Argument(metavar="SHARD...", help="Every shard, in any order.")],
+    shards: Annotated[list[Path], typer.Argument(metavar="SHARD...", help="Every shard, in any order, or a pattern.")],
     output: options.Output,
     as_json: options.Json = False,
     quiet: options.Quiet = False,

@@ -58,6 +58,10 @@ def test_the_commands_shard_and_merge(tmp_path, capsys, monkeypatch):
     assert main(["merge", *map(str, (tmp_path / "outputs").iterdir()), "-o", "all.h5", "--json", "--no-plots"]) == 0
     assert json.loads(capsys.readouterr().out)["study"]["fits"] == 14
     assert_same(study_in_one_process(STUDY), open_result("all.h5"))
+    (tmp_path / "outputs").rename("run [1]")
+    assert_same(merge(["run [1]/*.h5"]), open_result("all.h5"))
+    assert main(["merge", "run [1]/*.hdf", "-o", "all.h5"]) == 2
+    assert "no file matches" in capsys.readouterr().err
     assert main(["show", "all.h5"]) == 0
     assert "95% intervals cover" in capsys.readouterr().out
 
