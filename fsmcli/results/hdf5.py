@@ -6,7 +6,7 @@ attributes that let a viewer such as h5web plot it.
 """
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import h5py
@@ -48,7 +48,7 @@ def write_group(node: h5py.Group, group: Group, *, numbered: bool = True) -> Non
         elif numbered:
             scales[dim] = _write_scale(node, dim, np.arange(size), {})
         else:
-            scales[dim] = node.create_dataset(dim, (size,), "f4")
+            scales[dim] = node.create_dataset(dim, (size,), "f4", track_order=True)
             scales[dim].make_scale(_SCALE_WITHOUT_VALUES)
     write_attributes(node, group.attrs)
     for name, variable in arrays.items():
@@ -60,17 +60,45 @@ def write_group(node: h5py.Group, group: Group, *, numbered: bool = True) -> Non
             node.attrs.update(NX_class="NXdata", signal=_stored_name(dataset), axes=_storable_array(axis_names))
 
 
-def read_group(node: h5py.Group) -> Group:
-    """Read a group that `write_group` wrote. A large array stays on disk, and keeps its file open."""
+def read_groups(file: h5py.File) -> dict[str, Group]:
+    """Read the groups that `write_group` wrote. A large array stays on disk, and keeps its file open.
+
+    Of what a user has added to the file, only an array in a group, with a scale on every axis, is read.
+    """
+    groups = {}
+    for name, node in _members(file, h5py.Group):
+        group = _read_group(node)
+        if group.arrays or group.coords or not len(node):
+            groups[name] = group
+    return groups
+
+
+def _read_group(node: h5py.Group) -> Group:
     group = Group(attrs=read_attributes(node))
-    for dataset in node.values():
-        if not dataset.is_scale:
+    for _, dataset in _members(node, h5py.Dataset):
+        if not _holds_numbers_or_text(dataset):
+            continue
+        if dataset.is_scale:
+            if dataset.attrs.get("NAME") != _SCALE_WITHOUT_VALUES.encode():
+                # Indexing with () loads the coordinates into memory, however large they are.
+                group.coords[_original_name(dataset)] = _read_array(dataset)[()]
+        elif all(len(axis) > 0 for axis in dataset.dims):
             dims = tuple(_original_name(axis[0]) for axis in dataset.dims)
             group.arrays[_original_name(dataset)] = Variable(dims, _read_array(dataset), read_attributes(dataset))
-        elif dataset.attrs["NAME"] != _SCALE_WITHOUT_VALUES.encode():
-            # Indexing with () loads the coordinates into memory, however large they are.
-            group.coords[_original_name(dataset)] = _read_array(dataset)[()]
     return group
+
+
+def _members(node: h5py.Group, kind: type) -> Iterator[tuple[str, Any]]:
+    """Yield the groups or the datasets in `node`, with their names. Links, which may lead anywhere, are left out."""
+    for name in node:
+        if isinstance(node.get(name, getlink=True), h5py.HardLink):
+            member = node[name]
+            if isinstance(member, kind):
+                yield name, member
+
+
+def _holds_numbers_or_text(dataset: h5py.Dataset) -> bool:
+    return dataset.shape is not None and (dataset.dtype.kind in "biuf" or bool(h5py.check_string_dtype(dataset.dtype)))
 
 
 def write_attributes(node: h5py.HLObject, attrs: Attributes) -> None:
@@ -112,23 +140,30 @@ def _dimension_sizes(group: Group) -> dict[str, int]:
 
 
 def _write_scale(node: h5py.Group, dim: str, values: Any, attrs: Mapping[str, Any]) -> h5py.Dataset:
-    scale = _write_array(node, dim, values, attrs)
+    # A scale lists its arrays in one attribute, which may pass 64 kB (4,085 arrays) only if their order is tracked.
+    scale = _write_array(node, dim, values, attrs, track_order=True)
     scale.make_scale(_stored_name(scale))
     return scale
 
 
 def _write_array(
-    node: h5py.Group, name: str, values: Any, attrs: Mapping[str, Any], reserved: Collection[str] = ()
+    node: h5py.Group,
+    name: str,
+    values: Any,
+    attrs: Mapping[str, Any],
+    reserved: Collection[str] = (),
+    *,
+    track_order: bool = False,
 ) -> h5py.Dataset:
     """Write one array. If it has to be renamed, it takes none of the names in `reserved`."""
     stored_name = _free_name(node, name, reserved)
     if isinstance(values, h5py.Dataset):
-        dataset = node.create_dataset(stored_name, values.shape, values.dtype)
+        dataset = node.create_dataset(stored_name, values.shape, values.dtype, track_order=track_order)
         for block in blocks(values.shape):
             dataset[block] = values[block]
     else:
         values = np.asarray(values)
-        dataset = node.create_dataset(stored_name, data=_storable_array(values))
+        dataset = node.create_dataset(stored_name, data=_storable_array(values), track_order=track_order)
     write_attributes(dataset, dict(attrs))
     if values.dtype == bool:
         dataset.attrs["dtype"] = "bool"  # This is xarray's convention, since netCDF has no Boolean type.
@@ -148,7 +183,7 @@ def _free_name(node: h5py.Group, name: str, reserved: Collection[str]) -> str:
 def _read_array(dataset: h5py.Dataset) -> Any:
     """Return the values as a NumPy array, or the dataset itself if its numbers are too many to load."""
     if h5py.check_string_dtype(dataset.dtype):
-        return np.array(dataset.asstr()[()], dtype=str)
+        return np.array(dataset.asstr(errors="replace")[()], dtype=str)
     if dataset.attrs.get("dtype") == "bool":
         return np.array(dataset[()], dtype=bool)
     if dataset.nbytes > IN_MEMORY_BYTES:

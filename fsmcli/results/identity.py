@@ -1,5 +1,6 @@
 """Tell a result file from any other file, before reading it or writing over it."""
 
+import io
 import os
 from pathlib import Path
 
@@ -12,6 +13,12 @@ from fsmcli.results.checksum import is_intact
 # Every result file holds these two values, as its attributes `program` and `format_version`.
 PROGRAM = "fsm"
 FORMAT_VERSION = 1
+
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+
+
+class UnreadableFile(InputError):
+    """A file cannot be opened at present, so nothing is known of what it holds."""
 
 
 def bad_file(path: Path, cause: str, fix: str) -> InputError:
@@ -26,7 +33,13 @@ def damaged(path: Path) -> InputError:
 
 def is_hdf5(path: Path) -> bool:
     """Whether `path` is a readable file with the HDF5 signature. This tells a result, even if damaged, from a spec."""
-    return os.path.isfile(path) and os.access(path, os.R_OK) and bool(h5py.is_hdf5(path))
+    if not os.path.isfile(path):
+        return False
+    try:
+        with path.open("rb") as stream:
+            return stream.read(len(_SIGNATURE)) == _SIGNATURE
+    except OSError:
+        return False
 
 
 def open_file(path: Path) -> h5py.File:
@@ -36,15 +49,16 @@ def open_file(path: Path) -> h5py.File:
     try:
         if path.exists() and not path.is_file():
             raise not_a_result
-        path.open("rb").close()
+        matches_checksum = is_intact(path)
     except OSError as error:
-        raise bad_file(path, f"cannot be read: {reason(error)}", "Check the path.") from None
+        fix = "Check the path, and that no other program holds the file."
+        raise UnreadableFile(Problem(f"cannot be read: {reason(error)}", fix, file=str(path))) from None
     if not is_hdf5(path):
         raise not_a_result
-    if not is_intact(path):
+    if not matches_checksum:
         raise damaged(path)
     try:
-        file = h5py.File(path, "r")
+        file = _open_despite_locks(path)
         program = str(file.attrs.get("program"))
     except (OSError, KeyError, RuntimeError, TypeError, ValueError):
         raise damaged(path) from None
@@ -52,6 +66,25 @@ def open_file(path: Path) -> h5py.File:
         file.close()
         raise not_a_result
     return file
+
+
+class _StreamOfHdf5(io.FileIO):
+    """A stream that HDF5 reads for as long as an array is in use. It then closes without a ResourceWarning."""
+
+    def __del__(self) -> None:
+        self.close()
+
+
+def _open_despite_locks(path: Path) -> h5py.File:
+    """Open a file even if a viewer holds its lock, or the file system, as NFS may, has no locks.
+
+    fsm needs no lock, because it never writes to a file in place. HDF5 takes none on a stream, whereas it overrules
+    `locking=False` by HDF5_USE_FILE_LOCKING, and refuses it for a file that this process already has open.
+    """
+    try:
+        return h5py.File(path, "r")
+    except OSError:
+        return h5py.File(_StreamOfHdf5(path), "r")
 
 
 def check_replaceable(path: Path) -> None:
@@ -66,6 +99,8 @@ def check_replaceable(path: Path) -> None:
         return
     try:
         open_file(path).close()
+    except UnreadableFile:
+        raise
     except InputError:
         cause = "exists and is not a readable result of fsm, so it is not replaced"
         raise bad_file(path, cause, "Choose another output, or remove the file.") from None

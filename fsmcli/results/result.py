@@ -126,7 +126,7 @@ def open_result(path: str | PathLike[str]) -> Result:
         if version > FORMAT_VERSION:
             cause = f"the result has the newer format {version}, and this fsm reads up to {FORMAT_VERSION}"
             raise bad_file(path, cause, "Upgrade fsm to read it.")
-        groups = {name: hdf5.read_group(node) for name, node in file.items()}
+        groups = hdf5.read_groups(file)
         files = {}
         if _INPUTS_GROUP in groups:
             files = unpack_files(groups.pop(_INPUTS_GROUP))
