@@ -8,6 +8,7 @@ Other packages call four functions:
 - `design.design_csv` writes a design as a table for the user to fill in.
 
 A table is read in three steps: `text` or `workbook` splits the bytes into rows, `table` finds the header and the
-rows of data, and `numbers` and `times` parse the cells. The arrays of a .npy, HDF5 or NetCDF-4 file are opened
-by `variables`. Every step records its warnings and errors in a `source.Source`.
+rows of data, and `numbers` and `times` parse the cells. The arrays of a .npy, HDF5 or NetCDF file are opened
+by `variables`, and `conventions` and `cf_times` apply their attributes.
+Every step records its warnings and errors in a `source.Source`.
 """

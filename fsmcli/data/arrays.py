@@ -3,6 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from fsmcli.data.grid_fields import Nodes, field_from_array, field_from_points, read_finite
 from fsmcli.data.matrix_tables import numeric_columns, parse_matrix, read_matrix_table
 from fsmcli.data.names import find_positions, normalize, suggest_nearest
@@ -12,6 +14,7 @@ from fsmcli.data.variables import Variable, open_variables, visible_from
 from fsmcli.hints import Floats
 from fsmcli.spec.schema.data import ArrayFile
 
+_MATRIX_AXES = ("row", "column")
 _VALUE_ROLE = ""
 """The key under which the column of values is looked up beside the grid's axes. No axis has an empty name."""
 
@@ -31,16 +34,47 @@ def read_array(options: ArrayFile, content: bytes, key: str, nodes: Nodes | None
     """
     source = Source(options.file, key)
     nodes = nodes or {}
-    if not nodes:
-        source.refuse_options(options, ["dimensions"], "an array that is not a field")
-    if source.format_of(content) in ARRAY_FORMATS:
+    file_format = source.format_of(content)
+    if file_format in ARRAY_FORMATS:
         with open_variables(source, options, content) as variables:
-            values = _array_from_variables(source, options, variables, nodes)
+            path = _choose_path(source, options, variables, nodes)
+            variable = variables[path]
+            if nodes:
+                values = field_from_array(source, options, variable, visible_from(variables, path), nodes)
+            else:
+                values = read_finite(source, variable)
+        if file_format != "npy" and not options.dimensions:
+            _note_if_transposable(source, variable, values, nodes)
     else:
         expected = {normalize(name) for name in (*nodes, options.variable) if name}
         table = read_matrix_table(source, options, content, expected)
         values = _array_from_table(table, options, nodes)
+    if options.dimensions and not nodes:
+        values = _orient_matrix(source, values, options.dimensions)
     return LoadedArray(values, tuple(source.notes))
+
+
+def _orient_matrix(source: Source, values: Floats, dimensions: tuple[str, ...]) -> Floats:
+    """Return a matrix with its rows first, given the order of its axes in the file."""
+    if values.ndim != len(_MATRIX_AXES) or sorted(dimensions) != sorted(_MATRIX_AXES):
+        raise source.error(
+            f"{source.option('dimensions')} does not apply as given to an array that is not a field",
+            "For a matrix, write [row, column], or [column, row] if the file holds its transpose.",
+        )
+    return values.transpose([dimensions.index(axis) for axis in _MATRIX_AXES])
+
+
+def _note_if_transposable(source: Source, variable: Variable, values: Floats, nodes: Nodes) -> None:
+    """Warn of a square array whose transpose would fit too, since column-major languages store just that."""
+    is_square = values.ndim == 2 and values.shape[0] == values.shape[1]
+    is_placed_by_name = bool(nodes) and (any(variable.dimensions) or len(variable.shape) == 1)
+    if not is_square or is_placed_by_name or np.array_equal(values, values.T):
+        return
+    first, second = tuple(nodes) or _MATRIX_AXES
+    source.note(
+        f"took the axes of {quote(variable.name)} to be [{first}, {second}], as Python and C write them. "
+        f"Set {source.option('dimensions')} to that, or to [{second}, {first}] for MATLAB, Julia, R or Fortran"
+    )
 
 
 def _array_from_table(table: Table, options: ArrayFile, nodes: Nodes) -> Floats:
@@ -76,14 +110,9 @@ def _array_from_table(table: Table, options: ArrayFile, nodes: Nodes) -> Floats:
     return field_from_array(source, options, Variable.from_values("the table", values), visible={}, nodes=nodes)
 
 
-def _array_from_variables(
-    source: Source, options: ArrayFile, variables: Mapping[str, Variable], nodes: Nodes
-) -> Floats:
+def _choose_path(source: Source, options: ArrayFile, variables: Mapping[str, Variable], nodes: Nodes) -> str:
     paths = _candidate_paths(source, options, variables, nodes)
-    path = paths[_choose_values(source, paths)]
-    if nodes:
-        return field_from_array(source, options, variables[path], visible_from(variables, path), nodes)
-    return read_finite(source, variables[path])
+    return paths[_choose_values(source, paths)]
 
 
 def _candidate_paths(source: Source, options: ArrayFile, variables: Mapping[str, Variable], nodes: Nodes) -> list[str]:

@@ -50,7 +50,7 @@ def decode(source: Source, content: bytes, given_encoding: str | None) -> Decode
     except (LookupError, ValueError):
         raise source.error(f"{quote(encoding)} is not a text encoding", fix) from None
     if "\0" in text:
-        raise source.error("the file is damaged, or is not a table", "Save it as CSV, xlsx, .npy, HDF5 or NetCDF-4.")
+        raise source.error("the file is damaged, or is not a table", "Save it as CSV, xlsx, .npy, HDF5 or NetCDF.")
     return DecodedText(text.lstrip(_BYTE_ORDER_MARK), encoding.removesuffix("-sig"))
 
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fsmcli.data.cf_times import convert_cf_times
 from fsmcli.data.names import translate_names
 from fsmcli.data.numbers import numeric_markers
 from fsmcli.data.roles import Roles
 from fsmcli.data.source import Source, listing, quote
-from fsmcli.data.times import convert_netcdf_times
 from fsmcli.data.variables import Variable, checked_axis_names
 from fsmcli.hints import Bools, Floats
 from fsmcli.spec.schema.data import Data
@@ -92,7 +92,11 @@ class ArrayFlattener:
     def _read_with_gaps(self, variable: Variable) -> Floats:
         """Read a variable, with NaN in place of the numbers that `data.missing` lists."""
         values = variable.read()
-        values[np.isin(values, numeric_markers(self.options.missing))] = np.nan
+        markers = np.array(numeric_markers(self.options.missing))
+        with np.errstate(over="ignore"):
+            # A file in single precision holds -999.9 as -999.900024.
+            rounded_markers = markers.astype(np.float32)
+        values[np.isin(values, [*markers, *rounded_markers[np.isfinite(rounded_markers)]])] = np.nan
         if np.isinf(values).any():
             raise self.source.error(f"{quote(variable.name)} holds an infinite value", "Use NaN for a gap.")
         return values
@@ -139,7 +143,7 @@ class ArrayFlattener:
         if np.isinf(values).any():
             raise self.source.error(f"{quote(variable.name)} holds an infinite value", "Correct it.")
         if role == self.roles.time:
-            values = convert_netcdf_times(self.source, self.options, values, variable.units, variable.calendar)
+            values = convert_cf_times(self.source, self.options, values, variable.units, variable.calendar)
         if role in axes and values.ndim == 1:
             variable = replace(variable, dimensions=(role,))
         return self._align(variable, values, array, axes)

@@ -10,11 +10,11 @@ from typing import Any
 
 import h5py
 import numpy as np
-from numpy.typing import NDArray
 
+from fsmcli.data.conventions import CfDecoder, as_text, default_integer_fill
 from fsmcli.data.source import MAX_CELLS, Source, quote
-from fsmcli.data.variables import REAL_DTYPE_KINDS, Variable, as_floats, base_name
-from fsmcli.hints import Bools, Floats
+from fsmcli.data.variables import REAL_DTYPE_KINDS, Variable, base_name
+from fsmcli.hints import Floats
 
 _HEAP_SIGNATURE = b"GCOL\x01\0\0\0"
 """The first bytes of a global heap, in which HDF5 keeps values of variable length."""
@@ -24,8 +24,8 @@ _HEAP_ALIGNMENT = 8
 """The data of a heap entry are padded to a multiple of this many bytes."""
 _DIMENSION_WITHOUT_VALUES = "This is a netCDF dimension but not a netCDF variable"
 """NetCDF starts the NAME attribute with this text in a dataset that only stands for a dimension."""
-_NETCDF_DEFAULT_FILL = 9.969209968386869e36
-"""NetCDF leaves this value in floats that were never written, with no attribute to say so."""
+_NETCDF_ATTRIBUTES = ("_NCProperties", "_nc3_strict", "_Netcdf4Dimid", "_Netcdf4Coordinates")
+"""NetCDF's libraries put some of these attributes on a file or on its datasets."""
 
 
 @contextmanager
@@ -120,7 +120,7 @@ def _as_variable(source: Source, dataset: Any, name_by_id: dict[Any, str]) -> Va
         name=name,
         shape=dataset.shape,
         dimensions=dimensions,
-        read=partial(_read_values, source, dataset),
+        read=partial(_read_values, source, name, dataset),
         units=_text_attribute(dataset, "units"),
         calendar=_text_attribute(dataset, "calendar"),
     )
@@ -145,7 +145,7 @@ def _axis_names(dataset: Any, name_by_id: dict[Any, str]) -> tuple[str, ...]:
             scale = dataset.file[references[0]]
             names.append(name_by_id[scale.id])
         else:
-            names.append(_as_text(labels[axis]))
+            names.append(as_text(labels[axis]))
     return tuple(names)
 
 
@@ -164,44 +164,30 @@ def _attribute(dataset: Any, name: str, default: Any = None) -> Any:
 
 
 def _text_attribute(dataset: Any, name: str) -> str:
-    return _as_text(_attribute(dataset, name))
+    return as_text(_attribute(dataset, name))
 
 
-def _as_text(value: object) -> str:
-    """Return the text of an attribute, or "" if it is not text."""
-    if isinstance(value, bytes):
-        return value.decode(errors="replace")
-    if isinstance(value, str):
-        return value
-    return ""
-
-
-def _read_values(source: Source, dataset: Any) -> Floats:
-    """Read a dataset by the CF conventions: value = stored × scale_factor + add_offset, and NaN for fill values."""
-    with _report_damage(source), np.errstate(all="ignore"):
+def _read_values(source: Source, name: str, dataset: Any) -> Floats:
+    with _report_damage(source):
         # The library holds a whole chunk in memory, and a chunk can be larger than its dataset.
         chunk_size = math.prod(dataset.chunks or ())
         source.check_limit(max(dataset.size, chunk_size), MAX_CELLS, "numbers in one array")
+        attribute = partial(_attribute, dataset)
+        decoder = CfDecoder(source, name, attribute, _has_default_fill(dataset), _is_dimension_scale(dataset))
         stored = np.asarray(dataset[()])
-        is_missing = _is_fill_value(dataset, stored)
-        dtype = stored.dtype
-        if dtype.kind == "i" and _text_attribute(dataset, "_Unsigned").lower() == "true":
-            unsigned_dtype = dtype.str.replace("i", "u")
-            stored = stored.view(unsigned_dtype)
-        if dtype == np.float32 and _is_dimension_scale(dataset):
-            # A time of 0.1 in single precision means 0.1, not 0.10000000149, so it is converted through text.
-            stored = stored.astype(str)
-        scale = as_floats(_attribute(dataset, "scale_factor", 1)).item()
-        offset = as_floats(_attribute(dataset, "add_offset", 0)).item()
-        return np.where(is_missing, np.nan, as_floats(stored) * scale + offset)
+        values = decoder.decode(stored)
+        fill = dataset.fillvalue
+    if fill != 0 and (stored[~np.isnan(values)] == fill).any():
+        source.note(
+            f"read {fill:g} in {quote(name)} as a number, though HDF5 also leaves it where nothing was written; "
+            "if it marks a gap, give it as the attribute _FillValue"
+        )
+    return values
 
 
-def _is_fill_value(dataset: Any, stored: NDArray[Any]) -> Bools:
-    is_fill: Bools = as_floats(stored) == _NETCDF_DEFAULT_FILL
-    for name in ("_FillValue", "missing_value"):
-        fill_values = np.asarray(_attribute(dataset, name, []))
-        if stored.dtype.kind == "f":
-            # A fill value in double precision must be rounded as the stored values were.
-            fill_values = fill_values.astype(stored.dtype)
-        is_fill |= np.isin(stored, fill_values)
-    return is_fill
+def _has_default_fill(dataset: Any) -> bool:
+    """Tell whether NetCDF wrote a dataset. As in netCDF4-python, bytes count only if they were filled beforehand."""
+    if dataset.fillvalue == default_integer_fill(dataset.dtype):
+        return True
+    is_netcdf = any(name in node.attrs for node in (dataset, dataset.file) for name in _NETCDF_ATTRIBUTES)
+    return is_netcdf and dataset.dtype.itemsize > 1

@@ -7,7 +7,16 @@ import numpy as np
 
 from fsmcli.data.names import normalize, trim
 from fsmcli.data.numbers import MISSING_MARKERS, NumberReader
-from fsmcli.data.rows import WHITESPACE, Row, Rows, header_names, is_comment, row_above_data, starts_with_number
+from fsmcli.data.rows import (
+    WHITESPACE,
+    Row,
+    Rows,
+    UncomputedFormula,
+    header_names,
+    is_comment,
+    row_above_data,
+    starts_with_number,
+)
 from fsmcli.data.source import Source, counted
 from fsmcli.data.table import Table, build_table, read_rows
 from fsmcli.hints import Floats
@@ -101,6 +110,8 @@ def _filled_width(row: Row) -> int:
 
 def _holds_only_names(cells: Sequence[str]) -> bool:
     """Tell whether every cell that is not blank is a name, and not a number or a stand-in for one."""
+    if any(isinstance(cell, UncomputedFormula) for cell in cells):
+        return False
     texts = filter(None, map(trim, cells))
     return not any(starts_with_number(text) or text.casefold() in _NON_FINITE_CELLS for text in texts)
 

@@ -1,4 +1,4 @@
-"""Reading measurements from the arrays of a .npy, HDF5 or NetCDF-4 file."""
+"""Reading measurements from the arrays of a .npy, HDF5 or NetCDF file."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -9,7 +9,7 @@ from fsmcli.data.flattening import ArrayFlattener
 from fsmcli.data.names import find_positions, translate_names
 from fsmcli.data.readings import Measurements, note_missing_values
 from fsmcli.data.roles import Roles
-from fsmcli.data.source import MAX_CELLS, Source, listing, quote
+from fsmcli.data.source import ARRAY_FORMATS, MAX_CELLS, Source, listing, quote
 from fsmcli.data.variables import NPY_ARRAY_NAME, Variable, base_name, group_of, open_variables, visible_from
 from fsmcli.hints import Floats
 from fsmcli.spec.schema.data import Data
@@ -44,7 +44,7 @@ def read_measurement_arrays(
 
     independent = np.concatenate([block.independent_variables for block in blocks])
     first_condition = 1 + len(roles.axes)
-    format_name = "HDF5" if source.format_of(content) == "hdf5" else ".npy"
+    format_name = ARRAY_FORMATS[source.format_of(content)]
     return Measurements(
         time=independent[:, 0],
         channel=channel,

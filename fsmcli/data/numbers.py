@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from fsmcli.data.names import trim
-from fsmcli.data.rows import WorkbookNumber
+from fsmcli.data.rows import RECALCULATE, WorkbookNumber
 from fsmcli.data.source import LineProblem, quote
 from fsmcli.data.table import Table
 from fsmcli.hints import Floats
@@ -149,7 +149,7 @@ class NumberReader:
                 f"Use one mark throughout, or set {self._source.option('decimal')}.",
             )
         if text.startswith("="):
-            fix = "A formula needs a stored result: open the file in a spreadsheet and save it."
+            fix = f"A formula needs a computed result: {RECALCULATE}."
         elif self._has_missing_option:
             fix = f"Correct it, or list it in {self._source.option('missing')} to skip it."
         else:

@@ -15,6 +15,8 @@ MAX_SEARCHED_ROWS = 1000
 """How far down a header is looked for. Instruments write preambles of a few hundred lines."""
 MIN_HEADER_MATCHES = 2
 """A row with this many of the expected names, such as the time and one more, is a header and not a title."""
+RECALCULATE = "open the file in a spreadsheet, recalculate all (Ctrl+Alt+F9; in LibreOffice Ctrl+Shift+F9) and save it"
+"""Saving alone is not enough, because LibreOffice keeps the results that are stored."""
 
 _NUMBER_OR_DATE = re.compile(r"[-+−]?[.,]?\d[-+−\d.,:/eEdDTZ ]*")
 _COMMENT_MARKER = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//)+")
@@ -23,6 +25,10 @@ _COMMENT_MARKER = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//)+")
 
 class WorkbookNumber(str):
     """The text of a cell that a workbook stores as a number. The table's decimal mark does not apply to it."""
+
+
+class UncomputedFormula(str):
+    """The text of a workbook's formula that has no result. It stands where a number would, and is never read as one."""
 
 
 @dataclass(frozen=True)
@@ -48,7 +54,7 @@ class HeaderMatch(NamedTuple):
 
 def is_value(cell: str) -> bool:
     """Tell whether a cell looks like a number or a date."""
-    return _NUMBER_OR_DATE.fullmatch(trim(cell)) is not None
+    return isinstance(cell, UncomputedFormula) or _NUMBER_OR_DATE.fullmatch(trim(cell)) is not None
 
 
 def starts_with_number(text: str) -> bool:

@@ -21,9 +21,9 @@ MAX_REPORTED = 10
 MAX_QUOTED = 40
 """The most characters of a cell that a message shows."""
 
-Format = Literal["text", "xlsx", "npy", "hdf5"]
-ARRAY_FORMATS = ("npy", "hdf5")
-"""The formats that hold arrays instead of a table. A NetCDF-4 file is an HDF5 file."""
+Format = Literal["text", "xlsx", "npy", "hdf5", "netcdf3"]
+ARRAY_FORMATS = {"npy": ".npy", "hdf5": "HDF5", "netcdf3": "NetCDF-3"}
+"""The formats that hold arrays instead of a table, with their names. A NetCDF-4 file is an HDF5 file."""
 
 
 class _UnsupportedFormat(NamedTuple):
@@ -34,14 +34,20 @@ class _UnsupportedFormat(NamedTuple):
     fix: str
 
 
-_FORMAT_BY_SIGNATURE: dict[bytes, Format] = {b"PK\x03\x04": "xlsx", b"\x93NUMPY": "npy", b"\x89HDF\r\n\x1a\n": "hdf5"}
+_FORMAT_BY_SIGNATURE: dict[bytes, Format] = {
+    b"PK\x03\x04": "xlsx",
+    b"\x93NUMPY": "npy",
+    b"\x89HDF\r\n\x1a\n": "hdf5",
+    b"CDF\x01": "netcdf3",
+    b"CDF\x02": "netcdf3",
+}
 _UNSUPPORTED_FORMATS = (
     _UnsupportedFormat(
         (b"\xd0\xcf\x11\xe0",), "an old .xls or a password-protected workbook", "Save it as plain .xlsx or CSV."
     ),
-    _UnsupportedFormat((b"CDF\x01", b"CDF\x02", b"CDF\x05"), "NetCDF-3", "Convert it with `nccopy -k nc4`."),
+    _UnsupportedFormat((b"CDF\x05",), "NetCDF in the CDF-5 format", "Convert it with `nccopy -k nc4`."),
     _UnsupportedFormat((b"\x1f\x8b", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"), "compressed", "Unpack it first."),
-    _UnsupportedFormat((b"MATLAB 5.0", b"MATLAB 7.3"), "a MATLAB file", "Export it with `writematrix` or `h5write`."),
+    _UnsupportedFormat((b"MATLAB 5.0", b"MATLAB 7.3"), "a MATLAB file", "Export it as CSV, with `writematrix`."),
     _UnsupportedFormat((b"version https://git-lfs",), "a Git LFS pointer", "Fetch the data with `git lfs pull`."),
 )
 

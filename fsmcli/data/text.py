@@ -1,13 +1,12 @@
 """Splitting a delimited text file, such as a CSV file, into rows of cells."""
 
 import csv
-from collections.abc import Set
+from collections.abc import Iterator, Set
 from typing import NamedTuple
 
 from fsmcli.data.encoding import decode
 from fsmcli.data.rows import MAX_SEARCHED_ROWS, WHITESPACE, Row, Rows, find_header, is_comment, is_data
 from fsmcli.data.source import MAX_CELLS, MAX_COLUMNS, MAX_ROWS, Source
-from fsmcli.errors import InputError
 from fsmcli.spec.schema.data import TableFile
 
 _DELIMITER_NAMES = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", WHITESPACE: "whitespace"}
@@ -50,7 +49,13 @@ def read_text(source: Source, options: TableFile, content: bytes, expected: Set[
         # A quotation mark in a comment must not open a quoted cell.
         lines = [line.replace('"', "") if is_comment(line) else line for line in lines]
 
-    cells, line_numbers = _parse_csv(source, lines, delimiter, options.lines_to_skip)
+    cells = []
+    line_numbers = []
+    for position, row in _parse_csv(source, lines, delimiter, expected, options.lines_to_skip):
+        # The first cell nearly always shows that a row is not blank, which saves joining the cells.
+        if row and (row[0].strip() or "".join(row).strip()):
+            cells.append(tuple(row))
+            line_numbers.append(options.lines_to_skip + position + 1)
     description = f"text, {encoding}, {_DELIMITER_NAMES[delimiter]}-separated"
     return Rows(cells, line_numbers, description, delimiter)
 
@@ -83,41 +88,54 @@ def _score_delimiter(delimiter: str, lines: list[str], expected: Set[str]) -> _D
     split_lines = (line.split(separator) for line in lines)
     cells = [tuple(row) for row in split_lines if len(row) > 1]
     header = find_header(Rows(cells, lines=[], description="", delimiter=delimiter), expected)
-    data_rows = [row for row in cells if is_data(row)]
+    # A title such as "Run 3" is no evidence for white space.
+    data_rows = [row for row in cells[header.position :] if is_data(row)]
     return _DelimiterScore(header.matches, len(data_rows))
 
 
-def _parse_csv(source: Source, lines: list[str], delimiter: str, skipped_lines: int) -> tuple[list[Row], list[int]]:
-    """Return the rows that are not blank, and the number of the line in the file on which each row starts."""
-    reader = csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
-    rows = []
-    line_numbers = []
-    lines_read = 0
-    line_number = skipped_lines + 1
-    try:
-        for row in reader:
-            if reader.line_num > lines_read + 1:
-                _check_multiline_row(source, lines[lines_read : reader.line_num], delimiter, line_number)
-            # The first cell nearly always shows that a row is not blank, which saves joining the cells.
-            if row and (row[0].strip() or "".join(row).strip()):
-                rows.append(tuple(row))
-                line_numbers.append(line_number)
-            lines_read = reader.line_num
-            line_number = skipped_lines + lines_read + 1
-    except csv.Error:
-        raise _unclosed_quote_error(source, line_number) from None
-    return rows, line_numbers
+def _parse_csv(
+    source: Source, lines: list[str], delimiter: str, expected: Set[str], skipped_lines: int
+) -> Iterator[tuple[int, list[str]]]:
+    """Yield each row, with the index of the line on which it starts.
+
+    A quotation mark that is never closed is an error in a row of data. A line of prose just loses its marks.
+    """
+    position = 0
+    while position < len(lines):
+        start = position
+        remaining_lines = (lines[index] + "\n" for index in range(start, len(lines)))
+        reader = csv.reader(remaining_lines, delimiter=delimiter, skipinitialspace=True)
+        try:
+            for row in reader:
+                end = start + reader.line_num
+                if end > position + 1:
+                    _check_multiline_row(lines[position:end], delimiter)
+                yield position, row
+                position = end
+        except csv.Error:
+            if '"' not in lines[position] or not _is_prose(lines, position, delimiter, expected):
+                cause = "a quotation mark is not closed, or a cell is far too long"
+                raise source.error(cause, "Close or remove the mark.", skipped_lines + position + 1) from None
+            lines[position] = lines[position].replace('"', "")
 
 
-def _check_multiline_row(source: Source, lines: list[str], delimiter: str, line_number: int) -> None:
-    """Refuse a row in which a stray quotation mark has joined rows of data into one cell."""
+def _check_multiline_row(lines: list[str], delimiter: str) -> None:
+    """Raise csv.Error if a stray quotation mark has joined rows of data into one cell, or is never closed."""
     for line in lines[1:]:
         cells = line.split(delimiter)
         if len(cells) > 1 and is_data(tuple(cells[:-1])) and '"' not in cells[0]:
-            raise _unclosed_quote_error(source, line_number)
-    # Strict parsing raises csv.Error if the quotation mark is never closed.
+            raise csv.Error("a row of data lies within a cell")
     list(csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True))
 
 
-def _unclosed_quote_error(source: Source, line: int) -> InputError:
-    return source.error("a quotation mark is not closed, or a cell is far too long", "Close or remove the mark.", line)
+def _is_prose(lines: list[str], position: int, delimiter: str, expected: Set[str]) -> bool:
+    """Tell whether a line holds no number, or stands above the header."""
+    if not is_data(_split_without_quotes(lines[position], delimiter)):
+        return True
+    top_rows = [_split_without_quotes(line, delimiter) for line in lines[:MAX_SEARCHED_ROWS]]
+    header = find_header(Rows(top_rows, lines=[], description="", delimiter=delimiter), expected)
+    return header.position is not None and position < header.position
+
+
+def _split_without_quotes(line: str, delimiter: str) -> Row:
+    return tuple(line.replace('"', "").split(delimiter))

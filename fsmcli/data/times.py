@@ -11,25 +11,22 @@ import numpy as np
 from fsmcli.data.dates import infer_order, parse_iso_date, split_date
 from fsmcli.data.names import DATE_HEADERS, normalize, trim
 from fsmcli.data.numbers import BadCell, NumberReader
-from fsmcli.data.source import LineProblem, Source, quote
+from fsmcli.data.source import LineProblem, Source
 from fsmcli.hints import Floats
 from fsmcli.spec.schema.data import TimedFile
 
-_SECONDS_PER_DAY = 86400.0
+SECONDS_PER_DAY = 86400.0
 _SECONDS_BY_SPELLINGS = {
     ("ms", "millisecond", "milliseconds"): 1e-3,
     ("s", "second", "seconds"): 1.0,
     ("min", "minute", "minutes"): 60.0,
     ("h", "hour", "hours"): 3600.0,
-    ("d", "day", "days"): _SECONDS_PER_DAY,
-    ("week", "weeks"): 7 * _SECONDS_PER_DAY,
-    ("year", "years"): 365.25 * _SECONDS_PER_DAY,
+    ("d", "day", "days"): SECONDS_PER_DAY,
+    ("week", "weeks"): 7 * SECONDS_PER_DAY,
+    ("year", "years"): 365.25 * SECONDS_PER_DAY,
 }
-_SECONDS_PER_UNIT = {unit: seconds for spellings, seconds in _SECONDS_BY_SPELLINGS.items() for unit in spellings}
+SECONDS_PER_UNIT = {unit: seconds for spellings, seconds in _SECONDS_BY_SPELLINGS.items() for unit in spellings}
 
-_SUPPORTED_CALENDARS = ("", "standard", "gregorian", "proleptic_gregorian")
-_FIRST_GREGORIAN_YEAR = "1583"
-"""Before this year NetCDF's standard calendar is the Julian one, which Python's dates do not follow."""
 _DURATION = re.compile(r"(?P<hours>\d{1,9}):(?P<minutes>[0-5]\d)(?::(?P<seconds>[0-5]\d(?:[.,]\d{1,9})?))?")
 _SAMPLED_CELLS = 20
 """This many cells of a time column decide whether it holds dates or plain numbers."""
@@ -49,7 +46,7 @@ def read_times(reader: NumberReader, column: int, options: TimedFile) -> Floats:
                 table.header_line,
                 title,
             )
-        _note_unconverted(source, options)
+        note_unconverted(source, options)
         return reader.read(column)
     texts = [trim(cell) for cell in cells]
     converter = _TimeConverter(source, options, texts)
@@ -69,40 +66,14 @@ def read_times(reader: NumberReader, column: int, options: TimedFile) -> Floats:
     return times
 
 
-def convert_netcdf_times(source: Source, options: TimedFile, times: Floats, units: str, calendar: str) -> Floats:
-    """Convert times with CF units, such as "days since 2020-01-01" or "hours", to the model's unit and origin."""
-    unit, since, start = (part.strip() for part in units.partition(" since "))
-    has_start = bool(since)
-    seconds_per_unit = _SECONDS_PER_UNIT.get(unit.casefold())
-    knows_both_units = seconds_per_unit is not None and bool(options.unit)
-    if not has_start and not knows_both_units:
-        _note_unconverted(source, options)
-        return times
-
-    cause = f"the times are in {quote(units)}"
-    if not options.unit or (has_start and not options.origin):
-        raise source.error(cause, _origin_fix(source))
-    calendar = calendar.casefold()
-    if seconds_per_unit is None or calendar not in _SUPPORTED_CALENDARS:
-        raise source.error(f"{cause}, with a unit or calendar that fsm does not know", "Convert them first.")
-    offset = 0.0
-    if has_start:
-        try:
-            offset = _TimeConverter(source, options).model_time(start)
-        except BadCell as error:
-            raise source.error(f"{cause}, whose start {error.cause}", error.fix) from None
-        start_year = start.partition("-")[0].zfill(4)
-        if calendar != "proleptic_gregorian" and start_year < _FIRST_GREGORIAN_YEAR:
-            raise source.error(f"{cause}, which starts before the Gregorian calendar", "Count from a later date.")
-    return times * seconds_per_unit / _SECONDS_PER_UNIT[options.unit] + offset
-
-
-def _note_unconverted(source: Source, options: TimedFile) -> None:
+def note_unconverted(source: Source, options: TimedFile) -> None:
+    """Warn that `unit`, if it is given, has nothing to convert."""
     if options.unit:
         source.note(f"the times are plain numbers, so {source.option('unit')} did not convert them")
 
 
-def _origin_fix(source: Source) -> str:
+def origin_fix(source: Source) -> str:
+    """Say which keys turn dates into the model's time."""
     return (
         f"For dates, set {source.option('origin')} to the date at which t = 0, "
         f"and {source.option('unit')} to the model's unit of time."
@@ -130,10 +101,10 @@ class _TimeConverter:
     If the options give no order of day and month, the order is inferred from `column_texts`.
     """
 
-    def __init__(self, source: Source, options: TimedFile, column_texts: Sequence[str] = ()) -> None:
+    def __init__(self, source: Source, options: TimedFile, column_texts: Sequence[str]) -> None:
         self._source = source
         self._origin = datetime.fromisoformat(options.origin) if options.origin else None
-        self._seconds_per_unit = _SECONDS_PER_UNIT[options.unit] if options.unit else None
+        self._seconds_per_unit = SECONDS_PER_UNIT[options.unit] if options.unit else None
         self._given_order = options.date_order
         self._inferred_order = None if self._given_order else infer_order(column_texts)
         if self._inferred_order:
@@ -144,7 +115,7 @@ class _TimeConverter:
         if duration := _DURATION.fullmatch(text):
             return self._convert_duration(duration["hours"], duration["minutes"], duration["seconds"])
         if self._origin is None or self._seconds_per_unit is None:
-            raise BadCell("is not a number", _origin_fix(self._source))
+            raise BadCell("is not a number", origin_fix(self._source))
         date = parse_iso_date(text)
         if date is None:
             date = self._parse_written_date(text, self._origin.year)

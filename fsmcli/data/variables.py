@@ -1,4 +1,4 @@
-"""Named arrays (variables, in NetCDF's terms), as .npy, HDF5 and NetCDF-4 files hold them."""
+"""Named arrays (variables, in NetCDF's terms), as .npy, HDF5 and NetCDF files hold them."""
 
 import io
 import math
@@ -52,10 +52,16 @@ class Variable:
 
 @contextmanager
 def open_variables(source: Source, options: TableFile, content: bytes) -> Iterator[dict[str, Variable]]:
-    """Open a .npy or HDF5 file and yield its numeric arrays by path. They can be read until the context ends."""
+    """Open a file of arrays and yield its numeric arrays by path. They can be read until the context ends."""
     source.refuse_options(options, _TABLE_OPTIONS, "a file of arrays")
-    if source.format_of(content) == "npy":
+    file_format = source.format_of(content)
+    if file_format == "npy":
         yield _npy_variables(source, content, options.names)
+    elif file_format == "netcdf3":
+        from fsmcli.data.netcdf3 import read_netcdf3
+
+        source.refuse_options(options, ["names"], "a NetCDF file")
+        yield read_netcdf3(source, content)
     else:
         from fsmcli.data.hdf5 import open_hdf5
 

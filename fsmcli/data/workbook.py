@@ -6,12 +6,21 @@ import zipfile
 from collections.abc import Iterator, Set
 from contextlib import closing, contextmanager
 from datetime import date, time, timedelta
-from typing import Any
+from typing import Any, NamedTuple
 
 import openpyxl
 
+from fsmcli.data.formulas import Formulas, awaits_calculation, is_computed
 from fsmcli.data.names import suggest_nearest
-from fsmcli.data.rows import MIN_HEADER_MATCHES, Row, Rows, WorkbookNumber, find_header, is_data
+from fsmcli.data.rows import (
+    MIN_HEADER_MATCHES,
+    RECALCULATE,
+    Rows,
+    UncomputedFormula,
+    WorkbookNumber,
+    find_header,
+    is_data,
+)
 from fsmcli.data.source import MAX_BYTES, MAX_CELLS, MAX_ROWS, Source, listing, quote
 from fsmcli.errors import InputError
 from fsmcli.spec.schema.data import TableFile
@@ -30,16 +39,19 @@ def read_workbook(source: Source, options: TableFile, content: bytes, expected: 
     source.refuse_options(options, ["encoding", "delimiter"], "a workbook")
     with _report_damage(source):
         _inspect_archive(source, content)
-        # openpyxl gives either the stored results of formulas or the formulas, so the workbook is opened twice.
-        with (
-            closing(_open_workbook(content, stored_results=True)) as results,
-            closing(_open_workbook(content, stored_results=False)) as formulas,
-        ):
-            all_titles = [sheet.title for sheet in results.worksheets]
+        with closing(_open_workbook(content, stored_results=False)) as workbook:
+            all_titles = [sheet.title for sheet in workbook.worksheets]
             titles = _titles_to_read(source, all_titles, options.sheet)
             reader = _SheetReader(source, options.lines_to_skip)
-            sheets = {title: reader.read(results[title], formulas[title]) for title in titles}
-    return _choose_sheet(source, sheets, expected)
+            sheets = {title: reader.read(workbook[title]) for title in titles}
+        doubts = _insert_results(content, sheets)
+    rows = {title: _filled_rows(title, sheet) for title, sheet in sheets.items()}
+    chosen = _choose_sheet(source, rows, expected)
+    if chosen is None:
+        return Rows(cells=[], lines=[], description="xlsx")
+    if doubts.get(chosen):
+        source.note(f"{doubts[chosen]}. If in doubt, {RECALCULATE}")
+    return rows[chosen]
 
 
 @contextmanager
@@ -93,6 +105,13 @@ def _titles_to_read(source: Source, titles: list[str], wanted: str | None) -> li
     raise source.error(f"there is no sheet {quote(wanted)}", suggest_nearest(wanted, titles))
 
 
+class _Sheet(NamedTuple):
+    """The cells of a sheet as text, by line number, and its formulas."""
+
+    rows: dict[int, list[str]]
+    formulas: Formulas
+
+
 class _SheetReader:
     """Reads the sheets of one workbook, and counts the cells of all of them against one limit."""
 
@@ -101,46 +120,57 @@ class _SheetReader:
         self._skipped_lines = skipped_lines
         self._cell_count = 0
 
-    def read(self, sheet: Any, formula_sheet: Any) -> Rows:
-        """Read a sheet's values as text. `formula_sheet` is the same sheet with formulas in place of results."""
+    def read(self, sheet: Any) -> _Sheet:
+        """Read a sheet that was opened with its formulas in place of their results."""
         # Some programs state a wrong size, which would cut rows off.
         sheet.reset_dimensions()
         rows = {}
-        valueless_columns = {}
+        formulas = Formulas()
         for line, cells in enumerate(sheet.iter_rows(), start=1):
             self._cell_count += len(cells)
             self._source.check_limit(self._cell_count, MAX_CELLS, "cells")
             self._source.check_limit(line, MAX_ROWS, "rows")
+            formulas.add_row(line, cells)
             if line > self._skipped_lines and cells:
                 rows[line] = [_cell_text(cell.value) for cell in cells]
-                columns = [cell.column - 1 for cell in cells if _may_be_uncomputed_formula(cell)]
-                if columns:
-                    valueless_columns[line] = columns
-        if valueless_columns:
-            _insert_formulas(formula_sheet, rows, valueless_columns)
-        filled_rows: dict[int, Row] = {line: tuple(row) for line, row in rows.items() if "".join(row).strip()}
-        return Rows(list(filled_rows.values()), list(filled_rows), f"xlsx, sheet {quote(sheet.title)}")
+        return _Sheet(rows, formulas)
 
 
-def _may_be_uncomputed_formula(cell: Any) -> bool:
-    """Tell whether a cell is in the file but has no value. openpyxl's stand-in for an absent cell has no column."""
-    return cell.value is None and cell.data_type == "n" and hasattr(cell, "column")
+def _insert_results(content: bytes, sheets: dict[str, _Sheet]) -> dict[str, str]:
+    """Replace formulas by their results. Return, by the title of the sheet, any reason to doubt these results."""
+    with_formulas = {title: sheet for title, sheet in sheets.items() if sheet.formulas.by_line}
+    if not with_formulas:
+        return {}
+    is_stale = awaits_calculation(content)
+    # openpyxl gives either the formulas or their stored results, so the workbook is opened again.
+    with closing(_open_workbook(content, stored_results=True)) as results:
+        return {title: _insert_into_sheet(results[title], sheet, is_stale) for title, sheet in with_formulas.items()}
 
 
-def _insert_formulas(formula_sheet: Any, rows: dict[int, list[str]], valueless_columns: dict[int, list[int]]) -> None:
-    """Put formulas without results into `rows`, so that they are not taken for missing values.
+def _insert_into_sheet(result_sheet: Any, sheet: _Sheet, is_stale: bool) -> str:
+    """Put each stored result into the rows, or a mark that there is none. Return any reason to doubt the results."""
+    result_sheet.reset_dimensions()
+    results = set()
+    for line, cells in enumerate(result_sheet.iter_rows(), start=1):
+        if line not in sheet.rows:
+            continue
+        for column, formula in sheet.formulas.by_line.get(line, {}).items():
+            cell = cells[column]
+            if is_computed(cell, is_stale):
+                sheet.rows[line][column] = _cell_text(cell.value)
+                results.add(cell.value)
+            else:
+                sheet.rows[line][column] = UncomputedFormula(formula)
+    if results and is_stale:
+        return "the workbook awaits a calculation, so the stored results of its formulas may be out of date"
+    if results == {0}:
+        return "every formula has the stored result 0, as if it was never computed"
+    return ""
 
-    Both dictionaries are indexed by line number.
-    """
-    formula_sheet.reset_dimensions()
-    for line, formulas in enumerate(formula_sheet.iter_rows(values_only=True), start=1):
-        for column in valueless_columns.get(line, ()):
-            formula = formulas[column]
-            if isinstance(formula, str):
-                rows[line][column] = formula
-            elif formula is not None:
-                # openpyxl gives an array formula as an object.
-                rows[line][column] = "="
+
+def _filled_rows(title: str, sheet: _Sheet) -> Rows:
+    filled = {line: tuple(row) for line, row in sheet.rows.items() if "".join(row).strip()}
+    return Rows(list(filled.values()), list(filled), f"xlsx, sheet {quote(title)}")
 
 
 def _cell_text(value: object) -> str:
@@ -159,11 +189,11 @@ def _cell_text(value: object) -> str:
     return str(value)
 
 
-def _choose_sheet(source: Source, sheets: dict[str, Rows], expected: Set[str]) -> Rows:
-    """Choose the one sheet with the expected header, or else with numbers, or else with any content."""
+def _choose_sheet(source: Source, sheets: dict[str, Rows], expected: Set[str]) -> str | None:
+    """Name the one sheet with the expected header, or else with numbers, or else with any content."""
     filled = {title: rows for title, rows in sheets.items() if rows.cells}
     if not filled:
-        return Rows(cells=[], lines=[], description="xlsx")
+        return None
     candidates = [title for title, rows in filled.items() if find_header(rows, expected).matches >= MIN_HEADER_MATCHES]
     if not candidates:
         candidates = [title for title, rows in filled.items() if any(map(is_data, rows.cells))]
@@ -178,4 +208,4 @@ def _choose_sheet(source: Source, sheets: dict[str, Rows], expected: Set[str]) -
     unread = [title for title in filled if title != chosen]
     if unread:
         source.note(f"read the sheet {quote(chosen)}, not {listing(unread)}")
-    return filled[chosen]
+    return chosen

@@ -158,3 +158,14 @@ def test_a_filled_design_reads_back_exactly():
     found = read(text.replace(",\n", ",7\n"), **model)
     assert (found.channel.tolist(), found.notes) == ([0, 1, 2], ())
     np.testing.assert_array_equal([found.time, found.point[:, 0], found.conditions[:, 0]], [time, x, time])
+
+
+@pytest.mark.parametrize(("nodes", "axes"), [(None, ["row", "column"]), (dict.fromkeys("xy", NODES["x"]), ["x", "y"])])
+def test_a_square_array_from_a_column_major_language(nodes, axes):
+    def load(**options):
+        return read_array(ArrayFile(file="f", **options), hdf5(u=[[1, 3], [2, 4]]), "model.initial.u", nodes)
+
+    assert "MATLAB" in load().notes[0]
+    assert (load(dimensions=axes).values.tolist(), load(dimensions=axes).notes) == ([[1, 3], [2, 4]], ())
+    assert load(dimensions=axes[::-1]).values.tolist() == [[1, 2], [3, 4]]
+    assert "dimensions" in str(refusal(load, dimensions=["a", "b"]))

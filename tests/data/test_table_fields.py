@@ -105,7 +105,7 @@ def test_a_damaged_heap_is_refused_before_the_library_loops_on_it():
 
 
 def odd_calendar(file):
-    file["t"].attrs.update(units="days since 2020-01-01", calendar="360_day")
+    file["t"].attrs.update(units="days since 2020-01-01", calendar="none")
 
 
 def test_an_attribute_of_an_unknown_type_is_refused_before_the_library_crashes_on_it():

@@ -206,7 +206,9 @@ def test_three_digits_after_a_mark(content, options, value):
         (b"t,C\n1,2\n\0\0", None, "", "damaged"),
         (b"\xef\xbb\xbft,C\n1,\xff\n", 2, "", "data.encoding"),
         (b"\xd0\xcf\x11\xe0", None, "", ".xls"),
-        (b"CDF\x01", None, "", "nccopy"),
+        (b"CDF\x01", None, "", "cut short"),
+        (b"CDF\x05", None, "", "nccopy"),
+        (b"MATLAB 7.3", None, "", "as CSV"),
         (b"\x1f\x8b\x08", None, "", "Unpack"),
     ],
 )
@@ -269,3 +271,11 @@ def test_nist_files_need_only_columns():
         expected = np.loadtxt(path, skiprows=60)
         found = read(path.read_bytes(), ["y"], columns={"time": "x" if expected.shape[1] == 2 else "x1"})
         np.testing.assert_array_equal(np.column_stack([found.value, found.time]), expected[:, :2])
+
+
+@pytest.mark.parametrize("prose", ['"From "A Book",  "', 'Pipe,12,"inch', '"Open\n"and open again', '"'])
+@pytest.mark.parametrize("header", ["t,C", '"t","C"', 't,C,"a note\nin two lines"'])
+def test_a_stray_quotation_mark_in_prose_is_harmless(prose, header):
+    found = read(f'{prose}\n{header}\n1,2\n3,"4"\n"Source: our lab\n')
+    assert triples(found) == [[1, 0, 2], [3, 0, 4]]
+    assert found.line[0] == 3 + f"{prose}{header}".count("\n")

@@ -5,19 +5,22 @@ import zipfile
 from datetime import datetime, timedelta
 
 import pytest
+from openpyxl.worksheet.formula import ArrayFormula
 from table_files import read, refusal, triples, xlsx
 
 from fsmcli.data import workbook
+from fsmcli.data.arrays import read_array
+from fsmcli.spec.schema.data import ArrayFile
 
 ROWS = [["t", "C"], [0, 1.234], [0.5, 2]]
 EXPECTED = [[0, 0, 1.234], [0.5, 0, 2]]
 
 
-def edited(content, old, new):
-    """A workbook with the XML of its sheet changed."""
+def edited(content, old, new, part="xl/worksheets/sheet1.xml"):
+    """A workbook with the XML of its sheet, or of another part, changed."""
     stream = io.BytesIO()
     with zipfile.ZipFile(io.BytesIO(content)) as given, zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED) as out:
-        assert old in given.read("xl/worksheets/sheet1.xml")
+        assert old in given.read(part)
         for name in given.namelist():
             out.writestr(name, given.read(name).replace(old, new))
     return stream.getvalue()
@@ -94,3 +97,33 @@ def test_a_truncated_workbook_and_a_text_option():
 def test_cells_are_counted_before_they_are_parsed(monkeypatch):
     monkeypatch.setattr(workbook, "_MAX_TAGS", 5000)
     assert "XML tags" in str(refusal(read, edited(xlsx(one=ROWS), b"</row>", b"<c/>" * 5000 + b"</row>")))
+
+
+def with_results(rows, result, calculation=b'fullCalcOnLoad="1"'):
+    """A workbook in which every formula has the same stored result."""
+    content = edited(xlsx(one=rows), b"</f><v />", b"</f><v>%s</v>" % result)
+    return edited(content, b'fullCalcOnLoad="1"', calculation, part="xl/workbook.xml")
+
+
+@pytest.mark.parametrize("calculation", [b'fullCalcOnLoad="true"', b'calcMode="manual" calcOnSave="0"'])
+def test_a_placeholder_of_zero_is_no_result(calculation):
+    content = with_results([["t", "C"], ["=0", "=2"], [0.5, 0], [1, "=1+1"]], b"0", calculation)
+    problems = refusal(read, content).problems
+    assert {(problem.line, problem.key) for problem in problems} == {(2, "t"), (2, "C"), (4, "C")}
+
+
+def test_a_doubtful_result_is_read_with_a_warning():
+    rows = [["t", "C"], [0, 1], [1, "=B2-1"]]
+    assert "out of date" in read(with_results(rows, b"3")).notes[0]
+    assert "never computed" in read(with_results(rows, b"0", calculation=b"")).notes[0]
+    assert read(with_results(rows, b"3", calculation=b"")).notes == ()
+
+
+def test_every_cell_of_an_array_formula_needs_a_result():
+    rows = [["t", "C"], [0, ArrayFormula("B2:B3", "=A2:A3+1")], [1, 0], [2, 0]]
+    assert [problem.line for problem in refusal(read, with_results(rows, b"0")).problems] == [2, 3]
+
+
+def test_formulas_in_a_matrix_are_not_taken_for_names():
+    for rows in ([["=1", "=2"], [3, 4]], [["a", "b"], ["=1", 2], ["=3", 4]]):
+        assert "formula" in str(refusal(read_array, ArrayFile(file="m"), with_results(rows, b"0"), "model.matrix"))

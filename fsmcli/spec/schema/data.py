@@ -48,10 +48,12 @@ class TableFile(Section):
 
 
 class ArrayFile(TableFile):
-    """An array kept in a table, a .npy file, or an HDF5 or NetCDF-4 file."""
+    """An array kept in a table, a .npy file, or an HDF5 or NetCDF file."""
 
     variable: str | None = Field(default=None, description="The array or column, if the file has several.")
-    dimensions: Texts = Field(default=(), description="A field's axes in the file's order: [y, x].")
+    dimensions: Texts = Field(
+        default=(), description="The axes in the file's order: [y, x] for a field, [column, row] for a matrix."
+    )
 
 
 class TimedFile(TableFile):
