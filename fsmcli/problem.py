@@ -5,17 +5,18 @@ from functools import cached_property
 
 import numpy as np
 
-from fsmcli.hints import Floats, Progress, no_progress
+from fsmcli.hints import Bools, Floats, Progress, no_progress
 from fsmcli.interfaces import Controls, ForwardModel, Linearization, Prediction, Readings
 from fsmcli.linear.information import Information
 from fsmcli.linear.jacobian import WhitenedJacobian
 from fsmcli.linear.spectrum import decompose
 from fsmcli.probability.likelihood import NoiseModel, Observations
 from fsmcli.probability.prior import Prior
+from fsmcli.probability.round_off import is_faint, is_round_off
 from fsmcli.probability.weights import Weights
 
-# A value that has fallen to this share of its peak is the solver's round-off, and so is its logarithm.
-_ROUND_OFF = 1e-14
+# A value is what cancellation has left if a change of this share in the control changes it by more than itself.
+_SMALL_CHANGE = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +48,7 @@ class InverseProblem:
     def planned_jacobian(self, readings: Readings, control: Floats) -> WhitenedJacobian:
         """The whitened Jacobian of the data in hand, if there are any, followed by readings that are planned."""
         predictor = self.model.select(readings)
-        weights = self.planned_weights(readings, predictor.predict(control))
+        weights = self.planned_weights(readings, predictor.predict(control), control)
         if self.data is not None:
             predictor = self.model.select(self.data.readings.join(readings))
             weights = self.data_weights.join(weights)
@@ -67,7 +68,7 @@ class InverseProblem:
         prediction = self.model.select(self.data.readings).predict(self.control)
         return self.data.likelihood.weights(prediction)
 
-    def planned_weights(self, readings: Readings, prediction: Prediction) -> Weights:
+    def planned_weights(self, readings: Readings, prediction: Prediction, control: Floats) -> Weights:
         """The weights of readings that are yet to be made. Those that could not be made get the weight 0.
 
         This is the one rule for usable readings, in designs, sweeps and studies: the noise must not be zero, and a
@@ -77,22 +78,21 @@ class InverseProblem:
         if self.data is not None:
             noise = noise.calibrated(self.data.readings, self.data_weights)
         weights = noise.likelihood(readings, prediction).weights(prediction)
-        logs = self.model.logs[readings.channel]
-        if not logs.any():
+        can_vanish = noise.can_vanish[readings.channel]
+        if not can_vanish.any():
             return weights
-        sizes = np.exp(np.where(logs, prediction.values, 0))
-        is_resolved = share_of_peak(readings, sizes) > _ROUND_OFF
-        return replace(weights, sd=np.where(logs & ~is_resolved, 0, weights.sd))
+        values = prediction.untransformed
+        sizes = np.abs(values)
+        logs = self.model.logs[readings.channel]
+        is_lost = logs & is_round_off(readings, sizes, prediction.mean_magnitudes)
+        stands_out = weights.usable & (logs | (weights.sd < sizes))
+        is_doubtful = can_vanish & stands_out & ~is_lost & is_faint(sizes, sizes)
+        if is_doubtful.any():
+            is_lost[is_doubtful] = self._has_cancelled(readings.take(is_doubtful), values[is_doubtful], control)
+        return replace(weights, sd=np.where(is_lost, 0, weights.sd))
 
-
-def share_of_peak(readings: Readings, sizes: Floats) -> Floats:
-    """Each reading's size over its channel's largest so far, since growth from very little is well resolved."""
-    shares = np.nan_to_num(sizes)
-    for channel in np.unique(readings.channel):
-        rows = np.flatnonzero(readings.channel == channel)
-        times, time_index = np.unique(readings.time[rows], return_inverse=True)
-        largest = np.zeros(len(times))
-        np.maximum.at(largest, time_index, shares[rows])
-        peaks = np.maximum.accumulate(largest)
-        shares[rows] /= np.maximum(peaks[time_index], np.finfo(float).tiny)
-    return shares
+    def _has_cancelled(self, readings: Readings, values: Floats, control: Floats) -> Bools:
+        """Which tiny values are a difference of large ones, such as 0.1 + 0.2 − 0.3, and not the start of a growth."""
+        changes = _SMALL_CHANGE * np.linspace(1, 2, len(control))
+        changed = self.model.select(readings).predict(control * (1 + changes)).untransformed
+        return np.asarray(np.abs(changed - values) > np.abs(values))

@@ -100,6 +100,8 @@ class CandidateSet:
     times: Floats
     allowed: Bools
     """(times, outputs)."""
+    unresolved: int = 0
+    """How many readings were left out although they may not be zero, because round-off hides their value."""
 
     @classmethod
     def of(cls, model: ForwardModel, region: DesignRegion, extra_times: Floats | None = None) -> Self:

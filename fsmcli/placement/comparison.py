@@ -93,7 +93,9 @@ def _baselines(strategy: Strategy, design: Design) -> dict[str, Design | None]:
 def _score(strategy: Strategy, name: str, design: Design, chosen: Design) -> Score:
     design_problem = strategy.design_problem
     objective = strategy.objective_for(chosen)
-    certificate = design_problem.certificate(strategy.compared_count(chosen), chosen)
+    certificate = None
+    if not strategy.candidates.unresolved:
+        certificate = design_problem.certificate(strategy.compared_count(chosen), chosen)
     loss = objective.exact_loss(design)
     chosen_loss = objective.exact_loss(chosen)
     log_det = np.nan
@@ -112,6 +114,11 @@ def _score(strategy: Strategy, name: str, design: Design, chosen: Design) -> Sco
 def _describe_certificate(strategy: Strategy, design: Design) -> str:
     design_problem = strategy.design_problem
     candidates = strategy.candidates
+    if candidates.unresolved:
+        return (
+            f"{_NO_BOUND}: round-off hides the value of {candidates.unresolved} of the readings on offer, and a design "
+            f"that uses them may be better. Rule them out with place.window or place.exclude."
+        )
     count = strategy.compared_count(design)
     certificate = design_problem.certificate(count, design)
     if design_problem.is_truncated:

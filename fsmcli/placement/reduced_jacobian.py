@@ -110,7 +110,7 @@ class ReducedJacobian:
         needed = _WORKING_COPIES * 8.0 * len(sizes) * sizes.max() * width
         require_memory(needed, "place", "the candidates' Jacobian", fix)
         predictor = problem.model.select(readings)
-        weights = problem.planned_weights(readings, predictor.predict(self.control))
+        weights = problem.planned_weights(readings, predictor.predict(self.control), self.control)
         self._require_independent(weights, sizes)
         linearization = predictor.linearize(self.control)
 

@@ -1,5 +1,7 @@
 """Candidates whose noise vanishes with their value: those that cannot be used, and those that are doubtful."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from fsmcli.errors import Problem, bad_input
@@ -7,7 +9,8 @@ from fsmcli.hints import Ints
 from fsmcli.interfaces import Channel
 from fsmcli.placement.candidates import CandidateSet
 from fsmcli.placement.constraints import Design
-from fsmcli.problem import InverseProblem, share_of_peak
+from fsmcli.probability.round_off import peak_so_far
+from fsmcli.problem import InverseProblem
 
 # Few instruments keep their relative precision down to this share of the peak.
 _FAINT = 1e-6
@@ -25,7 +28,7 @@ def usable_candidates(
     model = problem.model
     readings = candidates.readings_in(cells)
     prediction = model.select(readings).predict(problem.control)
-    is_unusable = ~problem.planned_weights(readings, prediction).usable
+    is_unusable = ~problem.planned_weights(readings, prediction, problem.control).usable
     if not is_unusable.any():
         return candidates
 
@@ -41,7 +44,9 @@ def usable_candidates(
     if is_required.any() or not remaining.allowed.any():
         raise bad_input(reason.key, reason.cause, reason.fix)
     warnings.append(f"{reason.cause}. Such readings are left out of the candidates. {reason.fix}")
-    return remaining
+    values = prediction.untransformed
+    is_measurable = np.where(model.logs[readings.channel], values > 0, values != 0)
+    return replace(remaining, unresolved=candidates.unresolved + int(np.sum(is_unusable & is_measurable)))
 
 
 def faint_reading_warning(problem: InverseProblem, candidates: CandidateSet, design: Design) -> list[str]:
@@ -53,10 +58,11 @@ def faint_reading_warning(problem: InverseProblem, candidates: CandidateSet, des
     readings = candidates.all_readings
     prediction = model.select(readings).predict(problem.control)
     logs = model.logs[readings.channel]
-    sizes = problem.planned_weights(readings, prediction).sd.copy()
+    sizes = problem.planned_weights(readings, prediction, problem.control).sd.copy()
     sizes[logs] = np.exp(prediction.values[logs])
     is_at_risk = np.isin(candidates.cells, candidates.cells_of(design)) & can_vanish[readings.channel]
-    shares = np.where(is_at_risk, share_of_peak(readings, sizes), 1)
+    peaks = peak_so_far(readings, sizes)
+    shares = np.divide(sizes, peaks, out=np.ones(len(sizes)), where=is_at_risk & (peaks > 0))
     faintest = int(np.argmin(shares))
     if shares[faintest] >= _FAINT:
         return []
@@ -78,7 +84,7 @@ def _why_unusable(channel: Channel, time: float) -> Problem:
         )
     key = f"observe.{channel.observable}.noise"
     return Problem(
-        cause=f"{subject} is zero, so its relative noise would be zero too",
+        cause=f"{subject} is zero to within round-off, so its relative noise would be zero too",
         fix=f"Add {key}.sd, the noise that remains at zero.",
         key=key,
     )

@@ -9,10 +9,9 @@ from fsmcli.hints import Bools, Floats, Ints
 from fsmcli.interfaces import Prediction, Readings
 from fsmcli.probability.correlation import NoiseCovariance, correlate
 from fsmcli.probability.likelihood import DataTable, Likelihood, NoiseModel
+from fsmcli.probability.round_off import is_round_off
 from fsmcli.probability.weights import Correlated, Weights
 
-# A value this far below its channel's largest is a zero with round-off on it.
-_ROUND_OFF = 1e-14
 # Until there is a prediction, relative noise is taken of the data, but of at least this share of their mean.
 _LEAST_SHARE = 0.05
 # Where an unknown noise is weighed against something else, it starts as this share of the data's spread. From a
@@ -27,7 +26,7 @@ class ErrorModel:
     Where a reading is a logarithm, the relative parts are divided by the value, as sd(log z) = sd(z) / z.
     """
 
-    channel: Ints
+    readings: Readings
     absolute: Floats
     relative: Floats
     relative_to_mean: Floats
@@ -44,15 +43,18 @@ class ErrorModel:
         return self.sd(prediction.untransformed, prediction.mean_magnitudes)
 
     def sd(self, untransformed: Floats, mean_magnitudes: Floats) -> Floats:
-        """It is 0 where purely relative noise meets a zero, and where a logarithm does not exist."""
+        """It is 0 where purely relative noise meets a zero, and where a logarithm does not exist.
+
+        Any other sd follows from its own reading alone, so that it is the same in every design that holds the reading.
+        """
         size = np.abs(untransformed)
-        largest = np.zeros(self.channel.max(initial=0) + 1)
-        np.maximum.at(largest, self.channel, np.maximum(size, mean_magnitudes))
-        size[size < _ROUND_OFF * largest[self.channel]] = 0
         varying = np.hypot(self.relative * size, self.relative_to_mean * mean_magnitudes)
         varying[self.logs] /= np.where(size > 0, size, 1)[self.logs]
+        vanishes = (self.absolute == 0) & (self.relative_to_mean == 0)
+        if vanishes.any():
+            vanishes &= is_round_off(self.readings, size, mean_magnitudes)
         has_no_logarithm = self.logs & (untransformed <= 0)
-        return np.where(has_no_logarithm, 0, np.hypot(self.absolute, varying))
+        return np.where(vanishes | has_no_logarithm, 0, np.hypot(self.absolute, varying))
 
 
 class Gaussian(Likelihood):
@@ -184,7 +186,7 @@ class GaussianNoise(NoiseModel):
             groups += correlation.groups
             if correlation.paired_by_order:
                 uneven.append(covariance.observable)
-        return ErrorModel(readings.channel, absolute, relative, relative_to_mean, logs), tuple(groups), uneven
+        return ErrorModel(readings, absolute, relative, relative_to_mean, logs), tuple(groups), uneven
 
 
 def _spread(values: Floats) -> float:

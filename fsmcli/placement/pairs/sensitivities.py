@@ -26,7 +26,7 @@ class WeightedSensitivities:
         shape = (len(times), len(model.outputs))
         readings = model.outputs.at(times)
         prediction = model.select(readings).predict(problem.control)
-        weights = problem.planned_weights(readings, prediction)
+        weights = problem.planned_weights(readings, prediction, problem.control)
         self.usable = weights.usable.reshape(shape)
         """(T, m): which readings could be made."""
         self.inverse_sd = np.divide(1, weights.sd.reshape(shape), out=np.zeros(shape), where=self.usable)

@@ -23,6 +23,8 @@ _GRID_RTOL = 1e-8
 # atol as a fraction of rtol times the size of a state. The second is for observables whose small values count.
 _ATOL_FRACTION = 1e-4
 _SMALL_VALUES_ATOL_FRACTION = 1e-16
+# Small values also count if a state grows by this factor, as its early errors grow with it.
+_VAST_GROWTH = 1e7
 
 # Up to the first stiffness a model is never treated as stiff. Above the second, a large one always is.
 _MILD = 30.0
@@ -70,7 +72,7 @@ def tuned_integrator(
         scales = None
     else:
         atol = _ATOL_FRACTION * rtol
-        if small_values_count and not on_grid:
+        if not on_grid and (small_values_count or _grows_vastly(guess.state, pilot.states)):
             atol = _SMALL_VALUES_ATOL_FRACTION * rtol
         scales = _state_scales(system, np.vstack([guess.state, pilot.states]), default=1.0)
     max_steps = STEP_LIMIT if stiff else max(_MIN_ADAMS_STEPS, _ADAMS_STEP_FACTOR * pilot.steps)
@@ -116,6 +118,11 @@ def _is_stiff(system: System, parameters: Floats, pilot: _PilotRun) -> bool:
 def _stiffness(system: System, time: float, state: Floats, parameters: Floats) -> float:
     forcing = system.forcing
     return (forcing.end - forcing.start) * fastest_rate(system, time, state, parameters)
+
+
+def _grows_vastly(start: Floats, states: Floats) -> bool:
+    peaks = np.abs(states).max(axis=0)
+    return bool(np.any((start != 0) & (peaks > _VAST_GROWTH * np.abs(start))))
 
 
 def _state_scales(system: System, states: Floats, default: float) -> Floats:

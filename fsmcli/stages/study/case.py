@@ -115,7 +115,7 @@ class StudyCase:
         predictor = problem.model.select(self._readings)
         if setup.truth is None:
             control = problem.control
-            weights = problem.planned_weights(self._readings, predictor.predict(control))
+            weights = problem.planned_weights(self._readings, predictor.predict(control), control)
         else:
             control = setup.truth
             likelihood = self._pipeline.observations().likelihood
