@@ -104,12 +104,15 @@ def cost(sheet: Sheet, result: Result) -> None:
 def profiles(sheet: Sheet, result: Result) -> None:
     """Draw each profile likelihood, 2 (J − least J), beside its quadratic approximation ((c − estimate) / sd)²."""
     rise_array = stored_array(result, "invert", "profile_rise")
-    threshold = float(rise_array.attrs["threshold"])
+    thresholds = np.full(len(rise_array.values), float(rise_array.attrs["threshold"]))
+    if "invert/profile_threshold" in result:
+        thresholds = result["invert/profile_threshold"]
     controls = result["invert/control"].tolist()
     profiled = sheet.take_first(list(result["invert/profiled"]), MOST_PANELS, "profiles")
     for row, label in enumerate(profiled):
         values = result["invert/profile_value"][row]
         rises = result["invert/profile_rise"][row]
+        threshold = thresholds[row]
         control = controls.index(label)
         estimate = result["invert/estimate"][control]
         std = result["invert/std"][control]

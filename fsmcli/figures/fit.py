@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from fsmcli.figures import marks
 from fsmcli.figures.limits import MOST_ALONG_LINE, MOST_CURVES, MOST_CURVES_WITH_DASHES, MOST_PANELS, MOST_SENSORS
 from fsmcli.figures.observations import group_rows, sample_rows
-from fsmcli.figures.queries import attribute, condition_arrays, grid_axes, stored_array
+from fsmcli.figures.queries import band_quantiles, condition_arrays, grid_axes, stored_array
 from fsmcli.figures.sheet import Sheet
 from fsmcli.figures.style import CROWDED_DOTS, VERMILION, Style, curve_style, dot_style
 from fsmcli.hints import Floats, Ints
@@ -145,7 +145,7 @@ def _stored_prediction(sheet: Sheet, result: Result, row: int) -> _Prediction | 
     shown = sheet.thin(len(times), MOST_ALONG_LINE, "times")
     values = stored_array(result, "forecast", "prediction").values[run, shown, output]
     std = stored_array(result, "forecast", "prediction_std").values[run, shown, output]
-    half_width = float(attribute(result, "forecast", "quantile")) * std
+    half_width = band_quantiles(result, "prediction", (run, shown, output)) * std
     curves = np.array([values, values - half_width, values + half_width])
     if result["invert/log"][row]:
         curves = np.exp(curves)

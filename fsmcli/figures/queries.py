@@ -73,3 +73,10 @@ def control_symbol(result: Result, label: str) -> str:
 def _spec(result: Result) -> Any:
     provenance = result.provenance
     return read_yaml(provenance.spec, "the result").data
+
+
+def band_quantiles(result: Result, curve: str, index: tuple[Any, ...]) -> Any:
+    """Return half the width of a forecast's 95% band in standard deviations, for `prediction` or `state`."""
+    if f"forecast/{curve}_quantile" in result:
+        return stored_array(result, "forecast", f"{curve}_quantile").values[index]
+    return float(attribute(result, "forecast", "quantile"))

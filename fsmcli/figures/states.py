@@ -11,6 +11,7 @@ from fsmcli.figures.grids import thin_model_grid, uncertainty_map
 from fsmcli.figures.limits import MOST_ALONG_LINE, MOST_DOTS, MOST_FIELDS, MOST_PANELS
 from fsmcli.figures.queries import (
     attribute,
+    band_quantiles,
     condition_arrays,
     grid_axes,
     has_fields,
@@ -76,7 +77,8 @@ def trajectories(sheet: Sheet, result: Result) -> None:
             _draw_observations(sheet, axes, result, component.label)
         if "forecast/state_std" in result:
             std = stored_array(result, "forecast", "state_std").values[rows, column]
-            _draw_analysis_band(sheet, axes, result, times[rows], curves["analysis"], std)
+            half_width = band_quantiles(result, "state", (rows, column)) * std
+            _draw_analysis_band(sheet, axes, result, times[rows], curves["analysis"], half_width)
         if "place" in result:
             chosen_times = result["place/time"]
             if is_observed:
@@ -170,8 +172,9 @@ def _draw_observations(sheet: Sheet, axes: Axes, result: Result, label: str) -> 
     axes.plot(result["invert/time"][rows], result["invert/value"][rows], label="observations", **style)
 
 
-def _draw_analysis_band(sheet: Sheet, axes: Axes, result: Result, x: Floats, analysis: Floats, std: Floats) -> None:
-    half_width = float(attribute(result, "forecast", "quantile")) * std
+def _draw_analysis_band(
+    sheet: Sheet, axes: Axes, result: Result, x: Floats, analysis: Floats, half_width: Floats
+) -> None:
     marks.note_truncation(sheet, result)
     marks.band(axes, x, analysis - half_width, analysis + half_width)
 
@@ -193,7 +196,8 @@ def _draw_snapshot(sheet: Sheet, result: Result, name: str, time_index: int) -> 
         axes.plot(grid.nodes[0], field, **RUN_STYLES[run])
     std = _analysis_std_1d(result, name, time_index)
     if std is not None:
-        _draw_analysis_band(sheet, axes, result, grid.nodes[0], fields["analysis"], std[*grid.slices])
+        half_width = float(attribute(result, "forecast", "quantile")) * std[*grid.slices]
+        _draw_analysis_band(sheet, axes, result, grid.nodes[0], fields["analysis"], half_width)
 
 
 def _analysis_std_1d(result: Result, name: str, time_index: int) -> Floats | None:

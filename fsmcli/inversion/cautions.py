@@ -7,6 +7,7 @@ import numpy as np
 from fsmcli.hints import Bools
 from fsmcli.inversion.estimate import Estimate
 from fsmcli.inversion.goodness import misfit_is_high
+from fsmcli.inversion.residual_checks import correlated_residuals, unequal_residuals
 
 _MOST_NAMES = 8
 # With no stated noise, a model that leaves this share of the data's variance has probably not fitted them.
@@ -14,7 +15,17 @@ _UNEXPLAINED = 0.5
 
 
 def cautions(estimate: Estimate) -> tuple[str, ...]:
-    checks = (_misfit, _undetermined, _bounds, _sign, _noise, _truncation, _step)
+    checks = (
+        _misfit,
+        _undetermined,
+        _bounds,
+        _sign,
+        _noise,
+        correlated_residuals,
+        unequal_residuals,
+        _truncation,
+        _step,
+    )
     messages = [check(estimate) for check in checks]
     return (*filter(None, messages), *estimate.information.warnings)
 
@@ -70,7 +81,13 @@ def _sign(estimate: Estimate) -> str | None:
 def _noise(estimate: Estimate) -> str | None:
     if estimate.noise_known:
         return None
-    return "No residual is left to estimate the noise from, so there are no standard deviations. State the noise."
+    unknown = np.isnan(estimate.std)
+    lacking = "there are no standard deviations"
+    if not unknown.any():
+        lacking = "predictions of those readings have no standard deviations"
+    elif not unknown.all():
+        lacking += f" for {_names(estimate, unknown)}"
+    return f"No residual is left to estimate the noise from, so {lacking}. State the noise."
 
 
 def _truncation(estimate: Estimate) -> str | None:

@@ -51,18 +51,18 @@ def hessian(
         return prior.transpose(control, linearization.vector_jacobian_product(weighted_misfit[:, None]))[:, 0]
 
     score_here = prior.masked(point.v) - point.gradient
-    directions = spectrum.vectors / spectrum.scale[:, None]
-    for column, length in enumerate(_step_lengths(point, spectrum, directions)):
+    directions = spectrum.directions
+    for column, length in enumerate(step_lengths(point, spectrum)):
         step = length * directions[:, column]
-        change = score_at(point.v + step) - score_here if rough else _difference(score_at, point.v, step)
+        change = score_at(point.v + step) - score_here if rough else difference(score_at, point.v, step)
         matrix[:, column] -= directions.T @ change / length
     return matrix
 
 
-def _step_lengths(point: Point, spectrum: Spectrum, directions: Floats) -> Floats:
+def step_lengths(point: Point, spectrum: Spectrum) -> Floats:
     """Along each direction, the step that changes no control, and no prediction, by more than a small share."""
     sizes = _control_sizes(point)
-    shares = np.abs(point.prior.apply(point.control, directions)) / np.where(sizes, sizes, 1)[:, None]
+    shares = np.abs(point.prior.apply(point.control, spectrum.directions)) / np.where(sizes, sizes, 1)[:, None]
     limit = _LARGEST_EFFECT * (point.jacobian.signal or np.inf) / np.sqrt(spectrum.values)
     share = max(_RELATIVE_STEP, np.sqrt(point.objective.accuracy))
     return np.asarray(share * np.minimum(1 / shares.max(axis=0), limit))
@@ -83,7 +83,7 @@ def _control_sizes(point: Point) -> Floats:
     return sizes
 
 
-def _difference(function: Callable[[Floats], Floats], v: Floats, step: Floats) -> Floats:
+def difference(function: Callable[[Floats], Floats], v: Floats, step: Floats) -> Floats:
     """A central difference. Where the model is undefined on one side, a one-sided one of the same order."""
     sides = {}
     for sign in (1, -1):

@@ -1,5 +1,6 @@
 """One loop for Gauss–Newton, its truncated form and Newton's method, and its tests of convergence."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +19,9 @@ FIELD_TOLERANCE = 1e-5
 _STALLED_TOLERANCE = 1e-4
 # The solver's error is known only to about this factor.
 _ERROR_MARGIN = 10
+# A descent creeps if this many iterations lower the cost by less than this share.
+_STALL_ITERATIONS = 10
+_STALL_DECREASE = 0.1
 # Iterates of more controls than this are not worth keeping.
 _MOST_KEPT_CONTROLS = 50
 
@@ -46,6 +50,8 @@ class Descent:
     history: tuple[Iterate, ...]
     converged: bool
     reason: str
+    stalled: bool = False
+    """Whether it was given up because it crept, and could be continued."""
 
 
 def descend(
@@ -55,10 +61,15 @@ def descend(
     tolerance: float,
     max_iterations: int,
     initial_radius: float = 1.0,
+    is_poor: Callable[[Point], bool] | None = None,
 ) -> Descent:
-    """Minimise the cost from v = `start`, never going uphill. `initial_radius` is relative to the size of the start."""
+    """Minimise the cost from v = `start`, never going uphill. `initial_radius` is relative to the size of the start.
+
+    With `is_poor`, a descent that creeps at a point which fits poorly is given up.
+    """
     region = TrustRegion(objective.at(start), local_model, initial_radius)
     history = [Iterate.of(region.point)]
+    stalled = False
     while True:
         point = region.point
         decrement = region.model.decrement
@@ -70,6 +81,11 @@ def descend(
         elif len(history) > max_iterations:
             converged = False
             reason = f"it reached the limit of {max_iterations} iterations"
+            break
+        elif is_poor and _creeps(history) and is_poor(point):
+            converged = False
+            stalled = True
+            reason = "it stalled far above the noise"
             break
         elif decrement <= noise_floor:
             # The cost can no longer show a decrease, but the gradient still points to the minimum.
@@ -93,4 +109,10 @@ def descend(
             break
     if steps := len(history) - 1:
         objective.progress("Fitting", steps, steps)
-    return Descent(region.point, tuple(history), converged, reason)
+    return Descent(region.point, tuple(history), converged, reason, stalled)
+
+
+def _creeps(history: list[Iterate]) -> bool:
+    if len(history) <= _STALL_ITERATIONS:
+        return False
+    return history[-1].cost > (1 - _STALL_DECREASE) * history[-1 - _STALL_ITERATIONS].cost

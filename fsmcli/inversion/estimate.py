@@ -10,8 +10,10 @@ from fsmcli.hints import Bools, Floats
 from fsmcli.interfaces import ForwardModel, Readings
 from fsmcli.inversion.goodness import Goodness, goodness_of_fit
 from fsmcli.inversion.objective import Point
-from fsmcli.inversion.rounds import Rounds, common_sd
+from fsmcli.inversion.reweighting import LEAST_FREEDOM, common_sd, common_sd_moves_estimate, noise_freedom
+from fsmcli.inversion.rounds import Rounds
 from fsmcli.linear.information import Information
+from fsmcli.linear.jacobian import SMALL
 from fsmcli.probability.likelihood import Observations
 from fsmcli.probability.prior import Prior
 from fsmcli.probability.weights import Weights
@@ -20,6 +22,17 @@ LEVEL = 0.95
 """The confidence level of every interval."""
 # Degrees of freedom are rounded to this many decimals, so that round-off does not show in a whole number.
 _FREEDOM_DECIMALS = 6
+# A share of a variance below this is round-off.
+_NEGLIGIBLE_SHARE = 1e-12
+
+
+@dataclass(frozen=True)
+class Band:
+    """Predictions with their confidence intervals, which are values ± quantiles × std."""
+
+    values: Floats
+    std: Floats
+    quantiles: Floats
 
 
 @dataclass(frozen=True)
@@ -32,24 +45,30 @@ class Estimate:
     rounds: Rounds
     point: Point
     """The last point of the rounds, weighted by the noise that was estimated there."""
-    noise_known: bool
-    """False if the noise was to be estimated, and the fit left no residual to do it from."""
+    noise_freedom: float
+    """The degrees of freedom from which the noise was estimated. They are infinite if all of it was stated."""
 
     @classmethod
     def of(cls, rounds: Rounds) -> "Estimate":
-        """One sd that is common to all rows has moved no estimate, and is only now taken from the residuals."""
+        """A common sd that moves no estimate is only now taken from the residuals."""
         point = rounds.point
         likelihood = point.objective.likelihood
-        estimated = likelihood.estimated
-        if not estimated.any():
-            return cls(rounds, point, noise_known=True)
-        has_priors = bool(point.prior.priors)
-        sd = common_sd(point)
-        if sd is None:
-            return cls(rounds, point, noise_known=has_priors and not estimated.all())
-        if estimated.all() and not has_priors:
+        if not likelihood.estimated.any():
+            return cls(rounds, point, np.inf)
+        freedom = noise_freedom(point)
+        if not common_sd_moves_estimate(point.objective) and (sd := common_sd(point)):
             point = point.under(likelihood.with_common_sd(sd))
-        return cls(rounds, point, noise_known=True)
+        return cls(rounds, point, round(freedom, _FREEDOM_DECIMALS))
+
+    @property
+    def noise_known(self) -> bool:
+        """False if some noise was to be estimated, and the fit left no residual to do it from."""
+        return self.noise_freedom >= LEAST_FREEDOM
+
+    @property
+    def noise_sd(self) -> Floats:
+        """The sd of each reading, (N,). It is NaN where it is neither stated nor could be estimated."""
+        return np.where(self.estimated_rows & (not self.noise_known), np.nan, self.weights.sd)
 
     @property
     def model(self) -> ForwardModel:
@@ -114,10 +133,16 @@ class Estimate:
 
     @cached_property
     def std(self) -> Floats:
-        """The standard deviation of each control, (p,)."""
-        if not self.noise_known:
-            return np.full(len(self.control), np.nan)
-        return self.information.std
+        """The standard deviation of each control, (p,). It is NaN if it would rest on a noise that is unknown."""
+        return self._without_unknown(self.information.std, self._control_shares)
+
+    def covariance(self) -> Floats | None:
+        """(p, p), or None if that is too large."""
+        covariance = self.information.covariance()
+        if covariance is None:
+            return None
+        unknown = np.isnan(self.std)
+        return np.where(unknown[:, None] | unknown, np.nan, covariance)
 
     @property
     def freedom(self) -> float:
@@ -129,21 +154,21 @@ class Estimate:
         return goodness_of_fit(self.point, self.freedom, noise_known=self.noise_known)
 
     @cached_property
-    def quantile(self) -> float:
-        """Half an interval, in standard deviations: the normal quantile, or Student's where the noise is estimated."""
-        probability = (1 + LEVEL) / 2
-        if not (self.estimated_rows.any() and self.noise_known):
-            return NormalDist().inv_cdf(probability)
-        from scipy.special import stdtrit
+    def quantiles(self) -> Floats:
+        """Half of each control's interval, in standard deviations, (p,)."""
+        return self._quantiles(self._control_shares)
 
-        return float(stdtrit(self.freedom * self.estimated_rows.mean(), probability))
+    @property
+    def largest_quantile(self) -> float:
+        """That of a quantity which rests on the estimated noise alone."""
+        return float(self._quantiles(np.ones(1))[0])
 
     @cached_property
     def interval(self) -> Floats:
         """The Wald interval, (2, p), cut at the bounds. On a log scale it is symmetric in the logarithm."""
         control = self.control
         logs = self.prior.logs
-        reach = np.outer([-1, 1], self.quantile * self.std)
+        reach = np.outer([-1, 1], self.quantiles * self.std)
         ends = control + reach
         ends[:, logs] = control[logs] * np.exp(reach[:, logs] / control[logs])
         return np.clip(ends, *self.prior.limits)
@@ -153,10 +178,47 @@ class Estimate:
         lower, upper = self.prior.bounds
         return (self.point.v <= lower) | (self.point.v >= upper)
 
-    def forecast(self, model: ForwardModel, readings: Readings) -> tuple[Floats, Floats]:
-        """Any readings of any version of the model, and their standard deviations by the delta method."""
+    def forecast(self, model: ForwardModel, readings: Readings) -> Band:
+        """Any readings of any version of the model, with their uncertainty by the delta method."""
         linearization = model.select(readings).linearize(self.control)
-        std = np.sqrt(self.information.variance_of(linearization.matrix()))
-        if not self.noise_known:
-            std = np.full_like(std, np.nan)
-        return linearization.values, std
+        gradients = linearization.matrix()
+        variance = self.information.variance_of(gradients)
+        shares = np.ones(len(readings))
+        if self._has_mixed_sources:
+            shares = self._estimated_shares(gradients, variance)
+        return Band(linearization.values, self._without_unknown(np.sqrt(variance), shares), self._quantiles(shares))
+
+    @property
+    def _has_mixed_sources(self) -> bool:
+        """Whether variances rest on more than the estimated noise. Of a large problem, that is not worth finding."""
+        return common_sd_moves_estimate(self.point.objective) and len(self.control) <= SMALL
+
+    @cached_property
+    def _control_shares(self) -> Floats:
+        size = len(self.control)
+        if not self._has_mixed_sources:
+            return np.ones(size)
+        return self._estimated_shares(np.eye(size), self.information.std**2)
+
+    def _estimated_shares(self, gradients: Floats, variance: Floats) -> Floats:
+        """The share of each variance that is due to the estimated noise, and not to stated noise or to priors."""
+        part = self.information.variance_from(self.estimated_rows, gradients)
+        return np.minimum(np.divide(part, variance, out=np.zeros_like(part), where=variance > 0), 1)
+
+    def _without_unknown(self, std: Floats, shares: Floats) -> Floats:
+        if self.noise_known:
+            return std
+        return np.where(shares > _NEGLIGIBLE_SHARE, np.nan, std)
+
+    def _quantiles(self, shares: Floats) -> Floats:
+        """Student's quantiles, with the effective degrees of freedom of Welch (1947) and Satterthwaite (1946).
+
+        A variance of which only a share was estimated has the noise's degrees of freedom over that share squared.
+        """
+        probability = (1 + LEVEL) / 2
+        if np.isinf(self.noise_freedom) or not self.noise_known:
+            return np.full(len(shares), NormalDist().inv_cdf(probability))
+        from scipy.special import stdtrit
+
+        distinct, index = np.unique(np.maximum(shares, _NEGLIGIBLE_SHARE), return_inverse=True)
+        return np.asarray(stdtrit(self.noise_freedom / distinct**2, probability)[index])

@@ -31,7 +31,8 @@ def goodness_of_fit(point: Point, freedom: float, *, noise_known: bool) -> Goodn
 
         reduced_chi2 = point.chi2 / freedom
         p_value = float(chdtrc(freedom, point.chi2))
-    if total := data.total_sum_of_squares(point.weights):
+    weights_are_known = noise_known or estimated.all()
+    if weights_are_known and (total := data.total_sum_of_squares(point.weights)):
         r_squared = 1 - point.chi2 / total
     return Goodness(reduced_chi2, p_value, noise_sd, r_squared)
 

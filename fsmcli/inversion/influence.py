@@ -1,13 +1,13 @@
-"""How each observation moves the estimate: the exact ∂c/∂z, and the impact of leaving one out."""
+"""How each observation moves the estimate: ∂c/∂z, its leverage, and the impact of leaving it out."""
 
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from fsmcli.hints import Floats
-from fsmcli.inversion.curvature import hessian
+from fsmcli.inversion.curvature import difference, hessian, step_lengths
 from fsmcli.inversion.objective import Point
-from fsmcli.inversion.rounds import reweighted
+from fsmcli.inversion.reweighting import LEAST_FREEDOM, common_sd_moves_estimate, noise_freedom, reweighted
 from fsmcli.linear.information import LARGEST_MATRIX, Information
 
 # A field's Hessian takes two runs for each direction. This many multiplications take a few seconds.
@@ -17,45 +17,116 @@ _FULL_LEVERAGE = 1e-8
 _RCOND = 1e-16
 
 
-def exact_sensitivity(point: Point) -> Floats | None:
-    """∂c/∂z with the Hessian's residual terms, (p, N), or None if that is too costly.
+class Influence:
+    """The response of a fit to its observed values. A control that is pressed against a bound does not respond.
 
-    It follows from the implicit function theorem on ∂J/∂v = 0. A control on a bound does not move.
+    An array that would be too large or too costly is None.
     """
-    objective = point.objective
-    jacobian = point.jacobian
-    if not _hessian_is_affordable(point) or np.prod(jacobian.shape) > LARGEST_MATRIX:
-        return None
-    over_free = point.information
-    if not point.free.all():
-        over_free = Information(jacobian, objective.spectrum(jacobian, free=point.free), objective.accuracy)
-    likelihood_at = partial(reweighted, objective) if objective.likelihood.follows_prediction.any() else None
-    spectrum = over_free.spectrum
-    response = np.linalg.lstsq(hessian(point, spectrum, likelihood_at), over_free.seen.T, rcond=_RCOND)[0]
-    return point.information.to_user(spectrum.vectors @ response)
 
+    def __init__(self, point: Point) -> None:
+        self._point = point
+        self._objective = point.objective
 
-def impact(point: Point) -> Floats | None:
-    """The estimate minus the estimate without each observation, (p, N): DFBETA (Belsley, Kuh and Welsch, 1980).
+    @cached_property
+    def _information(self) -> Information:
+        """Over the free controls."""
+        point = self._point
+        if point.free.all():
+            return point.information
+        spectrum = self._objective.spectrum(point.jacobian, free=point.free)
+        return Information(point.jacobian, spectrum, self._objective.accuracy, point.information.truncated)
 
-    To first order it is ∂c/∂z_i (Q e)_i / Q_ii, with the residuals e and Q = R⁻¹ − R⁻¹ S P⁻¹ Sᵀ R⁻¹. It is NaN for
-    an observation that the others cannot do without.
-    """
-    information = point.information
-    sensitivity = information.estimate_sensitivity()
-    if sensitivity is None:
-        return None
-    weights = point.weights
-    precision = weights.precision()
-    explained = weights.whiten_transpose(information.seen) ** 2 @ (1 / information.spectrum.values)
-    left = np.where(explained < (1 - _FULL_LEVERAGE) * precision, precision - explained, np.nan)
-    return np.asarray(sensitivity * weights.whiten_transpose(point.residual) / left)
+    @cached_property
+    def gain(self) -> Floats | None:
+        """∂c/∂z as Gauss–Newton sees it, (p, N)."""
+        return self._information.estimate_sensitivity()
 
+    def leverage(self) -> Floats | None:
+        """∂h_i/∂z_i, (N,)."""
+        return self._information.leverage()
 
-def _hessian_is_affordable(point: Point) -> bool:
-    objective = point.objective
-    if objective.quadratic or not objective.controls.has_field:
-        return True
-    model = objective.problem.model
-    spectrum = point.information.spectrum
-    return len(spectrum.values) * model.column_cost <= _HESSIAN_WORK
+    def exact_sensitivity(self) -> Floats | None:
+        """∂c/∂z, (p, N), with the Hessian's residual terms and every change of the weights.
+
+        It follows from the implicit function theorem on ∂J/∂v = 0.
+        """
+        point = self._point
+        objective = self._objective
+        if not self._hessian_is_affordable() or np.prod(point.jacobian.shape) > LARGEST_MATRIX:
+            return None
+        information = self._information
+        spectrum = information.spectrum
+        likelihood_at = partial(reweighted, objective) if objective.likelihood.follows_prediction.any() else None
+        curvature = hessian(point, spectrum, likelihood_at)
+        response: Floats = np.linalg.lstsq(curvature, information.seen.T, rcond=_RCOND)[0].astype(float)
+        if common_sd_moves_estimate(objective):
+            response = response + self._through_common_sd(response)
+        return information.to_user(spectrum.vectors @ response)
+
+    def impact(self) -> Floats | None:
+        """The estimate minus the estimate without each observation, (p, N): DFBETA (Belsley, Kuh and Welsch, 1980).
+
+        To first order it is ∂c/∂z_i (Q e)_i / Q_ii, with the residuals e and Q = R⁻¹ − R⁻¹ S P⁻¹ Sᵀ R⁻¹. It is NaN
+        for an observation that the others cannot do without.
+        """
+        if self.gain is None:
+            return None
+        information = self._information
+        weights = self._point.weights
+        precision = weights.precision()
+        explained = weights.whiten_transpose(information.seen) ** 2 @ (1 / information.spectrum.values)
+        left = np.where(explained < (1 - _FULL_LEVERAGE) * precision, precision - explained, np.nan)
+        return np.asarray(self.gain * weights.whiten_transpose(self._point.residual) / left)
+
+    def _through_common_sd(self, response: Floats) -> Floats:
+        """What an estimated sd σ adds to `response`, (rank, N), the response to whitened readings at a fixed σ.
+
+        σ² is the sum of its rows' squared misfits over their freedom ν. With s = log σ and the coordinates a along
+        the eigenvectors, ds = by_data · dz + by_estimate · da + by_itself ds, and da = response dz + per_log_sd ds.
+        """
+        point = self._point
+        residual = np.where(self._objective.likelihood.estimated, point.residual, 0.0)
+        squares = float(residual @ residual)
+        freedom = noise_freedom(point)
+        if freedom < LEAST_FREEDOM or squares <= point.resolution**2:
+            return np.zeros_like(response)
+        per_log_sd = -2 * response @ residual
+        by_data = residual / squares
+        by_estimate = -self._information.seen.T @ by_data - self._freedom_by_estimate() / (2 * freedom)
+        by_itself = -self._freedom_by_log_sd() / (2 * freedom)
+        log_sd_by_data = (by_data + by_estimate @ response) / (1 - by_itself - by_estimate @ per_log_sd)
+        return np.outer(per_log_sd, log_sd_by_data)
+
+    def _freedom_by_log_sd(self) -> float:
+        """∂ν/∂s = 2 tr(H − H²), where H is the block of the hat matrix that belongs to the estimated rows."""
+        information = self._point.information
+        root = information.seen[self._objective.likelihood.estimated] / np.sqrt(information.spectrum.values)
+        gram = root.T @ root
+        return 2 * float(np.trace(gram) - np.sum(gram**2))
+
+    def _freedom_by_estimate(self) -> Floats:
+        """∂ν/∂a, by differences. With a field that would take a decomposition for each direction, so it is left out."""
+        point = self._point
+        objective = self._objective
+        spectrum = self._information.spectrum
+        slopes = np.zeros(len(spectrum.values))
+        if objective.controls.has_field:
+            return slopes
+
+        def freedom_at(v: Floats) -> Floats:
+            control = point.prior.from_whitened(v, bounded=False)
+            moved = objective.point(v, control, objective.predictor.linearize(control))
+            return np.array(noise_freedom(moved.under(reweighted(objective, moved.linearization))))
+
+        directions = spectrum.directions
+        for column, length in enumerate(step_lengths(point, spectrum)):
+            slopes[column] = difference(freedom_at, point.v, length * directions[:, column]) / length
+        return slopes
+
+    def _hessian_is_affordable(self) -> bool:
+        objective = self._objective
+        if objective.quadratic or not objective.controls.has_field:
+            return True
+        model = objective.problem.model
+        spectrum = self._information.spectrum
+        return len(spectrum.values) * model.column_cost <= _HESSIAN_WORK

@@ -120,14 +120,12 @@ class Objective:
         except NumericalError:
             return None
 
-    def cost(self, v: Floats) -> float:
-        """J(v), from a run without a Jacobian. It is infinite where the model fails."""
-        try:
-            prediction = self.predictor.predict(self.prior.from_whitened(v))
-            self.checked_residual(prediction)
-        except NumericalError:
-            return np.inf
-        return self.cost_of(v, prediction)
+    def cost(self, v: Floats, near: "Point | None" = None) -> float:
+        """J(v), from a run without a Jacobian, and NaN where it does not exist. A run that fails raises."""
+        control = self.prior.from_whitened(v)
+        prediction = self.predictor.linearize(control, lazy=True, near=near.linearization if near else None)
+        cost = self.cost_of(v, prediction)
+        return cost if np.isfinite(cost) else np.nan
 
     def cost_of(self, v: Floats, prediction: Prediction) -> float:
         return self.likelihood.negative_log(self.data.value, prediction) + self.prior.negative_log(v)

@@ -4,15 +4,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fsmcli.errors import NumericalError
+from fsmcli.errors import FsmError, NumericalError
 from fsmcli.hints import Floats, no_progress
+from fsmcli.interfaces import Prediction
 from fsmcli.inversion.descent import descend
-from fsmcli.inversion.objective import Point
+from fsmcli.inversion.objective import Objective, Point
+from fsmcli.inversion.reweighting import AitkenRelaxation, reweighted
 from fsmcli.inversion.subproblem import gauss_newton
 
 _POINTS_PER_SIDE = 30
 _REFIT_TOLERANCE = 1e-8
 _REFIT_ITERATIONS = 100
+_REFIT_ROUNDS = 40
+# The rise is stationary in the weights, so they need to settle only to this share.
+_SETTLED_SD = 1e-3
 # An end is found when the root of the rise is within this share of the quantile.
 _CLOSE = 1e-4
 # It takes at least this many steps to reach the end of the Wald interval.
@@ -115,12 +120,12 @@ def _find_end(best: Point, index: int, quantile: float, sign: int, rises: dict[f
         v = start.copy()
         v[index] = best.v[index] + sign * distance
         try:
-            found = descend(objective, v, gauss_newton, _REFIT_TOLERANCE, _REFIT_ITERATIONS).point
-        except NumericalError:
+            found = _refit(objective, v, best.linearization)
+        except FsmError:
             distance = bracket.after_failure(distance)
             continue
         value = float(found.control[index])
-        rises[value] = 2 * (found.cost - best.cost)
+        rises[value] = 2 * _rise(best, found)
         root = np.sqrt(max(rises[value], 0))
         if abs(root - quantile) <= _CLOSE * quantile or (distance == room and root < quantile):
             return value
@@ -134,6 +139,28 @@ def _find_end(best: Point, index: int, quantile: float, sign: int, rises: dict[f
         return open_end
     v[index] = best.v[index] + sign * distance
     return float(prior.from_whitened(v)[index])
+
+
+def _refit(objective: Objective, start: Floats, near: Prediction) -> Point:
+    """Fit the controls that are not pinned. Relative noise follows the predictions, as it did in the fit itself."""
+    relaxation = AitkenRelaxation()
+    for _ in range(_REFIT_ROUNDS):
+        following = objective.with_likelihood(objective.likelihood.following(near))
+        point = descend(following, start, gauss_newton, _REFIT_TOLERANCE, _REFIT_ITERATIONS).point
+        implied = reweighted(objective, point.linearization)
+        if np.allclose(implied.weights(point.linearization).sd, point.weights.sd, rtol=_SETTLED_SD, atol=0):
+            return point
+        objective = objective.with_likelihood(relaxation.next_likelihood(point, implied))
+        start = point.v
+        near = point.linearization
+    raise NumericalError("The weights did not settle.")
+
+
+def _rise(best: Point, other: Point) -> float:
+    """J at another point, less J at the estimate."""
+    data = best.objective.data
+    of_priors = best.prior.negative_log(other.v) - best.prior.negative_log(best.v)
+    return data.likelihood.rise(data.value, best.linearization, other.linearization) + of_priors
 
 
 def _first_distance(best: Point, index: int, quantile: float) -> float:

@@ -12,7 +12,7 @@ from fsmcli.hints import Floats
 from fsmcli.inversion.descent import FIELD_TOLERANCE, SCALAR_TOLERANCE, Descent, descend
 from fsmcli.inversion.goodness import misfit_is_high
 from fsmcli.inversion.lbfgs import lbfgs
-from fsmcli.inversion.objective import Objective
+from fsmcli.inversion.objective import Objective, Point
 from fsmcli.inversion.options import FitOptions
 from fsmcli.inversion.subproblem import LocalModel, Newton, gauss_newton
 
@@ -20,7 +20,7 @@ SAME_COST = 1e-6
 """Costs that are this close, relatively, are of one minimum."""
 # With no stated noise, a fit that leaves this share of the data's variance is suspect.
 _UNEXPLAINED = 0.1
-# Beyond this many controls, further tries cost more than a user would expect to wait unasked.
+# Beyond this many controls a further try takes long, and is made only after a stall.
 _MOST_RETRIED = 200
 # Sensitivities that grow as a power of the time stay below this factor from the first half of the data to the second.
 _GROWTH = 8.0
@@ -37,55 +37,94 @@ _SMALL_RADIUS = 0.01
 _SHRINK = 0.01
 
 
-def minimise(objective: Objective, start: Floats, options: FitOptions, initial_radius: float = 1.0) -> Descent:
+def minimise(
+    objective: Objective, start: Floats, options: FitOptions, initial_radius: float = 1.0, *, may_give_up: bool = False
+) -> Descent:
     """One descent from v = `start`, by the method that the user chose."""
     if options.method == "lbfgs":
         return lbfgs(objective, start, options.max_iterations)
     tolerance = FIELD_TOLERANCE if objective.controls.has_field else SCALAR_TOLERANCE
     local_model: LocalModel = Newton if options.method == "newton" else gauss_newton
-    return descend(objective, start, local_model, tolerance, options.max_iterations, initial_radius)
+    is_poor = _fits_poorly if may_give_up else None
+    return descend(objective, start, local_model, tolerance, options.max_iterations, initial_radius, is_poor)
 
 
 def search(objective: Objective, start: Floats, options: FitOptions) -> Descent:
-    """The first try that ends well. If none does, the best of them all and of one from a shifted start."""
+    """The first try that ends well. If none does, the best of them all and of one from a shifted start.
+
+    A try that stalls is given up for the next. If it remains the best, it is continued at the end.
+    """
     if options.windows:
         return _with_growing_window(objective, start, options, options.windows)
-    if objective.truncate or objective.quadratic or len(start) > _MOST_RETRIED:
+    if objective.truncate or objective.quadratic:
         return minimise(objective, start, options)
 
     # A limit this low was set to stop early, and is not to be got around.
     stops_early = options.max_iterations < _WINDOW_ITERATIONS
+    is_large = len(start) > _MOST_RETRIED
     found: list[Descent] = []
-    failures = []
-    for attempt in _tries(objective, start, options):
+    failures: list[NumericalError] = []
+    for manner, attempt in _tries(objective, start, options).items():
+        if found:
+            objective.progress(f"{_outcome(found[-1])}, so it starts again {manner}.", 0, 0)
         try:
             found.append(attempt())
         except NumericalError as error:
+            if is_large and not found:
+                raise
             failures.append(error)
             continue
-        if stops_early or not _is_suspect(found[-1]):
-            return _best(found)
+        if stops_early or not (found[-1].stalled if is_large else _is_suspect(found[-1])):
+            return _continued(_best(found), options)
     if not found:
         raise failures[0]
-    shifted = _off_the_plateau(objective, start, found)
+    shifted = None if is_large else _off_the_plateau(objective, start, found)
     if shifted is not None:
         with suppress(NumericalError):
             found.append(minimise(objective, shifted, options))
-    return _best(found)
+    return _continued(_best(found), options)
 
 
-def _tries(objective: Objective, start: Floats, options: FitOptions) -> list[Callable[[], Descent]]:
-    direct = partial(minimise, objective, start, options)
-    growing_window = partial(_with_growing_window, objective, start, options, _AUTO_WINDOWS)
-    tries: list[Callable[[], Descent]] = [direct, growing_window]
+def _tries(objective: Objective, start: Floats, options: FitOptions) -> dict[str, Callable[[], Descent]]:
+    """The tries in their order, each under the words for it."""
+    direct = partial(minimise, objective, start, options, may_give_up=True)
+    growing_window = partial(_with_growing_window, objective, start, options, _AUTO_WINDOWS, may_give_up=True)
+    tries: dict[str, Callable[[], Descent]] = {"on all the data": direct, "on the earliest data": growing_window}
+    if len(start) > _MOST_RETRIED:
+        return tries
     if len(objective.data.value) >= _READINGS_PER_CONTROL * len(start) and _errors_grow(objective, start):
-        tries = [growing_window, direct]
+        tries = dict(reversed(tries.items()))
     if options.method != "lbfgs":  # It has no trust region.
-        tries.append(partial(direct, _SMALL_RADIUS))
+        tries["with a shorter first step"] = partial(direct, _SMALL_RADIUS)
     return tries
 
 
-def _with_growing_window(objective: Objective, start: Floats, options: FitOptions, windows: int) -> Descent:
+def _outcome(descent: Descent) -> str:
+    """Why a descent is not accepted."""
+    if descent.stalled:
+        return f"The fit stalled at J = {descent.point.cost:.4g}, far above the noise"
+    if not descent.converged:
+        return f"The fit did not converge ({descent.reason})"
+    if _fits_poorly(descent.point):
+        return f"The fit ended at J = {descent.point.cost:.4g}, which may be a local minimum"
+    return "The fit left some unknowns undetermined"
+
+
+def _continued(descent: Descent, options: FitOptions) -> Descent:
+    """A descent that was given up goes on to its end."""
+    if not descent.stalled:
+        return descent
+    point = descent.point
+    point.objective.progress("No other try did better, so the fit that stalled goes on.", 0, 0)
+    iterations_left = options.max_iterations - (len(descent.history) - 1)
+    rest = minimise(point.objective, point.v, replace(options, max_iterations=iterations_left))
+    reason = rest.reason.replace(f"of {iterations_left} iterations", f"of {options.max_iterations} iterations")
+    return Descent(rest.point, descent.history + rest.history[1:], rest.converged, reason)
+
+
+def _with_growing_window(
+    objective: Objective, start: Floats, options: FitOptions, windows: int, *, may_give_up: bool = False
+) -> Descent:
     """Quasi-static variational assimilation (Pires, Vautard and Talagrand, 1996).
 
     The early data are fitted first, as over a short window even a chaotic model is nearly linear.
@@ -102,7 +141,7 @@ def _with_growing_window(objective: Objective, start: Floats, options: FitOption
         with suppress(NumericalError):
             descent = descend(window, start, gauss_newton, _WINDOW_TOLERANCE, _WINDOW_ITERATIONS, _WINDOW_RADIUS)
             start = descent.point.v
-    descent = minimise(objective, start, options)
+    descent = minimise(objective, start, options, may_give_up=may_give_up)
     if windows == 1:
         return descent
     return replace(descent, reason=f"{descent.reason}, after fits over shorter windows")
@@ -127,13 +166,16 @@ def _is_suspect(descent: Descent) -> bool:
     if not descent.converged:
         return True
     point = descent.point
-    data = point.objective.data
-    count = len(data.value)
-    if point.information.undetermined and len(point.v) <= count:
+    if point.information.undetermined and len(point.v) <= len(point.residual):
         return True
+    return _fits_poorly(point)
+
+
+def _fits_poorly(point: Point) -> bool:
+    data = point.objective.data
     if data.likelihood.estimated.any():
         return point.chi2 > _UNEXPLAINED * data.total_sum_of_squares(point.weights)
-    return misfit_is_high(point.chi2, count - point.information.fitted)
+    return misfit_is_high(point.chi2, len(point.residual) - point.information.fitted)
 
 
 def _best(found: list[Descent]) -> Descent:

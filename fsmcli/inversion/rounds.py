@@ -4,19 +4,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fsmcli.errors import bad_input
 from fsmcli.hints import Floats
-from fsmcli.interfaces import Prediction
 from fsmcli.inversion import lbfgs
-from fsmcli.inversion.descent import Iterate
+from fsmcli.inversion.descent import Descent, Iterate
 from fsmcli.inversion.evidence import PriorTuner
 from fsmcli.inversion.objective import Objective, Point
 from fsmcli.inversion.options import FitOptions
 from fsmcli.inversion.restarts import minimise, search
+from fsmcli.inversion.reweighting import AitkenRelaxation, common_sd, common_sd_moves_estimate, reweighted
 from fsmcli.probability.likelihood import Likelihood
 from fsmcli.probability.prior import Prior
 
-_MOST_ROUNDS = 40
+_MOST_ROUNDS = 60
 # The weights have settled when no sd changes by more than this share.
 _SETTLED_SD = 1e-7
 _SETTLED_FIELD_SD = 1e-2
@@ -24,11 +23,8 @@ _SETTLED_FIELD_SD = 1e-2
 _SETTLED_EVIDENCE = 0.05
 # The solver's error is known only to about this factor.
 _ERROR_MARGIN = 10
-# An sd is estimated only from residuals that have this many degrees of freedom.
-_LEAST_FREEDOM = 0.5
 # Under a narrower prior, a mode starts at most this many standard deviations from 0.
 _MOST_DEVIATIONS = 4
-_TINY = 1e-300
 
 
 @dataclass(frozen=True)
@@ -53,6 +49,8 @@ def fit_in_rounds(objective: Objective, start: Floats, options: FitOptions) -> R
     objective = _with_first_priors(objective, start, tuner)
     descent = search(objective, objective.prior.to_whitened(start), options)
     histories = [descent.history]
+    relaxation = AitkenRelaxation()
+    weights_may_move = True
     for _ in range(_MOST_ROUNDS):
         point = descent.point
         likelihood = _implied_likelihood(point, options)
@@ -61,39 +59,35 @@ def fit_in_rounds(objective: Objective, start: Floats, options: FitOptions) -> R
             return Rounds(point, tuple(histories), descent.converged, descent.reason)
         if not (descent.converged or prior.tuned):
             return Rounds(point, tuple(histories), False, descent.reason)
-        v = point.v if prior is objective.prior else _carried_over(point, prior)
+        v = point.v
+        if prior is objective.prior:
+            likelihood = relaxation.next_likelihood(point, likelihood)
+        else:
+            v = _carried_over(point, prior)
+            relaxation = AitkenRelaxation()
         objective = objective.with_likelihood(likelihood).with_prior(prior)
+        scoring = _with_moving_weights(objective, point, v, options) if weights_may_move else None
+        weights_may_move = scoring is not None
+        if scoring:
+            histories.append(scoring.history)
+            v = scoring.point.v
+            objective = objective.with_likelihood(likelihood.with_sd(scoring.point.weights.sd))
         descent = minimise(objective, v, options)
         histories.append(descent.history)
     reason = f"the weights or priors did not settle in {_MOST_ROUNDS} rounds"
     return Rounds(descent.point, tuple(histories), False, reason)
 
 
-def reweighted(objective: Objective, prediction: Prediction) -> Likelihood:
-    """The objective's likelihood, with the rows whose noise follows the prediction brought up to date."""
-    likelihood = objective.likelihood.reweighted(prediction)
-    usable = likelihood.usable(prediction)
-    if not usable.all():
-        row = int(np.argmin(usable))
-        readings = objective.data.readings
-        channels = objective.problem.model.channels
-        name = channels[readings.channel[row]].observable
-        cause = f"'{name}' is predicted to be 0 at t = {readings.time[row]:g}, so its relative noise is 0"
-        raise bad_input(f"observe.{name}.noise", cause, "Add an absolute part, as in {relative: 0.1, sd: 0.01}.")
-    return likelihood
+def _with_moving_weights(objective: Objective, near: Point, start: Floats, options: FitOptions) -> Descent | None:
+    """Fisher scoring of the quasi-likelihood, which reaches a fixed point that plain rounds may be repelled from.
 
-
-def common_sd(point: Point) -> float | None:
-    """The sd of the rows with no stated noise, from their residuals; None if the fit leaves them no freedom."""
-    rows = point.objective.likelihood.estimated
-    information = point.information
-    leverage = None if rows.all() else information.leverage()
-    fitted = information.fitted * rows.mean() if leverage is None else leverage[rows].sum()
-    freedom = rows.sum() - fitted
-    if freedom < _LEAST_FREEDOM:
+    It is None if no weights can move, or if it fails, as it may where a reading has the wrong sign.
+    """
+    following = objective.likelihood.following(near.linearization)
+    if following is objective.likelihood:
         return None
-    squares = max(float(np.sum(point.residual[rows] ** 2)), (point.resolution / _ERROR_MARGIN) ** 2, _TINY)
-    return float(point.weights.sd[rows][0] * np.sqrt(squares / freedom))
+    descent = minimise(objective.with_likelihood(following), start, options)
+    return descent if descent.converged else None
 
 
 def _with_first_priors(objective: Objective, start: Floats, tuner: PriorTuner) -> Objective:
@@ -122,9 +116,7 @@ def _implied_likelihood(point: Point, options: FitOptions) -> Likelihood:
     likelihood = objective.likelihood
     if likelihood.follows_prediction.any():
         likelihood = reweighted(objective, objective.predictor.predict(point.control))
-    # One sd that is common to all rows moves no estimate, unless there are priors to weigh the data against.
-    estimated = likelihood.estimated
-    if estimated.any() and (not estimated.all() or point.prior.priors) and (sd := common_sd(point)):
+    if common_sd_moves_estimate(objective) and (sd := common_sd(point)):
         likelihood = likelihood.with_common_sd(sd)
 
     tolerance = _SETTLED_FIELD_SD if objective.controls.has_field else _SETTLED_SD

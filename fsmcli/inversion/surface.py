@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fsmcli.errors import NumericalError
 from fsmcli.hints import Floats
 from fsmcli.inversion.objective import Point
 
@@ -26,16 +27,30 @@ def default_range(point: Point, index: int, marks: Floats) -> tuple[float, float
     return max(low, lower[index]), min(high, upper[index])
 
 
-def cost_surface(point: Point, indices: tuple[int, int], first: Floats, second: Floats) -> Floats:
-    """J at each pair of values, (first, second). It is NaN where the model fails or a bound is broken."""
+def cost_surface(
+    point: Point, indices: tuple[int, int], first: Floats, second: Floats, most_failures: int | None = None
+) -> Floats | None:
+    """J at each pair of values, (first, second). It is NaN where the model fails or a bound is broken.
+
+    With `most_failures`, a run that takes far more steps than the estimate's counts as failed, and the result is None
+    as soon as more than so many have failed.
+    """
     objective = point.objective
+    near = None if most_failures is None else point
     lower, upper = point.prior.bounds
     control = point.control.copy()
     costs = np.full((len(first), len(second)), np.nan)
+    failures = 0
     for done, (row, column) in enumerate(np.ndindex(costs.shape), 1):
         control[list(indices)] = [first[row], second[column]]
         v = point.prior.to_whitened(control)
         if np.all(np.isfinite(v) & (v >= lower) & (v <= upper)):
-            costs[row, column] = objective.cost(v)
+            try:
+                costs[row, column] = objective.cost(v, near)
+            except NumericalError:
+                failures += 1
+        if most_failures is not None and failures > most_failures:
+            objective.progress("Cost surface", costs.size, costs.size)
+            return None
         objective.progress("Cost surface", done, costs.size)
-    return np.where(np.isinf(costs), np.nan, costs)
+    return costs

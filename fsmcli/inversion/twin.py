@@ -5,14 +5,15 @@ import numpy as np
 from fsmcli.errors import bad_input
 from fsmcli.hints import Floats
 from fsmcli.interfaces import ForwardModel, Readings
-from fsmcli.probability.likelihood import NoiseModel, Observations
+from fsmcli.probability.likelihood import DataTable, NoiseModel, Observations
 
 
 class Twin:
-    """The true system at some readings, and its noise. A fit to its draws is told the size of that noise."""
+    """The true system at some readings, and its noise."""
 
     def __init__(self, system: ForwardModel, truth: Floats, noise: NoiseModel, readings: Readings) -> None:
         self._readings = readings
+        self._logs = system.logs[readings.channel]
         self._prediction = system.select(readings).predict(truth)
         self._likelihood = noise.likelihood(readings, self._prediction)
         usable = self._likelihood.usable(self._prediction)
@@ -23,5 +24,13 @@ class Twin:
             raise bad_input(f"observe.{name}.noise", cause, "Add an absolute part, as in {relative: 0.1, sd: 0.01}.")
 
     def draw(self, generator: np.random.Generator) -> Observations:
-        """One draw of the observations."""
+        """One draw of the observations, with the likelihood that they were drawn from."""
         return Observations(self._readings, self._likelihood.sample(self._prediction, generator), self._likelihood)
+
+    def as_measured(self, drawn: Observations, noise: NoiseModel, *, has_priors: bool) -> Observations:
+        """A draw as a user would have it who read it from a file, and knew of its noise only what `noise` says."""
+        untransformed = np.exp(drawn.value, where=self._logs, out=drawn.value.copy())
+        no_sd = np.full(len(drawn.value), np.nan)
+        table = DataTable("the twin", self._readings, untransformed, drawn.value, no_sd, lines=None)
+        likelihood, _ = noise.likelihood_of_data(table, has_priors=has_priors)
+        return Observations(self._readings, drawn.value, likelihood)

@@ -36,8 +36,10 @@ class Gramian:
         # With no prior and no log scale, the whitened variables v are the control c itself.
         self._untransformed = self._prior.linear and not self._prior.priors
 
-    def matrix(self) -> Floats:
-        """G itself. The Jacobian must be dense."""
+    def matrix(self) -> Floats | None:
+        """G itself, or None if the Jacobian may not be formed."""
+        if not self._jacobian.dense:
+            return None
         return self._weighted_sensitivity.T @ self._weighted_sensitivity
 
     @cached_property

@@ -8,9 +8,9 @@ import numpy as np
 from fsmcli.hints import Bools, Floats
 from fsmcli.linear.confounding import describe_combinations
 from fsmcli.linear.gramian import Gramian
-from fsmcli.linear.jacobian import WhitenedJacobian
+from fsmcli.linear.jacobian import FEW_COLUMNS, WhitenedJacobian
 from fsmcli.linear.rank import null_space_tolerance, rank_tolerance
-from fsmcli.linear.spectrum import Spectrum
+from fsmcli.linear.spectrum import Spectrum, decompose
 from fsmcli.probability.prior import Prior
 
 LARGEST_MATRIX = 2_000_000
@@ -47,7 +47,7 @@ class Information:
     @cached_property
     def gramian(self) -> Floats | None:
         """G, (p, p), in the user's units."""
-        if not self.jacobian.dense or self._size**2 > LARGEST_MATRIX:
+        if self._size**2 > LARGEST_MATRIX:
             return None
         return self._gramian.matrix()
 
@@ -134,10 +134,22 @@ class Information:
         return self.to_user(self.spectrum.vectors @ (self.seen / self.spectrum.values).T)
 
     def leverage(self) -> Floats | None:
-        """The diagonal of the hat matrix A P⁻¹ Aᵀ, (N,): how far each whitened prediction follows its reading."""
+        """The diagonal of the hat matrix S ∂c/∂z = W⁻¹ A P⁻¹ Aᵀ W, (N,): how far a prediction follows its reading."""
         if self.jacobian.shape[0] * len(self.spectrum.values) > _MAX_LEVERAGE_ENTRIES:
             return None
-        return np.asarray(self.seen**2 @ (1 / self.spectrum.values))
+        weights = self.jacobian.weights
+        if not weights.groups:
+            return np.asarray(self.seen**2 @ (1 / self.spectrum.values))
+        return np.asarray(
+            (weights.colour(self.seen) * weights.whiten_transpose(self.seen)) @ (1 / self.spectrum.values)
+        )
+
+    def variance_from(self, rows: Bools, gradients: Floats) -> Floats:
+        """The part of the variances of q quantities, with the gradients (q, p), that is due to the noise in `rows`."""
+        spectrum = self.spectrum
+        coefficients = spectrum.directions.T @ self._prior.transpose(self.jacobian.control, gradients.T)
+        root = np.linalg.qr(self.seen[rows] / spectrum.values, mode="r")
+        return np.asarray(np.sum((root @ coefficients) ** 2, axis=0))
 
     @cached_property
     def fitted(self) -> float:
@@ -150,7 +162,7 @@ class Information:
     @cached_property
     def seen(self) -> Floats:
         """A D⁻¹ V, (N, rank): the change of the whitened predictions along each eigenvector."""
-        directions = self.spectrum.vectors / self.spectrum.scale[:, None]
+        directions = self.spectrum.directions
         if "matrix" in vars(self.jacobian):
             return self.jacobian.matrix @ directions
         return self.jacobian.apply(directions)
@@ -159,6 +171,7 @@ class Information:
         """Convert ∂(D v)/∂(W z), in scaled variables and whitened readings, to ∂c/∂z. Both are (p, N)."""
         changes = self._control_changes(sensitivity)
         changes[self._is_undetermined] = np.nan
+        changes[~self._is_free] = 0
         weights = self.jacobian.weights
         return weights.whiten_transpose(changes.T).T
 
@@ -167,12 +180,20 @@ class Information:
         return len(self.jacobian.control)
 
     @property
+    def _is_free(self) -> Bools:
+        return np.broadcast_to(self.spectrum.free, self._size)
+
+    @property
     def _prior(self) -> Prior:
         return self.jacobian.prior
 
     @cached_property
     def _gramian(self) -> Gramian:
-        return Gramian(self.jacobian, self.spectrum, self.accuracy)
+        """Of a few controls it is formed even by the matrix-free path, so that both paths report the same."""
+        if self.jacobian.dense or self._size > FEW_COLUMNS:
+            return Gramian(self.jacobian, self.spectrum, self.accuracy)
+        formed = replace(self.jacobian, matrix_free=None)
+        return Gramian(formed, decompose(formed, self.accuracy), self.accuracy)
 
     def _control_changes(self, scaled_changes: Floats) -> Floats:
         """Convert changes of the scaled variables D v to changes of the control c. Both are (p, k)."""
@@ -194,4 +215,4 @@ class Information:
             squared_null_part = 1 - np.einsum("ij,ij->i", vectors, vectors)
         controls = self._prior.controls
         regularised = self._prior.has_prior | (controls.in_field & self.truncated)
-        return np.asarray((squared_null_part > null_space_tolerance(self.accuracy) ** 2) & ~regularised)
+        return np.asarray((squared_null_part > null_space_tolerance(self.accuracy) ** 2) & ~regularised & self._is_free)

@@ -13,8 +13,8 @@ from fsmcli.probability.weights import Weights
 
 SMALL = 400
 """Up to this many controls, an SVD of the matrix itself is quick and keeps all its digits."""
-# With so few controls the matrix is always formed, however many readings there are.
-_ALWAYS_DENSE_COLUMNS = 100
+FEW_COLUMNS = 100
+"""With so few controls the matrix can always be formed, however many readings there are."""
 # With more, it is formed if the smaller of AᵀA and AAᵀ is quick to decompose, and A takes little memory.
 _MAX_DENSE_SIDE = 3000
 _MAX_DENSE_BYTES = 4e8
@@ -24,7 +24,7 @@ _PROBES = 16
 
 def fits_dense(rows: int, columns: int) -> bool:
     """Whether a Jacobian of this shape is better formed than only applied."""
-    if columns <= _ALWAYS_DENSE_COLUMNS:
+    if columns <= FEW_COLUMNS:
         return True
     return min(rows, columns) <= _MAX_DENSE_SIDE and 8 * rows * columns <= _MAX_DENSE_BYTES
 

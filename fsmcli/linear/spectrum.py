@@ -4,7 +4,7 @@ P is also the Gauss–Newton Hessian of the cost. `decompose` chooses the method
 decomposition (SVD) of A, the eigendecomposition of AᵀA or AAᵀ, or block Lanczos with products alone.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,6 +16,9 @@ from fsmcli.linear.rank import significant_eigenvalues, significant_posterior_ei
 
 # Data that add less than this to a prior's unit precision are left out of a low-rank factor.
 _NEGLIGIBLE_EIGENVALUE = 1e-2
+# Up to this many controls the whole factor is cheap, and only what adds less than round-off is left out.
+_FULL_FACTOR_SIZE = 500
+_ROUND_OFF_EIGENVALUE = 1e-9
 # The vectors of a low-rank factor may take this much memory.
 _MAX_FACTOR_BYTES = 6e8
 # The largest symmetric matrix to diagonalise: the time grows with the cube of its side.
@@ -49,7 +52,12 @@ class Spectrum:
     dropped: Floats | None = None
     """The eigenvalues that are too small to keep. None after Lanczos, which does not compute them."""
     free: Bools | bool = True
-    """The controls that may move. It matters only if `rest` is 1: otherwise V already excludes the fixed controls."""
+    """The controls that may move. V excludes the others."""
+
+    @property
+    def directions(self) -> Floats:
+        """D⁻¹ V, (p, rank): the change of v along each eigenvector. It is exactly 0 in a control that is held."""
+        return self.vectors * _inverse_scale(self.scale, self.free)[:, None]
 
     def solve(self, gradients: Floats, damping: float = 0.0) -> Floats:
         """(P + damping D²)⁻¹ @ gradients, (p, k), within the directions that are determined."""
@@ -83,8 +91,18 @@ def decompose(
     with a ratio of singular values of the user's choice. `scale` replaces the Jacobian's column norms as D.
     Controls outside `free` are held fixed.
     """
+    spectrum = _diagonalise(_ScaledPrecision(jacobian, scale, free), jacobian, accuracy, truncate, progress)
+    return spectrum if free is None else replace(spectrum, free=free)
+
+
+def _diagonalise(
+    precision: "_ScaledPrecision",
+    jacobian: WhitenedJacobian,
+    accuracy: float,
+    truncate: float | None,
+    progress: Progress,
+) -> Spectrum:
     rows, size = jacobian.shape
-    precision = _ScaledPrecision(jacobian, scale, free)
     tolerance = truncate or rank_tolerance(accuracy, squared=not jacobian.small)
     if jacobian.small:
         return precision.by_svd(tolerance)
@@ -153,17 +171,20 @@ class _ScaledPrecision:
     def by_lanczos(self, tolerance: float, max_rank: int, progress: Progress) -> Spectrum:
         """A low-rank factor, from products with A and Aᵀ alone."""
         jacobian = self._jacobian
-        size = len(self._scale)
         free = self._inverse_scale > 0
+        size = int(np.count_nonzero(free))
+        if not size:
+            return Spectrum(self._scale, np.zeros((len(free), 0)), np.zeros(0))
+        prior_precision = self._prior_precision[free]
         in_field = self._prior.controls.in_field
         start = None
         if self._any_prior and self._prior.has_prior[in_field].all():
             # The precision is the identity plus a matrix of low rank, and Lanczos runs on that matrix. A scalar
             # whose prior precision is not 1 departs from the identity, so the factor must span it.
             rest = 1.0
-            floor = _NEGLIGIBLE_EIGENVALUE
+            floor = _ROUND_OFF_EIGENVALUE if size <= _FULL_FACTOR_SIZE else _NEGLIGIBLE_EIGENVALUE
             relative = 0.0
-            exceptions = np.flatnonzero(free & (self._prior_precision != 1))
+            exceptions = np.flatnonzero(prior_precision != 1)
             if len(exceptions):
                 start = np.zeros((size, len(exceptions)))
                 start[exceptions, np.arange(len(exceptions))] = 1
@@ -172,16 +193,18 @@ class _ScaledPrecision:
             floor = 0.0
             relative = tolerance**2
         inverse_scale = self._inverse_scale[:, None]
-        shift = np.where(free, self._prior_precision - rest, 0.0)[:, None]
+        shift = (prior_precision - rest)[:, None]
 
         def product(block: Floats) -> Floats:
-            return inverse_scale * jacobian.transpose(jacobian.apply(inverse_scale * block)) + shift * block
+            """Over the free controls alone, so that no eigenvector has a part in one that is held."""
+            changes = inverse_scale * _embedded(block, free)
+            return np.asarray((inverse_scale * jacobian.transpose(jacobian.apply(changes)))[free] + shift * block)
 
         pairs = leading_eigenpairs(
             product, size, floor=floor, relative=relative, max_rank=max_rank, start=start, progress=progress
         )
         values = np.maximum(pairs.values + rest, tolerance**2 * rest)
-        return Spectrum(self._scale, pairs.vectors, values, rest, pairs.remainder, pairs.converged, free=free)
+        return Spectrum(self._scale, _embedded(pairs.vectors, free), values, rest, pairs.remainder, pairs.converged)
 
     def _truncated(self, values: Floats, vectors: Floats, tolerance: float, *, squared: bool) -> Spectrum:
         """Keep the significant ones of all the eigenpairs, which are given in decreasing order."""
@@ -191,6 +214,15 @@ class _ScaledPrecision:
             significant = significant_eigenvalues(values, tolerance)
         rank = np.count_nonzero(significant)
         return Spectrum(self._scale, np.ascontiguousarray(vectors[:, :rank]), values[:rank], dropped=values[rank:])
+
+
+def _embedded(columns: Floats, free: Bools) -> Floats:
+    """Columns over the free controls, as columns over all of them."""
+    if free.all():
+        return columns
+    embedded = np.zeros((len(free), columns.shape[1]))
+    embedded[free] = columns
+    return embedded
 
 
 def _inverse_scale(scale: Floats, free: Bools | bool) -> Floats:

@@ -9,6 +9,7 @@ from fsmcli.hints import Bools, Floats, Ints
 from fsmcli.interfaces import Prediction, Readings
 from fsmcli.probability.correlation import NoiseCovariance, correlate
 from fsmcli.probability.likelihood import DataTable, Likelihood, NoiseModel
+from fsmcli.probability.quasi_likelihood import QuasiLikelihood
 from fsmcli.probability.round_off import is_round_off
 from fsmcli.probability.weights import Correlated, Weights
 
@@ -102,14 +103,31 @@ class Gaussian(Likelihood):
     def reweighted(self, prediction: Prediction) -> "Gaussian":
         if self._errors is None or not self.follows_prediction.any():
             return self
-        return self._with_sd(self.follows_prediction, self._errors.sd_at(prediction))
+        return self.with_sd(np.where(self.follows_prediction, self._errors.sd_at(prediction), self._weights.sd))
+
+    def with_sd(self, sd: Floats) -> "Gaussian":
+        return Gaussian(replace(self._weights, sd=sd), self._errors, self.follows_prediction, self.estimated)
 
     def with_common_sd(self, sd: float) -> "Gaussian":
-        return self._with_sd(self.estimated, sd)
+        return self.with_sd(np.where(self.estimated, sd, self._weights.sd))
 
-    def _with_sd(self, rows: Bools, sd: Floats | float) -> "Gaussian":
-        weights = replace(self._weights, sd=np.where(rows, sd, self._weights.sd))
-        return Gaussian(weights, self._errors, self.follows_prediction, self.estimated)
+    def following(self, prediction: Prediction) -> Likelihood:
+        if self._errors is None:
+            return self
+        relative = np.where(self.follows_prediction & ~self._errors.logs, self._errors.relative, 0.0)
+        if not relative.any():
+            return self
+        floor = np.hypot(self._errors.absolute, self._errors.relative_to_mean * prediction.mean_magnitudes)
+        floor = np.where(relative > 0, floor, self._weights.sd)
+        return QuasiLikelihood(replace(self._weights, sd=floor), relative, prediction.values)
+
+    def rise(self, observed: Floats, best: Prediction, other: Prediction) -> float:
+        """With relative noise it is that of the quasi-likelihood, which the reweighted fit maximises.
+
+        A part of the noise that depends on other rows is held at each end in turn, as in the trapezoidal rule.
+        """
+        ends = [self.reweighted(end).following(end) for end in (best, other)]
+        return float(np.mean([end.negative_log(observed, other) - end.negative_log(observed, best) for end in ends]))
 
 
 @dataclass(frozen=True)
@@ -122,6 +140,10 @@ class ChannelNoise:
     log: bool = False
     stated: bool = True
     """If the user states no noise, a design takes `absolute`, and a fit estimates the noise."""
+
+    @classmethod
+    def unstated(cls, log: bool) -> "ChannelNoise":
+        return cls(absolute=1.0, log=log, stated=False)
 
 
 class GaussianNoise(NoiseModel):
@@ -161,6 +183,9 @@ class GaussianNoise(NoiseModel):
         if estimated.any() and (has_priors or not estimated.all()):
             sd[estimated] = _FIRST_NOISE * _spread(table.value[estimated])
         return Gaussian(Weights(sd, groups), errors, errors.is_relative & ~in_file, estimated), warnings
+
+    def unstated(self) -> "GaussianNoise":
+        return GaussianNoise([ChannelNoise.unstated(noise.log) for noise in self._channels])
 
     def calibrated(self, readings: Readings, weights: Weights) -> "GaussianNoise":
         """A channel with no stated noise gets the median sd of its data, or of all the data if it has none."""

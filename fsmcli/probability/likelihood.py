@@ -9,6 +9,8 @@ from fsmcli.hints import Bools, Floats, Ints
 from fsmcli.interfaces import Prediction, Readings
 from fsmcli.probability.weights import Weights
 
+_ROUND_OFF = 1e-13
+
 
 class Likelihood(ABC):
     """The density p(z | h) of N observed values z, given their predictions h.
@@ -66,9 +68,21 @@ class Likelihood(ABC):
         """The likelihood for the next round of iteratively reweighted least squares."""
         return self
 
+    def following(self, prediction: Prediction) -> "Likelihood":
+        """One whose weights move during a descent near this prediction, towards where the rounds would end."""
+        return self
+
+    def with_sd(self, sd: Floats) -> "Likelihood":
+        """The likelihood with these standard deviations, which are new only in rows that follow or are estimated."""
+        return self
+
     def with_common_sd(self, sd: float) -> "Likelihood":
         """The likelihood with this sd in the `estimated` rows."""
         return self
+
+    def rise(self, observed: Floats, best: Prediction, other: Prediction) -> float:
+        """How much less likely the data are under `other` than under `best`, as a difference of negative logs."""
+        return self.negative_log(observed, other) - self.negative_log(observed, best)
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,9 +98,28 @@ class Observations:
         return Observations(self.readings.take(rows), self.value[rows], self.likelihood.take(rows))
 
     def total_sum_of_squares(self, weights: Weights) -> float:
-        """The weighted sum of squares about each channel's mean, which is what a model has to explain."""
-        deviations = self.value - self.readings.channel_means(self.value)
-        return float(np.sum(weights.whiten(deviations) ** 2))
+        """What a model has to explain: χ² of the model that has one constant for each channel, under these weights."""
+        channel = self.readings.channel
+        precision = np.bincount(channel, weights.precision()).astype(float)
+        precision[precision == 0] = 1
+        means = np.bincount(channel, weights.precision() * self.value) / precision
+        if weights.groups:
+            means = self._generalised_means(weights, means, precision)
+        return float(np.sum(weights.whiten(self.value - means[channel]) ** 2))
+
+    def _generalised_means(self, weights: Weights, start: Floats, precision: Floats) -> Floats:
+        """The channels' means by generalised least squares, as their noise is correlated."""
+        from scipy.sparse.linalg import LinearOperator, lsqr
+
+        channel = self.readings.channel
+        scale = 1 / np.sqrt(precision)
+        design = LinearOperator(
+            (len(channel), len(start)),
+            matvec=lambda means: weights.whiten((scale * means)[channel]),
+            rmatvec=lambda residual: scale * np.bincount(channel, weights.whiten_transpose(residual)),
+        )
+        correction = lsqr(design, weights.whiten(self.value - start[channel]), atol=_ROUND_OFF, btol=_ROUND_OFF)[0]
+        return np.asarray(start + scale * correction)
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,6 +151,10 @@ class NoiseModel(ABC):
     @abstractmethod
     def likelihood_of_data(self, table: DataTable, *, has_priors: bool) -> tuple[Likelihood, list[str]]:
         """The likelihood with which a fit to measurements starts, and any warnings."""
+
+    def unstated(self) -> "NoiseModel":
+        """The noise as a user would have it who does not know its size. By default its size needs no stating."""
+        return self
 
     def calibrated(self, readings: Readings, weights: Weights) -> "NoiseModel":
         """The noise to expect next, after a fit to these readings has ended with these weights."""

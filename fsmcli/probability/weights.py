@@ -40,8 +40,8 @@ class Weights:
         return (mixed.T * self._inverse_sd).T
 
     def colour(self, normal: Floats) -> Floats:
-        """W⁻¹ @ normal, (N,): independent standard normal draws become a draw from N(0, R)."""
-        return self.sd * _multiply_in_place(self.groups, normal.copy())
+        """W⁻¹ @ normal, for (N,) or (N, k). Independent standard normal draws become a draw from N(0, R)."""
+        return (self.sd * _multiply_in_place(self.groups, normal.copy()).T).T
 
     def precision(self) -> Floats:
         """The diagonal of WᵀW."""

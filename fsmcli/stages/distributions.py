@@ -39,5 +39,5 @@ def _channel_noise(observable: Observable) -> ChannelNoise:
     log = observable.transform == "log"
     noise = observable.noise
     if noise is None:
-        return ChannelNoise(absolute=1.0, log=log, stated=False)
+        return ChannelNoise.unstated(log)
     return ChannelNoise(noise.sd or 0.0, noise.relative or 0.0, noise.relative_to_mean or 0.0, log)

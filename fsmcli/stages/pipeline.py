@@ -79,7 +79,18 @@ class Pipeline:
     def observations(self, repeat: int = 0) -> Observations:
         """The data, or one of a twin's noise draws."""
         setup = self.setup
-        return setup.observations or self._twin.draw(setup.random.generator("observations", repeat))
+        if setup.observations:
+            return setup.observations
+        drawn = self.twin_draw(repeat)
+        knowledge = self._spec.invert.noise
+        if knowledge in (None, "known"):
+            return drawn
+        noise = setup.noise if knowledge == "stated" else setup.noise.unstated()
+        return self._twin.as_measured(drawn, noise, has_priors=bool(setup.prior.priors))
+
+    def twin_draw(self, repeat: int = 0) -> Observations:
+        """One of a twin's noise draws, with its true likelihood."""
+        return self._twin.draw(self.setup.random.generator("observations", repeat))
 
     def fit(self, repeat: int = 0) -> FitResult:
         """The fit to the data, or to one of a twin's noise draws."""

@@ -17,6 +17,7 @@ from scipy.optimize import least_squares
 from toy_model import DecayLinearization, DecayPredictor, ToyDecay
 
 from fsmcli.errors import NumericalError
+from fsmcli.hints import no_progress
 from fsmcli.interfaces import Controls, Unknown
 from fsmcli.inversion.fit import fit
 from fsmcli.inversion.options import FitOptions
@@ -75,7 +76,7 @@ class Twin:
         self.sd = sd
         self.values = curve(times, *truth) + sd * np.random.default_rng(seed).normal(size=len(times))
 
-    def fit_from(self, guess, **options):
+    def fit_from(self, guess, progress=no_progress, **options):
         model = CurveModel(self.curve, guess)
         noise = GaussianNoise([ChannelNoise(absolute=self.sd)])
         readings = model.outputs.at(self.times)
@@ -83,7 +84,7 @@ class Twin:
         data = Observations(readings, self.values, likelihood)
         problem = InverseProblem(model, Prior(model.controls, {}), noise, model.controls.background, data)
         with np.errstate(all="ignore"):
-            result = fit(problem, FitOptions(**options))
+            result = fit(problem, FitOptions(**options), progress)
         assert result.estimate.converged
         return result
 
@@ -108,6 +109,16 @@ def test_the_window_comes_first_where_errors_grow():
     result = GROWTH.fit_from((1, 5))
     assert_allclose(result.estimate.control, GROWTH.scipy_estimate(), rtol=1e-6)
     assert result.work.state_runs < 120
+
+
+def test_a_descent_that_creeps_is_given_up_and_says_so():
+    """`descent._creeps`. This takes 57 runs, and 205 if the slow wave is followed until it is a parabola."""
+    twin = Twin(lambda t, c, a, w, p: c + a * np.sin(w * t + p), np.linspace(0.1, 10, 40), (1, 2, 1.5, 0.3), sd=0.05)
+    reports = []
+    result = twin.fit_from((0, 1, 0.1, 1), lambda text, done, total: reports.append(text))
+    assert_allclose(result.estimate.predicted, twin.curve(twin.times, *twin.scipy_estimate()), atol=1e-6)
+    assert result.work.state_runs < 100
+    assert any("stalled" in text and "starts again on the earliest data" in text for text in reports)
 
 
 def test_a_control_whose_effect_fades_keeps_its_scale():

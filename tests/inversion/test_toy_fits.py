@@ -10,7 +10,7 @@ from scipy.optimize import curve_fit, minimize
 from toy_model import PoissonNoise, toy_problem
 
 from fsmcli.inversion.fit import fit
-from fsmcli.inversion.influence import exact_sensitivity
+from fsmcli.inversion.influence import Influence
 from fsmcli.inversion.options import FitOptions
 from fsmcli.inversion.profile import profile
 from fsmcli.probability.prior import GaussianPrior
@@ -71,7 +71,7 @@ def test_fisher_scoring_maximises_another_likelihood(method):
 
 def test_a_profile_follows_another_likelihood():
     estimate = fit(counts_problem(), FitOptions()).estimate
-    for rate in profile(estimate.point, 1, estimate.quantile).interval:
+    for rate in profile(estimate.point, 1, estimate.quantiles[1]).interval:
         best_start = COUNTS.sum() / np.exp(-rate * TIMES).sum()
         rise = 2 * (poisson_cost((best_start, rate)) - poisson_cost(estimate.control))
         assert rise == pytest.approx(stats.chi2.ppf(0.95, 1), rel=1e-3)
@@ -81,7 +81,7 @@ def test_the_exact_sensitivity_follows_another_likelihood():
     step = 0.01 * np.eye(len(TIMES))[2]
     above = fit(counts_problem(COUNTS + step), FitOptions()).estimate.control
     below = fit(counts_problem(COUNTS - step), FitOptions()).estimate.control
-    sensitivity = exact_sensitivity(fit(counts_problem(), FitOptions()).estimate.point)
+    sensitivity = Influence(fit(counts_problem(), FitOptions()).estimate.point).exact_sensitivity()
     assert_allclose(sensitivity[:, 2], (above - below) / 0.02, rtol=1e-3)
 
 

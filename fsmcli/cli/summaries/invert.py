@@ -55,12 +55,14 @@ def _strong_correlations(summary: Summary) -> list[str]:
 
 
 def _estimate_table(summary: Summary) -> list[str]:
+    stds = mapping_at(summary, "std")
+    intervals = mapping_at(summary, "interval")
     rows = [
         {
             "unknown": name,
             "estimate": estimate,
-            "std": rough(mapping_at(summary, "std").get(name)),
-            "95% interval": _format_interval(mapping_at(summary, "interval").get(name)),
+            "std": rough(stds.get(name)),
+            "95% interval": _format_interval(intervals.get(name)) if stds.get(name) is not None else None,
             "profile interval": _format_interval(mapping_at(summary, "profile").get(name)),
             "first guess": mapping_at(summary, "background").get(name),
             "truth": mapping_at(summary, "truth").get(name),

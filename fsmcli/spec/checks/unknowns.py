@@ -117,6 +117,9 @@ def check_invert(spec: Spec) -> Iterator[Problem]:
     if invert.truncate and any(options.prior for options in spec.unknowns.values()):
         fix = "Keep one. In a spec that extends another, write 'truncate: null'."
         yield Problem("a truncated SVD does not combine with priors", fix, "invert.truncate")
+    if invert.noise and (spec.data or not spec.truth):
+        fix = "Remove it. To estimate the noise of data, leave out `noise` under `observe`."
+        yield Problem("only the fit of a twin experiment can be told its noise", fix, "invert.noise")
     arrays = model.states if model.grid else model.vectors
     scalars = [name for name in spec.unknowns if name not in arrays]
     if isinstance(invert.profile, tuple):

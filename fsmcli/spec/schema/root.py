@@ -66,8 +66,17 @@ class Invert(Section):
         by_type({list: "names", tuple: "names"}, "all"),
     ] = False
     """Profile-likelihood intervals: true for every scalar unknown, or a list of names."""
-    surface: Annotated[Surface, short_for("controls", _LIST_OF_TEXT)] | None = None
-    """The cost over two unknowns: [a, b], or a mapping."""
+    surface: (
+        Annotated[
+            Annotated[Literal[False], Tag(FORM_TAG + "off")]
+            | Annotated[Surface, short_for("controls", _LIST_OF_TEXT), Tag(FORM_TAG + "controls")],
+            by_type({bool: "off"}, "controls"),
+        ]
+        | None
+    ) = None
+    """The cost over two unknowns: [a, b], or a mapping. false leaves out the surface of a small problem."""
+    noise: Literal["known", "stated", "estimated"] | None = None
+    """What a twin's fit knows of the noise: each reading's true sd (the default), the spec's rule, or nothing."""
 
 
 class Sweep(Section):

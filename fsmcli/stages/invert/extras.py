@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from fsmcli.errors import bad_input
+from fsmcli.hints import Floats
 from fsmcli.inversion.estimate import Estimate
 from fsmcli.inversion.fit import FitResult
 from fsmcli.inversion.multistart import excess_costs
@@ -17,6 +18,8 @@ from fsmcli.stages.setup import Setup
 # A cost surface that nobody asked for is computed for so few readings, and on so many points a side.
 _FEW_READINGS = 10
 _UNASKED_POINTS = 31
+# It is given up after this many runs that fail or are slow, each of which costs as much as a hundred others.
+_UNASKED_FAILURES = 2
 
 
 def store_starts(group: Group, fit: FitResult) -> dict[str, Any]:
@@ -48,14 +51,14 @@ def store_profiles(group: Group, setup: Setup, estimate: Estimate) -> tuple[dict
     profiles: list[Profile] = []
     for index in indices:
         setup.progress("Profiles", len(profiles), len(indices))
-        profiles.append(profile(estimate.point, index, estimate.quantile))
+        profiles.append(profile(estimate.point, index, estimate.quantiles[index]))
     setup.progress("Profiles", len(indices), len(indices))
-    _store_profile_arrays(group, profiles, estimate.quantile**2)
+    _store_profile_arrays(group, profiles, estimate.quantiles[indices] ** 2)
     warnings = tuple(warning for each in profiles for warning in each.warnings)
     return {"profile": {each.label: each.interval for each in profiles}}, warnings
 
 
-def _store_profile_arrays(group: Group, profiles: list[Profile], threshold: float) -> None:
+def _store_profile_arrays(group: Group, profiles: list[Profile], thresholds: Floats) -> None:
     values = np.full((len(profiles), max(len(each.values) for each in profiles)), np.nan)
     rises = values.copy()
     for row, each in enumerate(profiles):
@@ -63,14 +66,17 @@ def _store_profile_arrays(group: Group, profiles: list[Profile], threshold: floa
         rises[row, : len(each.rises)] = each.rises
     group.coords["profiled"] = np.array([each.label for each in profiles])
     group.add("profile_value", "profiled point", values, "value at which the control is held")
-    group.add("profile_rise", "profiled point", rises, "2 (J − least J), the others refitted", threshold=threshold)
+    description = "2 (J − least J), the others refitted"
+    group.add("profile_rise", "profiled point", rises, description, threshold=float(thresholds.max()))
+    group.add("profile_threshold", "profiled", thresholds, "the rise that is the 95% level")
     for name, ends in zip(("lower", "upper"), np.transpose([each.interval for each in profiles]), strict=True):
         group.add(f"profile_{name}", "profiled", ends, f"{name} end of the 95% profile interval")
 
 
 def store_surface(group: Group, setup: Setup, estimate: Estimate) -> None:
-    options = setup.spec.invert.surface or _unasked_surface(estimate)
-    if options is None:
+    request = setup.spec.invert.surface
+    options = _unasked_surface(estimate) if request is None else request
+    if not options:
         return
     marks = [iterate.control for iterate in estimate.rounds.iterates if iterate.control is not None]
     marks.append(estimate.control)
@@ -78,10 +84,16 @@ def store_surface(group: Group, setup: Setup, estimate: Estimate) -> None:
         marks.append(setup.truth)
     labels = setup.controls.labels
     first, second = map(labels.index, options.controls)
+    axes = {}
     for dim, index in (("surface1", first), ("surface2", second)):
         ends = options.ranges.get(labels[index]) or default_range(estimate.point, index, np.array(marks)[:, index])
-        group.coords[dim] = np.linspace(*ends, options.points)
-    costs = cost_surface(estimate.rounds.point, (first, second), group.coords["surface1"], group.coords["surface2"])
+        axes[dim] = np.linspace(*ends, options.points)
+    most_failures = _UNASKED_FAILURES if request is None else None
+    costs = cost_surface(estimate.rounds.point, (first, second), axes["surface1"], axes["surface2"], most_failures)
+    if costs is None:
+        group.leave_out("surface", "the model fails near the estimate; invert.surface computes it all the same")
+        return
+    group.coords |= axes
     group.add("surface", "surface1 surface2", costs, "cost J", control1=labels[first], control2=labels[second])
 
 

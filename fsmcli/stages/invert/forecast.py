@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fsmcli.hints import Floats
 from fsmcli.inversion.estimate import Estimate
 from fsmcli.results.tree import Group
 from fsmcli.stages.arrays import TOO_LARGE, output_labels, state_labels, store_conditions
@@ -18,7 +19,7 @@ _MOST_RUNS = 24
 def forecast(setup: Setup, estimate: Estimate, trajectories: Trajectories, analysis: Group) -> Group:
     times = setup.times
     model = estimate.model
-    group = Group(coords={"time": times})
+    group = Group(coords={"time": times}, attrs={"quantile": estimate.largest_quantile})
     if truth := trajectories.truth:
         for title, run in (("background", trajectories.background), ("analysis", analysis)):
             group.add(f"error_{title}", "time", relative_errors(run, truth), f"relative ℓ2 error of the {title}")
@@ -26,21 +27,31 @@ def forecast(setup: Setup, estimate: Estimate, trajectories: Trajectories, analy
     values_per_output = len(times) * max(setup.controls.size, _LEAST_CONTROLS)
     runs = setup.conditions.runs_of_data()[:_MOST_RUNS]
     if values_per_output * len(model.outputs) * len(runs) <= _MOST_VALUES:
-        curves = [estimate.forecast(model, model.outputs.under(run).at(times)) for run in runs]
-        values, std = np.stack(curves, axis=1).reshape(2, len(runs), len(times), -1)
+        bands = [estimate.forecast(model, model.outputs.under(run).at(times)) for run in runs]
+        shape = (len(runs), len(times), -1)
+        dims = "run time output"
         group.coords["output"] = np.array(output_labels(model))
-        group.add("prediction", "run time output", values, "fitted outputs; the log, with transform: log")
-        group.add("prediction_std", "run time output", std, "standard deviation of the fitted outputs")
+        values = np.reshape([band.values for band in bands], shape)
+        group.add("prediction", dims, values, "fitted outputs; the log, with transform: log")
+        std = np.reshape([band.std for band in bands], shape)
+        group.add("prediction_std", dims, std, "standard deviation of the fitted outputs")
+        _store_quantiles(group, "prediction_quantile", dims, np.reshape([band.quantiles for band in bands], shape))
         store_conditions(group, "run", model, runs)
     else:
         group.leave_out("prediction", TOO_LARGE)
 
     states = model.observing(setup.symbolic.every_state)
     if values_per_output * len(states.outputs) <= _MOST_VALUES:
-        _, std = estimate.forecast(states, states.outputs.at(times))
+        band = estimate.forecast(states, states.outputs.at(times))
         group.coords["state"] = np.array(state_labels(setup.symbolic))
-        group.add("state_std", "time state", std.reshape(len(times), -1), "standard deviation of the analysis")
+        group.add("state_std", "time state", band.std.reshape(len(times), -1), "standard deviation of the analysis")
+        _store_quantiles(group, "state_quantile", "time state", band.quantiles.reshape(len(times), -1))
     else:
         group.leave_out("state_std", TOO_LARGE)
-    group.attrs["quantile"] = estimate.quantile
     return group
+
+
+def _store_quantiles(group: Group, name: str, dims: str, quantiles: Floats) -> None:
+    """They are stored only where the group's one `quantile` does not hold for them all."""
+    if not np.allclose(quantiles, float(group.attrs["quantile"])):
+        group.add(name, dims, quantiles, "half of the 95% band, in standard deviations")

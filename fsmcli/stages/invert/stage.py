@@ -5,7 +5,7 @@ import numpy as np
 from fsmcli.errors import NumericalError
 from fsmcli.inversion.estimate import Estimate
 from fsmcli.inversion.fit import FitResult
-from fsmcli.inversion.influence import exact_sensitivity, impact
+from fsmcli.inversion.influence import Influence
 from fsmcli.results.tree import Group, StageOutput
 from fsmcli.stages.arrays import store_fields, store_information, store_or_note, store_readings
 from fsmcli.stages.invert.extras import store_profiles, store_starts, store_surface
@@ -52,7 +52,7 @@ def _store_observations(group: Group, estimate: Estimate) -> None:
     for name, values, word in (("value", observations.value, "observed"), ("predicted", estimate.predicted, "fitted")):
         group.add(name, "obs", np.exp(values, where=logs, out=values.copy()), f"{word} value")
     group.add("log", "obs", logs, "whether residual, sd and ∂c/∂z are of the logarithm")
-    group.add("sd", "obs", estimate.weights.sd, "noise standard deviation")
+    group.add("sd", "obs", estimate.noise_sd, "noise standard deviation")
     group.add("residual", "obs", estimate.residual, "observed minus fitted")
 
 
@@ -60,7 +60,9 @@ def _store_estimate(group: Group, setup: Setup, estimate: Estimate) -> None:
     controls = setup.controls
     store_information(group, estimate.information, controls)
     if not estimate.noise_known:
-        for name in {"std", "covariance"} & group.arrays.keys():
+        group.add("std", "control", estimate.std, "standard deviation; NaN where not determined, or the noise unknown")
+        store_or_note(group, "covariance", "control control2", estimate.covariance(), "covariance of the estimate")
+        for name in {"gramian", "eigenvalues"} & group.arrays.keys():
             array = group.arrays[name]
             group.add(name, " ".join(array.dims), np.full_like(array.values, np.nan), "unknown, as the noise is")
     group.add("estimate", "control", estimate.control, "estimate")
@@ -89,9 +91,12 @@ def _store_history(group: Group, estimate: Estimate) -> None:
 
 
 def _store_influence(group: Group, estimate: Estimate) -> None:
+    influence = Influence(estimate.point)
+    store_or_note(group, "estimate_sensitivity", "control obs", influence.gain, "∂c/∂z without residual terms")
+    store_or_note(group, "leverage", "obs", influence.leverage(), "diagonal of the hat matrix")
     description = "∂c/∂z with the residual terms"
     if estimate.information.truncated:
         description += ", within the directions that the truncation keeps"
-    store_or_note(group, "estimate_sensitivity_exact", "control obs", exact_sensitivity(estimate.point), description)
+    store_or_note(group, "estimate_sensitivity_exact", "control obs", influence.exact_sensitivity(), description)
     description = "the estimate minus the estimate without this observation"
-    store_or_note(group, "impact", "control obs", impact(estimate.point), description)
+    store_or_note(group, "impact", "control obs", influence.impact(), description)

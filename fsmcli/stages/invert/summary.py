@@ -53,7 +53,8 @@ def _correlation(estimate: Estimate, controls: Controls) -> dict[str, dict[str, 
     scalars = np.flatnonzero(~controls.in_field)
     if not 0 < len(scalars) <= _MOST_CORRELATED:
         return None
-    covariance = estimate.information.covariance()
+    # One sd that is common to all rows cancels in a correlation, even if it is unknown.
+    covariance = estimate.information.covariance() if estimate.estimated_rows.all() else estimate.covariance()
     if covariance is None:
         return None
     std = np.sqrt(np.diag(covariance))

@@ -118,7 +118,7 @@ class StudyCase:
             weights = problem.planned_weights(self._readings, predictor.predict(control), control)
         else:
             control = setup.truth
-            likelihood = self._pipeline.observations().likelihood
+            likelihood = self._pipeline.twin_draw().likelihood
             weights = likelihood.weights(predictor.predict(control))
         jacobian = problem.jacobian(predictor.linearize(control), weights, control)
         return problem.information(jacobian, truncate=setup.spec.invert.truncate)
