@@ -175,8 +175,7 @@ class Estimate:
 
     @property
     def on_bound(self) -> Bools:
-        lower, upper = self.prior.bounds
-        return (self.point.v <= lower) | (self.point.v >= upper)
+        return self.point.on_bound
 
     def forecast(self, model: ForwardModel, readings: Readings) -> Band:
         """Any readings of any version of the model, with their uncertainty by the delta method."""

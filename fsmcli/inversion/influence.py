@@ -18,7 +18,7 @@ _RCOND = 1e-16
 
 
 class Influence:
-    """The response of a fit to its observed values. A control that is pressed against a bound does not respond.
+    """The response of a fit to its observed values. A control on a bound does not respond.
 
     An array that would be too large or too costly is None.
     """
@@ -31,9 +31,9 @@ class Influence:
     def _information(self) -> Information:
         """Over the free controls."""
         point = self._point
-        if point.free.all():
+        if not point.on_bound.any():
             return point.information
-        spectrum = self._objective.spectrum(point.jacobian, free=point.free)
+        spectrum = self._objective.spectrum(point.jacobian, free=~point.on_bound)
         return Information(point.jacobian, spectrum, self._objective.accuracy, point.information.truncated)
 
     @cached_property
@@ -76,7 +76,13 @@ class Influence:
         precision = weights.precision()
         explained = weights.whiten_transpose(information.seen) ** 2 @ (1 / information.spectrum.values)
         left = np.where(explained < (1 - _FULL_LEVERAGE) * precision, precision - explained, np.nan)
-        return np.asarray(self.gain * weights.whiten_transpose(self._point.residual) / left)
+        return np.asarray(self.gain * weights.whiten_transpose(self._residual_at_minimum()) / left)
+
+    def _residual_at_minimum(self) -> Floats:
+        """After the negligible step that the fit left untaken, which a leverage near 1 would magnify."""
+        spectrum = self._information.spectrum
+        step = -(spectrum.directions.T @ self._point.gradient) / spectrum.values
+        return self._point.residual - self._information.seen @ step
 
     def _through_common_sd(self, response: Floats) -> Floats:
         """What an estimated sd σ adds to `response`, (rank, N), the response to whitened readings at a fixed σ.

@@ -206,6 +206,11 @@ class Point:
     def information(self) -> Information:
         return self.objective.information(self.jacobian)
 
+    @property
+    def on_bound(self) -> Bools:
+        lower, upper = self.prior.bounds
+        return (self.v <= lower) | (self.v >= upper)
+
     @cached_property
     def free(self) -> Bools:
         """The inactive set: all controls but a pinned one, and those that the gradient presses against a bound."""
