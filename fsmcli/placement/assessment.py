@@ -128,6 +128,8 @@ def _estimability_warning(design_problem: DesignProblem, assessment: Assessment)
         return [f"{subject} determine {', '.join(undetermined)}. {advice}"]
     elif undetermined and options.method != RULE:
         return [f"{subject} determine the whole field, so the criterion says little. Give the field a prior."]
+    if np.isnan(list(assessment.shares.values())).all():
+        return ["At the best guess, no reading of this design depends on the unknowns. Observe something else."]
     return []
 
 

@@ -44,6 +44,8 @@ class DesignRegion:
     """The least time between two different candidates of a design."""
     space_gap: float = 0.0
     """The least distance between them."""
+    periods: tuple[float, ...] = ()
+    """The length of each axis of the grid if it is periodic, and else infinity."""
     replicates: bool = False
     """Whether a candidate may be chosen more than once."""
 
@@ -175,6 +177,7 @@ class CandidateSet:
             time_gap=0.0 if region.choose == "sensors" else region.time_gap,
             space_gap=region.space_gap,
             replicates=region.replicates or repeats_a_time,
+            periods=region.periods,
         )
 
     def costs(self, readings: Readings, sizes: Ints) -> Floats:

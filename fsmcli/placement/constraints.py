@@ -21,6 +21,8 @@ class SpacedAxis:
 
     positions: Floats
     gap: float
+    period: float = np.inf
+    """The length of a periodic axis, across whose seam the distance is measured too."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +40,8 @@ class Constraints:
     space_gap: float = 0.0
     replicates: bool = False
     """Whether a candidate may be chosen more than once."""
+    periods: tuple[float, ...] = ()
+    """The length of each axis of the grid if it is periodic, and else infinity. By default none is periodic."""
 
     def __len__(self) -> int:
         return len(self.cost)
@@ -62,7 +66,7 @@ class Constraints:
         if self.time_gap:
             return SpacedAxis(self.time, self.time_gap * (1 - _ROUND_OFF))
         if self.space_gap and self.point.shape[1] == 1:
-            return SpacedAxis(self.point[:, 0], self.space_gap * (1 - _ROUND_OFF))
+            return SpacedAxis(self.point[:, 0], self.space_gap * (1 - _ROUND_OFF), *self.periods)
         return None
 
     @cached_property
@@ -126,8 +130,11 @@ class Constraints:
 
     def _close_in_space(self, member: int) -> Bools:
         squared_distances = np.zeros(len(self))
-        for coordinates in self.point.T:
-            squared_distances += (coordinates - coordinates[member]) ** 2
+        for axis, coordinates in enumerate(self.point.T):
+            distances = np.abs(coordinates - coordinates[member])
+            if self.periods:
+                distances = np.minimum(distances, self.periods[axis] - distances)
+            squared_distances += distances**2
         squared_distances[member] = np.inf
         return np.asarray(squared_distances < (self.space_gap * (1 - _ROUND_OFF)) ** 2)
 

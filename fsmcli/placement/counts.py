@@ -20,6 +20,8 @@ def fewest_for_estimability(scenario: Scenario, gramian: Scenario, constraints: 
 
     The target of `scenario` leads if it is a part of the unknowns that the priors and data leave undetermined.
     """
+    if not gramian.dimension:
+        return 1
     guide = gramian
     if np.isinf(scenario.exact_loss([])) and len(scenario.target) < scenario.dimension:
         guide = scenario

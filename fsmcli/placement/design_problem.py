@@ -18,7 +18,7 @@ from fsmcli.placement.reduced_jacobian import CandidateJacobians, ReducedJacobia
 from fsmcli.placement.robust import draw_controls
 from fsmcli.placement.scenario import Scenario
 from fsmcli.placement.search import EFFORT, Search
-from fsmcli.placement.target import DesignTarget
+from fsmcli.placement.target import DesignTarget, nothing_seen
 from fsmcli.problem import InverseProblem
 
 # The rule and fixed times are compared with other designs only up to this many readings × controls × rows in a block.
@@ -110,8 +110,12 @@ class DesignProblem:
     @cached_property
     def scenarios(self) -> tuple[Scenario, ...]:
         """Those that a design is optimised for: the nominal one, or one for each draw of a robust design."""
-        if self.options.robust is None:
-            return (self.nominal,)
+        scenarios = self._drawn_scenarios() if self.options.robust else (self.nominal,)
+        if all(scenario.is_blind for scenario in scenarios):
+            raise nothing_seen(self.options)
+        return scenarios
+
+    def _drawn_scenarios(self) -> tuple[Scenario, ...]:
         scenarios = []
         for draw, jacobian in enumerate(self.scenario_jacobians, start=1):
             try:

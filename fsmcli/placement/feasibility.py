@@ -58,10 +58,14 @@ def completion(constraints: Constraints, design: Design, count: int) -> Design |
 def best_subset(constraints: Constraints, values: Floats, count: int, *, exactly: bool) -> Design:
     """Up to `count` different candidates with the largest sum of values, spaced along `constraints.spaced_axis`.
 
-    The budget and a spacing in a plane are not applied. Unless `exactly` is set, negative values are left out.
+    The budget and a spacing in a plane are not applied. Unless `exactly` is set, negative values are left out, and
+    the spacing is not applied across a periodic seam: the sum is then an upper bound.
     """
-    if constraints.spaced_axis:
-        return _best_spaced_subset(constraints.spaced_axis, values, count, exactly)
+    axis = constraints.spaced_axis
+    if axis and exactly:
+        return _best_subset_on_circle(axis, values, count)
+    if axis:
+        return _best_spaced_subset(axis, values, count, exactly=False)
     best = np.arange(len(values))
     if count < len(values):
         best = np.argpartition(-values, count)[:count]
@@ -147,7 +151,26 @@ def _completion_in_plane(constraints: Constraints, design: Design, count: int) -
     return None
 
 
-def _best_spaced_subset(axis: SpacedAxis, values: Floats, count: int, exactly: bool) -> Design:
+def _best_subset_on_circle(axis: SpacedAxis, values: Floats, count: int) -> Design:
+    """The best `count` spaced candidates that also keep the gap across the seam. A line is a circle without end.
+
+    They lie on an arc that is one gap short of the circle. Each start of that arc within the first gap is tried.
+    """
+    positions = axis.positions
+    longest_arc = axis.period - axis.gap
+    on_line = _best_spaced_subset(axis, values, count, exactly=True)
+    if len(on_line) < 2 or np.ptp(positions[on_line]) <= longest_arc:
+        return on_line
+    subsets = []
+    for start in np.unique(positions[values > -np.inf]):
+        on_arc = (positions >= start) & (positions <= start + longest_arc)
+        subsets.append(_best_spaced_subset(axis, np.where(on_arc, values, -np.inf), count, exactly=True))
+        if start + longest_arc >= positions.max():
+            break
+    return max(subsets, key=lambda subset: (len(subset), values[subset].sum()))
+
+
+def _best_spaced_subset(axis: SpacedAxis, values: Floats, count: int, *, exactly: bool) -> Design:
     """Weighted interval scheduling with a limit on the count, by dynamic programming.
 
     totals[k][i] is the best sum of k + 1 spaced candidates of which the last along the axis is i.

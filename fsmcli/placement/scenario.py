@@ -23,6 +23,8 @@ It ranks singular designs by how nearly they estimate the target. Nothing that i
 _BARRIER = 1e3 * RIDGE
 # With more coordinates than this, a low-rank update of the root is quicker than a new factorisation of M.
 _LOW_RANK_FROM = 48
+# A covariance below this, between quantities of unit variance, is round-off.
+_NO_COVARIANCE = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +70,15 @@ class Scenario:
         """r, the highest rank that a design can have."""
         return int(self.rows.shape[2])
 
+    @property
+    def is_blind(self) -> bool:
+        """Whether no candidate tells anything of the target, so that all designs are alike."""
+        if not len(self.target):
+            return True
+        # The average design has the identity as its information, so this is each reading's covariance with the target.
+        covariances = (block @ self._orthonormal_target.T for block in self.rows)
+        return all(np.abs(covariance).max() < _NO_COVARIANCE for covariance in covariances)
+
     def with_target(self, target: Floats, criterion: Criterion) -> Self:
         """The same candidates, judged for another target, which is given in the original coordinates."""
         transformed = self.preconditioner.transform_target(target)
@@ -89,7 +100,7 @@ class Scenario:
         repeats = np.bincount(np.array(design, dtype=int))
         members = repeats.nonzero()[0]
         chosen = self.rows[members] * np.sqrt(repeats[members])[:, None, None]
-        return np.concatenate([self.known_rows, chosen.reshape(-1, self.dimension)])
+        return np.concatenate([self.known_rows, chosen.reshape(len(members) * self.rows.shape[1], self.dimension)])
 
     def covariance_root(self, design: Design, ridge: float = RIDGE) -> Floats:
         """(r, r): a square root of the inverse of M(design) + ridge I."""

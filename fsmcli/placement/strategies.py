@@ -73,6 +73,7 @@ class Strategy(ABC):
         replicates = self.candidates.constraints.replicates
         if is_precise([]):
             return 0
+        _ = self.design_problem.scenarios  # Candidates that tell nothing are refused as such.
         if replicates:
             return fewest_that_suffice(suffices, self.options.max_count)
         if not is_precise(list(range(len(self.candidates)))):

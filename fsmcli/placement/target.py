@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fsmcli.errors import bad_input, suggest
+from fsmcli.errors import InputError, bad_input, suggest
 from fsmcli.hints import Floats, Ints
 from fsmcli.interfaces import Controls
 from fsmcli.placement.blocks import triangular_factor
@@ -37,6 +37,12 @@ class _TargetRows:
 
     rows: Floats
     omitted: Omitted
+
+
+def nothing_seen(options: DesignOptions) -> InputError:
+    """The refusal of a design that could tell nothing."""
+    key = "unknowns" if options.target is None else "place.target"
+    return bad_input(key, "no candidate observation depends on it", "Observe something else, or elsewhere.")
 
 
 def unknown_quantities(controls: Controls, control: Floats, names: Collection[str] | None = None) -> list[Quantity]:
@@ -101,8 +107,7 @@ class DesignTarget:
             target = self._scaled_rows(jacobian, preconditioner)
         scenario = Scenario.of(preconditioner, rows, known_rows, target.rows, entry.criterion(target.omitted))
         if not len(scenario.target):
-            key = "unknowns" if self.options.target is None else "place.target"
-            raise bad_input(key, "no candidate observation depends on it", "Observe something else, or elsewhere.")
+            raise nothing_seen(self.options)
         return scenario
 
     def variance_scenarios(self, jacobian: ReducedJacobian, scenario: Scenario) -> dict[str, Scenario]:

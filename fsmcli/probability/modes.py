@@ -99,7 +99,7 @@ class _AxisModes:
         ripple = np.real(phases * fft.fft(spectrum, 2 * cells)[..., 2 * positions % (2 * cells)])
         total = spectrum.sum(axis=-1, keepdims=True) + sign * ripple
         total /= cells * self.weights**2
-        return np.moveaxis(total, -1, axis)
+        return np.asarray(np.moveaxis(total, -1, axis))
 
 
 def _without_free_sides(axis: FieldAxis) -> tuple[FieldAxis, slice]:

@@ -8,6 +8,7 @@ from fsmcli.model.build import BYTES_PER_VALUE
 from fsmcli.results.tree import StageOutput
 from fsmcli.sensitivity.checks import Check, check_derivatives
 from fsmcli.spec.schema.place import Place
+from fsmcli.stages.place.request import observables_read_as_values
 from fsmcli.stages.setup import Setup
 
 # The interpreter, the libraries and the buffers of a run, measured on a small problem.
@@ -31,7 +32,8 @@ def check(setup: Setup) -> StageOutput:
         "passed": not failed,
         "memory_bytes": int(memory),
     }
-    return StageOutput({}, summary, f"These checks failed: {failed}." if failed else None)
+    warnings = observables_read_as_values(setup.spec, setup.spec.place or Place())
+    return StageOutput({}, summary, f"These checks failed: {failed}." if failed else None, tuple(warnings.values()))
 
 
 def _memory_needed(setup: Setup) -> float:

@@ -7,7 +7,9 @@ import numpy as np
 from fsmcli.errors import InputError, Problem
 from fsmcli.placement.criteria import CRITERIA
 from fsmcli.placement.options import RULE
+from fsmcli.spec.expressions import Call, Node, Number, names, parse, walk
 from fsmcli.spec.schema.place import MOST_OBSERVATIONS, Place
+from fsmcli.spec.schema.root import Spec
 from fsmcli.stages.setup import Setup
 
 
@@ -26,7 +28,39 @@ def check_request(setup: Setup, options: Place) -> tuple[str, ...]:
         warnings.append(f"place.times fixes the design, so place.count ({options.count}) does not apply.")
     if options.method == RULE and options.target and not options.is_fixed:
         warnings.append("The rule does not aim at place.target, and is only judged by it. Set method: c or A to aim.")
+    warnings += observables_read_as_values(setup.spec, options).values()
     return tuple(warnings)
+
+
+def observables_read_as_values(spec: Spec, options: Place) -> dict[str, str]:
+    """By the key, a warning for `exclude` or `cost` if it seems to take an observable's name for its value."""
+    warnings = {}
+    for key, text in (("place.exclude", options.exclude), ("place.cost", options.cost)):
+        if text is not None and (name := _observable_as_value(parse(text), list(spec.observe))):
+            warnings[key] = (
+                f"In {key}, {name} is not the value of {name}: it is 1 for a reading of {name}, and 0 for any other. "
+                f"A detection limit will be observe.{name}.limits, which this release does not have. Until then, rule "
+                f"out the times at which {name} is out of range, or add observe.{name}.noise.sd so that faint "
+                f"readings count for little."
+            )
+    return warnings
+
+
+def _observable_as_value(tree: Node, observables: list[str]) -> str | None:
+    """An observable that is used in a way that makes no sense for a flag of 0 or 1. A lone one's flag is always 1."""
+    suspects = [node for node in walk(tree) if _needs_values(node)]
+    if len(observables) == 1:
+        suspects = [tree]
+    used = frozenset().union(*map(names, suspects))
+    return next((name for name in observables if name in used), None)
+
+
+def _needs_values(node: Node) -> bool:
+    if not isinstance(node, Call):
+        return False
+    if node.function in ("==", "!="):
+        return any(isinstance(side, Number) and side.value not in (0, 1) for side in node.args)
+    return node.function in ("<", "<=", ">", ">=")
 
 
 def _problem(key: str, cause: str, fix: str) -> Problem:

@@ -2,7 +2,9 @@
 
 from dataclasses import replace
 from functools import partial
+from math import inf
 
+from fsmcli.errors import bad_input
 from fsmcli.hints import Bools, Floats
 from fsmcli.interfaces import Readings
 from fsmcli.placement.candidates import CandidateSet, DesignRegion
@@ -11,7 +13,7 @@ from fsmcli.placement.options import DesignOptions, Robustness, TargetFunction
 from fsmcli.results.tree import StageOutput
 from fsmcli.spec.schema.place import MOST_OBSERVATIONS, Place
 from fsmcli.stages.place.report import design_group, design_summary
-from fsmcli.stages.place.request import check_request
+from fsmcli.stages.place.request import check_request, observables_read_as_values
 from fsmcli.stages.setup import Linearized, Setup
 
 
@@ -37,7 +39,11 @@ def place(setup: Setup, linearized: Linearized, result: DesignResult) -> StageOu
 def _region(setup: Setup, request: Place, control: Floats) -> DesignRegion:
     def is_excluded(readings: Readings) -> Bools:
         assert request.exclude is not None
-        return setup.evaluate("place.exclude", request.exclude, readings, control).astype(bool)
+        excluded = setup.evaluate("place.exclude", request.exclude, readings, control).astype(bool)
+        misuse = observables_read_as_values(setup.spec, request).get("place.exclude")
+        if misuse and excluded.all():
+            raise bad_input("place.exclude", "it excludes every candidate", misuse)
+        return excluded
 
     def cost(readings: Readings) -> Floats:
         assert request.cost is not None
@@ -54,6 +60,7 @@ def _region(setup: Setup, request: Place, control: Floats) -> DesignRegion:
         budget=request.budget,
         time_gap=request.min_spacing.time or 0.0,
         space_gap=request.min_spacing.space or 0.0,
+        periods=tuple(axis.end - axis.start if axis.periodic else inf for axis in setup.symbolic.grid.axes),
         replicates=request.replicates,
     )
 
