@@ -53,7 +53,8 @@ def _run(point: Point, history: list[Iterate], max_iterations: int) -> Point:
 
     objective = point.objective
     prior = objective.prior
-    unit = _FIRST_STEP * np.sqrt(2 * point.cost) / point.jacobian.scale
+    size = abs(point.cost)  # A quasi-likelihood is negative where a reading has the wrong sign.
+    unit = _FIRST_STEP * np.sqrt(2 * size) / point.jacobian.scale
     keeps_controls = history[0].control is not None
     evaluated: dict[bytes, Iterate] = {}
 
@@ -66,7 +67,7 @@ def _run(point: Point, history: list[Iterate], max_iterations: int) -> Point:
             return _FAILED_COST, np.zeros_like(v)
         norm = float(np.linalg.norm(gradient))
         evaluated[scaled.tobytes()] = Iterate(cost, norm, control if keeps_controls else None)
-        return cost / point.cost, gradient * unit / point.cost
+        return cost / size, gradient * unit / size
 
     def record(scaled: Floats) -> None:
         iterate = evaluated.get(scaled.tobytes())

@@ -228,7 +228,7 @@ class Point:
         freedom = len(self.residual)
         if self.jacobian.small:
             freedom -= len(self.v)
-        return 2 * self.cost / max(1, freedom)
+        return 2 * abs(self.cost) / max(1, freedom)
 
     @cached_property
     def resolution(self) -> float:
