@@ -9,6 +9,7 @@ import numpy as np
 from fsmcli import machine
 from fsmcli.batch.pool import FinishedTask, WorkerPool
 from fsmcli.batch.work import Collect, Work, single_threaded
+from fsmcli.machine import blas
 
 # A worker takes about half a second to start, so a job that ends sooner than this gets no workers.
 _WORKER_DELAY_SECONDS = 0.3
@@ -30,7 +31,7 @@ def run_in_threads(work: Work, tasks: Sequence[int], jobs: int, collect: Collect
         finished = pending.popleft().result()
         collect(finished.task, finished.record)
 
-    with machine.limit_threads(1), ThreadPoolExecutor(thread_count) as executor:
+    with machine.limit_threads(1), ThreadPoolExecutor(thread_count, initializer=blas.keep_thread_serial) as executor:
         try:
             for task in tasks:
                 pending.append(executor.submit(run, task))

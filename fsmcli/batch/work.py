@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from importlib import import_module
 from typing import Protocol
 
 import numpy as np
 
 from fsmcli import machine
 from fsmcli.batch.records import Record
+from fsmcli.machine import blas
 
 Collect = Callable[[int, Record], None]
 """Receives the number and the record of each task, in any order, in the thread that started the job."""
@@ -41,6 +41,6 @@ def single_threaded() -> Iterator[None]:
 
     With one thread every sum has a fixed order, so a task gives the same bits wherever it runs.
     """
-    import_module("scipy.linalg")  # SciPy has a separate BLAS, which can be limited only once it is loaded.
+    blas.load_all()
     with machine.limit_threads(1), np.errstate(all="ignore"):
         yield

@@ -22,6 +22,8 @@ def loading_numerics(jobs: int | None = None) -> Iterator[None]:
     # BLAS sizes its thread pool from these variables, once, as it loads.
     thread_count = min(machine.threads(), jobs or machine.cores())
     os.environ.update(dict.fromkeys(machine.THREAD_VARIABLES, str(thread_count)))
+    for variable, value in machine.BRIEF_SPINNING.items():
+        os.environ.setdefault(variable, value)
     # Modules never become garbage, yet scanning them, now and at exit, would take about a quarter of a short run.
     atexit.register(gc.freeze)
     gc.disable()

@@ -27,8 +27,6 @@ _MAX_HOURS = 24
 
 def plan_sweep(setup: Setup, linearized: Linearized, batch: Batch) -> tuple[Job, tuple[str, ...]]:
     """The job, whose tasks need no model, and the warnings that arose in planning it."""
-    from threadpoolctl import threadpool_limits
-
     spec = setup.spec
     problem = linearized.problem
     modes = spec.sweep.modes if spec.sweep else None
@@ -45,7 +43,7 @@ def plan_sweep(setup: Setup, linearized: Linearized, batch: Batch) -> tuple[Job,
     fix = "Use fewer times in sweep.t1 and sweep.t2, or for a field fewer sweep.modes."
     machine.require_memory(scan.bytes_needed(len(times)), "sweep", "holding the sensitivities", fix)
     # Threaded BLAS gains little on matrices of this size, loses much on a busy machine, and moves digits.
-    with threadpool_limits(1, "blas"):
+    with machine.serial_algebra():
         sensitivities = WeightedSensitivities(problem, times, setup.progress)
         pairs = scan.pairs(sensitivities, pair_count)
         described = {name: _describe(pairs, times, pair) for name, pair in marked.items()}

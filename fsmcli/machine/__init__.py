@@ -2,24 +2,46 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from pathlib import Path
+from contextlib import contextmanager
+from functools import cache
+from math import ceil
 
 from fsmcli.errors import bad_input
+from fsmcli.machine import blas, cgroups
 
-THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
+THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "NUMBA_NUM_THREADS",
+    "BLIS_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)
 """The environment variables that limit the threads of the numerical libraries."""
+
+BRIEF_SPINNING = {"OPENBLAS_THREAD_TIMEOUT": "20", "OMP_WAIT_POLICY": "passive"}
+"""The environment in which an idle thread soon sleeps: in OpenBLAS after 2²⁰ cycles, and not a tenth of a second."""
 
 _UNCHECKED_BYTES = 2**27
 """Memory up to this size is granted without a check, since asking the system costs more than such an array."""
 
 _thread_limits: list[int] = []
 """The count of each `limit_threads` block that is open."""
+_serial_blocks: list[None] = []
+"""One entry for each `serial_algebra` block that is open."""
 
 
 def cores() -> int:
-    """The number of cores that this process's affinity mask and its Slurm allocation allow."""
-    return min([_affinity_cores(), *_environment_counts("SLURM_CPUS_PER_TASK")])
+    """The number of cores that this process's affinity mask, its CPU quota and its Slurm allocation allow."""
+    return min([len(allowed_cores()), *_quota_cores(), *_environment_counts("SLURM_CPUS_PER_TASK")])
+
+
+def allowed_cores() -> set[int]:
+    """The cores in this process's affinity mask. macOS and Windows have no mask, so all cores count."""
+    get_affinity = getattr(os, "sched_getaffinity", None)
+    if get_affinity:
+        return set(get_affinity(0))
+    return set(range(os.cpu_count() or 1))
 
 
 def threads() -> int:
@@ -30,11 +52,9 @@ def threads() -> int:
 @contextmanager
 def limit_threads(count: int) -> Iterator[None]:
     """Limit the tangent kernel and the loaded BLAS libraries to `count` threads."""
-    from threadpoolctl import threadpool_limits
-
     _thread_limits.append(count)
     try:
-        with threadpool_limits(threads()):
+        with blas.limited_to(threads()):
             yield
     finally:
         _thread_limits.remove(count)
@@ -42,18 +62,25 @@ def limit_threads(count: int) -> Iterator[None]:
 
 @contextmanager
 def serial_algebra() -> Iterator[None]:
-    """Run BLAS on one thread. Small matrices gain nothing from more, and lose much on a busy machine."""
-    from threadpoolctl import threadpool_limits
+    """Run BLAS on one thread, whatever the load, so that its sums have a fixed order."""
+    _serial_blocks.append(None)
+    try:
+        with blas.limited_to(1):
+            yield
+    finally:
+        _serial_blocks.pop()
 
-    with threadpool_limits(1, "blas"):
-        yield
+
+def is_serial() -> bool:
+    """Whether BLAS must keep to one thread at present."""
+    return bool(_serial_blocks) or 1 in _thread_limits
 
 
 def available_memory() -> int:
     """The number of bytes that can still be allocated, within a container's or batch job's limit."""
     import psutil
 
-    return min([int(psutil.virtual_memory().available), *_cgroup_memory_limits()])
+    return min([int(psutil.virtual_memory().available), *cgroups.free_memory()])
 
 
 def require_memory(size: float, key: str, what: str, fix: str) -> None:
@@ -67,12 +94,10 @@ def require_memory(size: float, key: str, what: str, fix: str) -> None:
             raise bad_input(key, f"{what} needs {size / 1e9:.3g} GB, and {free / 1e9:.3g} GB are free", fix)
 
 
-def _affinity_cores() -> int:
-    """The number of cores in this process's affinity mask. macOS and Windows have no mask, so all cores count."""
-    get_affinity = getattr(os, "sched_getaffinity", None)
-    if get_affinity:
-        return len(get_affinity(0))
-    return os.cpu_count() or 1
+@cache
+def _quota_cores() -> list[int]:
+    """The number of cores that it takes to use up each CPU quota."""
+    return [ceil(quota) for quota in cgroups.cpu_quotas()]
 
 
 def _environment_counts(*variables: str) -> list[int]:
@@ -84,17 +109,3 @@ def _environment_counts(*variables: str) -> list[int]:
         if first_entry.isdecimal() and int(first_entry) > 0:
             counts.append(int(first_entry))
     return counts
-
-
-def _cgroup_memory_limits() -> list[int]:
-    """The memory limits of this process's control group and its parents, in bytes. Only Linux has any."""
-    limits = []
-    with suppress(OSError):
-        membership = Path("/proc/self/cgroup").read_text()
-        group_name = membership.rpartition("::")[2].strip()
-        process_group = Path(group_name.lstrip("/"))
-        for group in (process_group, *process_group.parents):
-            limit_file = Path("/sys/fs/cgroup") / group / "memory.max"
-            with suppress(OSError, ValueError):  # A group without a limit has no such file, or the word "max".
-                limits.append(int(limit_file.read_text()))
-    return limits
