@@ -3,7 +3,7 @@
 import sys
 from importlib import import_module
 
-GROUPS = ("tangents", "odes", "fits", "commands", "stations", "priors", "scaling", "large")
+GROUPS = ("tangents", "odes", "fits", "commands", "sharing", "stations", "priors", "scaling", "large")
 
 
 def main(names):

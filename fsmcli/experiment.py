@@ -5,18 +5,21 @@ import sys
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from fsmcli import machine
+from fsmcli import activity, machine
+from fsmcli.activity import Activity
 from fsmcli.batch.job import Batch, Job
 from fsmcli.errors import InputError, NumericalError
 from fsmcli.hints import Progress, no_progress
 from fsmcli.linear.jacobian import SMALL
+from fsmcli.machine import blas
+from fsmcli.machine.sharing import adjust_threads, sharing_cores
 from fsmcli.results.identity import is_hdf5
 from fsmcli.results.provenance import Provenance
 from fsmcli.results.result import Result, open_result
@@ -30,8 +33,16 @@ from fsmcli.stages.study.stage import plan_study
 from fsmcli.stages.sweep.stage import plan_sweep
 
 _WHOLE = Batch()
-# With fewer controls than this, BLAS keeps to one thread of its own accord.
+# With fewer controls than this, BLAS keeps to one thread of its own accord. Up to SMALL, it gains nothing from more.
 _THREADS_START = 16
+_STAGE_LABELS = {
+    "sensitivities": "Computing the sensitivities",
+    "place": "Choosing the design",
+    "invert": "Estimating the unknowns",
+    "sweep": "Sweeping the pairs of times",
+    "study": "Running the study",
+    "check": "Checking the model",
+}
 
 
 class Experiment:
@@ -50,10 +61,11 @@ class Experiment:
         jobs: int | None = None,
         progress: Progress = no_progress,
     ) -> None:
-        self._document = _document(source, settings)
+        with Activity("Reading the spec"):
+            self._document = _document(source, settings)
         self._spec = self._document.spec
         self._jobs = jobs or machine.cores()
-        self._progress = progress
+        self._progress = partial(_report, progress)
         self._outputs: dict[tuple[str, tuple[int, int] | None], StageOutput] = {}
 
     @property
@@ -120,13 +132,15 @@ class Experiment:
 
     @cached_property
     def _study(self) -> Job:
-        return plan_study(self._document, self._progress)
+        with Activity("Planning the study"):
+            return plan_study(self._document, self._progress)
 
     def _output(self, stage: str, batch: Batch) -> StageOutput:
         """A stage runs once for each shard."""
         key = (stage, batch.shard)
         if key not in self._outputs:
-            self._outputs[key] = self._run_stage(stage, batch)
+            with Activity(_STAGE_LABELS[stage]):
+                self._outputs[key] = self._run_stage(stage, batch)
         return self._outputs[key]
 
     def _run_stage(self, stage: str, batch: Batch) -> StageOutput:
@@ -157,15 +171,16 @@ class Experiment:
         with self._running(), ExitStack() as limits:
             setup = self._setup
             warnings = list(setup.warnings)
-            if _THREADS_START < setup.controls.size <= SMALL:
-                limits.enter_context(machine.serial_algebra())
+            size = setup.controls.size
+            limits.enter_context(sharing_cores(serial=_THREADS_START < size <= SMALL, large=size > SMALL))
             try:
                 if trajectories:
-                    runs = self._pipeline.trajectories
-                    groups["background"] = runs.background
-                    warnings += runs.background_warnings()
-                    if runs.truth:
-                        groups["truth"] = runs.truth
+                    with Activity("Simulating the model"):
+                        runs = self._pipeline.trajectories
+                        groups["background"] = runs.background
+                        warnings += runs.background_warnings()
+                        if runs.truth:
+                            groups["truth"] = runs.truth
                 for stage in stages:
                     output = self._output(stage, batch)
                     groups |= output.groups
@@ -186,10 +201,19 @@ class Experiment:
     @contextmanager
     def _running(self) -> Iterator[None]:
         try:
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), activity.reporting_to(self._progress), ExitStack() as limits:
+                if self._jobs < machine.threads():
+                    blas.load_all()
+                    limits.enter_context(machine.limit_threads(self._jobs))
                 yield
         except InputError as error:
             raise self._document.locate(error) from None
+
+
+def _report(progress: Progress, label: str, done: int, total: int) -> None:
+    """Pass a report on. It comes between two computations, which is when the number of threads can change."""
+    adjust_threads()
+    progress(label, done, total)
 
 
 def _document(source: str | PathLike[str] | Mapping[str, Any], settings: Sequence[str]) -> Document:

@@ -11,9 +11,10 @@ from fsmcli.batch.job import Batch
 from fsmcli.cli.deliver import deliver
 from fsmcli.cli.interrupts import stop_if_interrupted
 from fsmcli.cli.options import Delivery, ExitCode
-from fsmcli.cli.progress import reporting_progress
+from fsmcli.cli.progress import reporting_progress, reporting_step
 from fsmcli.experiment import Experiment
 from fsmcli.results.identity import check_writable
+from fsmcli.results.result import Result
 from fsmcli.stages.shards import merge
 
 _DEFAULT_FOLDER = Path("outputs")
@@ -44,7 +45,7 @@ def run_stage(request: Request) -> ExitCode:
             output = _writable_output(request, experiment.name)
         result = getattr(experiment, request.command)()
     if output:
-        result.save(output)
+        _save(result, output, request.delivery)
     return deliver(result, replace(request.delivery, output=output))
 
 
@@ -55,7 +56,7 @@ def run_batch(request: Request, shard: tuple[int, int] | None, resume: bool, sch
         journal = output.with_name(f"{output.name}.partial")
         batch = Batch(shard, resume, scheduler, journal)
         result = getattr(experiment, request.command)(batch)
-    result.save(output)
+    _save(result, output, request.delivery)
     batch.finish()
     return deliver(result, replace(request.delivery, output=output))
 
@@ -64,8 +65,9 @@ def run_merge(shards: Sequence[Path], delivery: Delivery) -> ExitCode:
     """Join the shards of a sweep or study into one result."""
     assert delivery.output, "merge requires -o"
     check_writable(delivery.output)
-    result = merge(shards)
-    result.save(delivery.output)
+    with reporting_step("Merging the shards", delivery):
+        result = merge(shards)
+    _save(result, delivery.output, delivery)
     return deliver(result, delivery)
 
 
@@ -75,9 +77,14 @@ def _open_experiment(request: Request) -> Iterator[Experiment]:
 
     Whatever a user's Python model prints goes to standard error, so that it cannot spoil the JSON.
     """
-    with reporting_progress(request.delivery.quiet) as progress, redirect_stdout(sys.stderr):
+    with reporting_progress(request.delivery) as progress, redirect_stdout(sys.stderr):
         yield Experiment(request.spec, request.settings, jobs=request.jobs, progress=progress)
     stop_if_interrupted()
+
+
+def _save(result: Result, output: Path, delivery: Delivery) -> None:
+    with reporting_step("Saving the result", delivery):
+        result.save(output)
 
 
 def _writable_output(request: Request, spec_name: str, shard: tuple[int, int] | None = None) -> Path:

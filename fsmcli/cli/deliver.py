@@ -8,6 +8,7 @@ from fsmcli.cli import terminal
 from fsmcli.cli.design_file import write_design
 from fsmcli.cli.layout import align_columns, wrap_to_terminal
 from fsmcli.cli.options import Delivery, ExitCode
+from fsmcli.cli.progress import reporting_step
 from fsmcli.cli.summaries import describe
 from fsmcli.errors import FsmError
 from fsmcli.results.result import Result, open_result
@@ -39,7 +40,7 @@ def deliver(result: Result, delivery: Delivery) -> ExitCode:
         _print_tables(result)
     if output:
         # With no formats, this only removes the figures of the result that was replaced.
-        figures = _draw(result, _figure_folder(output), delivery.formats)
+        figures = _draw(result, _figure_folder(output), delivery)
         files["figures"] = figures.paths
         warnings += figures.failures
         if prints_tables:
@@ -65,7 +66,7 @@ def show_saved(path: Path, as_json: bool) -> None:
 def plot_saved(path: Path, delivery: Delivery) -> ExitCode:
     """Draw the figures of a result file, for `fsm plot`. Here a figure that fails makes the command fail."""
     folder = delivery.output or _figure_folder(path)
-    figures = _draw(open_result(path), folder, delivery.formats)
+    figures = _draw(open_result(path), folder, delivery)
     warnings = figures.failures
     if not figures.paths and not figures.failures:
         warnings = ["this result has nothing to draw"]
@@ -87,11 +88,12 @@ def _figure_folder(output: Path) -> Path:
     return output.with_suffix(".figures")
 
 
-def _draw(result: Result, folder: Path, formats: Sequence[str]) -> _Figures:
+def _draw(result: Result, folder: Path, delivery: Delivery) -> _Figures:
     try:
-        from fsmcli.figures import draw
+        with reporting_step("Drawing the figures", delivery):
+            from fsmcli.figures import draw
 
-        drawn = draw(result, folder, formats)
+            drawn = draw(result, folder, delivery.formats)
     except Exception as error:  # Not even a broken Matplotlib may fail a run whose result is saved.
         return _Figures(paths=[], failures=[f"the figures were not drawn: {error}"])
     return _Figures(paths=[str(path) for path in drawn.paths], failures=list(drawn.failures))

@@ -1,9 +1,10 @@
 """The arguments, options and exit codes that the commands share."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum, StrEnum
 from pathlib import Path
+from time import monotonic
 from typing import Annotated
 
 from typer import Argument, Option
@@ -60,6 +61,8 @@ class Delivery:
     quiet: bool
     formats: tuple[str, ...] = ()
     """The file formats of the figures. If there is none, no figures are drawn."""
+    started: float = field(default_factory=monotonic)
+    """When the command began. Its reports of progress count from then."""
 
 
 def figure_formats(formats: list[FigureFormat] | None, skip_figures: bool = False) -> tuple[str, ...]:

@@ -1,37 +1,46 @@
-"""Report progress on standard error: as bars on a terminal, and as occasional plain lines in a log."""
+"""Report progress on standard error: as bars on a terminal, and as occasional plain lines in a log.
+
+A thread does the reporting, so that it goes on during a long call into a library.
+"""
 
 import sys
-from collections import deque
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from threading import Event, Thread
+from datetime import timedelta
+from functools import partial
+from threading import Event, Lock, Thread
 from time import monotonic
-from typing import NamedTuple, Self
+from typing import Self
 
+from fsmcli.activity import Activity
 from fsmcli.cli import terminal
 from fsmcli.cli.interrupts import stop_if_interrupted
+from fsmcli.cli.options import Delivery
+from fsmcli.cli.status import StatusBoard
 from fsmcli.hints import Progress, no_progress
 
 # Work that ends sooner than this would only make a bar flicker.
 _BAR_AFTER_SECONDS = 1.0
 _FRAME_SECONDS = 0.2
+_BAR_WIDTH = 12
 
-# A log gets its first line once work is clearly long, then about a hundred an hour.
-_FIRST_LINE_SECONDS = 5.0
-_LINE_EVERY_SECONDS = 30.0
+# With the start of Python, a log has its first line within 5 s. The pauses then double, up to the longest.
+_FIRST_LINE_SECONDS = 3.5
+_LONGEST_PAUSE_SECONDS = 30.0
 
 
 @contextmanager
-def reporting_progress(quiet: bool) -> Iterator[Progress]:
+def reporting_progress(delivery: Delivery) -> Iterator[Progress]:
     """Yield the progress callback for one command. The callback also raises an interrupt that a solver has caught."""
     with ExitStack() as stack:
         display: Progress
-        if quiet:
+        if delivery.quiet:
             display = no_progress
         elif terminal.is_terminal(sys.stderr):
-            display = stack.enter_context(_ProgressBars())
+            display = stack.enter_context(_ProgressBars(delivery.started))
         else:
-            display = ProgressLog()
+            display = stack.enter_context(ProgressLog(delivery.started))
 
         def report(label: str, done: int, total: int) -> None:
             stop_if_interrupted()
@@ -40,100 +49,100 @@ def reporting_progress(quiet: bool) -> Iterator[Progress]:
         yield report
 
 
-class ProgressLog:
-    """Prints an occasional line about the current task, and a last line when a task that it has printed ends."""
+@contextmanager
+def reporting_step(label: str, delivery: Delivery) -> Iterator[None]:
+    """Report a step that is no part of an experiment, such as saving its result."""
+    with Activity(label), reporting_progress(delivery):
+        yield
 
-    def __init__(self, clock: Callable[[], float] = monotonic) -> None:
+
+class _Display(ABC):
+    """A `Progress` callback, with a thread that shows the status during a `with` block."""
+
+    def __init__(self, start: float, clock: Callable[[], float] = monotonic) -> None:
         self._clock = clock
-        self._start = clock()
-        self._next_line_seconds = _FIRST_LINE_SECONDS
-        self._printed_labels: set[str] = set()
-
-    def __call__(self, label: str, done: int, total: int) -> None:
-        if not total:
-            terminal.print_note(label)
-            return
-        elapsed = self._clock() - self._start
-        has_ended = done >= total
-        needs_last_line = has_ended and label in self._printed_labels
-        if elapsed >= self._next_line_seconds or needs_last_line:
-            terminal.print_note(f"{label}: {done}/{total} after {elapsed:.0f} s")
-            self._next_line_seconds = elapsed + _LINE_EVERY_SECONDS
-            self._printed_labels.add(label)
-        if has_ended:
-            self._printed_labels.discard(label)
-
-
-class _Task(NamedTuple):
-    """The time at which a task first reported its progress, and its latest report."""
-
-    start: float
-    done: int
-    total: int
-
-
-class _ProgressBars:
-    """Shows a clock, and a bar for each long task. A thread draws them, so that they move during a long solve."""
-
-    def __init__(self) -> None:
-        self._tasks: dict[str, _Task] = {}
-        self._sentences: deque[str] = deque()
+        self._start = start
+        self._board = StatusBoard(clock)
+        # While CVODES runs, `sys.stderr` is redirected to catch its messages.
+        self._stream = sys.stderr
+        self._print: Callable[[str], None] = partial(terminal.print_note, stream=sys.stderr)
+        self._printing = Lock()
         self._ended = Event()
-        self._drawing_thread = Thread(target=self._draw_until_ended, daemon=True)
+        self._thread = Thread(target=self._show_until_ended, daemon=True)
 
     def __enter__(self) -> Self:
-        self._drawing_thread.start()
+        self._thread.start()
         return self
 
     def __exit__(self, *_: object) -> None:
         self._ended.set()
-        self._drawing_thread.join()
-        for sentence in self._sentences:
-            terminal.print_note(sentence)
+        self._thread.join()
 
     def __call__(self, label: str, done: int, total: int) -> None:
-        if not total:
-            self._sentences.append(label)
-            return
-        start = monotonic()
-        if label in self._tasks:
-            start = self._tasks[label].start
-        self._tasks[label] = _Task(start, done, total)
-        if done >= total:
-            del self._tasks[label]
+        if total:
+            self._board.report(label, done, total)
+        else:
+            self._say(label)
 
-    def _draw_until_ended(self) -> None:
+    def _say(self, sentence: str) -> None:
+        """Show a sentence at once: the work that it announces may keep every other thread from running."""
+        with self._printing:
+            self._print(sentence)
+
+    @abstractmethod
+    def _show_until_ended(self) -> None: ...
+
+
+class ProgressLog(_Display):
+    """Prints an occasional line on what is being done, with which solver, and how long that will take."""
+
+    def __init__(self, start: float, clock: Callable[[], float] = monotonic) -> None:
+        super().__init__(start, clock)
+        self._next_line_seconds = _FIRST_LINE_SECONDS
+
+    def print_if_due(self) -> None:
+        """Print the status, if enough time has passed since the last line."""
+        elapsed = self._clock() - self._start
+        if elapsed < self._next_line_seconds:
+            return
+        self._next_line_seconds = elapsed + min(elapsed, _LONGEST_PAUSE_SECONDS)
+        parts = [": ".join(filter(None, [status.label, status.details])) for status in self._board.statuses()]
+        self._say(f"After {elapsed:.0f} s: {'. '.join(parts)}.")
+
+    def _show_until_ended(self) -> None:
+        while not self._ended.wait(_FRAME_SECONDS):
+            self.print_if_due()
+
+
+class _ProgressBars(_Display):
+    """Shows the stage with a clock, and a bar for each lasting piece of work."""
+
+    def _show_until_ended(self) -> None:
         if self._ended.wait(_BAR_AFTER_SECONDS):
             return
-        from rich import console, progress
+        from rich.console import Console, Group
+        from rich.live import Live
+        from rich.progress_bar import ProgressBar
+        from rich.table import Table
+        from rich.text import Text
 
-        with progress.Progress(
-            progress.TextColumn("{task.description}", markup=False),
-            progress.BarColumn(),
-            progress.TaskProgressColumn(),
-            progress.TimeElapsedColumn(),
-            console=console.Console(stderr=True),
-            auto_refresh=False,
-            transient=True,
-            redirect_stdout=False,
-            redirect_stderr=False,
-        ) as display:
-            display.add_task("Working", total=None)
-            bars: dict[str, progress.TaskID] = {}
+        def frame() -> Group:
+            heading, *statuses = self._board.statuses()
+            clock = timedelta(seconds=int(self._clock() - self._start))
+            rows = Table.grid(padding=(0, 1))
+            for status in statuses:
+                total = None if status.fraction is None else 1
+                bar = ProgressBar(total, status.fraction or 0, width=_BAR_WIDTH)
+                rows.add_row(" ", Text(terminal.escape_controls(status.label)), bar, Text(status.details))
+            return Group(Text(terminal.escape_controls(f"{clock} {heading.label} {heading.details}")), rows)
+
+        console = Console(file=self._stream)
+        live = Live(console=console, auto_refresh=False, transient=True, redirect_stdout=False, redirect_stderr=False)
+        with self._printing:
+            live.start()
+            self._print = lambda sentence: console.out(terminal.escape_controls(sentence), highlight=False)
+        try:
             while not self._ended.wait(_FRAME_SECONDS):
-                while self._sentences:
-                    display.console.out(terminal.escape_controls(self._sentences.popleft()), highlight=False)
-                long_tasks = self._long_tasks()
-                for label in bars.keys() - long_tasks.keys():
-                    display.remove_task(bars.pop(label))
-                for label, task in long_tasks.items():
-                    if label not in bars:
-                        bars[label] = display.add_task(terminal.escape_controls(label), total=task.total)
-                    display.update(bars[label], completed=task.done, total=task.total)
-                display.refresh()
-
-    def _long_tasks(self) -> dict[str, _Task]:
-        """Return the tasks that have run for long enough to get a bar."""
-        latest_start = monotonic() - _BAR_AFTER_SECONDS
-        tasks = self._tasks.copy()  # The main thread may change the original meanwhile.
-        return {label: task for label, task in tasks.items() if task.start <= latest_start}
+                live.update(frame(), refresh=True)
+        finally:
+            live.stop()

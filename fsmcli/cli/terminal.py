@@ -36,17 +36,17 @@ def print_result(text: str = "", *, bold: bool = False) -> None:
     text = escape_controls(text)
     if bold:
         text = _styled(sys.stdout, text, bold=True)
-    _write(sys.stdout, text)
+    _write(sys.stdout, text, is_result=True)
 
 
 def print_json(value: Mapping[str, Any]) -> None:
     """Print strict JSON on standard output."""
-    _write(sys.stdout, json.dumps(value, indent=2, allow_nan=False))
+    _write(sys.stdout, json.dumps(value, indent=2, allow_nan=False), is_result=True)
 
 
-def print_note(text: str) -> None:
-    """Print text that is not a result, such as progress, on standard error."""
-    _write(sys.stderr, escape_controls(text))
+def print_note(text: str, stream: TextIO | None = None) -> None:
+    """Print text that is not a result, such as progress, on standard error or on `stream`."""
+    _write(stream or sys.stderr, escape_controls(text))
 
 
 def print_warning(text: str) -> None:
@@ -65,7 +65,7 @@ def _styled(stream: TextIO, text: str, **style: Any) -> str:
     return text
 
 
-def _write(stream: TextIO, text: str) -> None:
+def _write(stream: TextIO, text: str, *, is_result: bool = False) -> None:
     try:
         print(text, file=stream, flush=True)
     except OSError as error:
@@ -73,5 +73,5 @@ def _write(stream: TextIO, text: str) -> None:
         with open(os.devnull, "wb") as null_device:
             os.dup2(null_device.fileno(), stream.fileno())
         # The run goes on if a reader such as `head` has closed the pipe, or if only the log cannot be written.
-        if stream is not sys.stderr and not isinstance(error, BrokenPipeError):
+        if is_result and not isinstance(error, BrokenPipeError):
             raise

@@ -6,6 +6,7 @@ from math import prod
 import numpy as np
 
 from fsmcli import machine
+from fsmcli.activity import LONG_SECONDS, Activity, announce, rough_duration
 from fsmcli.errors import bad_input
 from fsmcli.hints import Floats
 from fsmcli.model.compiled import Symbolic
@@ -40,6 +41,7 @@ from fsmcli.spec.schema.data import ArrayFile, Series
 
 BYTES_PER_VALUE = 4000
 """What a model's graphs, Jacobian and one block of tangents take for each node of each field."""
+_BUILD_SECONDS_PER_VALUE = 1e-5
 
 _UNTRACED = (
     "model.python cannot be traced (it branches on its arguments, or calls code other than NumPy and math), so its "
@@ -76,9 +78,20 @@ class _ModelBuilder:
         self._warnings: list[str] = []
 
     def build(self) -> SymbolicModel:
-        spec = self._spec
         values = prod(self._grid.shape) * len(self._model.states)
         machine.require_memory(BYTES_PER_VALUE * values, "model.grid", "the model", "Use fewer points.")
+        seconds = _BUILD_SECONDS_PER_VALUE * values
+        if seconds >= LONG_SECONDS:
+            nodes = " × ".join(map(str, self._grid.shape))
+            announce(
+                f"Building the model and its Jacobian on {nodes} nodes will take roughly {rough_duration(seconds)}. "
+                "The solver is chosen after that."
+            )
+        with Activity("Building the model"):
+            return self._build()
+
+    def _build(self) -> SymbolicModel:
+        spec = self._spec
         description = self._description()
         symbols = Symbols(description)
         forcing = self._forcing()

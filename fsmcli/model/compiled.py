@@ -27,10 +27,13 @@ class Compiled:
         self._buffer, self._run = function.buffer()
         self._result_sizes = [function.nnz_out(index) for index in range(function.n_out())]
 
-    def __call__(self, *arguments: Floats) -> list[Floats]:
+    def __call__(self, *arguments: Floats, first_result: Floats | None = None) -> list[Floats]:
+        """If `first_result` is given, the first result is written into that flat array."""
         # The buffer holds only addresses, so this list keeps the arrays alive during the call.
         flat_arguments = [np.require(argument, float, ("C", "W")).reshape(-1) for argument in arguments]
         results = [np.empty(size) for size in self._result_sizes]
+        if first_result is not None:
+            results[0] = first_result
         for index, array in enumerate(flat_arguments):
             if array.size:
                 self._buffer.set_arg(index, array.data)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from fsmcli.activity import Activity
 from fsmcli.hints import Floats
 from fsmcli.model.symbolic_model import SymbolicModel
 from fsmcli.model.system import Start
@@ -39,14 +40,15 @@ class SolverChoice:
 
     def _choose(self, options: Solver, others: list[Start]) -> Integrator:
         model = self._model
-        return choose_integrator(
-            model.system,
-            options,
-            [*model.known_starts, *others],
-            model.controls,
-            model.observables.small_values_count,
-            self._condition_starts(others),
-        )
+        with Activity("Choosing the solver by trial runs"):
+            return choose_integrator(
+                model.system,
+                options,
+                [*model.known_starts, *others],
+                model.controls,
+                model.observables.small_values_count,
+                self._condition_starts(others),
+            )
 
     def _condition_starts(self, others: list[Start]) -> Iterator[Start]:
         """The first guess and `others` under the data's conditions: of many, an even sample and the extremes."""

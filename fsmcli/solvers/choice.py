@@ -8,6 +8,7 @@ from fsmcli.errors import bad_input
 from fsmcli.interfaces import Controls
 from fsmcli.model.system import OpaqueSystem, Start, System
 from fsmcli.solvers.adaptive.tuning import tuned_integrator
+from fsmcli.solvers.cost import announce_given_step
 from fsmcli.solvers.diagnosis import bad_derivative, undefined
 from fsmcli.solvers.fixed.explicit import ExplicitRungeKutta
 from fsmcli.solvers.fixed.stability import require_stable, stable_step
@@ -45,13 +46,16 @@ def choose_integrator(
     if system.discrete:
         return ExplicitRungeKutta(system, MAP, system.forcing.step)
     if options.step:
-        return _with_given_step(system, _scheme(options), options.step, starts, condition_starts)
+        given = ExplicitRungeKutta(system, _scheme(options), options.step, step_is_given=True)
+        announce_given_step(given, controls.size)
+        _require_stable_runs(given, starts, condition_starts)
+        return given
     if not _wants_fixed_step(system, options, starts, controls):
         return tuned_integrator(system, options, starts[0], controls.size, small_values_count)
 
     if options.atol:
         raise bad_input("solver.atol", "a fixed step is chosen by relative error alone", "Use solver.rtol.")
-    integrator = choose_step(system, _scheme(options), starts, options.rtol)
+    integrator = choose_step(system, _scheme(options), starts, options.rtol, controls.size)
     further_starts = list(condition_starts)
     if not further_starts:
         return integrator
@@ -87,12 +91,11 @@ def _require_finite(system: System, start: Start) -> None:
         raise bad_derivative(system, time, jacobian)
 
 
-def _with_given_step(
-    system: System, scheme: Scheme, step: float, starts: Sequence[Start], condition_starts: Iterable[Start]
-) -> ExplicitRungeKutta:
-    """The integrator with the user's step, which must be stable in every run."""
-    integrator = ExplicitRungeKutta(system, scheme, step, step_is_given=True)
-    if system.jacobian.constant:
+def _require_stable_runs(
+    integrator: ExplicitRungeKutta, starts: Sequence[Start], condition_starts: Iterable[Start]
+) -> None:
+    """The user's step must be stable in every run."""
+    if integrator.system.jacobian.constant:
         # Runs that share their parameters then share their Jacobian, so only the first of them is tried.
         by_parameters = {start.parameters.tobytes(): start for start in reversed(starts)}
         starts = list(by_parameters.values())
@@ -100,7 +103,6 @@ def _with_given_step(
         require_stable(integrator, start)
     for start in condition_starts:
         require_stable(integrator, start)
-    return integrator
 
 
 def _wants_fixed_step(system: System, options: Solver, starts: Sequence[Start], controls: Controls) -> bool:

@@ -85,6 +85,15 @@ class _WithEndValues:
         )
 
 
+def run_label(columns: int, kind: str = "tangent") -> str:
+    """What a run that carries this many tangents or adjoints is called in a report of progress."""
+    if not columns:
+        return "Run of the model"
+    if columns == 1:
+        return f"Run with 1 {kind}"
+    return f"Run with {columns:,} {kind}s"
+
+
 def read_tangents(operator: ObservationOperator, first: int, rows: Rows, tangents: Floats, squares: bool) -> Floats:
     """One piece of `Trajectory.tangents`, from whole tangents (times, n + q, k) at the times from index `first` on."""
     values = rows.apply(tangents)

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
+from fsmcli.activity import Activity
 from fsmcli.hints import Floats, Progress, no_progress
 from fsmcli.interfaces import Readings
 from fsmcli.model.build import build_model
@@ -52,7 +53,10 @@ class Setup:
         """The true control of a twin experiment."""
         self.prior = prior_of(spec, symbolic.controls)
         self.noise = noise_of(spec, symbolic.observables)
-        self.data: SpecData | None = read_data(document, symbolic) if spec.data else None
+        self.data: SpecData | None = None
+        if spec.data:
+            with Activity("Reading the data"):
+                self.data = read_data(document, symbolic)
         self.conditions = self.data.conditions if self.data else ConditionTable.nominal()
         self.observations: Observations | None = None
         """The data, with the likelihood with which their fit starts."""

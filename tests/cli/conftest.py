@@ -22,6 +22,8 @@ def fsm(tmp_path, monkeypatch, capfd):
     """Run the command in this process, in an empty folder."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("FSM_DEBUG", raising=False)
+    # What is printed must not depend on how busy the machine is.
+    monkeypatch.setattr("fsmcli.cli.progress._FIRST_LINE_SECONDS", float("inf"))
 
     def run(*words):
         return Outcome(main([str(word) for word in words]), *capfd.readouterr())

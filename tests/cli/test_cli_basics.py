@@ -1,4 +1,4 @@
-"""Help, examples, usage errors and progress: all that needs no model."""
+"""Help, examples and usage errors: all that needs no model."""
 
 import os
 import subprocess
@@ -10,7 +10,6 @@ import typer
 
 from fsmcli.cli import examples
 from fsmcli.cli.commands import app
-from fsmcli.cli.progress import ProgressLog
 from fsmcli.spec.load import load
 from fsmcli.version import __version__
 
@@ -100,20 +99,3 @@ def test_bash_completion(line, offered):
     request = {"_FSM_COMPLETE": "complete_bash", "COMP_WORDS": line, "COMP_CWORD": str(line.count(" "))}
     done = subprocess.run([sys.executable, "-m", "fsmcli"], env=os.environ | request, capture_output=True, text=True)
     assert offered in done.stdout.split()
-
-
-def test_a_log_gets_few_plain_lines(capsys):
-    now = 0.0
-    report = ProgressLog(lambda: now)
-    report("quick", 0, 1)
-    report("quick", 1, 1)
-    for step in range(1, 1001):
-        now = step / 10
-        report("slow", step, 1000)
-    lines = capsys.readouterr().err.splitlines()
-    assert (lines[0], len(lines), lines[-1]) == ("slow: 50/1000 after 5 s", 5, "slow: 1000/1000 after 100 s")
-
-
-def test_a_total_of_zero_is_a_sentence_for_the_user(capsys):
-    ProgressLog()("The fit starts again.", 0, 0)
-    assert capsys.readouterr().err == "The fit starts again.\n"

@@ -151,7 +151,7 @@ def test_sigterm_in_a_python_model_exits_130_and_its_prints_stay_out_of_the_json
     source = "import time\nprint('working', flush=True)\ntime.sleep(60)\n"
     (tmp_path / "slow.py").write_text(source)
     model = "model={python: 'slow.py:f', initial: {x: 1}, parameters: {a: -1}}"
-    command = [sys.executable, "-m", "fsmcli", "run", spec, "--set", model, "--json"]
+    command = [sys.executable, "-m", "fsmcli", "run", spec, "--set", model, "--json", "--quiet"]
     with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as job:
         assert job.stderr.readline() == "working\n"
         job.send_signal(signal.SIGTERM)

@@ -4,12 +4,13 @@ import io
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stderr
 from dataclasses import dataclass
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
+from fsmcli.activity import gauged_by
 from fsmcli.hints import Floats, Ints
 from fsmcli.model.compiled import Compiled
 from fsmcli.model.system import System
@@ -88,8 +89,9 @@ class Cvodes:
         else:
             seeds = parameter_seeds
         constants = np.concatenate([constants, seeds.ravel()])
-        with _quietly():
-            result = solver(values[:, self._order], np.empty(0), constants)[0]
+        result = np.full((len(segment.stops), values.size), np.nan)
+        with _quietly(), gauged_by(partial(_last_stop_reached, segment, result)):
+            solver(values[:, self._order], np.empty(0), constants, first_result=result.reshape(-1))
         if not np.isfinite(result).all():
             raise SolverError
         return result.reshape(len(segment.stops), 1 + columns, -1)[..., self._inverse_order]
@@ -201,6 +203,11 @@ class Cvodes:
         gradient = ca.densify(ca.jtimes(reached, ca.vertcat(state, constants), weights, True))
         outputs = [gradient[: state.numel()], gradient[state.numel() :]]
         return Compiled(ca.Function("reverse", [state, constants, weights], outputs))
+
+
+def _last_stop_reached(segment: Segment, result: Floats) -> float:
+    """How much of its segment a running solve has crossed. It fills a row of `result` at each stop."""
+    return (0.0, *segment.stops)[np.count_nonzero(~np.isnan(result[:, 0]))]
 
 
 def _fill_reducing_order(system: System) -> Ints:

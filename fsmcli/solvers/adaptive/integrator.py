@@ -2,9 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property, lru_cache
+from math import ceil
 
 import numpy as np
 
+from fsmcli.activity import Activity, tracked
 from fsmcli.hints import Floats
 from fsmcli.model.system import Start, System
 from fsmcli.solvers.adaptive.cvodes import Settings
@@ -20,7 +22,7 @@ from fsmcli.solvers.integrator import (
     Trajectory,
 )
 from fsmcli.solvers.segments import Segment, split
-from fsmcli.solvers.trajectory import BaseTrajectory, read_tangents
+from fsmcli.solvers.trajectory import BaseTrajectory, read_tangents, run_label
 
 STEP_LIMIT = 200_000
 """The steps that a stiff solve may take between two outputs."""
@@ -183,13 +185,15 @@ class AdaptiveTrajectory(BaseTrajectory):
             checkpoints.append(self._states_at_stops(segment, checkpoints[-1])[-1])
 
         adjoint = np.zeros((size + self._unknown_count, weights.shape[1]))
-        for segment, state in zip(segments[::-1], checkpoints[::-1], strict=True):
+        backwards = list(zip(segments[::-1], checkpoints[::-1], strict=True))
+        for segment, state in tracked(backwards, run_label(weights.shape[1], "adjoint")):
             jumps = self._adjoint_jumps(segment, state, weights, operator)
             jumps[-1] += adjoint
             adjoint = jumps[0]
             adjoint[size:] = jumps[:, size:].sum(axis=0)
             state_jumps = jumps[1:, :size]
-            for column in np.flatnonzero(state_jumps.any(axis=(0, 1))):
+            columns = np.flatnonzero(state_jumps.any(axis=(0, 1))).tolist()
+            for column in tracked(columns, "Adjoints of this segment"):
                 adjoint[:, column] += self._solver.adjoint(segment, state, state_jumps[..., column])
         return adjoint
 
@@ -216,15 +220,22 @@ class AdaptiveTrajectory(BaseTrajectory):
         """Each segment, with the state and tangents at the times that are read in it, (times, 1 + k, n)."""
         values = np.concatenate([self._start.state[None], seeds[: self._size].T])
         parameter_seeds = seeds[self._size :].T
-        for segment in self._segments(seeds.shape[1]):
-            reached = self._advance_in_batches(segment, values, parameter_seeds)
-            values = reached[-1]
-            yield segment, reached[list(segment.read_at)]
+        columns = seeds.shape[1]
+        segments = self._segments(columns)
+        solves = len(segments) * max(1, ceil(columns / _BATCH_COLUMNS))
+        with Activity(run_label(columns), solves, solver=self._integrator.description) as activity:
+            for segment in segments:
+                reached = self._advance_in_batches(segment, values, parameter_seeds, activity)
+                values = reached[-1]
+                yield segment, reached[list(segment.read_at)]
 
-    def _advance_in_batches(self, segment: Segment, values: Floats, parameter_seeds: Floats) -> Floats:
+    def _advance_in_batches(
+        self, segment: Segment, values: Floats, parameter_seeds: Floats, activity: Activity
+    ) -> Floats:
         """(1 + k, n) → (1 + stops, 1 + k, n). Every batch integrates the state, and the first batch's is returned."""
         columns = len(parameter_seeds)
         first_batch = self._solver.advance(segment, values[: 1 + _BATCH_COLUMNS], parameter_seeds[:_BATCH_COLUMNS])
+        activity.advance()
         if columns <= _BATCH_COLUMNS:
             return first_batch
         parts = [first_batch]
@@ -232,4 +243,5 @@ class AdaptiveTrajectory(BaseTrajectory):
             batch = np.arange(first, min(first + _BATCH_COLUMNS, columns))
             reached = self._solver.advance(segment, values[np.r_[0, batch + 1]], parameter_seeds[batch])
             parts.append(reached[:, 1:])
+            activity.advance()
         return np.concatenate(parts, axis=1)

@@ -14,6 +14,7 @@ from fsmcli.model.system import Start, System
 from fsmcli.solvers.adaptive.cvodes import Settings
 from fsmcli.solvers.adaptive.extrapolation import MAX_EQUATIONS
 from fsmcli.solvers.adaptive.integrator import STEP_LIMIT, AdaptiveIntegrator
+from fsmcli.solvers.cost import announce_stiff_field
 from fsmcli.solvers.time_scales import fastest_rate, sample_times
 from fsmcli.spec.schema.model import Solver
 
@@ -78,7 +79,7 @@ def tuned_integrator(
     max_steps = STEP_LIMIT if stiff else max(_MIN_ADAMS_STEPS, _ADAMS_STEP_FACTOR * pilot.steps)
 
     suits_extrapolation = system.smooth and system.size <= MAX_EQUATIONS and not stiff and not on_grid
-    return AdaptiveIntegrator(
+    integrator = AdaptiveIntegrator(
         system,
         Settings(stiff, rtol, atol, max_steps),
         scales,
@@ -86,6 +87,9 @@ def tuned_integrator(
         extrapolate=options.method == "auto" and suits_extrapolation,
         rtol_is_given=bool(options.rtol),
     )
+    if on_grid and stiff:
+        announce_stiff_field(integrator, control_count)
+    return integrator
 
 
 def _run_pilot(system: System, guess: Start, rtol: float, control_count: int) -> _PilotRun:

@@ -8,6 +8,7 @@ from math import ceil
 import numpy as np
 
 from fsmcli import machine
+from fsmcli.activity import Activity
 from fsmcli.hints import Floats
 from fsmcli.solvers.fixed import kernel
 from fsmcli.solvers.fixed.kernel import Sparse, StepPlan
@@ -29,7 +30,9 @@ _CACHE_LINE_BYTES = 64
 class Blocks:
     """A matrix (rows, columns) of vectors, held as (blocks, rows, lanes) and padded with columns of zeros."""
 
-    def __init__(self, rows: int, columns: int, values: Floats | None = None) -> None:
+    def __init__(self, rows: int, columns: int, activity: Activity, values: Floats | None = None) -> None:
+        """`activity` advances by one for each entry of a plan that all the blocks go through."""
+        self._activity = activity
         self._columns = columns
         self._lanes = _lane_count(rows, columns)
         self._width = (0,) * self._lanes
@@ -79,6 +82,7 @@ class Blocks:
                 work[:block_size] = block
                 carry(work, index * self._lanes)
                 block[:] = work[:block_size]
+                self._activity.advance(len(plan.kind) / len(self._blocks))
 
         thread_count = 1
         if plan.jacobian_index.size * len(jacobians.indices) * self.padded_columns > _THREADED_WORK:

@@ -6,6 +6,7 @@ import numpy as np
 
 from fsmcli.errors import NumericalError
 from fsmcli.model.system import Start, System
+from fsmcli.solvers.cost import announce_stable_step
 from fsmcli.solvers.fixed.explicit import ExplicitRungeKutta
 from fsmcli.solvers.fixed.stability import MAX_TOTAL_STAGES, stable_step
 from fsmcli.solvers.fixed.step_error import StepError, step_error, trial_times
@@ -27,7 +28,9 @@ _FAILED_DIVISOR = 3
 _MAX_FAILURES = 4
 
 
-def choose_step(system: System, scheme: Scheme, starts: Sequence[Start], rtol: float | None) -> ExplicitRungeKutta:
+def choose_step(
+    system: System, scheme: Scheme, starts: Sequence[Start], rtol: float | None, control_count: int
+) -> ExplicitRungeKutta:
     """Shorten the step until Richardson's estimate of the error is within the tolerance for every start.
 
     The step always divides the output step.
@@ -41,6 +44,7 @@ def choose_step(system: System, scheme: Scheme, starts: Sequence[Start], rtol: f
         tolerance = tolerance * (times[-1] - forcing.start) / (forcing.end - forcing.start)
 
     integrator = ExplicitRungeKutta(system, scheme, stable_step(system, scheme, starts))
+    announce_stable_step(integrator, control_count, len(starts))
     failures = 0
     for start in starts:
         while True:

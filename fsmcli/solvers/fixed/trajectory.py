@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from fsmcli.activity import Activity
 from fsmcli.errors import NumericalError
 from fsmcli.hints import Floats, Indices, Ints
 from fsmcli.model.system import Start, System
@@ -20,7 +21,7 @@ from fsmcli.solvers.fixed.mesh import READ, build_mesh
 from fsmcli.solvers.fixed.stepper import Chunk
 from fsmcli.solvers.integrator import CHUNK_BYTES, ObservationOperator
 from fsmcli.solvers.schemes import MAP, Scheme
-from fsmcli.solvers.trajectory import BaseTrajectory
+from fsmcli.solvers.trajectory import BaseTrajectory, run_label
 
 if TYPE_CHECKING:
     from fsmcli.solvers.fixed.explicit import ExplicitRungeKutta
@@ -105,6 +106,7 @@ class ExplicitTrajectory(BaseTrajectory):
         super().__init__(start, times, start_time)
         system = integrator.system
         self._system = system
+        self._solver_description = integrator.description
         self._scheme = integrator.scheme
         self._stepper = integrator.stepper
         self._layout = integrator.layout
@@ -120,44 +122,53 @@ class ExplicitTrajectory(BaseTrajectory):
         self._kept_chunks: dict[range, Chunk] = {}
 
     def states(self) -> Iterator[Floats]:
-        chunks = self._chunks(self._chunk_entries, self._start.state, linearize=False)
-        return (chunk.states for _, chunk in chunks if len(chunk.states))
+        with self._activity(run_label(0)) as activity:
+            for entries, chunk in self._chunks(self._chunk_entries, self._start.state, linearize=False):
+                activity.advance(len(entries))
+                if len(chunk.states):
+                    yield chunk.states
 
     def tangents(self, seeds: Floats, operator: ObservationOperator, *, squares: bool = False) -> Iterator[Floats]:
         from fsmcli.solvers.fixed.blocks import Blocks
 
         mesh = self._mesh
-        blocks = Blocks(len(seeds), seeds.shape[1], seeds)
-        for entries, chunk in self._linearized_chunks(operator, backward=False):
-            jacobians = self._layout.matrices(self._jacobians(chunk), transposed=False)
-            parts = [entries] if squares else self._split_by_readings(entries, operator, blocks.padded_columns)
-            for part in parts:
-                plan = self._plan(entries, part, operator, backward=False)
-                rows = self._observation_rows(entries, part, chunk, operator)
-                if squares:
-                    row_count = int(mesh.reads_before[part.stop] - mesh.reads_before[part.start])
-                else:
-                    row_count = int(plan.offsets[-1])
-                values = blocks.forward(plan, jacobians, rows, row_count, squares)
-                if row_count:
-                    _require_finite(values, mesh.time[part.stop - 1])
-                    yield values
+        with self._activity(run_label(seeds.shape[1])) as activity:
+            blocks = Blocks(len(seeds), seeds.shape[1], activity, seeds)
+            for entries, chunk in self._linearized_chunks(operator, backward=False):
+                jacobians = self._layout.matrices(self._jacobians(chunk), transposed=False)
+                parts = [entries] if squares else self._split_by_readings(entries, operator, blocks.padded_columns)
+                for part in parts:
+                    plan = self._plan(entries, part, operator, backward=False)
+                    rows = self._observation_rows(entries, part, chunk, operator)
+                    if squares:
+                        row_count = int(mesh.reads_before[part.stop] - mesh.reads_before[part.start])
+                    else:
+                        row_count = int(plan.offsets[-1])
+                    values = blocks.forward(plan, jacobians, rows, row_count, squares)
+                    if row_count:
+                        _require_finite(values, mesh.time[part.stop - 1])
+                        yield values
 
     def adjoint(self, weights: Floats, operator: ObservationOperator) -> Floats:
         from fsmcli.solvers.fixed.blocks import Blocks
 
         mesh = self._mesh
         symbols = self._system.symbols
-        blocks = Blocks(symbols.varied.numel(), weights.shape[1])
-        for entries, chunk in self._linearized_chunks(operator, backward=True):
-            jacobians = self._layout.matrices(self._jacobians(chunk), transposed=True)
-            plan = self._plan(entries, entries, operator, backward=True)
-            rows = self._observation_rows(entries, entries, chunk, operator)
-            first, last = operator.offsets[mesh.reads_before[[entries.start, entries.stop]]]
-            blocks.backward(plan, jacobians, rows, weights[first:last])
+        with self._activity(run_label(weights.shape[1], "adjoint")) as activity:
+            blocks = Blocks(symbols.varied.numel(), weights.shape[1], activity)
+            for entries, chunk in self._linearized_chunks(operator, backward=True):
+                jacobians = self._layout.matrices(self._jacobians(chunk), transposed=True)
+                plan = self._plan(entries, entries, operator, backward=True)
+                rows = self._observation_rows(entries, entries, chunk, operator)
+                first, last = operator.offsets[mesh.reads_before[[entries.start, entries.stop]]]
+                blocks.backward(plan, jacobians, rows, weights[first:last])
         adjoint = blocks.matrix()
         _require_finite(adjoint, mesh.time[-1])
         return adjoint
+
+    def _activity(self, label: str) -> Activity:
+        """A pass through the mesh, which is measured in entries."""
+        return Activity(label, len(self._mesh.kind), solver=self._solver_description)
 
     @cached_property
     def _chunk_entries(self) -> list[range]:

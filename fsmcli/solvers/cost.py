@@ -1,0 +1,82 @@
+"""Tell the user, before the long runs begin, that an integrator will be slow, and why.
+
+The times come from counts of operations, at the pace of one core of an ordinary machine. They may be off by a factor
+of three.
+"""
+
+from fsmcli.activity import LONG_SECONDS, announce, rough_duration
+from fsmcli.solvers.fixed.explicit import ExplicitRungeKutta
+from fsmcli.solvers.integrator import Integrator
+
+# What CasADi takes in one stage: for the rate of each state, and for each non-zero of the Jacobian.
+_RATE_SECONDS = 4e-8
+_JACOBIAN_SECONDS = 5e-8
+# The multiplications of `Integrator.column_cost` that are done in a second.
+_KERNEL_PACE = 1.5e10
+_CVODES_PACE = 3e9
+# A step is tested by a run with it, and a run with half of it.
+_TRIAL_RUNS = 3
+# More tangents than this are seldom carried at once: the methods turn to adjoints, probes or Lanczos.
+_MOST_COLUMNS = 256
+# The equations count as stiff if stability alone needs this many steps between two output times.
+_STIFF_STEPS_PER_OUTPUT = 30
+
+_STIFF_ADVICE = "There is no fast solver for stiff fields, so use fewer grid points if you can."
+
+
+def announce_given_step(integrator: ExplicitRungeKutta, control_count: int) -> None:
+    """Announce the cost of a step that the user gave."""
+    seconds = _run_seconds(integrator) + _tangent_seconds(integrator, control_count, _KERNEL_PACE)
+    if seconds >= LONG_SECONDS:
+        announce(f"{_steps(integrator)} {_tangent_run(seconds, control_count)}")
+
+
+def announce_stable_step(integrator: ExplicitRungeKutta, control_count: int, start_count: int) -> None:
+    """Announce the cost of the longest stable step, which is about to be tested on `start_count` runs."""
+    system = integrator.system
+    run_seconds = _run_seconds(integrator)
+    trial_seconds = _TRIAL_RUNS * start_count * run_seconds
+    seconds = run_seconds + _tangent_seconds(integrator, control_count, _KERNEL_PACE)
+    if trial_seconds + seconds < LONG_SECONDS:
+        return
+    sentences = [
+        _steps(integrator),
+        f"Testing that step will take roughly {rough_duration(trial_seconds)}.",
+        _tangent_run(seconds, control_count),
+    ]
+    if system.symbols.grid.axes and system.forcing.step >= _STIFF_STEPS_PER_OUTPUT * integrator.step:
+        sentences = ["The equations are stiff, so only a short step is stable.", *sentences, _STIFF_ADVICE]
+    announce(" ".join(sentences))
+
+
+def announce_stiff_field(integrator: Integrator, control_count: int) -> None:
+    """Announce the cost of an adaptive integrator for stiff equations on a grid."""
+    seconds = _tangent_seconds(integrator, control_count, _CVODES_PACE)
+    if seconds >= LONG_SECONDS:
+        solver = f"The equations are stiff, so the solver is {integrator.description}."
+        announce(f"{solver} {_tangent_run(seconds, control_count)} {_STIFF_ADVICE}")
+
+
+def _run_seconds(integrator: ExplicitRungeKutta) -> float:
+    """The time for the states and the Jacobians of one run."""
+    system = integrator.system
+    stage_seconds = _RATE_SECONDS * system.size
+    if not system.jacobian.constant:
+        stage_seconds += _JACOBIAN_SECONDS * len(system.jacobian.indices)
+    return stage_seconds * integrator.total_stages
+
+
+def _tangent_seconds(integrator: Integrator, control_count: int, pace: float) -> float:
+    return min(control_count, _MOST_COLUMNS) * integrator.column_cost / pace
+
+
+def _steps(integrator: ExplicitRungeKutta) -> str:
+    count = integrator.total_stages / integrator.scheme.stages
+    return f"The solver is {integrator.description}, with {count:,.0f} steps in each run."
+
+
+def _tangent_run(seconds: float, control_count: int) -> str:
+    carried = "its sensitivities"
+    if control_count > _MOST_COLUMNS:
+        carried = f"{_MOST_COLUMNS} of its {control_count:,} sensitivities"
+    return f"A run with {carried} will take roughly {rough_duration(seconds)}, and a design or a fit takes many runs."
