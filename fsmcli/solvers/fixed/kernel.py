@@ -10,13 +10,12 @@ The flat array `work` holds stages + 2 slots of (rows, lanes) values. Slot 0 has
 have the stages, and the last slot has the result of a side step.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from fsmcli.hints import Floats, Indices, Ints
+from fsmcli.solvers.fixed.kernel_cache import compiled
 from fsmcli.solvers.fixed.lanes import add_product, item, load, store, zeros
 from fsmcli.solvers.fixed.mesh import ADVANCE, SIDE_STEP
 
@@ -27,8 +26,6 @@ Width = tuple[int, ...]
 _TILE_ROWS = 64
 # The mask with all bits set, for a slot that holds every row and so does not wrap around.
 _NO_WRAP = -1
-
-_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 class Sparse(NamedTuple):
@@ -54,16 +51,7 @@ class StepPlan(NamedTuple):
     """How far from the diagonal the Jacobians reach."""
 
 
-def _compiled(function: _Function) -> _Function:
-    """Compile with numba, which caches beside the source or in the user's cache folder, if it can write to either."""
-    try:
-        compiled: _Function = njit(nogil=True, cache=True, error_model="numpy")(function)
-    except RuntimeError:
-        compiled = njit(nogil=True, error_model="numpy")(function)
-    return compiled
-
-
-@_compiled
+@compiled
 def _step(
     width: Width, work: Floats, plan: StepPlan, entry: int, jacobians: Sparse, start_slot: int, end_slot: int
 ) -> None:
@@ -142,7 +130,7 @@ def _step(
             store(work, end_slot * slot_size + offset, load(width, work, slot_size + offset))
 
 
-@_compiled
+@compiled
 def forward(
     width: Width,
     work: Floats,
@@ -186,7 +174,7 @@ def forward(
         times_read += 1
 
 
-@_compiled
+@compiled
 def backward(
     width: Width, work: Floats, plan: StepPlan, jacobians: Sparse, observation: Sparse, weights: Floats, column: int
 ) -> None:
