@@ -96,7 +96,7 @@ class CfDecoder:
             return np.zeros(stored.shape, dtype=bool)
         is_fill = np.asarray(stored == fill)
         if is_fill.any():
-            self.source.note(f"took {fill} in {quote(self.name)} for missing: it is NetCDF's default fill value")
+            self.source.note(f"took {fill} in {quote(self.name)} for missing: it is NetCDF's default for _FillValue")
         return is_fill
 
     def _equals_attribute(self, stored: NDArray[Any], name: str) -> Bools:

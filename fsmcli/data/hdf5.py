@@ -115,12 +115,18 @@ def _holds_numbers(dataset: Any) -> bool:
 
 def _as_variable(source: Source, dataset: Any, name_by_id: dict[Any, str]) -> Variable:
     name = name_by_id[dataset.id]
-    dimensions = (name,) if _is_dimension_scale(dataset) else _axis_names(dataset, name_by_id)
+    if _is_dimension_scale(dataset):
+        dimensions: tuple[str, ...] = (name,)
+        shape = dataset.shape
+    else:
+        scales = _first_scales(dataset)
+        dimensions = _axis_names(dataset, scales, name_by_id)
+        shape = _full_shape(dataset, scales)
     return Variable(
         name=name,
-        shape=dataset.shape,
+        shape=shape,
         dimensions=dimensions,
-        read=partial(_read_values, source, name, dataset),
+        read=partial(_read_values, source, name, dataset, shape),
         units=_text_attribute(dataset, "units"),
         calendar=_text_attribute(dataset, "calendar"),
     )
@@ -131,22 +137,34 @@ def _is_dimension_scale(dataset: Any) -> bool:
     return dataset.ndim == 1 and _text_attribute(dataset, "CLASS") == "DIMENSION_SCALE"
 
 
-def _axis_names(dataset: Any, name_by_id: dict[Any, str]) -> tuple[str, ...]:
-    """Name each axis by its first dimension scale, or else by its label.
+def _first_scales(dataset: Any) -> list[Any]:
+    """Return the first dimension scale of each axis, or None for an axis that has none.
 
-    The attributes are read directly, because the library's routines for scales crash on malformed ones.
+    The attribute is read directly, because the library's routines for scales crash on malformed ones.
     """
-    scale_references = _attribute(dataset, "DIMENSION_LIST", [()] * dataset.ndim)
+    references = _attribute(dataset, "DIMENSION_LIST", [()] * dataset.ndim)
+    return [dataset.file[references[axis][0]] if len(references[axis]) else None for axis in range(dataset.ndim)]
+
+
+def _axis_names(dataset: Any, scales: list[Any], name_by_id: dict[Any, str]) -> tuple[str, ...]:
+    """Name each axis by its scale, or else by its label."""
     labels = _attribute(dataset, "DIMENSION_LABELS", [""] * dataset.ndim)
     names = []
-    for axis in range(dataset.ndim):
-        references = scale_references[axis]
-        if len(references) > 0:
-            scale = dataset.file[references[0]]
-            names.append(name_by_id[scale.id])
-        else:
+    for axis, scale in enumerate(scales):
+        if scale is None:
             names.append(as_text(labels[axis]))
+        else:
+            names.append(name_by_id[scale.id])
     return tuple(names)
+
+
+def _full_shape(dataset: Any, scales: list[Any]) -> tuple[int, ...]:
+    """Return the shape that NetCDF shows. Along an unlimited dimension it stores only the records that were written."""
+    shape = list(dataset.shape)
+    for axis, scale in enumerate(scales):
+        if scale is not None and dataset.maxshape[axis] is None:
+            shape[axis] = max(shape[axis], len(scale))
+    return tuple(shape)
 
 
 def _attribute(dataset: Any, name: str, default: Any = None) -> Any:
@@ -167,11 +185,11 @@ def _text_attribute(dataset: Any, name: str) -> str:
     return as_text(_attribute(dataset, name))
 
 
-def _read_values(source: Source, name: str, dataset: Any) -> Floats:
+def _read_values(source: Source, name: str, dataset: Any, shape: tuple[int, ...]) -> Floats:
     with _report_damage(source):
         # The library holds a whole chunk in memory, and a chunk can be larger than its dataset.
         chunk_size = math.prod(dataset.chunks or ())
-        source.check_limit(max(dataset.size, chunk_size), MAX_CELLS, "numbers in one array")
+        source.check_limit(max(math.prod(shape), chunk_size), MAX_CELLS, "numbers in one array")
         attribute = partial(_attribute, dataset)
         decoder = CfDecoder(source, name, attribute, _has_default_fill(dataset), _is_dimension_scale(dataset))
         stored = np.asarray(dataset[()])
@@ -182,11 +200,14 @@ def _read_values(source: Source, name: str, dataset: Any) -> Floats:
             f"read {fill:g} in {quote(name)} as a number, though HDF5 also leaves it where nothing was written; "
             "if it marks a gap, give it as the attribute _FillValue"
         )
-    return values
+    if values.shape == shape:
+        return values
+    padding = [(0, full - written) for full, written in zip(shape, values.shape, strict=True)]
+    return np.pad(values, padding, constant_values=np.nan)
 
 
 def _has_default_fill(dataset: Any) -> bool:
-    """Tell whether NetCDF wrote a dataset. As in netCDF4-python, bytes count only if they were filled beforehand."""
+    """Tell whether NetCDF wrote a dataset. Bytes, of which any value is common, count only if they were prefilled."""
     if dataset.fillvalue == default_integer_fill(dataset.dtype):
         return True
     is_netcdf = any(name in node.attrs for node in (dataset, dataset.file) for name in _NETCDF_ATTRIBUTES)

@@ -53,6 +53,15 @@ def test_the_fill_of_a_plain_hdf5_array_is_reported():
     assert "_FillValue" in read(hdf5(half_written, t=[1, 2])).notes[0]
 
 
+def test_the_last_records_may_never_have_been_written():
+    def stopped_early(file):
+        file["t"].make_scale()
+        file.create_dataset("C", data=[5.0], maxshape=[None]).dims[0].attach_scale(file["t"])
+
+    found = read(hdf5(stopped_early, t=[1, 2, 3]))
+    assert (found.time.tolist(), found.skipped) == ([1], 2)
+
+
 @pytest.mark.parametrize(("name", "value"), [("valid_range", 3), ("scale_factor", "a tenth"), ("add_offset", [1, 2])])
 def test_a_malformed_attribute_is_named(name, value):
     assert f"attribute {name} of 'C'" in str(refusal(read, with_attributes([1.0, 2.0], **{name: value})))

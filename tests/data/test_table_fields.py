@@ -114,7 +114,9 @@ def test_an_attribute_of_an_unknown_type_is_refused_before_the_library_crashes_o
 
 
 def virtual(file):
-    file.create_virtual_dataset("u", h5py.VirtualLayout((2,), "f8"))
+    layout = h5py.VirtualLayout((2,), "f8")
+    layout[:] = h5py.VirtualSource("other.h5", "u", (2,))
+    file.create_virtual_dataset("u", layout)
 
 
 REFUSALS = {
