@@ -107,7 +107,7 @@ def initial_fields(sheet: Sheet, result: Result) -> None:
 
 
 def forecast(sheet: Sheet, result: Result) -> None:
-    """Draw each field at the middle and the end of the run, and the error of the whole state over time.
+    """Draw each field at the middle and the end of the run, and the largest error of a state over time.
 
     A row holds one field at both times in 1D, and the runs of one field at one time in 2D. The error, which only a
     twin experiment has, ends the first row.
@@ -220,7 +220,10 @@ def _draw_forecast_error(sheet: Sheet, result: Result) -> None:
     rows = sheet.thin(len(times), MOST_ALONG_LINE, "times")
     errors = {run: result[f"forecast/error_{run}"][rows] for run in ("background", "analysis")}
     has_nonzero_error = any(error.any() for error in errors.values())
-    axes = sheet.panel("forecast error", "time", "relative ℓ₂ error", log=has_nonzero_error)
+    title = "forecast error"
+    if "forecast/state_name" in result and len(result["forecast/state_name"]) > 1:
+        title = "largest forecast error of a state"
+    axes = sheet.panel(title, "time", "relative ℓ₂ error", log=has_nonzero_error)
     for run, error in errors.items():
         axes.plot(times[rows], error, **RUN_STYLES[run])
     marks.mark_times(sheet, axes, result["invert/time"], "observation times")

@@ -99,6 +99,10 @@ class _ModelBuilder:
         truth = self._truth(symbols, forcing, spec.truth) if spec.truth else None
         controls = describe_controls(description, initial.control)
         system = self._system(symbols, forcing, initial.guess)
+        if self._grid.axes and isinstance(system, System):
+            from fsmcli.model.coefficients import coefficient_warnings
+
+            self._warnings += coefficient_warnings(system, initial.guess)
         if truth and (differences := initial.differences(truth)):
             self._warnings.append(_MODEL_ERROR.format(", ".join(differences)))
         if isinstance(system, OpaqueSystem):

@@ -155,6 +155,12 @@ class Grid:
         numbers = np.ravel_multi_index(np.ix_(*indices), self.shape)
         return np.ravel(numbers).astype(np.int64)
 
+    def describe_node(self, node: int) -> str:
+        """The coordinates of a node in words, such as "x = 0, y = 0.5"."""
+        indices = np.unravel_index(node, self.shape)
+        coordinates = [f"{axis.name} = {axis.nodes[index]:.6g}" for axis, index in zip(self.axes, indices, strict=True)]
+        return ", ".join(coordinates)
+
     def points(self, stride: int = 1) -> Floats:
         """(nodes, axes): the coordinates of every `stride`-th node along each axis."""
         if not self.axes:

@@ -67,8 +67,10 @@ class InitialConditions:
         self._depends_on_parameters = symbols.depends(derived, symbols.parameters)
         self.guess = Start(self._initial_state(parameters), parameters)
         for key, state in zip(graphs, symbols.states, strict=True):
-            if not np.isfinite(self.guess.state[state.span]).all():
-                raise bad_input(key, "the initial value is not finite", "Check for a division by 0 or a log of 0.")
+            is_finite = np.isfinite(self.guess.state[state.span])
+            if not is_finite.all():
+                cause = f"the initial value is not finite{symbols.at_node(state.span.start + int(is_finite.argmin()))}"
+                raise bad_input(key, cause, "Check for a division by 0 or a log of 0.")
 
         self._seed_rows = _seed_rows(symbols)
         self._is_state = self._seed_rows < self._size
@@ -78,6 +80,11 @@ class InitialConditions:
     def affine(self) -> bool:
         """Whether the start is an affine function of the control."""
         return self._derivative.affine
+
+    def is_unknown(self, state: State) -> bool:
+        """Whether a state's initial value is an unknown, or depends on one."""
+        rows = np.concatenate([self._seed_rows, self._derivative.rows])
+        return bool(np.any((state.span.start <= rows) & (rows < state.span.stop)))
 
     def at(self, control: Floats, conditions: Floats | None = None) -> Start:
         """The start of a run. `conditions` holds the values of the parameters at `condition_indices`."""

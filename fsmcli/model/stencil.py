@@ -79,7 +79,10 @@ class Stencil:
 
     def evaluate(self, key: str, text: str, box: Box) -> Symbolic:
         """The expression `text`, which stands at `key` in the spec, as a dense column over `box`."""
-        tree = parse(text)
+        return self.evaluate_tree(key, parse(text), box)
+
+    def evaluate_tree(self, key: str, tree: Node, box: Box) -> Symbolic:
+        """The same for a syntax tree."""
         return self._column(key, tree, box, self._walls(self.usage.names(tree)))
 
     def evaluate_for(self, key: str, text: str, field: str) -> Symbolic:

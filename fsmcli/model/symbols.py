@@ -86,6 +86,13 @@ class Symbols:
             return self.kind(0, 1)
         return self.kind(ca.vertcat(*parts))
 
+    def at_node(self, index: int) -> str:
+        """Where a value of the state vector is, as the clause " at the node x = 0". Without a grid it is empty."""
+        if not self.grid.axes:
+            return ""
+        nodes = np.concatenate([state.free for state in self.states])
+        return f" at the node {self.grid.describe_node(nodes[index])}"
+
     def without_grid(self, key: str, text: str) -> Symbolic:
         """The expression `text`, which stands at `key` in the spec, with no coordinates and no grid operators."""
         return self._scope.evaluate(key, text)
@@ -93,13 +100,13 @@ class Symbols:
     def everywhere(self, key: str, text: str) -> Symbolic:
         """An expression as a dense column. On a grid it has a value at every node."""
         if self.grid.axes:
-            return self.kind(self._stencil.evaluate(key, text, self.grid.whole))
+            return self.kind(self.stencil.evaluate(key, text, self.grid.whole))
         return ca.densify(self.kind(self.without_grid(key, text)))
 
     def where_free(self, key: str, text: str, state: State) -> Symbolic:
         """An expression at the evolving values of a state."""
         if self.grid.axes:
-            return self.kind(self._stencil.evaluate_for(key, text, state.name))
+            return self.kind(self.stencil.evaluate_for(key, text, state.name))
         return broadcast(self.everywhere(key, text), len(state.free))
 
     def graph(self, value: Symbolic) -> ca.Function:
@@ -132,7 +139,8 @@ class Symbols:
         return Scope(self.scalars | self.free, self.define_texts, self._operations)
 
     @cached_property
-    def _stencil(self) -> "Stencil":
+    def stencil(self) -> "Stencil":
+        """How expressions are evaluated on the grid."""
         from fsmcli.model.stencil import Stencil
 
         return Stencil(self.description, self.scalars, self.free, self._operations)

@@ -15,6 +15,7 @@ from fsmcli.solvers.fixed.stability import require_stable, stable_step
 from fsmcli.solvers.fixed.step_choice import choose_step
 from fsmcli.solvers.integrator import Integrator
 from fsmcli.solvers.schemes import MAP, SCHEMES, Scheme
+from fsmcli.solvers.singular_nodes import refuse_singular_nodes
 from fsmcli.spec.schema.model import Solver
 
 _DEFAULT_SCHEME = SCHEMES["rk4"]
@@ -85,6 +86,7 @@ def _require_finite(system: System, start: Start) -> None:
     time = system.forcing.start
     rate = system.rate_at(time, start.state, start.parameters)
     if not np.isfinite(rate).all():
+        refuse_singular_nodes(system, start, rate)
         raise undefined(system.symbols, int(np.argmin(np.isfinite(rate))), time)
     jacobian = system.jacobian_at(time, start.state, start.parameters)
     if not np.isfinite(jacobian).all():

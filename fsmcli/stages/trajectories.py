@@ -12,9 +12,6 @@ from fsmcli.results.scratch import allocate
 from fsmcli.results.tree import Group
 from fsmcli.stages.setup import Setup
 
-# Runs are compared in blocks of this many values, as they may be on disk.
-_BLOCK_VALUES = 2**20
-
 
 class Trajectories:
     """Groups with one array for each state, which is streamed to disk if it is large."""
@@ -75,19 +72,3 @@ class Trajectories:
                 group.arrays[state.name].values[rows] = values.reshape(-1, *state.shape)
             done = rows.stop
             setup.progress(f"Running the {title}", done, len(setup.times))
-
-
-def relative_errors(run: Group, truth: Group) -> Floats:
-    """The ℓ2 error of the whole state at each time, relative to the truth; NaN where that is 0."""
-    count = len(truth.coords["time"])
-    squared_error = np.zeros(count)
-    squared_size = np.zeros(count)
-    for name, array in truth.arrays.items():
-        stride = max(1, _BLOCK_VALUES * count // array.values.size)
-        for first in range(0, count, stride):
-            rows = slice(first, min(first + stride, count))
-            true = array.values[rows].reshape(rows.stop - first, -1)
-            ours = run.arrays[name].values[rows].reshape(true.shape)
-            squared_error[rows] += np.sum((ours - true) ** 2, axis=1)
-            squared_size[rows] += np.sum(true**2, axis=1)
-    return np.sqrt(squared_error / np.where(squared_size > 0, squared_size, np.nan))

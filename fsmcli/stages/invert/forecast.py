@@ -6,8 +6,9 @@ from fsmcli.hints import Floats
 from fsmcli.inversion.estimate import Estimate
 from fsmcli.results.tree import Group
 from fsmcli.stages.arrays import TOO_LARGE, output_labels, state_labels, store_conditions
+from fsmcli.stages.forecast_errors import forecast_states, largest_error, state_errors
 from fsmcli.stages.setup import Setup
-from fsmcli.stages.trajectories import Trajectories, relative_errors
+from fsmcli.stages.trajectories import Trajectories
 
 # The number of sensitivities behind the bands, above which the bands are not worth their time.
 _MOST_VALUES = 2e7
@@ -21,8 +22,12 @@ def forecast(setup: Setup, estimate: Estimate, trajectories: Trajectories, analy
     model = estimate.model
     group = Group(coords={"time": times}, attrs={"quantile": estimate.largest_quantile})
     if truth := trajectories.truth:
+        names = forecast_states(setup.symbolic)
+        group.coords["state_name"] = np.array(names, dtype=str)
         for title, run in (("background", trajectories.background), ("analysis", analysis)):
-            group.add(f"error_{title}", "time", relative_errors(run, truth), f"relative ℓ2 error of the {title}")
+            errors = state_errors(run, truth, names)
+            group.add(f"state_error_{title}", "time state_name", errors, f"relative ℓ2 error of the {title}")
+            group.add(f"error_{title}", "time", largest_error(errors), f"the {title}'s largest relative ℓ2 error")
 
     values_per_output = len(times) * max(setup.controls.size, _LEAST_CONTROLS)
     runs = setup.conditions.runs_of_data()[:_MOST_RUNS]

@@ -12,9 +12,9 @@ from fsmcli.inversion.monte_carlo import covered
 from fsmcli.linear.information import Information
 from fsmcli.linear.jacobian import SMALL
 from fsmcli.spec.document import Document
+from fsmcli.stages.forecast_errors import forecast_states, largest_error, state_errors
 from fsmcli.stages.pipeline import Pipeline
 from fsmcli.stages.setup import Setup
-from fsmcli.stages.trajectories import relative_errors
 
 
 class StudyCase:
@@ -141,8 +141,9 @@ class StudyCase:
         for title, run in runs.items():
             for name, array in run.arrays.items():
                 record[f"state/{title}_{name}"] = array.values[rows]
+        names = forecast_states(self._setup.symbolic)
         for title in ("analysis", "background"):
-            record[f"error_{title}"] = relative_errors(runs[title], truth)
+            record[f"error_{title}"] = largest_error(state_errors(runs[title], truth, names))
         return record
 
     def _by_label(self, values: Floats) -> Floats:

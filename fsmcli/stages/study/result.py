@@ -29,8 +29,8 @@ _PER_CASE = {
     "predicted_std": ("control", "standard deviation that the design predicts"),
     "true_value": ("control", "truth"),
     "background_error": ("unknown", "relative ℓ2 error of the first guess"),
-    "error_analysis": ("forecast_time", "relative ℓ2 error of the first draw's analysis"),
-    "error_background": ("forecast_time", "relative ℓ2 error of the background"),
+    "error_analysis": ("forecast_time", "largest relative ℓ2 error of a state in the first draw's analysis"),
+    "error_background": ("forecast_time", "largest relative ℓ2 error of a state in the background"),
 }
 _STATISTICS = {
     "mean_estimate": ("control", "mean of the estimates"),

@@ -1,0 +1,180 @@
+"""Warnings of coefficients that do something else on the grid than they seem to: masks, and sharp contrasts."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from fsmcli.hints import Bools, Floats, Ints
+from fsmcli.model.boxes import with_extent
+from fsmcli.model.grid import Box
+from fsmcli.model.symbols import State
+from fsmcli.model.system import Start, System
+from fsmcli.spec.expressions import Call, Name, Node, parse
+
+# A flux is overstated if its coefficient between two nodes is this many times the lesser of theirs. For layers in
+# series the right value, their harmonic mean, is at most twice the lesser.
+_OVERSTATED = 10
+# A coefficient jumps if it is about as large at the next node as at the one after. A smooth one keeps rising.
+_PLATEAU = 0.8
+
+_BETWEEN_NODES = (
+    "In the equation of '{state}', the coefficient that holds '{field}' jumps from {high:.3g} at ({high_node}) to "
+    "{low:.3g} at ({low_node}). Between two nodes a field is taken as the mean of its two values, so the flux there "
+    "has the coefficient {between:.3g}, and far too much gets through. {fix}"
+)
+_FIX_FOR_MASK = (
+    "This release has no masks. If '{field}' is 1 inside the domain and 0 outside, write max(2 * {field} - 1, 0) in "
+    "the flux, which is 0 between such nodes."
+)
+_FIX_FOR_LAYERS = (
+    "For layers in series, make the field the resistance R, as in dx(dx({state}) / R), which gives the harmonic mean."
+)
+_HELD_NODES = (
+    "The equation of '{state}' switches off diffusion at the node {node}, but its neighbours still exchange with that "
+    "node. So it acts as a fixed value and not as a wall, and mass is gained or lost there. This release has no "
+    "masks. For a wall, put the factor inside the derivative, as in dx(m * dx({state})), where it is taken halfway "
+    "between two nodes, and let it be 0 there."
+)
+
+
+def coefficient_warnings(system: System, start: Start) -> list[str]:
+    """At most one warning for each field, judged at `start`."""
+    coefficients = _Coefficients(system, start)
+    warnings = []
+    for state in system.symbols.states:
+        if warning := coefficients.overstated_flux(state) or coefficients.held_node(state):
+            warnings.append(warning)
+    return warnings
+
+
+class _Coefficients:
+    """The parts of a model's equations that vary in space and depend on no evolving field."""
+
+    def __init__(self, system: System, start: Start) -> None:
+        self._system = system
+        self._start = start
+        self._symbols = system.symbols
+        self._description = system.symbols.description
+        self._grid = system.symbols.grid
+        self._stencil = system.symbols.stencil
+        self._usage = self._stencil.usage
+        self._constants = self._description.constant_states
+        self._evolving = self._description.equations.keys() - self._constants
+
+    def overstated_flux(self, state: State) -> str | None:
+        """A constant field in a flux is averaged across a jump, which opens a wall or a barrier."""
+        for flux, axis in self._fluxes(parse(self._description.equations[state.name]), set()):
+            for factor in self._factors(flux):
+                if warning := self._overstated_factor(state.name, factor, axis):
+                    return warning
+        return None
+
+    def held_node(self, state: State) -> str | None:
+        """A factor outside the derivatives is 0 at an inner node, which then takes up what flows to it."""
+        uses = self._usage.in_equation(state.name)
+        diffuses = any(use.name == state.name and use.order == 2 for use in uses)
+        in_space = self._constants | self._grid.nodes.keys()
+        has_outer_factor = any(use.name in in_space and not use.operators for use in uses)
+        if not (diffuses and has_outer_factor):
+            return None
+        rows, columns = self._couplings(state)
+        is_held = np.isin(np.arange(len(state.free)), columns) & ~np.isin(np.arange(len(state.free)), rows)
+        nodes = state.free[is_held & self._is_inner(state)]
+        if not len(nodes):
+            return None
+        return _HELD_NODES.format(state=state.name, node=self._grid.describe_node(nodes[0]))
+
+    def _fluxes(self, node: Node, seen_defines: set[str]) -> Iterator[tuple[Node, int]]:
+        """The argument of each derivative that is taken between the nodes, with its axis."""
+        defines = self._description.defines
+        if isinstance(node, Name) and node.name in defines.keys() - seen_defines:
+            seen_defines.add(node.name)
+            yield from self._fluxes(parse(defines[node.name]), seen_defines)
+        if not isinstance(node, Call):
+            return
+        if node.function in ("dx", "dy") and node.function in self._usage.operators(node.args[0]):
+            yield node.args[0], ("dx", "dy").index(node.function)
+        for argument in node.args:
+            yield from self._fluxes(argument, seen_defines)
+
+    def _factors(self, node: Node) -> Iterator[Node]:
+        """What multiplies a derivative in a flux, holds a constant field, and holds no evolving one."""
+        if not self._usage.operators(node) or self._constants.isdisjoint(self._usage.names(node)):
+            return
+        if isinstance(node, Name):
+            yield from self._factors(parse(self._description.defines[node.name]))
+        if not isinstance(node, Call):
+            return
+        if node.function in ("*", "/"):
+            for position, argument in enumerate(node.args):
+                if self._is_coefficient(argument):
+                    is_divisor = node.function == "/" and position == 1
+                    yield Call("/", (parse("1"), argument)) if is_divisor else argument
+        if node.function in ("*", "/", "+", "neg"):
+            for argument in node.args:
+                yield from self._factors(argument)
+
+    def _is_coefficient(self, node: Node) -> bool:
+        names = self._usage.names(node)
+        return bool(names & self._constants) and not names & self._evolving and not self._usage.operators(node)
+
+    def _overstated_factor(self, state: str, factor: Node, axis: int) -> str | None:
+        grid = self._grid
+        line = grid.axes[axis]
+        faces = with_extent(grid.whole, axis, 0.5, line.cells)
+        at_nodes = np.moveaxis(self._magnitudes(factor, grid.whole), axis, 0)
+        at_faces = np.moveaxis(self._magnitudes(factor, faces), axis, 0)
+        numbers = np.moveaxis(grid.box_nodes(grid.whole).reshape(grid.shape), axis, 0)
+        before_face = np.arange(line.cells)
+        for low, direction in ((before_face, 1), (before_face + 1, -1)):
+            along = low + direction * np.arange(3)[:, None]
+            low, high, beyond = along % line.points if line.periodic else along.clip(0, line.points - 1)
+            is_jump = (at_nodes[high] > _PLATEAU * at_nodes[beyond]) & (at_nodes[high] >= at_faces)
+            is_overstated = is_jump & (at_faces > _OVERSTATED * at_nodes[low])
+            if not is_overstated.any():
+                continue
+            field = min(self._usage.names(factor) & self._constants)
+            least = at_nodes[low][is_overstated][0]
+            fix = _FIX_FOR_LAYERS if least else _FIX_FOR_MASK
+            return _BETWEEN_NODES.format(
+                state=state,
+                field=field,
+                high=at_nodes[high][is_overstated][0],
+                high_node=grid.describe_node(numbers[high][is_overstated][0]),
+                low=least,
+                low_node=grid.describe_node(numbers[low][is_overstated][0]),
+                between=at_faces[is_overstated][0],
+                fix=fix.format(field=field, state=state),
+            )
+        return None
+
+    def _magnitudes(self, factor: Node, box: Box) -> Floats:
+        """In the shape of the box."""
+        function = self._symbols.function(self._symbols.kind(self._stencil.evaluate_tree("model", factor, box)))
+        forcing = self._system.forcing
+        values = function(forcing.at(forcing.start), self._start.state[None], self._start.parameters)
+        return np.abs(values).reshape([extent.size for extent in box])
+
+    def _couplings(self, state: State) -> tuple[Ints, Ints]:
+        """The pairs of a field's evolving nodes of which the first feels the second.
+
+        The evolving fields are given uneven values, so that a diffusivity which depends on them is not 0 by chance.
+        """
+        values = self._start.state.copy()
+        for other in self._symbols.states:
+            if other.name in self._evolving:
+                values[other.span] = np.linspace(0.3, 0.7, len(other.free))
+        jacobian = self._system.jacobian
+        entries = self._system.jacobian_at(self._system.forcing.start, values, self._start.parameters)
+        pairs = np.array([jacobian.rows, jacobian.indices]) - state.span.start
+        is_own = np.all((pairs >= 0) & (pairs < len(state.free)), axis=0)
+        rows, columns = pairs[:, is_own & (entries != 0) & (pairs[0] != pairs[1])]
+        return rows, columns
+
+    def _is_inner(self, state: State) -> Bools:
+        """Which of a field's evolving nodes lie on no side. A diffusivity may well vanish on a side."""
+        is_inner = np.ones(len(state.free), dtype=bool)
+        for axis, indices in zip(self._grid.axes, np.unravel_index(state.free, self._grid.shape), strict=True):
+            if not axis.periodic:
+                is_inner &= (indices > 0) & (indices < axis.points - 1)
+        return is_inner

@@ -1,0 +1,53 @@
+"""An equation that has no value on one line of the grid, whatever the state, as at the centre of a sphere."""
+
+import numpy as np
+
+from fsmcli.errors import NumericalError
+from fsmcli.hints import Bools, Floats
+from fsmcli.model.symbols import State
+from fsmcli.model.system import Start, System
+from fsmcli.model.usage import Usage
+
+# A coordinate makes an equation singular on one line, or on two opposite sides. More than that has another cause.
+_MOST_LINES = 2
+# Values at which roots, logarithms, inverse functions and quotients of a state all exist.
+_HARMLESS_VALUES = (0.3, 0.7)
+
+_SINGULAR = (
+    "The equation of '{field}' has no finite value at the node {node}, whatever the state: look for a division by 0 "
+    "or a log of 0 that comes from {axis} itself. Give the equation's limit there with where(), or let the grid "
+    "leave out {axis} = {coordinate:.6g}."
+)
+_RADIUS = (
+    " This release has no cylindrical or spherical grids. If {axis} is a radius, write the Laplacian as "
+    "d{axis}{axis}({field}) + m * where({axis} > 0, d{axis}({field}) / {axis}, d{axis}{axis}({field})), with m = 1 for "
+    "a cylinder and m = 2 for a sphere, and give the centre {{neumann: 0}}."
+)
+
+
+def refuse_singular_nodes(system: System, start: Start, rate: Floats) -> None:
+    """Raise an error if `rate`, the time derivative at `start`, is not finite because of a node's coordinate."""
+    symbols = system.symbols
+    if not symbols.grid.axes:
+        return
+    harmless_state = np.linspace(*_HARMLESS_VALUES, symbols.size)
+    other_rate = system.rate_at(system.forcing.start, harmless_state, start.parameters)
+    is_singular = ~np.isfinite(rate) & ~np.isfinite(other_rate)
+    for state in symbols.states:
+        if is_singular[state.span].any():
+            _refuse_lines(system, state, is_singular[state.span])
+
+
+def _refuse_lines(system: System, state: State, is_singular: Bools) -> None:
+    grid = system.symbols.grid
+    names = {use.name for use in Usage(system.symbols.description).in_equation(state.name)}
+    nodes = state.free[is_singular]
+    for axis, indices in zip(grid.axes, np.unravel_index(nodes, grid.shape), strict=True):
+        if axis.name not in names or len(np.unique(indices)) > _MOST_LINES:
+            continue
+        coordinate = axis.nodes[indices[0]]
+        message = _SINGULAR
+        if coordinate == 0 and indices[0] == 0:
+            message += _RADIUS
+        node = grid.describe_node(nodes[0])
+        raise NumericalError(message.format(field=state.name, node=node, axis=axis.name, coordinate=coordinate))

@@ -1,0 +1,45 @@
+"""How far a twin's run is from its truth. Each state is judged by its own size, so that none can dilute another."""
+
+import numpy as np
+
+from fsmcli.hints import Floats
+from fsmcli.model.symbolic_model import SymbolicModel
+from fsmcli.results.tree import Group
+
+# Runs are compared in blocks of this many values, as they may be on disk.
+_BLOCK_VALUES = 2**20
+# A state that has fallen to this share of its peak is mostly the solver's error, and has no relative error.
+_RESOLVED_SHARE = 1e-8
+
+
+def forecast_states(model: SymbolicModel) -> list[str]:
+    """The states that there is something to forecast of: all but the constants that no unknown sets."""
+    constants = model.symbols.description.constant_states
+    return [state.name for state in model.states if state.name not in constants or model.initial.is_unknown(state)]
+
+
+def state_errors(run: Group, truth: Group, states: list[str]) -> Floats:
+    """The ℓ2 error of each state relative to its truth, (time, states). It is NaN where the truth is 0."""
+    errors = np.empty((len(truth.coords["time"]), len(states)))
+    for column, name in enumerate(states):
+        errors[:, column] = _relative_error(run.arrays[name].values, truth.arrays[name].values)
+    return errors
+
+
+def largest_error(errors: Floats) -> Floats:
+    """The largest of the `state_errors` that exist at each time, (time,)."""
+    return np.asarray(np.fmax.reduce(errors, axis=1, initial=np.nan))
+
+
+def _relative_error(values: Floats, true_values: Floats) -> Floats:
+    count = len(true_values)
+    distances = np.empty(count)
+    sizes = np.empty(count)
+    stride = max(1, _BLOCK_VALUES * count // true_values.size)
+    for first in range(0, count, stride):
+        rows = slice(first, min(first + stride, count))
+        true = true_values[rows].reshape(rows.stop - first, -1)
+        distances[rows] = np.linalg.norm(values[rows].reshape(true.shape) - true, axis=1)
+        sizes[rows] = np.linalg.norm(true, axis=1)
+    is_resolved = sizes > _RESOLVED_SHARE * np.maximum.accumulate(sizes)
+    return distances / np.where(is_resolved, sizes, np.nan)
