@@ -123,6 +123,7 @@ class _ModelBuilder:
             defines=model.define,
             grid=self._grid,
             unknowns={name: _unknown(options) for name, options in unknowns.items()},
+            initial_texts={name: value for name, value in model.initial.items() if isinstance(value, str)},
         )
 
     def _state_shape(self, name: str) -> tuple[int, ...]:

@@ -1,7 +1,7 @@
 """A model in plain values: what `build` reads from a spec and its files, and all that the other modules see."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal
 
@@ -41,6 +41,8 @@ class ModelDescription:
     grid: Grid
     unknowns: Mapping[str, UnknownDescription]
     """The parameters and states that make up the control."""
+    initial_texts: Mapping[str, str] = field(default_factory=dict)
+    """The initial value of each state that has one expression for it, and not a list or a file."""
 
     @cached_property
     def constant_states(self) -> frozenset[str]:

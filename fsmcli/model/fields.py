@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from functools import cache
-from math import prod
 
 import casadi as ca
 import numpy as np
@@ -13,7 +12,7 @@ from fsmcli.hints import Floats, Ints
 from fsmcli.model.boxes import apply_along, box_size, correlate_along, with_extent
 from fsmcli.model.compiled import Symbolic
 from fsmcli.model.description import ModelDescription
-from fsmcli.model.grid import BoundaryCondition, Box, Dirichlet, Neumann
+from fsmcli.model.grid import BoundaryCondition, Box, Dirichlet, Neumann, lagrange_weights
 from fsmcli.model.usage import Usage
 
 _EXTRAPOLATION_NODES = 4
@@ -146,10 +145,5 @@ class Fields:
             return [depth], [1.0]
         if self._usage.order_of(name) > 2:  # Such a field needs a second condition: no curvature at the side.
             return [0, depth], [2.0, -1.0]
-        steps = list(range(min(_EXTRAPOLATION_NODES, points)))
-        return steps, _lagrange_weights(steps, -depth)
-
-
-def _lagrange_weights(nodes: list[int], position: int) -> list[float]:
-    """The weight of each node in the value at `position` of the polynomial through all the nodes."""
-    return [prod((position - other) / (node - other) for other in nodes if other != node) for node in nodes]
+        steps = np.arange(min(_EXTRAPOLATION_NODES, points))
+        return steps.tolist(), lagrange_weights(steps, np.array([-depth]))[0].tolist()

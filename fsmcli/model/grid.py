@@ -3,14 +3,24 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fsmcli.hints import Floats, Ints
 
 _NODE_TOLERANCE = 1e-9
 """A point this close to a node, in cells, is that node: typed coordinates carry round-off."""
+
+
+def lagrange_weights(nodes: NDArray[Any], positions: NDArray[Any]) -> NDArray[Any]:
+    """(positions, nodes): the weight of each node in the polynomial through them all. Positions may be complex."""
+    columns = []
+    for node in nodes:
+        others = nodes[nodes != node]
+        columns.append(np.prod((positions[:, None] - others) / (node - others), axis=1))
+    return np.column_stack(columns)
 
 
 class Extent(NamedTuple):
@@ -104,6 +114,16 @@ class Axis:
             weights = np.column_stack([1 - fraction, fraction])
         return nodes.astype(np.int64) % self.points, weights
 
+    def cubic_neighbours(self, coordinates: Floats) -> tuple[Ints, Floats]:
+        """The same for Lagrange's cubic through the four nearest nodes, or through all of them if there are fewer."""
+        positions = (coordinates - self.start) / self.spacing
+        steps = np.arange(min(4, self.points))
+        first = np.floor(positions) - 1
+        if not self.periodic:
+            first = first.clip(0, self.points - len(steps))
+        nodes = first.astype(np.int64)[:, None] + steps
+        return nodes % self.points, lagrange_weights(steps, positions - first)
+
 
 @dataclass(frozen=True)
 class Grid:
@@ -168,13 +188,14 @@ class Grid:
         mesh = np.meshgrid(*(axis.nodes[::stride] for axis in self.axes), indexing="ij")
         return np.column_stack([coordinates.ravel() for coordinates in mesh])
 
-    def interpolation(self, points: Floats) -> tuple[Ints, Floats]:
-        """The nodes and the weights, both (points, taps), of linear or bilinear interpolation at (points, axes)."""
+    def interpolation(self, points: Floats, *, cubic: bool = False) -> tuple[Ints, Floats]:
+        """The nodes and the weights, both (points, taps), of linear or cubic interpolation at (points, axes)."""
         count = len(points)
         nodes = np.zeros((count, 1), dtype=np.int64)
         weights = np.ones((count, 1))
         for axis, coordinates in zip(self.axes, points.T, strict=True):
-            axis_nodes, axis_weights = axis.neighbours(coordinates)
+            neighbours = axis.cubic_neighbours if cubic else axis.neighbours
+            axis_nodes, axis_weights = neighbours(coordinates)
             # Each tap so far is paired with each tap along this axis.
             shape = (count, nodes.shape[1] * axis_nodes.shape[1])
             nodes = (nodes[:, :, None] * axis.points + axis_nodes[:, None, :]).reshape(shape)

@@ -35,8 +35,13 @@ class Source:
 class Observables:
     """The observation function h, which stacks every observable at every node. A reading interpolates in it."""
 
-    def __init__(self, symbols: Symbols, descriptions: Mapping[str, ObservableDescription]) -> None:
+    def __init__(
+        self, symbols: Symbols, descriptions: Mapping[str, ObservableDescription], *, cubic: bool = False
+    ) -> None:
+        """Readings between nodes are linear interpolations, unless `cubic` is set."""
         self.symbols = symbols
+        self.descriptions = descriptions
+        self._cubic = cubic
         self.grid = symbols.grid
         self.texts = {name: description.expression for name, description in descriptions.items()}
         """Each observable's expression, if it has one."""
@@ -94,7 +99,7 @@ class Observables:
 
     def taps(self, readings: Readings) -> tuple[Ints, Floats]:
         """The entries of h whose weighted sum is each of N readings, and the weights. Both are (N, taps)."""
-        nodes, weights = self.grid.interpolation(readings.point)
+        nodes, weights = self.grid.interpolation(readings.point, cubic=self._cubic)
         return nodes + self._channel_offsets[readings.channel, None], weights
 
     def _graph(self, name: str, description: ObservableDescription) -> Symbolic:

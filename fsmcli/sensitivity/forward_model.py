@@ -72,6 +72,11 @@ class DynamicalModel(ForwardModel):
             self._built[key] = self.symbolic.observables_of(expressions)
         return self._with(replace(self.parts, observables=self._built[key]))
 
+    def with_cubic_readings(self) -> "DynamicalModel":
+        """The same model, whose readings between the nodes are cubic interpolations."""
+        observables = Observables(self.symbolic.symbols, self._observables.descriptions, cubic=True)
+        return self._with(replace(self.parts, observables=observables))
+
     def true_system(self) -> "DynamicalModel":
         """The system that a twin experiment observes. It may differ from the model in more than the unknowns."""
         assert self.symbolic.truth is not None

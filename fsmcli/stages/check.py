@@ -32,8 +32,14 @@ def check(setup: Setup) -> StageOutput:
         "passed": not failed,
         "memory_bytes": int(memory),
     }
-    warnings = observables_read_as_values(setup.spec, setup.spec.place or Place())
-    return StageOutput({}, summary, f"These checks failed: {failed}." if failed else None, tuple(warnings.values()))
+    warnings = tuple(observables_read_as_values(setup.spec, setup.spec.place or Place()).values())
+    if model.axes:
+        from fsmcli.stages.grid_reports import report_before_fit
+
+        report = report_before_fit(setup)
+        summary |= report.summary
+        warnings += report.warnings
+    return StageOutput({}, summary, f"These checks failed: {failed}." if failed else None, warnings)
 
 
 def _memory_needed(setup: Setup) -> float:

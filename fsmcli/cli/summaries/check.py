@@ -12,6 +12,8 @@ def describe_check(summary: Summary) -> list[str]:
     memory_bytes = summary.get("memory_bytes")
     if memory_bytes is not None:
         lines.append(f"Memory needed: about {memory_bytes / 1e6:,.0f} MB")
+    if grid_error := summary.get("grid_error_detail"):
+        lines.append(f"Grid's error: {grid_error}")
     rows = [
         {"check": check.get("name"), "outcome": _OUTCOME_WORDS[check.get("passed")], "detail": check.get("detail")}
         for check in list_at(summary, "checks")

@@ -23,6 +23,12 @@ def invert(setup: Setup, fit: FitResult, trajectories: Trajectories) -> StageOut
     _store_history(group, estimate)
     summary = summarise(setup, estimate) | store_starts(group, fit)
     warnings = fit.warnings
+    if estimate.model.axes:
+        from fsmcli.stages.grid_reports import report_at_estimate
+
+        report = report_at_estimate(setup, estimate)
+        summary |= report.summary
+        warnings += report.warnings
     groups = {"invert": group}
     try:
         _store_influence(group, estimate)

@@ -1,0 +1,173 @@
+"""The error that a model's grid puts into its predictions, from runs on other grids."""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fsmcli.errors import InputError, NumericalError
+from fsmcli.hints import Floats, Progress
+from fsmcli.interfaces import Readings
+from fsmcli.model.grid import Grid
+from fsmcli.model.regrid import is_lattice, regridded
+from fsmcli.sensitivity.forward_model import DynamicalModel
+from fsmcli.spec.schema.model import Solver
+
+# A grid that is so many times as fine is run if its state has at most so many values.
+_MOST_VALUES_BY_REFINEMENT = {4: 4_000, 2: 8_000}
+_LEAST_POINTS = 3
+# The differences are of second order. A jump in the data, or a grid that is far too coarse, lowers that.
+_ORDERS = np.linspace(1, 2, 21)
+# A finer grid would break a step that was chosen for the model's own, so it takes this solver.
+_SOLVER_OF_FINER_GRIDS = Solver(method="cvodes", rtol=1e-8)
+# An error below this share of an observable's size cannot be told from the solver's.
+_UNRESOLVED = 1e-6
+
+LATTICE = "a model that is written with shift is a lattice, which has no finer grid"
+
+
+class GridErrorUnknown(Exception):
+    """The error cannot be estimated. The message is a clause that says why."""
+
+
+@dataclass(frozen=True)
+class GridError:
+    """Richardson's (1911) estimate of the error of N readings, with the order observed on three grids (Roache 1994).
+
+    On a grid with the spacing h, a prediction is taken to be exact + C hᵖ. The two finer grids give C, and the third
+    gives p. The error of interpolating a reading between the model's own nodes is included.
+    """
+
+    grid: Grid
+    compared: tuple[int, ...]
+    """The shape of the finest grid that was run, other than the model's own."""
+    order: float
+    """p."""
+    errors: Floats
+    """(N,): the prediction minus that of the differential equation itself, before any logarithm."""
+    sizes: Floats
+    """(N,): the largest magnitude among the readings of the same observable."""
+
+    @property
+    def shares(self) -> Floats:
+        """(N,): each error as a share of its observable's size."""
+        return np.abs(self.errors) / np.where(self.sizes > 0, self.sizes, np.inf)
+
+    def points_to_divide_by(self, factor: float) -> tuple[int, ...]:
+        """The shape of a grid on which the error is so many times smaller."""
+        return _scaled_shape(self.grid, factor ** (1 / self.order))
+
+
+def estimate_grid_error(
+    model: DynamicalModel, solver: Solver, control: Floats, readings: Readings, progress: Progress
+) -> GridError:
+    """The error of these readings at `control`. It raises `GridErrorUnknown` if there is no other grid that runs."""
+    symbolic = model.symbolic
+    if is_lattice(symbolic):
+        raise GridErrorUnknown(LATTICE)
+    for name, observable in symbolic.observables.descriptions.items():
+        if observable.matrix is not None:
+            raise GridErrorUnknown(f"the matrix of '{name}' belongs to the nodes of this grid")
+    for refinement, most_values in _MOST_VALUES_BY_REFINEMENT.items():
+        if symbolic.state_size * refinement ** len(model.axes) <= most_values and not model.discrete:
+            with suppress(GridErrorUnknown):
+                return _RefinementStudy(model, _SOLVER_OF_FINER_GRIDS, control, readings, progress).run(refinement)
+    return _RefinementStudy(model, solver, control, readings, progress).run(1)
+
+
+@dataclass(frozen=True)
+class _RefinementStudy:
+    """Runs on three grids, each with half as many cells along every axis as the one before. One is the model's own."""
+
+    model: DynamicalModel
+    solver: Solver
+    control: Floats
+    readings: Readings
+    progress: Progress
+
+    @property
+    def grid(self) -> Grid:
+        return self.model.symbolic.grid
+
+    def run(self, refinement: int) -> GridError:
+        """The first grid has `refinement` times as many cells as the model's own."""
+        shapes = [_scaled_shape(self.grid, refinement / 2**level) for level in range(3)]
+        spacings = np.array([_relative_spacing(self.grid, shape) for shape in shapes])
+        if spacings[0] == spacings[1]:
+            raise GridErrorUnknown("the grid has too few nodes for a coarser one")
+        fine, interpolation_errors = self._with_interpolation_errors(shapes[0])
+        sizes = self._sizes(fine)
+        predictions = [fine, self._predict(shapes[1], self.readings)]
+        own_level = shapes.index(self.grid.shape)
+        try:
+            predictions.append(self._predict(shapes[2], self.readings))
+        except GridErrorUnknown:
+            if own_level == len(predictions):
+                raise
+        order = float(_ORDERS[-1])
+        if len(predictions) == len(shapes) and spacings[1] < spacings[2]:
+            changes = np.diff(predictions, axis=0) / np.where(sizes > 0, sizes, np.inf)
+            order = _observed_order(spacings, np.linalg.norm(changes, axis=1))
+        exact = fine + (fine - predictions[1]) / ((spacings[1] / spacings[0]) ** order - 1)
+        errors = predictions[own_level] + interpolation_errors - exact
+        is_resolved = self._sizes(errors) > _UNRESOLVED * sizes
+        compared = shapes[0] if own_level else shapes[1]
+        return GridError(self.grid, compared, order, np.where(is_resolved, errors, 0.0), sizes)
+
+    def _with_interpolation_errors(self, shape: tuple[int, ...]) -> tuple[Floats, Floats]:
+        """The predictions on a grid, and what interpolating them between the model's own nodes would add."""
+        readings = self.readings
+        nodes, weights = self.grid.interpolation(readings.point)
+        repeated = readings.take(np.repeat(np.arange(len(readings)), nodes.shape[1]))
+        at_own_nodes = replace(repeated, point=self.grid.points()[nodes.ravel()])
+        values, node_values = np.split(self._predict(shape, readings.join(at_own_nodes)), [len(readings)])
+        return values, np.sum(weights * node_values.reshape(nodes.shape), axis=1) - values
+
+    def _predict(self, shape: tuple[int, ...], readings: Readings) -> Floats:
+        """Readings are cubic interpolations, so that their error does not depend on where the nodes happen to fall."""
+        nodes = describe_shape(shape)
+        task = f"Running the model on {nodes} nodes, for the grid's error"
+        self.progress(task, 0, 1)
+        try:
+            model = self.model
+            control = self.control
+            if shape != self.grid.shape or self.solver is _SOLVER_OF_FINER_GRIDS:
+                symbolic = regridded(model.symbolic, shape, control)
+                model = DynamicalModel.of(symbolic, self.solver, model.parts.conditions)
+                control = model.controls.background
+            return model.with_cubic_readings().select(readings).predict(control).untransformed
+        except (NumericalError, InputError) as error:
+            raise GridErrorUnknown(f"the model fails on {nodes} nodes") from error
+        finally:
+            self.progress(task, 1, 1)
+
+    def _sizes(self, values: Floats) -> Floats:
+        """For each reading, the largest magnitude of `values` in its channel."""
+        channel = self.readings.channel
+        largest = np.zeros(channel.max() + 1)
+        np.maximum.at(largest, channel, np.abs(values))
+        return largest[channel]
+
+
+def describe_shape(shape: tuple[int, ...]) -> str:
+    return " × ".join(map(str, shape))
+
+
+def _scaled_shape(grid: Grid, factor: float) -> tuple[int, ...]:
+    """The points of a grid that has `factor` times as many cells along each axis."""
+    return tuple(max(_LEAST_POINTS, math.ceil(factor * axis.cells) + axis.points - axis.cells) for axis in grid.axes)
+
+
+def _relative_spacing(grid: Grid, shape: tuple[int, ...]) -> float:
+    """The spacing of a grid of this shape over that of `grid`, along the axis that has the most nodes."""
+    longest = int(np.argmax(grid.shape))
+    axis = grid.axes[longest]
+    return replace(axis, points=shape[longest]).spacing / axis.spacing
+
+
+def _observed_order(spacings: Floats, changes: Floats) -> float:
+    """The order at which the two changes between three grids would have the ratio that they have."""
+    expected = np.diff(spacings ** _ORDERS[:, None], axis=1)
+    misfits = np.abs(changes[1] - changes[0] * expected[:, 1] / expected[:, 0])
+    return float(_ORDERS[np.argmin(misfits)])

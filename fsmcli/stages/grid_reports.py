@@ -1,0 +1,149 @@
+"""What `check` and `invert` say of a grid: its error, and whether the equations on it are well-posed."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from fsmcli.hints import Floats
+from fsmcli.interfaces import Readings
+from fsmcli.inversion.estimate import Estimate
+from fsmcli.inversion.model_error import Correction
+from fsmcli.model.regrid import is_lattice
+from fsmcli.sensitivity.forward_model import DynamicalModel
+from fsmcli.sensitivity.grid_error import LATTICE, GridError, GridErrorUnknown, describe_shape, estimate_grid_error
+from fsmcli.sensitivity.posedness import ill_posed_warnings
+from fsmcli.spec import limits
+from fsmcli.stages.setup import Setup
+
+# Without data, `check` compares at most so many outputs at so many times.
+_MOST_OUTPUTS = 2500
+_MOST_TIMES = 20
+# It warns of an error above this share of an observable.
+_TOLERATED_SHARE = 0.01
+# The grid that is advised divides the error by this much more than it must, as the estimate is rough.
+_MARGIN = 2
+# An estimated noise is expected to fall on a finer grid, but to no less than this share.
+_LEAST_NOISE_RATIO = 0.1
+_MOST_NAMED = 4
+
+_UNKNOWN = "The grid's error is unknown, as {reason}. The standard deviations do not include it."
+_UPWIND = (
+    " If shift stands for an upwind difference, that adds |v| h / 2 to the diffusivity, for the speed v and the "
+    "spacing h: write the term with dx."
+)
+
+
+@dataclass(frozen=True)
+class GridReport:
+    """Keys for a stage's summary, and warnings."""
+
+    summary: dict[str, Any] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+
+
+def report_before_fit(setup: Setup) -> GridReport:
+    """The largest error of a reading, as a share of its observable."""
+    if warnings := ill_posed_warnings(setup.model, setup.controls.background, "first guess"):
+        return _unknown_before_fit("the equations are ill-posed", warnings)
+    readings = setup.observations.readings if setup.observations else _sample_of_outputs(setup)
+    title = "first guess"
+    try:
+        error = _grid_error(setup, setup.model, setup.controls.background, readings)
+        if not error.sizes.any() and setup.truth is not None:
+            title = "truth"
+            error = _grid_error(setup, setup.model, setup.truth, readings)
+    except GridErrorUnknown as reason:
+        return _unknown_before_fit(str(reason))
+    if not error.sizes.any():
+        return _unknown_before_fit(f"every reading is 0 at the {title}")
+
+    worst = int(np.argmax(error.shares))
+    share = float(error.shares[worst])
+    name = setup.model.channels[readings.channel[worst]].label
+    size = f"up to {100 * share:.2g}% of the largest value of '{name}'" if share else "too small to measure"
+    detail = f"{size} at the {title}, judging by a run on {describe_shape(error.compared)} nodes"
+    if share > _TOLERATED_SHARE:
+        advice = _advice(setup, error, share / _TOLERATED_SHARE, f"{_TOLERATED_SHARE:.0%}")
+        warnings = (f"At the {title} the grid's error is {size}. {advice}",)
+    return GridReport({"grid_error": share, "grid_error_detail": detail}, warnings)
+
+
+def report_at_estimate(setup: Setup, estimate: Estimate) -> GridReport:
+    """How far the grid's error moves the estimate. A twin's data come from the same grid, so it moves none."""
+    model = estimate.model
+    assert isinstance(model, DynamicalModel)
+    warnings = ill_posed_warnings(model, estimate.control, "estimate")
+    if not setup.data:
+        return GridReport({}, warnings)
+    unknown = {"grid_shift": None, "grid_shift_in_std": None}
+    if is_lattice(model.symbolic):
+        return GridReport(unknown, (*warnings, _UNKNOWN.format(reason=LATTICE) + _UPWIND))
+    if warnings or not estimate.converged:
+        return GridReport(unknown, warnings)
+    readings = estimate.observations.readings
+    try:
+        error = _grid_error(setup, model, estimate.control, readings)
+    except GridErrorUnknown as reason:
+        return GridReport(unknown, (_UNKNOWN.format(reason=reason),))
+
+    logs = model.logs[readings.channel]
+    correction = Correction.of(estimate, error.errors / np.where(logs, np.exp(estimate.predicted), 1))
+    has_std = estimate.std > 0
+    ratios = np.abs(correction.shifts) / np.where(has_std, estimate.std, np.inf)
+    largest = float(ratios.max())
+    summary = {
+        "grid_shift": setup.controls.by_name(np.where(estimate.information.std >= 0, correction.shifts, np.nan)),
+        "grid_shift_in_std": largest if has_std.any() else None,
+    }
+    if largest <= 1:
+        return GridReport(summary)
+    excess = largest / np.clip(correction.noise_ratio, _LEAST_NOISE_RATIO, 1)
+    message = (
+        f"The grid's error exceeds the standard deviation, which does not include it. On a very fine grid, "
+        f"{_describe_shifts(setup, correction.shifts, ratios)}. {_advice(setup, error, excess, 'the standard deviation')}"
+    )
+    return GridReport(summary, (message,))
+
+
+def _unknown_before_fit(reason: str, warnings: tuple[str, ...] = ()) -> GridReport:
+    return GridReport({"grid_error": None, "grid_error_detail": f"unknown, as {reason}"}, warnings)
+
+
+def _grid_error(setup: Setup, model: DynamicalModel, control: Floats, readings: Readings) -> GridError:
+    return estimate_grid_error(model, setup.spec.solver, control, readings, setup.progress)
+
+
+def _sample_of_outputs(setup: Setup) -> Readings:
+    outputs = setup.model.outputs
+    generator = setup.random.generator("grid error")
+    rows = []
+    for channel in np.unique(outputs.channel):
+        rows.append(generator.permutation(np.flatnonzero(outputs.channel == channel))[:_MOST_OUTPUTS])
+    stride = math.ceil((len(setup.times) - 1) / _MOST_TIMES)
+    return outputs.take(np.concatenate(rows)).at(np.sort(setup.times[:0:-stride]))
+
+
+def _describe_shifts(setup: Setup, shifts: Floats, ratios: Floats) -> str:
+    """The unknowns that move by more than their standard deviation, the worst first."""
+    controls = setup.controls
+    worst = {each.span.start + int(np.argmax(ratios[each.span])): each for each in controls.unknowns}
+    phrases = []
+    for index in sorted(worst, key=lambda index: -ratios[index])[:_MOST_NAMED]:
+        unknown = worst[index]
+        if ratios[index] > 1:
+            subject = f"a node of {unknown.name}" if unknown.is_field else unknown.name
+            phrases.append(f"{subject} would move by about {shifts[index]:+.2g} ({ratios[index]:,.1f} std)")
+    return ", and ".join(phrases)
+
+
+def _advice(setup: Setup, error: GridError, excess: float, limit: str) -> str:
+    """The grid on which an error that is `excess` times too large would be well below `limit`."""
+    shape = error.points_to_divide_by(_MARGIN * excess)
+    if math.prod(shape) > limits.GRID_NODES:
+        return f"No grid of up to {limits.GRID_NODES:,} nodes would bring it below {limit}."
+    advice = f"About {describe_shape(shape)} nodes, in place of {describe_shape(error.grid.shape)}, would do"
+    if setup.spec.solver.step:
+        return f"{advice}. They may need a shorter solver.step."
+    return f"{advice}."
