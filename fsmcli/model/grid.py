@@ -1,7 +1,7 @@
 """Uniform grids: their nodes, the boundary conditions of the fields on them, and interpolation between nodes."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -149,6 +149,11 @@ class Grid:
     def whole(self) -> Box:
         """The box of all the nodes."""
         return tuple(Extent(0, axis.points) for axis in self.axes)
+
+    def with_shape(self, shape: tuple[int, ...]) -> "Grid":
+        """The same domain and boundaries, with other numbers of points."""
+        axes = tuple(replace(axis, points=points) for axis, points in zip(self.axes, shape, strict=True))
+        return replace(self, axes=axes)
 
     def conditions(self, field: str, axis: int) -> tuple[BoundaryCondition, BoundaryCondition]:
         """A field's conditions at the start and at the end of an axis."""

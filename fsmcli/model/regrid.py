@@ -1,6 +1,5 @@
 """The same model on a grid with other numbers of nodes."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -17,8 +16,8 @@ from fsmcli.model.system import system_from_expressions
 from fsmcli.spec.expressions import parse
 
 _UNBOUNDED = UnknownDescription(bounds=(-np.inf, np.inf), log=False)
-# A periodic field is continued by this many nodes at each end, which is as far as its interpolant looks.
-_WRAPPED_NODES = 3
+# A cubic that departs from the straight line by more than this share of its value is overshooting at a jump.
+_OVERSHOOT = 0.5
 
 
 def is_lattice(model: SymbolicModel) -> bool:
@@ -29,14 +28,13 @@ def is_lattice(model: SymbolicModel) -> bool:
     return any("shift" in usage.operators(parse(text)) for text in texts)
 
 
-def regridded(model: SymbolicModel, points: Sequence[int], control: Floats) -> SymbolicModel:
+def regridded(model: SymbolicModel, shape: tuple[int, ...], control: Floats) -> SymbolicModel:
     """The model with so many points along each axis, whose first guess is `control`.
 
     Expressions are evaluated afresh, and fields that are known only at the nodes are interpolated.
     """
     old = model.symbols.description
-    axes = tuple(replace(axis, points=count) for axis, count in zip(old.grid.axes, points, strict=True))
-    grid = replace(old.grid, axes=axes)
+    grid = old.grid.with_shape(shape)
     unknowns = dict.fromkeys(old.unknowns, _UNBOUNDED)
     description = replace(old, grid=grid, state_shapes=dict.fromkeys(old.state_shapes, grid.shape), unknowns=unknowns)
     symbols = Symbols(description)
@@ -66,16 +64,12 @@ def _initial_value(model: SymbolicModel, state: State, control: Floats, grid: Gr
     start = model.initial.at(control)
     at_every_node = model.observables_of({state.name: None}).values
     values = at_every_node(model.forcing.at(model.forcing.start), start.state[None], start.parameters)
-    return _interpolate(values.reshape(state.shape), model.grid, grid)
+    return _interpolate(values[0], model.grid, grid)
 
 
 def _interpolate(values: Floats, old: Grid, new: Grid) -> Floats:
-    """By the monotone cubics of Fritsch and Butland (1984), so that a positive coefficient stays positive."""
-    from scipy.interpolate import PchipInterpolator
-
-    for index, (axis, new_axis) in enumerate(zip(old.axes, new.axes, strict=True)):
-        margin = _WRAPPED_NODES if axis.periodic else 0
-        positions = np.arange(-margin, axis.points + margin)
-        extended = values.take(positions, index, mode="wrap")
-        values = PchipInterpolator(axis.start + axis.spacing * positions, extended, axis=index)(new_axis.nodes)
-    return values
+    """By cubics, or by straight lines where those overshoot, so that a positive coefficient stays positive."""
+    points = new.points()
+    taps = (old.interpolation(points), old.interpolation(points, cubic=True))
+    linear, cubic = (np.sum(weights * values[nodes], axis=1) for nodes, weights in taps)
+    return np.where(np.abs(cubic - linear) <= _OVERSHOOT * np.abs(linear), cubic, linear)

@@ -93,7 +93,7 @@ class ShortWaves:
         """(directions, axes): wave vectors of one radian for each cell."""
         spacings = np.array([axis.spacing for axis in self._model.grid.axes])
         if len(spacings) == 1:
-            return 1 / spacings[None]
+            return np.asarray(1 / spacings[None])
         angles = np.linspace(0, np.pi, _DIRECTIONS_IN_PLANE, endpoint=False)
         return np.asarray(np.column_stack([np.cos(angles), np.sin(angles)]).round(12) / spacings)
 

@@ -12,6 +12,7 @@ from fsmcli.interfaces import Readings
 from fsmcli.model.grid import Grid
 from fsmcli.model.regrid import is_lattice, regridded
 from fsmcli.sensitivity.forward_model import DynamicalModel
+from fsmcli.solvers.fixed.explicit import ExplicitRungeKutta
 from fsmcli.spec.schema.model import Solver
 
 # A grid that is so many times as fine is run if its state has at most so many values.
@@ -73,6 +74,9 @@ def estimate_grid_error(
         if symbolic.state_size * refinement ** len(model.axes) <= most_values and not model.discrete:
             with suppress(GridErrorUnknown):
                 return _RefinementStudy(model, _SOLVER_OF_FINER_GRIDS, control, readings, progress).run(refinement)
+    if isinstance(model.integrator, ExplicitRungeKutta) and not model.discrete:
+        # The step suits coarser grids too, and its own error then cancels.
+        solver = Solver(method=solver.method, step=model.integrator.step)
     return _RefinementStudy(model, solver, control, readings, progress).run(1)
 
 
@@ -96,36 +100,46 @@ class _RefinementStudy:
         spacings = np.array([_relative_spacing(self.grid, shape) for shape in shapes])
         if spacings[0] == spacings[1]:
             raise GridErrorUnknown("the grid has too few nodes for a coarser one")
-        fine, interpolation_errors = self._with_interpolation_errors(shapes[0])
+        fine, fine_as_read = self._run_finest(shapes)
         sizes = self._sizes(fine)
-        predictions = [fine, self._predict(shapes[1], self.readings)]
         own_level = shapes.index(self.grid.shape)
-        try:
-            predictions.append(self._predict(shapes[2], self.readings))
-        except GridErrorUnknown:
-            if own_level == len(predictions):
-                raise
+        differences = [np.zeros_like(fine)]
+        for level in (1, 2):
+            try:
+                differences.append(self._predict(shapes[level], self.readings) - fine_as_read[level])
+            except GridErrorUnknown:
+                if level <= max(1, own_level):  # A coarsest grid that is not the model's own only gives the order.
+                    raise
         order = float(_ORDERS[-1])
-        if len(predictions) == len(shapes) and spacings[1] < spacings[2]:
-            changes = np.diff(predictions, axis=0) / np.where(sizes > 0, sizes, np.inf)
+        if len(differences) == len(shapes) and spacings[1] < spacings[2]:
+            changes = np.diff(differences, axis=0) / np.where(sizes > 0, sizes, np.inf)
             order = _observed_order(spacings, np.linalg.norm(changes, axis=1))
-        exact = fine + (fine - predictions[1]) / ((spacings[1] / spacings[0]) ** order - 1)
-        errors = predictions[own_level] + interpolation_errors - exact
+        exact = fine - differences[1] / ((spacings[1] / spacings[0]) ** order - 1)
+        errors = fine_as_read[own_level] + differences[own_level] - exact
         is_resolved = self._sizes(errors) > _UNRESOLVED * sizes
         compared = shapes[0] if own_level else shapes[1]
         return GridError(self.grid, compared, order, np.where(is_resolved, errors, 0.0), sizes)
 
-    def _with_interpolation_errors(self, shape: tuple[int, ...]) -> tuple[Floats, Floats]:
-        """The predictions on a grid, and what interpolating them between the model's own nodes would add."""
-        readings = self.readings
-        nodes, weights = self.grid.interpolation(readings.point)
-        repeated = readings.take(np.repeat(np.arange(len(readings)), nodes.shape[1]))
-        at_own_nodes = replace(repeated, point=self.grid.points()[nodes.ravel()])
-        values, node_values = np.split(self._predict(shape, readings.join(at_own_nodes)), [len(readings)])
-        return values, np.sum(weights * node_values.reshape(nodes.shape), axis=1) - values
+    def _run_finest(self, shapes: list[tuple[int, ...]]) -> tuple[Floats, list[Floats]]:
+        """The predictions of the finest grid, and what each grid would read if its nodes held that solution.
 
-    def _predict(self, shape: tuple[int, ...], readings: Readings) -> Floats:
-        """Readings are cubic interpolations, so that their error does not depend on where the nodes happen to fall."""
+        The error of a linear interpolation depends on where the nodes happen to fall, and follows no power of h. So it
+        is kept out of the differences between grids.
+        """
+        readings = self.readings
+        wanted = readings
+        weights_by_level = []
+        for grid in map(self.grid.with_shape, shapes):
+            nodes, weights = grid.interpolation(readings.point)
+            repeated = readings.take(np.repeat(np.arange(len(readings)), nodes.shape[1]))
+            wanted = wanted.join(replace(repeated, point=grid.points()[nodes.ravel()]))
+            weights_by_level.append(weights)
+        starts = np.cumsum([len(readings), *(weights.size for weights in weights_by_level[:-1])])
+        fine, *at_nodes = np.split(self._predict(shapes[0], wanted, cubic=True), starts)
+        pairs = zip(weights_by_level, at_nodes, strict=True)
+        return fine, [np.sum(weights * values.reshape(weights.shape), axis=1) for weights, values in pairs]
+
+    def _predict(self, shape: tuple[int, ...], readings: Readings, *, cubic: bool = False) -> Floats:
         nodes = describe_shape(shape)
         task = f"Running the model on {nodes} nodes, for the grid's error"
         self.progress(task, 0, 1)
@@ -136,7 +150,9 @@ class _RefinementStudy:
                 symbolic = regridded(model.symbolic, shape, control)
                 model = DynamicalModel.of(symbolic, self.solver, model.parts.conditions)
                 control = model.controls.background
-            return model.with_cubic_readings().select(readings).predict(control).untransformed
+            if cubic:
+                model = model.with_cubic_readings()
+            return model.select(readings).predict(control).untransformed
         except (NumericalError, InputError) as error:
             raise GridErrorUnknown(f"the model fails on {nodes} nodes") from error
         finally:
@@ -162,8 +178,7 @@ def _scaled_shape(grid: Grid, factor: float) -> tuple[int, ...]:
 def _relative_spacing(grid: Grid, shape: tuple[int, ...]) -> float:
     """The spacing of a grid of this shape over that of `grid`, along the axis that has the most nodes."""
     longest = int(np.argmax(grid.shape))
-    axis = grid.axes[longest]
-    return replace(axis, points=shape[longest]).spacing / axis.spacing
+    return grid.with_shape(shape).axes[longest].spacing / grid.axes[longest].spacing
 
 
 def _observed_order(spacings: Floats, changes: Floats) -> float:

@@ -17,8 +17,8 @@ from fsmcli.sensitivity.posedness import ill_posed_warnings
 from fsmcli.spec import limits
 from fsmcli.stages.setup import Setup
 
-# Without data, `check` compares at most so many outputs at so many times.
-_MOST_OUTPUTS = 2500
+# Without data, `check` compares at most so many points of each observable, at so many times.
+_MOST_OUTPUTS = 1000
 _MOST_TIMES = 20
 # It warns of an error above this share of an observable.
 _TOLERATED_SHARE = 0.01
@@ -100,9 +100,10 @@ def report_at_estimate(setup: Setup, estimate: Estimate) -> GridReport:
     if largest <= 1:
         return GridReport(summary)
     excess = largest / np.clip(correction.noise_ratio, _LEAST_NOISE_RATIO, 1)
+    advice = _advice(setup, error, excess, "the standard deviation")
     message = (
         f"The grid's error exceeds the standard deviation, which does not include it. On a very fine grid, "
-        f"{_describe_shifts(setup, correction.shifts, ratios)}. {_advice(setup, error, excess, 'the standard deviation')}"
+        f"{_describe_shifts(setup, correction.shifts, ratios)}. {advice}"
     )
     return GridReport(summary, (message,))
 
@@ -143,7 +144,8 @@ def _advice(setup: Setup, error: GridError, excess: float, limit: str) -> str:
     shape = error.points_to_divide_by(_MARGIN * excess)
     if math.prod(shape) > limits.GRID_NODES:
         return f"No grid of up to {limits.GRID_NODES:,} nodes would bring it below {limit}."
-    advice = f"About {describe_shape(shape)} nodes, in place of {describe_shape(error.grid.shape)}, would do"
+    own_nodes = describe_shape(error.grid.shape)
+    advice = f"About {describe_shape(shape)} nodes, in place of {own_nodes}, would bring it well below {limit}"
     if setup.spec.solver.step:
         return f"{advice}. They may need a shorter solver.step."
     return f"{advice}."
