@@ -72,4 +72,4 @@ def _interpolate(values: Floats, old: Grid, new: Grid) -> Floats:
     points = new.points()
     taps = (old.interpolation(points), old.interpolation(points, cubic=True))
     linear, cubic = (np.sum(weights * values[nodes], axis=1) for nodes, weights in taps)
-    return np.where(np.abs(cubic - linear) <= _OVERSHOOT * np.abs(linear), cubic, linear)
+    return np.asarray(np.where(np.abs(cubic - linear) <= _OVERSHOOT * np.abs(linear), cubic, linear))

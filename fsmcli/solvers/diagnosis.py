@@ -67,7 +67,8 @@ def undefined(symbols: Symbols, index: int, time: float) -> NumericalError:
     name = state_name(symbols, index)
     text = symbols.equation_texts.get(name)
     return NumericalError(
-        f"The equation of '{name}' has no finite value at t = {time:.6g}: {likely_causes(symbols, text)}. "
+        f"The equation of '{name}' has no finite value at t = {time:.6g}{symbols.at_node(index)}: "
+        f"{likely_causes(symbols, text)}. "
         f"End the time span earlier, change the first guess, or guard the argument, as in max({name}, 1e-12)."
     )
 

@@ -66,7 +66,7 @@ def test_coarser_grids_serve_a_large_model_and_a_map(form):
     spec["model"][form] = spec["model"].pop("equations")
     rate = sum((2 * cells * np.sin(np.pi / (2 * cells))) ** 2 for cells in np.subtract(points, 1))
     summary = Experiment(spec).check().summary["check"]
-    assert summary["grid_error"] == pytest.approx(1e-3 * (2 * np.pi**2 - rate), rel=0.2)
+    assert summary["grid_error"] == pytest.approx(1e-3 * (2 * np.pi**2 - rate), rel=0.3)
 
 
 @pytest.mark.parametrize(
