@@ -12,7 +12,6 @@ from fsmcli.interfaces import Readings
 from fsmcli.model.grid import Grid
 from fsmcli.model.regrid import is_lattice, regridded
 from fsmcli.sensitivity.forward_model import DynamicalModel
-from fsmcli.solvers.fixed.explicit import ExplicitRungeKutta
 from fsmcli.spec.schema.model import Solver
 
 # A grid that is so many times as fine is run if its state has at most so many values.
@@ -74,9 +73,6 @@ def estimate_grid_error(
         if symbolic.state_size * refinement ** len(model.axes) <= most_values and not model.discrete:
             with suppress(GridErrorUnknown):
                 return _RefinementStudy(model, _SOLVER_OF_FINER_GRIDS, control, readings, progress).run(refinement)
-    if isinstance(model.integrator, ExplicitRungeKutta) and not model.discrete:
-        # The step suits coarser grids too, and its own error then cancels.
-        solver = Solver(method=solver.method, step=model.integrator.step)
     return _RefinementStudy(model, solver, control, readings, progress).run(1)
 
 
