@@ -17,6 +17,8 @@ _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _TWO_CHARACTER_OPERATOR = r"\*\*|[<>=!]="
 _TOKEN = re.compile(rf"{_NUMBER}|{NAME.pattern}|{_TWO_CHARACTER_OPERATOR}|\S")
 
+_DATA_FILE = re.compile(r"\w\.(?:csv|tsv|txt|dat|npy|npz|nc|h5|hdf5|mat|xlsx?|json|ya?ml)$", re.IGNORECASE)
+
 _TYPESET_TO_ASCII = str.maketrans(
     dict.fromkeys("−–‐‑", "-") | dict.fromkeys("×·⋅∗", "*") | {"÷": "/", "≤": "<=", "≥": ">=", "≠": "!="}
 )
@@ -35,8 +37,6 @@ _ADVICE = {
     "|": "Write 'or', or abs(…) for a magnitude.",
     "!": "Write 'not'.",
     "%": "Write mod(a, b), or a fraction in place of a percentage: 0.1 for 10%.",
-    ",": "Write decimals with a point, as in 0.5.",
-    ".": "Call functions by their bare names: exp(x), not np.exp(x).",
     "if": "Write where(condition, a, b).",
     "[": "Group with round brackets.",
     "{": "Group with round brackets.",
@@ -64,6 +64,10 @@ def is_name(token: str) -> bool:
     return token not in KEYWORDS and NAME.fullmatch(token) is not None
 
 
+def looks_like_file(text: str) -> bool:
+    return _DATA_FILE.search(text) is not None
+
+
 def _with_ascii_operators(text: str) -> str:
     """The text with typeset operators and powers spelled out: `−x²` becomes `-x^(2)`."""
     text = text.translate(_TYPESET_TO_ASCII)
@@ -79,6 +83,7 @@ class TokenStream:
         if len(self._tokens) == _MOST_TOKENS:
             raise too_many_terms()
         self._tokens.append(END)
+        self._text = text
         self._position = 0
         self.next = self._tokens[0]
         """The first token that has not been taken."""
@@ -109,6 +114,8 @@ class TokenStream:
         if starts_operand and self.next not in _ADVICE:
             previous = self._tokens[self._position - 1]
             cause = f"an operator is missing between '{previous}' and '{self.next}'"
+            if is_number(previous) and is_number(self.next):
+                raise expression_error(cause, "Write one number with no spaces, and with at most one point.")
             raise expression_error(cause, f"For a product, write '{previous} * {self.next}'.")
         raise self.unexpected()
 
@@ -122,5 +129,20 @@ class TokenStream:
                 cause = f"the expression ends after '{preceding}'"
             return expression_error(cause, "Add a number or a name.")
         position = f"after '{preceding}'" if preceding else "at the start"
-        fix = _ADVICE.get(self.next, "Use numbers, names, functions and + - * / ^ < > ==.")
-        return expression_error(f"unexpected {self.next!r} {position}", fix)
+        return expression_error(f"unexpected {self.next!r} {position}", self._advice())
+
+    def _advice(self) -> str:
+        """The fix for an unexpected next token. A point or a comma is known by the tokens around it."""
+        previous = self._tokens[self._position - 1]
+        following = self._tokens[self._position + 1]
+        if self.next == "," and previous.isdigit() and is_number(following):
+            return "Write decimals with a point, as in 0.5."
+        if self.next == "." and following in ("*", "/", "^"):
+            return f"Write '{following}' without the point: every operator acts on each entry."
+        if self.next == "." and is_name(previous) and is_name(following):
+            if self._tokens[self._position + 2] == "(":
+                return "Call functions by their bare names: exp(x), not np.exp(x)."
+            if looks_like_file(self._text):
+                return "An expression cannot name a file. Where a key takes one, write {file: NAME}."
+            return f"A name has no point in it. Write '{following}' alone, if that is meant."
+        return _ADVICE.get(self.next, "Use numbers, names, functions and + - * / ^ < > ==.")

@@ -2,13 +2,14 @@
 
 import re
 from collections.abc import Iterable
+from itertools import takewhile
 from typing import Any, NamedTuple
 
 from pydantic_core import ErrorDetails
 
 from fsmcli.errors import Problem, suggest
 from fsmcli.spec.keys import Key, dotted, value_at
-from fsmcli.spec.schema.base import FORM_TAG, Invalid, UnknownKey, shown
+from fsmcli.spec.schema.base import FORM_TAG, DependsOnNames, Invalid, UnknownKey, shown
 from fsmcli.spec.schema.model import Boundary, Model
 from fsmcli.spec.schema.root import Spec
 
@@ -38,13 +39,17 @@ _BOUND_WORDS = {"gt": "above", "ge": "of at least", "lt": "below", "le": "of at 
 def written_key(key: Key, data: dict[str, Any]) -> Key:
     """The key as the user wrote it in `data`, without the parts that validation adds.
 
-    Validation adds the tag of a union's member, and the side of a boundary condition that is common to all sides.
+    Validation adds the tag of a union's member, the side of a boundary condition that is common to all sides, and the
+    index of a value that stands for a list of one.
     """
     key = key[:1] + tuple(part for part in key[1:] if not str(part).startswith(FORM_TAG))
     match key:
         case ("model", "boundary", state, side, *rest) if side in Boundary.model_fields:
             if value_at(data, ("model", "boundary", state, side)) is None:
                 return ("model", "boundary", state, *rest)
+    without_indices = tuple(takewhile(lambda part: isinstance(part, str), key))
+    if isinstance(value_at(data, without_indices), str):
+        return without_indices
     return key
 
 
@@ -95,12 +100,24 @@ def _unknown_key_advice(name: str, known: Iterable[str]) -> str:
     return suggest(name, known)
 
 
+def _names_advice(key: Key) -> str:
+    """What to write in place of an expression at a key that takes only a number, if anything serves."""
+    match key:
+        case ("model", "parameters", *_):
+            return "What depends on names goes in model.define."
+        case ("observe", _, "noise", "sd"):
+            return "For noise that grows with the value, use 'relative', or give the data an sd column."
+    return ""
+
+
 def _value_problem(error: ErrorDetails, key: Key) -> Problem:
     """The cause and the fix for a value that is wrong or missing."""
     error_type = error["type"]
     value = error["input"]
     context = error.get("ctx", {})
     raised = context.get("error")
+    if isinstance(raised, DependsOnNames):
+        return Problem(raised.cause, f"{raised.fix} {_names_advice(key)}".strip())
     if isinstance(raised, Invalid):
         return Problem(raised.cause, raised.fix)
     if error_type == "missing":

@@ -5,6 +5,7 @@ The docstring of a section, and the docstring under each of its keys, are their 
 """
 
 import math
+import re
 from collections.abc import Callable
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -16,13 +17,20 @@ from pydantic_core import core_schema
 from fsmcli.errors import InputError
 from fsmcli.spec import limits
 from fsmcli.spec.constants import evaluate
-from fsmcli.spec.expressions import CONSTANTS, parse
+from fsmcli.spec.expressions import CONSTANTS, FUNCTIONS, parse
+from fsmcli.spec.tokens import looks_like_file
 
 DECLARED_NAMES: ContextVar[frozenset[str]] = ContextVar("declared_names", default=frozenset())
 """The names that the spec under validation declares. If one of them is `e`, then `2 * e` is not a constant."""
 
 FORM_TAG = "<form>"
 """The prefix of the tag of each member of a union. Pydantic puts tags in an error's key, and this tells them apart."""
+
+_WITH_UNIT = re.compile(r"[-+]?[\d.]+(?:[eE][-+]?\d+)? *(?:1?/)?((?:°|[^\W\d])+)[\w/^ .-]*")
+_FORTRAN_EXPONENT = re.compile(r"[-+]?[\d.]+[dD][-+]?\d+")
+# As an expression, such a date would be a difference or a quotient.
+_DATE = re.compile(r"(?:19|20)\d\d([-/])\d\d\1\d\d\b")
+_CLOCK_OR_RANGE = re.compile(r"[-\d.]+(?: *: *[-\d.]+)+")
 
 _SHOWN_CHARACTERS = 60
 """The longest value that a message shows in full."""
@@ -35,6 +43,10 @@ class Invalid(ValueError):
         super().__init__(cause)
         self.cause = cause
         self.fix = fix
+
+
+class DependsOnNames(Invalid):
+    """An expression of names where only a number may stand. What to write instead depends on the key."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,16 +104,32 @@ def _constant_value(value: Any) -> Any:
         raise Invalid(f"expected a number, not {shown(value)}", "Write a number.")
     if not isinstance(value, str):
         return value
+    if _DATE.match(value):
+        raise Invalid(f"{shown(value)} is a date, not a number", "Write the time since the start, in the model's unit.")
     declared = DECLARED_NAMES.get()
     constants = {name: constant for name, constant in CONSTANTS.items() if name not in declared}
     try:
         number = evaluate(parse(value), constants)
     except InputError as error:
-        raise Invalid(f"{shown(value)} is not a number", error.problems[0].fix) from None
+        raise Invalid(f"{shown(value)} is not a number", _number_advice(value, error.problems[0].fix)) from None
     if number is None:
-        fix = "Write a number or a constant such as 1 / 3. What depends on names goes in model.define."
-        raise Invalid(f"{shown(value)} is not a number", fix)
+        raise DependsOnNames(f"{shown(value)} is not a number", "Write a number or a constant such as 1 / 3.")
     return number
+
+
+def _number_advice(text: str, syntax_advice: str) -> str:
+    """The fix for text that is no expression. The parser's advice suits only what was meant to be one."""
+    if looks_like_file(text):
+        return "This key takes no file. Write the numbers in the spec."
+    if _FORTRAN_EXPONENT.fullmatch(text):
+        return "Write the exponent with e, as in 1e-3."
+    if text.endswith("%"):
+        return "Write a fraction in place of a percentage: 0.1 for 10%."
+    if (match := _WITH_UNIT.fullmatch(text)) and match[1] not in (*CONSTANTS, *FUNCTIONS):
+        return "Write the number without its unit."
+    if _CLOCK_OR_RANGE.fullmatch(text):
+        return "Write a plain number: a colon makes neither a time of day nor a range."
+    return syntax_advice
 
 
 def _as_list(value: Any) -> Any:
