@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from fsmcli.figures import marks
 from fsmcli.figures.limits import MOST_ALONG_LINE, MOST_CURVES, MOST_CURVES_WITH_DASHES, MOST_PANELS, MOST_SENSORS
-from fsmcli.figures.observations import group_rows, sample_rows
+from fsmcli.figures.observations import count_groups, group_rows, sample_rows
 from fsmcli.figures.queries import band_quantiles, condition_arrays, grid_axes, stored_array
 from fsmcli.figures.sheet import Sheet
 from fsmcli.figures.style import CROWDED_DOTS, VERMILION, Style, curve_style, dot_style
@@ -18,6 +18,8 @@ from fsmcli.results.result import Result
 _MOST_ERROR_BARS = 60
 # Straight lines between fewer fitted values than this would misstate the model's curve.
 _FEWEST_FOR_CURVE = 20
+# A point or a time with fewer readings than this, on average, does not deserve a panel of its own.
+_FEWEST_FOR_PANEL = 4
 
 
 class _Prediction(NamedTuple):
@@ -33,7 +35,7 @@ def has_series(result: Result) -> bool:
     """Whether there is a fit, other than to a whole 2D field, which `fields` and `residuals` show better."""
     if "invert/value" not in result:
         return False
-    if len(grid_axes(result)) < 2:
+    if len(grid_axes(result)) < 2 or _is_track(result):
         return True
     # As one complex number, a point (x, y) is quicker to sort.
     points = np.unique(result["invert/x"] + 1j * result["invert/y"])
@@ -43,9 +45,14 @@ def has_series(result: Result) -> bool:
 def fit(sheet: Sheet, result: Result) -> None:
     """Draw the data and the fitted model, in one colour for each experimental condition.
 
-    A panel shows one observable at one point over time or, for dense 1D data, at one time over x.
+    A panel shows one observable at one point over time or, for dense 1D data, at one time over x. The readings of
+    moving sensors share one panel, over time.
     """
-    if _is_dense_in_x(result):
+    if _is_track(result):
+        abscissa = "time"
+        panel_keys = []
+        sheet.note("The sensors move: each fitted value is at its observation's own position.")
+    elif _is_dense_in_x(result):
         abscissa = "x"
         panel_keys = ["time"]
     else:
@@ -64,6 +71,20 @@ def fit(sheet: Sheet, result: Result) -> None:
         _draw_series(sheet, axes, result, abscissa, rows_by_condition)
 
 
+def _is_track(result: Result) -> bool:
+    """Whether the data come from moving sensors: many points, each read at few times, and few of them at a time."""
+    axes = grid_axes(result)
+    if not axes:
+        return False
+    rows = np.arange(len(result["invert/time"]))
+    series = ["observable", *condition_arrays(result)]
+    points = count_groups(result, [*series, *axes], rows)
+    times = count_groups(result, [*series, "time"], rows)
+    visits = count_groups(result, [*series, "time", *axes], rows)
+    has_many_points = points > MOST_CURVES * count_groups(result, series, rows)
+    return has_many_points and visits < _FEWEST_FOR_PANEL * min(points, times)
+
+
 def _is_dense_in_x(result: Result) -> bool:
     """Whether the data are on a 1D grid, at many points, and at more points than times."""
     if grid_axes(result) != ["x"]:
@@ -71,6 +92,10 @@ def _is_dense_in_x(result: Result) -> bool:
     point_count = len(np.unique(result["invert/x"]))
     time_count = len(np.unique(result["invert/time"]))
     return point_count > max(MOST_CURVES, time_count)
+
+
+def _is_at_one_point(result: Result, rows: Ints) -> bool:
+    return count_groups(result, grid_axes(result), rows) == 1
 
 
 def _describe(result: Result, keys: list[str], row: int) -> str:
@@ -94,7 +119,7 @@ def _draw_series(sheet: Sheet, axes: Axes, result: Result, abscissa: str, rows_b
         data_colour = style["color"] if condition_keys else VERMILION
         _draw_data(sheet, axes, result, abscissa, rows, data_colour)
         prediction = None
-        if abscissa == "time":
+        if abscissa == "time" and _is_at_one_point(result, rows):
             prediction = _stored_prediction(sheet, result, rows[0])
         if prediction is None:
             _draw_fitted_values(sheet, axes, result, abscissa, rows, style)
@@ -125,10 +150,13 @@ def _draw_data(sheet: Sheet, axes: Axes, result: Result, abscissa: str, rows: In
 
 def _draw_fitted_values(sheet: Sheet, axes: Axes, result: Result, abscissa: str, rows: Ints, style: Style) -> None:
     """Draw the model's values at the observations: as a line if they are many, and otherwise as dashes."""
-    x, first_replicates = np.unique(result[f"invert/{abscissa}"][rows], return_index=True)
+    places = np.column_stack([result[f"invert/{key}"][rows] for key in [abscissa, *grid_axes(result)]])
+    places, first_replicates = np.unique(places, axis=0, return_index=True)
+    x = places[:, 0]
     shown = sheet.thin(len(x), MOST_ALONG_LINE, "fitted values")
     shown_rows = rows[first_replicates[shown]]
-    if len(x) < _FEWEST_FOR_CURVE:
+    has_several_sensors = not np.diff(x).all()
+    if len(x) < _FEWEST_FOR_CURVE or has_several_sensors:
         style = style | {"marker": "_", "markersize": 12, "linestyle": ""}
     axes.plot(x[shown], result["invert/predicted"][shown_rows], **style)
 

@@ -10,14 +10,24 @@ from fsmcli.results.result import Result
 
 def group_rows(result: Result, keys: list[str], rows: Ints) -> list[Ints]:
     """Split `rows` into groups that agree in each of the arrays `keys`. The groups are sorted by those values."""
+    group_numbers = _group_numbers(result, keys, rows)
+    sorted_rows = rows[np.argsort(group_numbers, kind="stable")]
+    group_ends = np.cumsum(np.bincount(group_numbers))
+    return np.split(sorted_rows, group_ends[:-1])
+
+
+def count_groups(result: Result, keys: list[str], rows: Ints) -> int:
+    """Return the number of groups that `group_rows` would make."""
+    return int(_group_numbers(result, keys, rows).max()) + 1
+
+
+def _group_numbers(result: Result, keys: list[str], rows: Ints) -> Ints:
     group_numbers = np.zeros(len(rows), dtype=np.int64)
     for key in keys:
         values, value_numbers = np.unique(result[f"invert/{key}"][rows], return_inverse=True)
         # Renumbering after each key keeps the numbers consecutive, so they cannot overflow.
         _, group_numbers = np.unique(group_numbers * len(values) + value_numbers, return_inverse=True)
-    sorted_rows = rows[np.argsort(group_numbers, kind="stable")]
-    group_ends = np.cumsum(np.bincount(group_numbers))
-    return np.split(sorted_rows, group_ends[:-1])
+    return group_numbers
 
 
 def sample_rows(sheet: Sheet, rows: Ints, noun: str) -> Ints:

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from models import pde, write_table
 from numpy.testing import assert_allclose
 
 from fsmcli import Experiment, open_result
@@ -146,3 +147,14 @@ def test_the_next_sensors_are_drawn_on_the_fit_beside_the_old_ones(sheet_of, tmp
     assert_allclose(curve(axes, "analysis")[1], result["analysis/u"][-1])
     assert "along the analysis" in sheet_of(result, "invariants").notes[-1]
     assert not has_initial_pattern(result)
+
+
+@pytest.mark.parametrize("vehicles", [1, 2])
+def test_moving_sensors_share_one_panel_over_time(tmp_path, sheet_of, vehicles):
+    time = np.repeat(np.linspace(0.02, 0.5, 25), vehicles)
+    x = time + np.tile(np.arange(vehicles), 25) / 3
+    values = (1 + x + 2 * time) * np.exp(-time)
+    data = write_table(tmp_path / "track.csv", time=time, x=x, y=time, u=values)
+    spec = pde({"u": "-k * u"}, {}, {"u": "1 + x + 2 * y"}, {"k": 0.5}, ["k"], 0.5, [4, 4], data=data)
+    (axes,) = sheet_of(Experiment(spec).invert(), "fit").panels
+    assert_allclose(curve(axes, "fit"), [time, values], rtol=1e-6)
