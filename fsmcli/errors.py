@@ -1,6 +1,7 @@
 """The errors that a user can cause or meet. Anything else that is raised is a bug."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from difflib import get_close_matches
 
@@ -51,6 +52,19 @@ class InputError(FsmError):
 
 class NumericalError(FsmError):
     """A computation failed on valid input (exit code 3)."""
+
+    warnings: tuple[str, ...] = ()
+    """Those that arose before the failure, which they may explain."""
+
+
+@contextmanager
+def keeping_warnings(warnings: Sequence[str]) -> Iterator[None]:
+    """A failure in this block takes `warnings` with it, as they are by then."""
+    try:
+        yield
+    except NumericalError as error:
+        error.warnings = (*warnings, *error.warnings)
+        raise
 
 
 def bad_input(key: str, cause: str, fix: str = "") -> InputError:

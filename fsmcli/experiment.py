@@ -15,7 +15,7 @@ import numpy as np
 from fsmcli import activity, machine
 from fsmcli.activity import Activity
 from fsmcli.batch.job import Batch, Job
-from fsmcli.errors import InputError, NumericalError
+from fsmcli.errors import InputError, NumericalError, keeping_warnings
 from fsmcli.hints import Progress, no_progress
 from fsmcli.linear.jacobian import SMALL
 from fsmcli.machine import blas
@@ -149,9 +149,10 @@ class Experiment:
             return self._run_job(self._study, batch)
         if stage == "sweep":
             linearized = pipeline.linearized
-            job, warnings = plan_sweep(self._setup, linearized, batch)
-            output = self._run_job(job, batch)
-            return replace(output, warnings=(*linearized.warnings, *warnings, *output.warnings))
+            warnings = list(linearized.warnings)
+            with keeping_warnings(warnings):
+                output = self._run_job(plan_sweep(self._setup, linearized, batch, warnings), batch)
+            return replace(output, warnings=(*warnings, *output.warnings))
         stages = {
             "sensitivities": pipeline.sensitivities,
             "place": pipeline.place,
@@ -191,6 +192,7 @@ class Experiment:
                         break
             except NumericalError as error:
                 failure = str(error)
+                warnings += error.warnings
         return Result(groups, summary, tuple(dict.fromkeys(warnings)), failure, self._provenance())
 
     def _provenance(self) -> Provenance:

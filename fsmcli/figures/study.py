@@ -37,7 +37,7 @@ def has_spread(result: Result) -> bool:
     """Whether there are several noise draws to compare with the prediction, or only designs to compare."""
     if "study/predicted_std" not in result or len(result["study/control"]) == 0:
         return False
-    return "study/estimate" not in result or len(result["study/repeat"]) > 1
+    return "study/estimate" not in result or "study/given" in result or len(result["study/repeat"]) > 1
 
 
 def errors(sheet: Sheet, result: Result) -> None:
@@ -64,7 +64,7 @@ def spread(sheet: Sheet, result: Result) -> None:
     """Draw the observed and the predicted scatter of the estimates, and how often the intervals hold the truth."""
     cases = StudyCases(result)
     masks = _control_masks(result)
-    has_observed_spread = "study/spread" in result
+    has_observed_spread = _has_observed_spread(result)
     limit = _MOST_COLUMNS if has_observed_spread else MOST_PANELS
     names = sheet.take_first(list(masks), limit, "unknowns")
     if has_observed_spread and len(names) > 1:
@@ -82,8 +82,12 @@ def spread(sheet: Sheet, result: Result) -> None:
     _note_failures(sheet, result)
 
 
+def _has_observed_spread(result: Result) -> bool:
+    return "study/spread" in result and len(result["study/repeat"]) > 1
+
+
 def _draw_standard_deviations(sheet: Sheet, result: Result, cases: StudyCases, name: str, mask: Bools) -> None:
-    has_observed_spread = "study/spread" in result
+    has_observed_spread = _has_observed_spread(result)
     ylabel = "standard deviation" if has_observed_spread else "predicted sd"
     is_log = marks.needs_log_scale(_root_mean_square(result["study/predicted_std"], mask), _LOG_SCALE_RATIO)
     axes, x = cases.panel(sheet, name, ylabel, log=is_log)

@@ -5,7 +5,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from fsmcli.errors import InputError, bad_input
+from fsmcli.errors import InputError, bad_input, keeping_warnings
 from fsmcli.interfaces import Readings, Work
 from fsmcli.placement.assessment import Assessment, assess
 from fsmcli.placement.candidates import CandidateSet
@@ -71,7 +71,8 @@ def design(problem: InverseProblem, candidates: CandidateSet, options: DesignOpt
     work_before = problem.model.work
     design_problem = DesignProblem(problem, candidates, options)
     choose = _choose_fewest_refined if options.refine and options.precision else _choose
-    choice = choose(design_problem)
+    with keeping_warnings(design_problem.warnings):
+        choice = choose(design_problem)
 
     final_candidates = choice.strategy.candidates
     warnings = list(dict.fromkeys(design_problem.warnings))

@@ -74,6 +74,13 @@ def store_information(group: Group, information: Information, controls: Controls
         group.attrs |= {"factor_rank": len(spectrum.values), "factor_remainder": spectrum.remainder}
 
 
+def blank_for_unknown_noise(group: Group, names: set[str]) -> None:
+    """Fill with NaN those of the named arrays that the group has, as they would rest on an invented noise."""
+    for name in names & group.arrays.keys():
+        array = group.arrays[name]
+        group.add(name, " ".join(array.dims), np.full_like(array.values, np.nan), "unknown, as the noise is")
+
+
 def store_or_note(group: Group, name: str, dims: str, values: Floats | None, description: str) -> None:
     """Add an array or, if it is None, a note that it was too large."""
     if values is None:

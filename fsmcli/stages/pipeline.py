@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from fsmcli.errors import bad_input
+from fsmcli.errors import bad_input, keeping_warnings
 from fsmcli.interfaces import Readings
 from fsmcli.inversion.fit import FitResult, Fitter
 from fsmcli.inversion.twin import Twin
@@ -45,7 +45,7 @@ class Pipeline:
     def place(self) -> StageOutput:
         """With data, the next observations."""
         if self.setup.data:
-            linearized = self._with_data_in_hand()
+            linearized = self.with_data_in_hand(self.fitted)
         elif self._spec.linearize == "analysis":
             linearized = self.linearized
         else:
@@ -53,8 +53,11 @@ class Pipeline:
         return place(self.setup, linearized, choose_design(self.setup, linearized))
 
     def invert(self) -> StageOutput:
-        output = invert(self.setup, self.fitted, self.trajectories)
-        return replace(output, warnings=(*self._twin_warnings(), *output.warnings))
+        _ = self.readings  # A spec with nothing to fit is refused before any design.
+        warnings = self._twin_warnings()
+        with keeping_warnings(warnings):
+            output = invert(self.setup, self.fitted, self.trajectories)
+        return replace(output, warnings=(*warnings, *output.warnings))
 
     def check(self) -> StageOutput:
         return check(self.setup)
@@ -113,19 +116,19 @@ class Pipeline:
         problem = replace(self.setup.start.problem, control=estimate.control, prior=estimate.prior)
         return Linearized(problem, "analysis", (*warnings, *self._twin_warnings()))
 
+    def with_data_in_hand(self, fit: FitResult) -> Linearized:
+        """The problem after the fit. By default it is linearised at the estimate, the best guess that there is."""
+        estimate = fit.estimate
+        start = self.setup.start
+        problem = replace(start.problem, prior=estimate.prior, data=estimate.observations)
+        if self._spec.linearize in ("background", "truth"):
+            return Linearized(problem, start.at, noise_known=estimate.noise_known)
+        return Linearized(replace(problem, control=estimate.control), "analysis", noise_known=estimate.noise_known)
+
     def _choose_first_design(self) -> DesignResult:
         result = choose_design(self.setup, self.setup.start)
         self._first_plan = Plan(result.readings, result.warnings)
         return result
-
-    def _with_data_in_hand(self) -> Linearized:
-        """The problem after the fit. By default it is linearised at the estimate, the best guess that there is."""
-        estimate = self.fitted.estimate
-        start = self.setup.start
-        problem = replace(start.problem, prior=estimate.prior, data=estimate.observations)
-        if self._spec.linearize in ("background", "truth"):
-            return Linearized(problem, start.at)
-        return Linearized(replace(problem, control=estimate.control), "analysis")
 
     def _twin_warnings(self) -> tuple[str, ...]:
         """The warnings of the design that a twin's fit rests on."""

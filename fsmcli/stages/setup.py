@@ -33,6 +33,8 @@ class Linearized:
     """background, truth or analysis."""
     warnings: tuple[str, ...] = ()
     """Those that arose on the way to that control."""
+    noise_known: bool = True
+    """False if the data in hand state no noise for some readings, and their fit could not estimate it."""
 
 
 class Setup:

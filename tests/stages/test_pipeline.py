@@ -5,10 +5,13 @@ import weakref
 from unittest.mock import Mock
 
 import numpy as np
+import pytest
 from models import ode, write_table
 
 from fsmcli import Experiment
 from fsmcli.data import measurement_tables
+from fsmcli.errors import InputError, NumericalError
+from fsmcli.placement.pairs.scan import PairScan
 from fsmcli.stages import pipeline
 
 
@@ -66,3 +69,27 @@ def test_a_twin_chooses_its_design_once_and_does_not_keep_its_jacobians(monkeypa
     assert experiment.run().failure is None
     gc.collect()
     assert [design() for design in designs] == [None]
+
+
+def test_a_sweep_that_fails_keeps_its_warnings(monkeypatch):
+    monkeypatch.setattr(PairScan, "pairs", Mock(side_effect=NumericalError("It failed.")))
+    result = Experiment(
+        ode({"x": "k"}, {"x": 0}, {"k": 1}, ["k"], 1, observe={"x": {"noise": {"relative": 0.1}}})
+    ).sweep()
+    assert result.failure == "It failed."
+    assert "no weight to 1 readings" in result.warnings[0]
+
+
+def test_with_no_residual_left_the_next_design_has_no_standard_deviations(tmp_path):
+    data = write_table(tmp_path / "data.csv", t=[1, 2], x=[1.2, 0.7])
+    place = {"method": "c", "count": 1, "target": "x * k"}
+    spec = ode({"x": "-k * x"}, {"x": 2}, {"k": 1}, ["x", "k"], 4, data=data, place=place, study={})
+    result = Experiment(spec, jobs=1).run()
+    summary = result.summary["place"]
+    assert summary["std"] == {"x": None, "k": None}
+    assert [summary["target_variance"], summary["log_det"], summary["observations"][0]["sd"]] == [None] * 3
+    assert np.isnan(result["place/std"]).all() and "place/precision" not in result
+    assert any("the next design has no standard deviations" in warning for warning in result.warnings)
+    assert "predicted_std" not in result.summary["study"]["cases"][0]
+    with pytest.raises(InputError, match="no residual"):
+        Experiment(spec, ["place.precision={k: 0.1}"]).place()

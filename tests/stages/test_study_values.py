@@ -89,6 +89,32 @@ def test_data_files_may_vary_but_have_no_draws(tmp_path):
         Experiment(spec, ["study.vary={place.method: [A, D]}"]).study()
 
 
+def test_with_data_and_place_each_case_plans_the_next_run(tmp_path):
+    """y = dose × a × t, so that G = Σ (dose t / sd)², and the last time is the best."""
+    file = write_table(tmp_path / "runs.csv", time=[1, 2], dose=[1, 1], y=[2.1, 3.9])
+    sections = {"data": {"file": file, "conditions": ["dose"]}, "observe": {"y": {"noise": {"sd": 0.5}}}}
+    spec = ode({"y": "dose * a"}, {"y": 0}, {"a": 1, "dose": 1}, ["a"], 3, 1, **sections)
+    vary = {"model.parameters.dose": [2, 10]}
+    assert "changes no fit" in Experiment(spec | {"study": {"vary": vary}}).study().warnings[0]
+
+    planned = {"place": {"method": "D"}, "study": {"vary": vary | {"place.count": [1, 2]}}}
+    result = Experiment(spec | planned, jobs=1).study()
+    gramian = (5 + np.outer([4, 100], [9, 13])) / 0.25
+    np.testing.assert_allclose(result["study/log_det"], np.log(gramian))
+    np.testing.assert_allclose(result["study/predicted_std"][..., 0], gramian**-0.5)
+    assert [(case["given"], case["times"]) for case in result.summary["study"]["cases"][:2]] == [(2, [3]), (2, [2, 3])]
+    assert result.warnings == ()
+
+
+def test_a_singular_design_is_named_and_not_blamed_on_the_varied_key():
+    sections = {"place": {"times": [1, 2]}, "study": {"vary": {"model.parameters.c": [1, 2]}}}
+    spec = ode({"y": "c * a * b"}, {"y": 0}, {"a": 2, "b": 3, "c": 1, "idle": 1}, ["a", "b"], 2, **sections)
+    (warning,) = Experiment(spec, jobs=1).study().warnings
+    assert "G is singular: the design cannot determine a, b; a +1% with b -1%" in warning
+    idle = Experiment(spec | {"study": {"vary": {"model.parameters.idle": [1, 2]}}}, jobs=1).study()
+    assert "changed nothing" in idle.warnings[-1]
+
+
 def heat(vary):
     twin = {"truth": {"initial": {"u": "sin(pi * x)"}}, "observe": {"u": {"noise": {"sd": 0.01}}}}
     model = ({"u": "0.01 * dxx(u)"}, {"u": {"dirichlet": 0}}, {"u": "x * (1 - x)"}, {})

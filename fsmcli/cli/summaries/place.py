@@ -104,6 +104,8 @@ def _information_table(summary: Summary) -> list[str]:
 
 def _precision_table(summary: Summary) -> list[str]:
     deviations = mapping_at(summary, "std") | mapping_at(summary, "target_std")
+    if all(std is None for std in deviations.values()):
+        return []
     return table([{"quantity": name, "predicted std": rough(std)} for name, std in deviations.items()])
 
 

@@ -40,7 +40,8 @@ def _case_row(number: int, case: Summary) -> Summary:
     return {
         "case": number,
         **{key: format_value(value) for key, value in varied_values.items()},
-        "observed at": times,
+        "already made": case.get("given"),
+        "next at" if case.get("given") else "observed at": times,
         "log det G": case.get("log_det"),
         "iterations": case.get("iterations"),
         "failed": nonzero(case.get("failed")),

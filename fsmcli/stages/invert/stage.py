@@ -7,7 +7,7 @@ from fsmcli.inversion.estimate import Estimate
 from fsmcli.inversion.fit import FitResult
 from fsmcli.inversion.influence import Influence
 from fsmcli.results.tree import Group, StageOutput
-from fsmcli.stages.arrays import store_fields, store_information, store_or_note, store_readings
+from fsmcli.stages.arrays import blank_for_unknown_noise, store_fields, store_information, store_or_note, store_readings
 from fsmcli.stages.invert.extras import store_profiles, store_starts, store_surface
 from fsmcli.stages.invert.forecast import forecast
 from fsmcli.stages.invert.summary import summarise
@@ -68,9 +68,7 @@ def _store_estimate(group: Group, setup: Setup, estimate: Estimate) -> None:
     if not estimate.noise_known:
         group.add("std", "control", estimate.std, "standard deviation; NaN where not determined, or the noise unknown")
         store_or_note(group, "covariance", "control control2", estimate.covariance(), "covariance of the estimate")
-        for name in {"gramian", "eigenvalues"} & group.arrays.keys():
-            array = group.arrays[name]
-            group.add(name, " ".join(array.dims), np.full_like(array.values, np.nan), "unknown, as the noise is")
+        blank_for_unknown_noise(group, {"gramian", "eigenvalues"})
     group.add("estimate", "control", estimate.control, "estimate")
     group.add("background", "control", controls.background, "first guess")
     if setup.truth is not None:

@@ -11,7 +11,7 @@ from fsmcli.placement.comparison import Comparison
 from fsmcli.placement.design import DesignResult
 from fsmcli.results.tree import Group
 from fsmcli.spec.schema.place import Place
-from fsmcli.stages.arrays import store_fields, store_information, store_readings
+from fsmcli.stages.arrays import blank_for_unknown_noise, store_fields, store_information, store_readings
 
 # The summary lists this many eigenvalues; the result file has them all.
 _EIGENVALUES = 10
@@ -83,6 +83,25 @@ def design_group(request: Place, result: DesignResult, summary: dict[str, Any]) 
     _store_comparison(group, assessment.comparison, request.precision or {})
     group.attrs.update({key: summary[key] for key in _ATTRIBUTES if summary[key] is not None})
     return group
+
+
+def withhold_precision(group: Group, summary: dict[str, Any]) -> None:
+    """Take out every number that depends on the size of the noise, because that is unknown."""
+    for key in ("std", "target_std"):
+        summary[key] = dict.fromkeys(summary[key], np.nan)
+    summary |= {"log_det": np.nan, "eigenvalues": [], "target_variance": None}
+    summary["notes"][0] = f"The design counts the {summary['given']} observations already made."
+    for score in summary["comparison"]:
+        score["log_det"] = np.nan
+    for observation in summary["observations"]:
+        observation["sd"] = np.nan
+
+    group.attrs.pop("target_variance", None)
+    blank_for_unknown_noise(group, {"std", "sd", "covariance", "gramian", "eigenvalues", "comparison_log_det"})
+    fields = [name for name, array in group.arrays.items() if "field" in array.attrs]
+    for name in {"precision", *fields} & group.arrays.keys():
+        del group.arrays[name]
+        group.leave_out(name, "the noise is unknown")
 
 
 def _observations(result: DesignResult) -> list[dict[str, Any]]:

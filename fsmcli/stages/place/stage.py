@@ -4,7 +4,7 @@ from dataclasses import replace
 from functools import partial
 from math import inf
 
-from fsmcli.errors import bad_input
+from fsmcli.errors import bad_input, keeping_warnings
 from fsmcli.hints import Bools, Floats
 from fsmcli.interfaces import Readings
 from fsmcli.placement.candidates import CandidateSet, DesignRegion
@@ -12,28 +12,43 @@ from fsmcli.placement.design import DesignResult, design
 from fsmcli.placement.options import DesignOptions, Robustness, TargetFunction
 from fsmcli.results.tree import StageOutput
 from fsmcli.spec.schema.place import MOST_OBSERVATIONS, Place
-from fsmcli.stages.place.report import design_group, design_summary
+from fsmcli.stages.place.report import design_group, design_summary, withhold_precision
 from fsmcli.stages.place.request import check_request, observables_read_as_values
 from fsmcli.stages.setup import Linearized, Setup
+
+_UNKNOWN_NOISE = (
+    "The noise is unknown, so the next design has no standard deviations. Where it is weighed against a prior or "
+    "against stated noise, the choice itself rests on a guess of its size. State the noise."
+)
 
 
 def choose_design(setup: Setup, linearized: Linearized, request: Place | None = None) -> DesignResult:
     """Choose the observations that the `request` asks for, by default the spec's; with data, the next ones."""
     request = request or setup.spec.place or Place()
     request_warnings = check_request(setup, request)
+    if not linearized.noise_known:
+        if request.precision:
+            cause = "the noise is not stated, and the fit has left no residual to estimate it from"
+            raise bad_input("place.precision", cause, "State the noise, or give place.count instead.")
+        request_warnings += (_UNKNOWN_NOISE,)
     problem = linearized.problem
     candidates = CandidateSet.of(problem.model, _region(setup, request, problem.control))
-    result = design(problem, candidates, _options(setup, request, problem.control))
+    with keeping_warnings([*linearized.warnings, *request_warnings]):
+        result = design(problem, candidates, _options(setup, request, problem.control))
     return replace(result, warnings=(*request_warnings, *result.warnings))
 
 
 def place(setup: Setup, linearized: Linearized, result: DesignResult) -> StageOutput:
     """Assess a design, and write it as a result."""
     request = setup.spec.place or Place()
-    summary = design_summary(request, result, linearized.at)
-    group = design_group(request, result, summary)
-    warnings = dict.fromkeys([*linearized.warnings, *result.warnings, *result.assessment.warnings])
-    return StageOutput({"place": group}, summary, warnings=tuple(warnings))
+    warnings = [*linearized.warnings, *result.warnings]
+    with keeping_warnings(warnings):
+        summary = design_summary(request, result, linearized.at)
+        group = design_group(request, result, summary)
+    warnings += result.assessment.warnings
+    if not linearized.noise_known:
+        withhold_precision(group, summary)
+    return StageOutput({"place": group}, summary, warnings=tuple(dict.fromkeys(warnings)))
 
 
 def _region(setup: Setup, request: Place, control: Floats) -> DesignRegion:

@@ -12,8 +12,10 @@ from fsmcli.inversion.monte_carlo import covered
 from fsmcli.linear.information import Information
 from fsmcli.linear.jacobian import SMALL
 from fsmcli.spec.document import Document
+from fsmcli.spec.schema.root import Spec
 from fsmcli.stages.forecast_errors import forecast_states, largest_error, state_errors
 from fsmcli.stages.pipeline import Pipeline
+from fsmcli.stages.place.stage import choose_design
 from fsmcli.stages.setup import Setup
 
 
@@ -31,6 +33,7 @@ class StudyCase:
         self._warnings = list(setup.warnings)
         if setup.observations:
             self._readings = setup.observations.readings
+            self._warnings += _overridden_by_data(setup.spec, case)
         else:
             design = self._pipeline.first_plan
             self._readings = design.readings
@@ -82,10 +85,14 @@ class StudyCase:
         if setup.truth is not None:
             record["true_value"] = self._by_label(setup.truth)
             record["background_error"] = self._errors(setup.controls.background, setup.truth)
+        plans_next = bool(setup.data and setup.spec.place)
+        if fit and plans_next:  # If there is no such design, the case fails.
+            record |= self._next_design(fit)
         try:
             if fit:
                 self._warnings += fit.cautions
-            record |= self._predicted(fit)
+            if not plans_next:
+                record |= self._predicted(fit)
             if fit and self._keeps_snapshots:
                 record |= self._snapshots(fit.estimate)
         except FAILURES as error:
@@ -104,9 +111,36 @@ class StudyCase:
             std = fit.estimate.std
         else:
             information = self._design_information()
+            if not self._has_fits:
+                return self._of_design(information)
             std = information.std
-        log_det = information.log_det if is_small or not self._has_fits else np.nan
+        log_det = np.nan
+        if is_small and (fit is None or fit.estimate.noise_known or not setup.data):
+            log_det = information.log_det
         return {"predicted_std": self._by_label(std), "log_det": np.array(log_det)}
+
+    def _next_design(self, fit: FitResult) -> Record:
+        """The design that `place` chooses after this fit, and what it would tell together with the data."""
+        linearized = self._pipeline.with_data_in_hand(fit)
+        problem = linearized.problem
+        design = choose_design(self._setup, linearized)
+        self._warnings += design.warnings
+        record = self._of_design(problem.information(problem.planned_jacobian(design.readings, problem.control)))
+        if not linearized.noise_known:
+            del record["predicted_std"], record["log_det"]
+        return record | {"times": np.unique(design.readings.time), "given": np.array(len(self._readings))}
+
+    def _of_design(self, information: Information) -> Record:
+        """What a design that is not fitted would tell."""
+        if information.undetermined:
+            finding = f"the design cannot determine {', '.join(information.undetermined)}"
+            explained = "; ".join([finding, *information.combinations])
+            self._warnings.append(f"G is singular: {explained}. Observe more, fix an unknown or add a prior.")
+        return {
+            "predicted_std": self._by_label(information.std),
+            "log_det": np.array(information.log_det),
+            "largest_eigenvalue": np.array(information.eigenvalues.max(initial=0)),
+        }
 
     def _design_information(self) -> Information:
         """At the truth with the twin's noise, or else at the first guess."""
@@ -152,3 +186,14 @@ class StudyCase:
     def _errors(self, control: Floats, truth: Floats) -> Floats:
         errors = self._setup.controls.relative_errors(control, truth)
         return np.array([errors.get(name, np.nan) for name in self._unknowns])
+
+
+def _overridden_by_data(spec: Spec, case: Case) -> list[str]:
+    """A warning for each varied parameter that the data set for their own runs, if no other run is planned."""
+    if spec.place or not spec.data:
+        return []
+    varied = [name for name in spec.data.conditions if f"model.parameters.{name}" in case]
+    return [
+        f"The data give {name} for each of their runs, so varying it changes no fit. Add `place` to plan the next run."
+        for name in varied
+    ]

@@ -26,6 +26,8 @@ _PER_FIT = {
 }
 _PER_CASE = {
     "log_det": ("", "log det G"),
+    "largest_eigenvalue": ("", "largest eigenvalue of G"),
+    "given": ("", "number of observations already made"),
     "predicted_std": ("control", "standard deviation that the design predicts"),
     "true_value": ("control", "truth"),
     "background_error": ("unknown", "relative ℓ2 error of the first guess"),
@@ -106,6 +108,8 @@ class StudyResult:
             "unconverged": np.count_nonzero(case.get("converged", np.nan) == 0),
             "message": next(filter(None, self._messages[number]), None),
         }
+        if case.get("given", 0) > 0:
+            summary["given"] = int(case["given"])
         for name in ("iterations", "cost"):
             if name in case:
                 summary[name] = float(median_of_fits(case[name]))

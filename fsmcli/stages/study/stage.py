@@ -16,6 +16,7 @@ from fsmcli.hints import Progress
 from fsmcli.spec.document import Document
 from fsmcli.spec.keys import split
 from fsmcli.spec.schema.place import Place
+from fsmcli.spec.schema.root import Spec
 from fsmcli.stages.pipeline import Pipeline
 from fsmcli.stages.place.request import check_request
 from fsmcli.stages.setup import Setup
@@ -97,7 +98,7 @@ def _check_cases(document: Document, design: FactorialDesign, progress: Progress
         try:
             varied = replace(document, files=files).override(case | {"study": None})
             files |= varied.files
-            _require_effect(varied, design.vary)
+            _require_effect(document.spec, varied.spec, design.vary)
             layouts[_check_case(varied, design.repeats)] = None
         except InputError as error:
             where = f" (in the case {describe_case(case)})" if case else ""
@@ -113,12 +114,14 @@ def _check_cases(document: Document, design: FactorialDesign, progress: Progress
     return list(layouts), replace(document, files=files)
 
 
-def _require_effect(document: Document, keys: Iterable[str]) -> None:
+def _require_effect(base: Spec, varied: Spec, keys: Iterable[str]) -> None:
     for key in keys:
         section = split(key)[0]
-        if section == "sweep" or (section == "place" and document.spec.data):
-            cause = "a study does no sweep" if section == "sweep" else "with data, a study only fits them"
-            raise bad_input(f"study.vary.{key}", f"{cause}, so this would change nothing", "Remove it.")
+        if section == "sweep":
+            raise bad_input(f"study.vary.{key}", "a study does no sweep, so this would change nothing", "Remove it.")
+        if section == "place" and varied.data and not base.place:
+            cause = "with data and no `place`, a study only fits them, so this would change nothing"
+            raise bad_input(f"study.vary.{key}", cause, "Add `place` to the spec to plan the next observations.")
 
 
 def _check_case(document: Document, repeats: int) -> _Layout:
@@ -133,10 +136,9 @@ def _check_case(document: Document, repeats: int) -> _Layout:
     with suppress(NumericalError):
         if spec.data:
             _ = setup.model  # The choice of the solver may refuse the spec.
-        else:
-            check_request(setup, options)
-            if spec.truth and is_quick:
-                Pipeline(setup).observations()
+        check_request(setup, options)
+        if spec.truth and is_quick and not spec.data:
+            Pipeline(setup).observations()
 
     fields = []
     for unknown in setup.controls.unknowns:

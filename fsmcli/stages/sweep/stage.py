@@ -25,8 +25,8 @@ from fsmcli.stages.setup import Linearized, Setup
 _MAX_HOURS = 24
 
 
-def plan_sweep(setup: Setup, linearized: Linearized, batch: Batch) -> tuple[Job, tuple[str, ...]]:
-    """The job, whose tasks need no model, and the warnings that arose in planning it."""
+def plan_sweep(setup: Setup, linearized: Linearized, batch: Batch, warnings: list[str]) -> Job:
+    """The job, whose tasks need no model. Warnings are added to the list as they arise."""
     spec = setup.spec
     problem = linearized.problem
     modes = spec.sweep.modes if spec.sweep else None
@@ -42,14 +42,15 @@ def plan_sweep(setup: Setup, linearized: Linearized, batch: Batch) -> tuple[Job,
     times = np.unique(np.concatenate([t1, t2, *(pair for pair in marked.values() if pair is not None)]))
     fix = "Use fewer times in sweep.t1 and sweep.t2, or for a field fewer sweep.modes."
     machine.require_memory(scan.bytes_needed(len(times)), "sweep", "holding the sensitivities", fix)
+    labels = output_labels(problem.model)
     # Threaded BLAS gains little on matrices of this size, loses much on a busy machine, and moves digits.
     with machine.serial_algebra():
         sensitivities = WeightedSensitivities(problem, times, setup.progress)
+        warnings += _warnings(scan, sensitivities, labels)
         pairs = scan.pairs(sensitivities, pair_count)
         described = {name: _describe(pairs, times, pair) for name, pair in marked.items()}
     grid = Grid(pairs, np.searchsorted(times, t1), np.searchsorted(times, t2), scan.values_per_pair(pair_count))
 
-    labels = output_labels(problem.model)
     plan = {
         "t1": t1,
         "t2": t2,
@@ -62,8 +63,7 @@ def plan_sweep(setup: Setup, linearized: Linearized, batch: Batch) -> tuple[Job,
         "window": list(spec.place.window) if spec.place and spec.place.window else None,
         "marked": described,
     }
-    job = Job("sweep", plan, len(grid.tiles), grid, run_in_threads, grid.worth_keeping)
-    return job, tuple(_warnings(scan, sensitivities, labels))
+    return Job("sweep", plan, len(grid.tiles), grid, run_in_threads, grid.worth_keeping)
 
 
 def _axis(setup: Setup, name: str, default_side: int) -> Floats:
