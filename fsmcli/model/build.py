@@ -100,9 +100,9 @@ class _ModelBuilder:
         controls = describe_controls(description, initial.control)
         system = self._system(symbols, forcing, initial.guess)
         if self._grid.axes and isinstance(system, System):
-            from fsmcli.model.coefficients import coefficient_warnings
+            from fsmcli.model.leaks import leak_warnings
 
-            self._warnings += coefficient_warnings(system, initial.guess)
+            self._warnings += leak_warnings(system, initial.guess)
         if truth and (differences := initial.differences(truth)):
             self._warnings.append(_MODEL_ERROR.format(", ".join(differences)))
         if isinstance(system, OpaqueSystem):

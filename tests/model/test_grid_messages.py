@@ -52,6 +52,21 @@ def test_the_advice_for_a_mask_keeps_the_mass():
     assert np.trapezoid(last[:6]) + last[5] / 2 == pytest.approx(np.trapezoid(first))
 
 
+@pytest.mark.parametrize(
+    ("equation", "right", "warns"),
+    [
+        ("k * dxx(u) - dx(u)", "u / k", True),
+        ("dx(k * dx(u)) - dx(u)", "u / k", True),
+        ("dx(k * dx(u) - u)", "u / k", False),
+        ("k * dxx(u) - dx(u)", "0", False),
+    ],
+)
+def test_a_closed_column_whose_drift_is_outside_the_flux_gets_a_warning(equation, right, warns):
+    boundary = {"u": {"left": {"neumann": "-u / k"}, "right": {"neumann": right}}}
+    warnings = Setup(load(pde({"u": equation}, boundary, {"u": 1}, {"k": 0.2}, ["k"], 1, 9))).warnings
+    assert ["such walls leak" in warning for warning in warnings] == [True] * warns
+
+
 def ball(equation, initial="1", points=41):
     boundary = {"u": {"right": {"dirichlet": 0}, **FLAT}}
     return pde({"u": equation}, boundary, {"u": initial}, {"k": 1}, ["k"], 0.1, points)

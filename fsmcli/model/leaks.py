@@ -1,4 +1,4 @@
-"""Warnings of coefficients that do something else on the grid than they seem to: masks, and sharp contrasts."""
+"""Warnings of walls that leak on the grid: masks, sharp contrasts, and a drift that is no part of the flux."""
 
 from collections.abc import Iterator
 
@@ -6,9 +6,10 @@ import numpy as np
 
 from fsmcli.hints import Bools, Floats, Ints
 from fsmcli.model.boxes import with_extent
-from fsmcli.model.grid import Box
+from fsmcli.model.grid import Box, Neumann
 from fsmcli.model.symbols import State
 from fsmcli.model.system import Start, System
+from fsmcli.model.usage import Use
 from fsmcli.spec.expressions import Call, Name, Node, parse
 
 # A flux is overstated if its coefficient between two nodes is this many times the lesser of theirs. For layers in
@@ -35,20 +36,26 @@ _HELD_NODES = (
     "masks. For a wall, put the factor inside the derivative, as in dx(m * dx({state})), where it is taken halfway "
     "between two nodes, and let it be 0 there."
 )
+_DRIFT_OUTSIDE_FLUX = (
+    "The {low} and {high} conditions of '{state}' may be meant to let nothing through, but its equation has a first "
+    "derivative that is no part of a flux. On the grid such walls leak, and the loss adds up over time. To keep the "
+    "mass, write the whole flux inside one derivative, as in {first}(k * {first}({state}) - v * {state})."
+)
 
 
-def coefficient_warnings(system: System, start: Start) -> list[str]:
+def leak_warnings(system: System, start: Start) -> list[str]:
     """At most one warning for each field, judged at `start`."""
-    coefficients = _Coefficients(system, start)
+    leaks = _Leaks(system, start)
     warnings = []
     for state in system.symbols.states:
-        if warning := coefficients.overstated_flux(state) or coefficients.held_node(state):
+        warning = leaks.overstated_flux(state) or leaks.held_node(state) or leaks.free_drift(state)
+        if warning:
             warnings.append(warning)
     return warnings
 
 
-class _Coefficients:
-    """The parts of a model's equations that vary in space and depend on no evolving field."""
+class _Leaks:
+    """The ways in which a wall can fail. A coefficient varies in space, and depends on no evolving field."""
 
     def __init__(self, system: System, start: Start) -> None:
         self._system = system
@@ -83,6 +90,33 @@ class _Coefficients:
         if not len(nodes):
             return None
         return _HELD_NODES.format(state=state.name, node=self._grid.describe_node(nodes[0]))
+
+    def free_drift(self, state: State) -> str | None:
+        """Robin conditions at both ends balance a drift against diffusion only if both are in one flux."""
+        chains = {use.operators for use in self._usage.in_equation(state.name) if use.name == state.name}
+        for index, axis in enumerate(self._grid.axes):
+            first = f"d{axis.name}"
+            diffuses = not chains.isdisjoint([(first, first), (first + axis.name,), ("laplacian",)])
+            are_robin = [
+                isinstance(condition, Neumann) and state.name in self._usage.names(parse(condition.expression))
+                for condition in self._grid.conditions(state.name, index)
+            ]
+            equation = parse(self._description.equations[state.name])
+            if diffuses and all(are_robin) and self._has_free_derivative(equation, first, state.name):
+                low, high = axis.sides
+                return _DRIFT_OUTSIDE_FLUX.format(state=state.name, low=low, high=high, first=first)
+        return None
+
+    def _has_free_derivative(self, node: Node, operator: str, field: str) -> bool:
+        """Whether an expression takes this first derivative of the field outside every flux."""
+        if Use(field, (operator,)) not in self._usage.uses(node):
+            return False
+        if isinstance(node, Name):
+            return self._has_free_derivative(parse(self._description.defines[node.name]), operator, field)
+        assert isinstance(node, Call)
+        if node.function == operator:
+            return operator not in self._usage.operators(node.args[0])
+        return any(self._has_free_derivative(argument, operator, field) for argument in node.args)
 
     def _fluxes(self, node: Node, seen_defines: set[str]) -> Iterator[tuple[Node, int]]:
         """The argument of each derivative that is taken between the nodes, with its axis."""
