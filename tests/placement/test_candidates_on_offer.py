@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from models import ode, pde
+from models import linearized, ode, pde
 
 from fsmcli import Experiment
 from fsmcli.errors import InputError
@@ -99,3 +99,9 @@ def test_an_observable_that_is_taken_for_its_value_gets_a_warning(key, text, is_
 def test_a_value_that_excludes_everything_is_explained():
     with pytest.raises(InputError, match="n is not the value of n"):
         exponential(-0.1, {"n": {}}, exclude="n < 2").place()
+
+
+def test_a_growth_over_sixty_decades_is_solved_accurately_from_its_start():
+    spec = ode({"n": "r * n"}, {"n": 3}, {"r": 6}, ["r"], 25, 1, observe={"n": {"transform": "log"}})
+    values, _ = linearized(spec, [0, 25])
+    assert values[:, 0] == pytest.approx(np.log(3) + np.array([0, 150]), abs=1e-6)

@@ -78,6 +78,9 @@ def tuned_integrator(
         scales = _state_scales(system, np.vstack([guess.state, pilot.states]), default=1.0)
     max_steps = STEP_LIMIT if stiff else max(_MIN_ADAMS_STEPS, _ADAMS_STEP_FACTOR * pilot.steps)
 
+    if scales is not None and not on_grid:
+        scales = np.minimum(scales, _largest_scales(system, guess.state, pilot))
+
     suits_extrapolation = system.smooth and system.size <= MAX_EQUATIONS and not stiff and not on_grid
     integrator = AdaptiveIntegrator(
         system,
@@ -107,6 +110,13 @@ def _run_pilot(system: System, guess: Start, rtol: float, control_count: int) ->
         return _PilotRun(times, np.tile(guess.state, (len(times), 1)), steps=0)
     cvodes = integrator.methods.cvodes
     return _PilotRun(times, states, cvodes.steps)
+
+
+def _largest_scales(system: System, start: Floats, pilot: _PilotRun) -> Floats:
+    """The scale of each state beyond which the start of a steady growth would fall below even the finest atol."""
+    first = np.array([np.abs(start[state.span]).max() for state in system.symbols.states])
+    soon = np.array([np.abs(pilot.states[0, state.span]).max() for state in system.symbols.states])
+    return np.where(first > 0, np.maximum(first / _SMALL_VALUES_ATOL_FRACTION, soon), np.inf)
 
 
 def _is_stiff(system: System, parameters: Floats, pilot: _PilotRun) -> bool:
