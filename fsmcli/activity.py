@@ -37,7 +37,7 @@ class Activity:
         self.expected_seconds = expected_seconds
         self._done = 0.0
         self.gauge: Callable[[], float] | None = None
-        """If it is set, it tells how much of the next unit of the total is done."""
+        """If it is set, it tells how much of the total is done beyond what `advance` has noted."""
         self.start = monotonic()
 
     def __enter__(self) -> Self:
@@ -72,7 +72,7 @@ def under_way() -> list[Activity]:
 
 @contextmanager
 def gauged_by(gauge: Callable[[], float]) -> Iterator[None]:
-    """Let the newest activity move during one call into a library. Another thread calls `gauge` for the part done."""
+    """Let the newest activity move during a block that cannot call `advance`. Another thread calls `gauge`."""
     newest = _under_way[-1:]
     for activity in newest:
         activity.gauge = gauge
@@ -88,9 +88,9 @@ def latest_solver() -> str:
     return _latest_solver
 
 
-def tracked(items: Sequence[_Item], label: str, *, solver: str = "") -> Iterator[_Item]:
+def tracked(items: Sequence[_Item], label: str) -> Iterator[_Item]:
     """Yield the items, as the equal parts of one activity."""
-    with Activity(label, len(items), solver=solver) as activity:
+    with Activity(label, len(items)) as activity:
         for item in items:
             yield item
             activity.advance()

@@ -3,7 +3,9 @@
 A thread does the reporting, so that it goes on during a long call into a library.
 """
 
+import shutil
 import sys
+import textwrap
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -116,6 +118,9 @@ class ProgressLog(_Display):
 
 class _ProgressBars(_Display):
     """Shows the stage with a clock, and a bar for each lasting piece of work."""
+
+    def _say(self, sentence: str) -> None:
+        super()._say(textwrap.fill(sentence, shutil.get_terminal_size().columns, break_long_words=False))
 
     def _show_until_ended(self) -> None:
         if self._ended.wait(_BAR_AFTER_SECONDS):

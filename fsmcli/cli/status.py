@@ -78,7 +78,7 @@ class StatusBoard:
 def _activity_status(work: Activity, now: float) -> Status:
     elapsed = now - work.start
     fraction = work.fraction()
-    if fraction:
+    if fraction and fraction < 1:
         seconds_left = elapsed * (1 - fraction) / fraction
         return Status(work.label, fraction, f"{fraction:.0%}, about {rough_duration(seconds_left)} left")
     if work.expected_seconds > elapsed:

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import casadi as ca
 import numpy as np
 
+from fsmcli.activity import Activity
 from fsmcli.errors import bad_input
 from fsmcli.hints import Floats
 from fsmcli.model.compiled import Jacobian, Pointwise, Symbolic
@@ -61,7 +62,8 @@ class System:
     @cached_property
     def jacobian(self) -> Jacobian:
         """∂f/∂(x, unknown parameters θ), (n, n + q)."""
-        return self.symbols.jacobian(self.graph, self.known_jacobian)
+        with Activity("Building the Jacobian"):
+            return self.symbols.jacobian(self.graph, self.known_jacobian)
 
     @cached_property
     def autonomous(self) -> bool:

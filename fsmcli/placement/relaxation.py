@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fsmcli.activity import tracked
 from fsmcli.hints import Floats
 from fsmcli.placement.constraints import Constraints, Design
 from fsmcli.placement.feasibility import best_subset
@@ -63,7 +64,7 @@ def relax(objective: Objective, constraints: Constraints, count: int | None, sta
     sharpness = _FIRST_SHARPNESS
     rows = [scenario.rows for scenario in objective.scenarios]
     known_rows = [scenario.known_rows[None] for scenario in objective.scenarios]
-    for _ in range(_affordable_steps(objective)):
+    for _ in tracked(range(_affordable_steps(objective)), "Bounding the best design"):
         smoothed = mixture.smoothed(mixture.shares, sharpness)
         weights, score_bound = _maximise_score(smoothed.scores(rows), constraints, count)
         duality_gap = float(np.log(score_bound + smoothed.scores(known_rows)[0]))

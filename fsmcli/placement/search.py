@@ -5,7 +5,9 @@ from functools import partial
 
 import numpy as np
 
+from fsmcli.activity import Activity, gauged_by
 from fsmcli.hints import Bools, Floats
+from fsmcli.machine.sharing import adjust_threads
 from fsmcli.placement.constraints import Constraints, Design, replicated
 from fsmcli.placement.feasibility import completion, fill, lowest_allowed, next_member, require_feasible_count
 from fsmcli.placement.objective import Objective
@@ -60,7 +62,8 @@ class Search:
     def best(self, count: int | None) -> Design:
         """The best design that is found. A count that no design can have is refused."""
         require_feasible_count(self.constraints, count or 1)
-        design = self._iterated_search(count)
+        with Activity("Exchange search", self.effort), gauged_by(lambda: self.spent):
+            design = self._iterated_search(count)
         if not self._is_needlessly_singular(design):
             return design
         scenarios = tuple(replace(scenario, has_barrier=True) for scenario in self.objective.scenarios)
@@ -186,6 +189,7 @@ class Search:
 
     def _scan(self, design: Design) -> Floats:
         """The loss after adding each candidate. The work is charged to the effort."""
+        adjust_threads()
         self.spent += self.objective.scan_cost + _COST_PER_MEMBER * len(design)
         return self.objective.losses_after_adding(design)
 

@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fsmcli.activity import reporting_to
 from fsmcli.errors import InputError, NumericalError
-from fsmcli.hints import Floats, Progress
+from fsmcli.hints import Floats, Progress, no_progress
 from fsmcli.interfaces import Readings
 from fsmcli.model.grid import Grid
 from fsmcli.model.regrid import is_lattice, regridded
@@ -144,7 +145,8 @@ class _RefinementStudy:
             control = self.control
             if shape != self.grid.shape or self.solver is _SOLVER_OF_FINER_GRIDS:
                 symbolic = regridded(model.symbolic, shape, control)
-                model = DynamicalModel.of(symbolic, self.solver, model.parts.conditions)
+                with reporting_to(no_progress):  # What is announced is the cost of sensitivities, and none are needed.
+                    model = DynamicalModel.of(symbolic, self.solver, model.parts.conditions)
                 control = model.controls.background
             if cubic:
                 model = model.with_cubic_readings()

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from fsmcli import machine
+from fsmcli.activity import tracked
 from fsmcli.hints import Bools, Floats, Ints
 from fsmcli.interfaces import Linearization, Readings, Work
 from fsmcli.model.initial import InitialConditions
@@ -217,10 +218,10 @@ class ModelLinearization:
         matrix = np.empty((rows, columns))
         if _ADJOINT_COST * rows < columns and not self._parts.cheap_tangents:
             with suppress(AdjointUnavailable):
-                for batch in self._parts.batches(rows):
+                for batch in tracked(self._parts.batches(rows), "Rows of the Jacobian"):
                     matrix[batch] = self._run_adjoints(unit_columns(rows, batch)).T
                 return matrix
-        for batch in self._parts.batches(columns):
+        for batch in tracked(self._parts.batches(columns), "Columns of the Jacobian"):
             self._run_tangents(unit_columns(columns, batch), matrix[:, batch])
         return matrix
 
