@@ -10,7 +10,7 @@ from benchmarks.common import CONFIGS, Row, fastest, process, require, seconds
 from fsmcli import machine
 
 # The first has many small factorisations, and the second has a few large ones.
-SPECS = ("leak_detection", "advection_diffusion_prior")
+SPECS = ("leak_detection", "advection_diffusion")
 RUNS_PER_CORE = 2
 TARGET = 1.5
 

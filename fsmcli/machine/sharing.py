@@ -16,6 +16,8 @@ from fsmcli.machine import blas
 
 # The system counts CPU time in ticks of 10 ms, so a shorter measurement would be mostly noise.
 _MEASURING_SECONDS = 0.2
+# The load is not watched for a small problem that ends within this time.
+_SHORT_WORK_SECONDS = 1.0
 
 _this_thread = threading.local()
 
@@ -76,14 +78,14 @@ class _Governor:
     def __init__(self, limit: ExitStack, serial: bool, large: bool) -> None:
         self._limit = limit
         self._serial = serial
-        self._next_measurement = time.monotonic() + _MEASURING_SECONDS
+        self._next_measurement = time.monotonic() + _SHORT_WORK_SECONDS
         self._sample: _Sample | None = None
         self._count = machine.threads()
         self._covers_scipy = False
         if serial:
             self._set_count(1)
         elif large:
-            self._sample = _Sample.now()
+            self._measure()
             blas.load_all()
 
     def adjust(self) -> None:
