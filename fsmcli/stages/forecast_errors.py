@@ -10,6 +10,8 @@ from fsmcli.results.tree import Group
 _BLOCK_VALUES = 2**20
 # A state that has fallen to this share of its peak is mostly the solver's error, and has no relative error.
 _RESOLVED_SHARE = 1e-8
+# A state swings through zero if it reaches this share of its peak on the other side.
+_LEAST_SWING = 0.01
 
 
 def forecast_states(model: SymbolicModel) -> list[str]:
@@ -32,6 +34,7 @@ def largest_error(errors: Floats) -> Floats:
 
 
 def _relative_error(values: Floats, true_values: Floats) -> Floats:
+    """A state that swings through zero is judged by its root mean square, as its error there would be a spike."""
     count = len(true_values)
     distances = np.empty(count)
     sizes = np.empty(count)
@@ -41,5 +44,21 @@ def _relative_error(values: Floats, true_values: Floats) -> Floats:
         true = true_values[rows].reshape(rows.stop - first, -1)
         distances[rows] = np.linalg.norm(values[rows].reshape(true.shape) - true, axis=1)
         sizes[rows] = np.linalg.norm(true, axis=1)
+    if _changes_sign(true_values):
+        return np.asarray(distances / np.sqrt(np.mean(sizes**2)))
     is_resolved = sizes > _RESOLVED_SHARE * np.maximum.accumulate(sizes)
     return distances / np.where(is_resolved, sizes, np.nan)
+
+
+def _changes_sign(true_values: Floats) -> bool:
+    """Whether the state ever points against its largest value so far, by more than the solver's error."""
+    peak = np.zeros_like(true_values[0])
+    peak_square = 0.0
+    for values in true_values:
+        if np.vdot(values, peak) < -_LEAST_SWING * peak_square:
+            return True
+        square = float(np.vdot(values, values))
+        if square > peak_square:
+            peak = values
+            peak_square = square
+    return False

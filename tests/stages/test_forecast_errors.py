@@ -27,3 +27,10 @@ def test_each_state_has_its_own_error():
     assert list(result["forecast/state_name"]) == list(equations)
     assert_allclose(result["forecast/state_error_background"][-1], [0.75, 0, 0.5, np.nan], atol=1e-6)
     assert_allclose(result["forecast/error_background"], [0.5, 0.75, 0.75], rtol=1e-6)
+
+
+def test_a_state_that_swings_through_zero_has_no_spike():
+    observe = {"x": {"noise": {"sd": 0.01}}}
+    result = fit(ode({"x": "cos(t)"}, {"x": "q / 8"}, {"q": 1}, ["q"], 10, 0.1, observe=observe, **TWIN))
+    truth = 0.5 + np.sin(result["forecast/time"])
+    assert_allclose(result["forecast/error_background"], 0.375 / np.sqrt(np.mean(truth**2)), rtol=1e-6)
