@@ -193,6 +193,7 @@ class Experiment:
             except NumericalError as error:
                 failure = str(error)
                 warnings += error.warnings
+            warnings += setup.solver_warnings()
         return Result(groups, summary, tuple(dict.fromkeys(warnings)), failure, self._provenance())
 
     def _provenance(self) -> Provenance:

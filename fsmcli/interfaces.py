@@ -286,5 +286,5 @@ class ForwardModel(ABC):
         return None
 
     def instability(self, control: Floats) -> str | None:
-        """A message, if the step that the user gave is unstable at `control`."""
+        """A message, if the step that the user gave is unstable at `control`, or if a transition is too steep there."""
         return None

@@ -45,9 +45,19 @@ _BUILD_SECONDS_PER_VALUE = 1e-5
 
 _UNTRACED = (
     "model.python cannot be traced (it branches on its arguments, or calls code other than NumPy and math), so its "
-    "sensitivities come from differences: slower, and good to about six digits."
+    "sensitivities come from differences: slower, and good to about six digits. A pulse that is shorter than "
+    "time.step may be missed."
 )
-_UNSEEN_SWITCHES = " With a fixed step they miss a switch on a state or at an unknown time: leave out solver.step."
+_UNSEEN_SWITCHES = (
+    " With a fixed step the differences miss a switch on a state or at an unknown time, and any steep step: leave out "
+    "solver.step."
+)
+_INSTANT_TEST = (
+    "{key} tests for an equality, such as t == 12, that holds only for an instant. A rate adds nothing to a state in "
+    "an instant, so a dose or a reset that is written in this way is lost. The key for doses, model.events, is "
+    "planned, and this release does not have it. Give the dose as a short infusion, as in "
+    "where(12 <= t < 12.01, dose / 0.01, 0)."
+)
 _MODEL_ERROR = (
     "The truth differs from the model in {}, and not only through the unknowns. So the fit has a wrong model, and "
     "sensitivities and predicted standard deviations are the model's, even at the truth. If that is not meant, "
@@ -107,6 +117,7 @@ class _ModelBuilder:
             self._warnings.append(_MODEL_ERROR.format(", ".join(differences)))
         if isinstance(system, OpaqueSystem):
             self._warnings.append(_untraced_warning(spec.solver))
+        self._warnings += [_INSTANT_TEST.format(key=key) for key in system.instant_tests]
         observed = {name: self._observable(name, options) for name, options in spec.observe.items()}
         observables = Observables(symbols, observed)
         return SymbolicModel(symbols, forcing, system, initial, truth, controls, observables, tuple(self._warnings))

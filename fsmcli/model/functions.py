@@ -13,6 +13,8 @@ Operations = Mapping[str, Callable[..., Symbolic]]
 
 CONSTANTS = {"pi": np.pi, "e": np.e}
 
+_SEAM = 2.0**-999
+"""As good as 0, but no user's number, so that a comparison with it can be told from the user's own."""
 _ERFC_TAIL_START = 2.5
 """Up to here, 1 − erf gives erfc to 13 digits."""
 _ERFC_TERMS = 32
@@ -27,6 +29,18 @@ _SAME_NAME_IN_CASADI = (
 )
 
 
+def is_before_seam(value: Symbolic) -> Symbolic:
+    """value ≤ 0, as the choice between two formulas for the same smooth function."""
+    return ca.lt(value, _SEAM)
+
+
+def is_seam(node: Symbolic) -> bool:
+    """Whether a node of a graph was made by `is_before_seam`, and so is no switch of the model."""
+    if node.op() != ca.OP_LT or not node.dep(1).is_constant():
+        return False
+    return _SEAM in ca.evalf(node.dep(1)).nonzeros()
+
+
 def _power(base: Symbolic, exponent: Symbolic) -> Symbolic:
     """base**exponent, with the limits of its derivatives at a base of 0.
 
@@ -34,11 +48,11 @@ def _power(base: Symbolic, exponent: Symbolic) -> Symbolic:
     """
     if isinstance(exponent, ca.DM) and not _has_maximum_as_factor(base):
         return base**exponent
-    is_zero = ca.eq(base, 0)
+    is_zero = ca.logic_not(base)
     # A graph has no branches, so each case at a base of 0 is a term that is 0 in the other cases.
-    first_power = ca.eq(exponent, 1) * base
-    zeroth_power = ca.eq(exponent, 0)
-    negative_power = ca.if_else(ca.eq(ca.fmin(exponent, 0), 0), 0, np.inf)
+    first_power = ca.logic_not(exponent - 1) * base
+    zeroth_power = ca.logic_not(exponent)
+    negative_power = ca.if_else(ca.logic_not(ca.fmin(exponent, 0)), 0, np.inf)
     # Both sides of if_else are differentiated, so the side that is not taken gets a base of 1.
     nonzero_base = base + is_zero
     return ca.if_else(is_zero, first_power + zeroth_power + negative_power, nonzero_base**exponent)
@@ -48,7 +62,7 @@ def _sqrt(value: Symbolic) -> Symbolic:
     """Where max(h, 0) is flat, so is its root, although the chain rule gives ∞ · 0."""
     if not _has_maximum_as_factor(value):
         return ca.sqrt(value)
-    is_zero = ca.eq(value, 0)
+    is_zero = ca.logic_not(value)
     nonzero_value = value + is_zero
     return ca.if_else(is_zero, 0, ca.sqrt(nonzero_value))
 
@@ -62,16 +76,24 @@ def _has_maximum_as_factor(value: Symbolic) -> bool:
     return bool(value.op() == ca.OP_FMAX)
 
 
-def _erfc(value: Symbolic) -> Symbolic:
-    """1 − erf loses every digit in the tail, where Laplace's continued fraction converges fast."""
-    # A test with >= would be taken for a jump in the model.
-    in_tail = ca.eq(ca.fmax(value, _ERFC_TAIL_START), value)
+def erfc_parts(value: Symbolic) -> tuple[Symbolic, Symbolic]:
+    """The mantissa and the exponent of erfc(value) = mantissa · exp(exponent).
+
+    1 − erf loses every digit in the tail, where Laplace's continued fraction converges fast.
+    """
+    in_tail = is_before_seam(_ERFC_TAIL_START - value)
     tail_value = ca.if_else(in_tail, value, _ERFC_TAIL_START)
     fraction = tail_value
     for term in range(_ERFC_TERMS, 0, -1):
         fraction = tail_value + term / 2 / fraction
-    tail = ca.exp(-(tail_value**2)) / (np.sqrt(np.pi) * fraction)
-    return ca.if_else(in_tail, tail, 1 - ca.erf(value))
+    # The exponent is continuous at the seam, where a jump would be taken for a steep transition.
+    tail = np.exp(-(_ERFC_TAIL_START**2)) / (np.sqrt(np.pi) * fraction)
+    return ca.if_else(in_tail, tail, 1 - ca.erf(value)), _ERFC_TAIL_START**2 - tail_value**2
+
+
+def _erfc(value: Symbolic) -> Symbolic:
+    mantissa, exponent = erfc_parts(value)
+    return mantissa * ca.exp(exponent)
 
 
 def decimal_mod(value: Symbolic, period: Symbolic) -> Symbolic:

@@ -16,7 +16,7 @@ from fsmcli.hints import Floats
 from fsmcli.model.description import ModelDescription, PythonCode
 from fsmcli.model.forcing import Forcing
 from fsmcli.model.importer import Importer
-from fsmcli.model.switch_tracer import SwitchTracer
+from fsmcli.model.switch_tracer import SwitchTracer, TimeTests
 from fsmcli.model.switches import MAX_SWITCHES
 
 PYTHON_KEY = "model.python"
@@ -124,14 +124,23 @@ class PythonModel:
             switches.append(time)
         raise bad_input(PYTHON_KEY, f"the function switches more than {MAX_SWITCHES:,} times", "Shorten `time`.")
 
+    def tests_an_instant(self, state: Floats, parameters: Floats) -> bool:
+        """Whether the function tests t for equality, at the start or after any switch."""
+        times = np.append(self.forcing.start, self.switch_times(state, parameters)) + self.forcing.instant
+        return any(self._time_tests(time, state, parameters).has_equality for time in times.tolist())
+
     def _next_switch(self, time: float, state: Floats, parameters: Floats) -> float:
         """The first time after `time` at which a test of t changes, or else the end of the span."""
-        events = [self.forcing.end]
-        tracer = SwitchTracer(value=time, slope=1.0, time=time, events=events)
+        events = self._time_tests(time, state, parameters).events
+        return min([self.forcing.end, *(event for event in events if event > time)])
+
+    def _time_tests(self, time: float, state: Floats, parameters: Floats) -> TimeTests:
+        tests = TimeTests(time)
+        tracer = SwitchTracer(value=time, slope=1.0, tests=tests)
         values = [*parameters.tolist(), *self._inputs_at(time).tolist()]
         with suppress(Exception):  # The run itself reports what fails.
             self.call(tracer, state.copy(), values)
-        return min((event for event in events if event > time), default=self.forcing.end)
+        return tests
 
     def _inputs_at(self, time: float) -> Floats:
         if not self.forcing.inputs:

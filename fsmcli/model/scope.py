@@ -7,6 +7,7 @@ import casadi as ca
 from fsmcli.errors import bad_input
 from fsmcli.model.compiled import Symbolic
 from fsmcli.model.functions import CONSTANTS, OPERATIONS, Operations
+from fsmcli.model.overflow import Operand, operate, plain
 from fsmcli.spec.expressions import Call, Name, Node, Number, parse
 
 
@@ -20,7 +21,7 @@ class Scope:
     def __init__(
         self, values: Mapping[str, Symbolic], defines: Mapping[str, str], operations: Operations = OPERATIONS
     ) -> None:
-        self.values = dict(values)
+        self.values: dict[str, Operand] = dict(values)
         self.defines = defines
         self._operations = operations
 
@@ -30,6 +31,9 @@ class Scope:
 
     def node(self, key: str, node: Node) -> Symbolic:
         """The graph of a syntax tree."""
+        return plain(self._operand(key, node))
+
+    def _operand(self, key: str, node: Node) -> Operand:
         if isinstance(node, Number):
             return ca.DM(node.value)
         if isinstance(node, Name):
@@ -38,17 +42,18 @@ class Scope:
             return self.values[node.name]
         return self.call(key, node)
 
-    def lookup(self, key: str, name: str) -> Symbolic:
+    def lookup(self, key: str, name: str) -> Operand:
         """The graph of a name that has no value yet."""
         if name in self.defines:
-            return self.evaluate(f"model.define.{name}", self.defines[name])
+            return self._operand(f"model.define.{name}", parse(self.defines[name]))
         if name in CONSTANTS:
             return ca.DM(CONSTANTS[name])
         raise bad_input(key, f"'{name}' has no value here", "Use parameters, coordinates and t.")
 
-    def call(self, key: str, call: Call) -> Symbolic:
+    def call(self, key: str, call: Call) -> Operand:
         """The graph of an operator or a function, applied to its arguments."""
-        arguments = [self.node(key, argument) for argument in call.args]
+        operands = [self._operand(key, argument) for argument in call.args]
+        arguments = [plain(operand) for operand in operands]
         if call.function == "index":
             return _entry(key, *arguments)
         if call.function not in self._operations:
@@ -57,7 +62,7 @@ class Scope:
         if len(vector_lengths) > 1:
             cause = f"vectors of lengths {vector_lengths[0]} and {vector_lengths[1]} are combined"
             raise bad_input(key, cause, "Pick entries, as in x[0].")
-        return self._operations[call.function](*arguments)
+        return operate(call.function, self._operations[call.function], operands)
 
 
 def broadcast(value: Symbolic, size: int) -> Symbolic:

@@ -3,6 +3,7 @@
 import math
 import operator
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
 
@@ -23,6 +24,7 @@ _METHOD_AS_FIRST_OPERAND = {
     "greater": "__gt__",
     "less_equal": "__le__",
     "greater_equal": "__ge__",
+    "equal": "__eq__",
 }
 _METHOD_AS_SECOND_OPERAND = {
     "add": "__add__",
@@ -32,7 +34,20 @@ _METHOD_AS_SECOND_OPERAND = {
     "greater": "__lt__",
     "less_equal": "__ge__",
     "greater_equal": "__le__",
+    "equal": "__eq__",
 }
+# NumPy's functions from which a pulse or a smooth step is made, whose centre is where their argument is 0.
+_CENTRED_AT_ZERO = ("square", "power", "exp", "tanh", "cosh", "arctan", "erf", "erfc", "expit")
+
+
+@dataclass
+class TimeTests:
+    """What one call of the code, at `time`, has asked about t."""
+
+    time: float
+    events: list[float] = field(default_factory=list)
+    """The times at which an outcome changes, or at which a pulse or a smooth step may have its centre."""
+    has_equality: bool = False
 
 
 def _comparison(compare: Callable[[float, Any], Any]) -> Callable[["SwitchTracer", Any], Any]:
@@ -52,27 +67,25 @@ def _comparison(compare: Callable[[float, Any], Any]) -> Callable[["SwitchTracer
 
 
 class SwitchTracer(float):
-    """The value at `time` of a linear function of t, value + slope · (t − time), carried by operator overloading.
+    """The value at `tests.time` of a linear function of t, value + slope · (t − time), carried by operator overloading.
 
-    Comparing or rounding it appends to `events` the times at which the outcome changes. All the tracers of one
-    call share that list. Arithmetic that is not linear gives a plain float.
+    Comparing or rounding it records in `tests` the times at which the outcome changes. All the tracers of one
+    call share that record. Arithmetic that is not linear gives a plain float.
     """
 
     slope: float
-    time: float
-    events: list[float]
+    tests: TimeTests
 
-    def __new__(cls, value: float, slope: float, time: float, events: list[float]) -> "SwitchTracer":
+    def __new__(cls, value: float, slope: float, tests: TimeTests) -> "SwitchTracer":
         self = super().__new__(cls, value)
         self.slope = slope
-        self.time = time
-        self.events = events
+        self.tests = tests
         return self
 
     def _record_crossings(self, *levels: float) -> None:
         """Record the time at which the value reaches each level."""
         if self.slope:
-            self.events.extend(self.time + (level - float(self)) / self.slope for level in levels)
+            self.tests.events.extend(self.tests.time + (level - float(self)) / self.slope for level in levels)
 
     def _add(self, other: Any, sign: int) -> Any:
         """self + sign · other."""
@@ -82,12 +95,26 @@ class SwitchTracer(float):
         return self._derived(float(self) + sign * float(other), self.slope + sign * other_slope)
 
     def _derived(self, value: float, slope: float) -> "SwitchTracer":
-        return SwitchTracer(value, slope, self.time, self.events)
+        return SwitchTracer(value, slope, self.tests)
 
     __lt__ = _comparison(operator.lt)
     __le__ = _comparison(operator.le)
     __gt__ = _comparison(operator.gt)
     __ge__ = _comparison(operator.ge)
+
+    __hash__ = float.__hash__
+
+    def __eq__(self, other: Any) -> Any:
+        if self.slope:
+            self.tests.has_equality = True
+        return float(self) == _untraced(other)
+
+    def __ne__(self, other: Any) -> Any:
+        return np.logical_not(self == other)
+
+    def __pow__(self, other: Any, modulus: None = None) -> Any:
+        self._record_crossings(0)
+        return float(self) ** _untraced(other)
 
     def __array_ufunc__(self, function: np.ufunc, method: str, *operands: Any, **options: Any) -> Any:
         if operands[0] is self:
@@ -98,6 +125,8 @@ class SwitchTracer(float):
             others = operands[:1]
         if own_method and method == "__call__" and not options:
             return getattr(self, own_method)(*others)
+        if function.__name__ in _CENTRED_AT_ZERO:
+            self._record_crossings(0)
         return getattr(function, method)(*map(_untraced, operands), **options)
 
     def __add__(self, other: Any) -> Any:
@@ -122,6 +151,8 @@ class SwitchTracer(float):
     def __mul__(self, other: Any) -> Any:
         if _is_constant(other):
             return self._derived(float(self) * other, self.slope * other)
+        if isinstance(other, SwitchTracer):
+            self._record_crossings(0)
         return float(self) * other
 
     __rmul__ = __mul__

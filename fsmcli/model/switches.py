@@ -1,6 +1,6 @@
 """Comparisons and other jumps in a model: found in its graph, then located in time or refused."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import casadi as ca
 import numpy as np
@@ -9,11 +9,12 @@ from fsmcli.errors import bad_input
 from fsmcli.hints import Floats
 from fsmcli.model.compiled import Symbolic
 from fsmcli.model.forcing import Forcing
+from fsmcli.model.functions import is_seam
 from fsmcli.model.symbols import Symbols
 
 _JUMPS = {ca.OP_LT, ca.OP_LE, ca.OP_SIGN, ca.OP_FLOOR, ca.OP_CEIL, ca.OP_FMOD, ca.OP_REMAINDER, ca.OP_COPYSIGN}
-_BENDS = {ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX}
-_SWITCHES = _JUMPS | _BENDS
+BENDS = {ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX}
+_SWITCHES = _JUMPS | BENDS
 
 MAX_SWITCHES = 100_000
 """An integrator restarts at each switch, so a model with more of them is refused."""
@@ -47,6 +48,21 @@ def refuse_moving_jumps(symbols: Symbols, key: str, value: Symbolic) -> None:
         return
     cause = "a state" if symbols.depends(node, symbols.state) else "an unknown parameter"
     raise bad_input(key, f"a switch depends on {cause}, so its sensitivities would be wrong", _SMOOTH_FORMS)
+
+
+def tests_an_instant(symbols: Symbols, value: Symbolic) -> bool:
+    """Whether `value` tests for an equality that holds only for an instant, as t == 12 does and floor(t) == 12 not.
+
+    A state may rest at 0, so a comparison of states with 0 does not count.
+    """
+    for node in graph_nodes(symbols, value, (ca.OP_EQ, ca.OP_NE)):
+        sides = [node.dep(0), node.dep(1)]
+        moving = symbols.scalars["t"]
+        if not any(side.is_zero() for side in sides):
+            moving = symbols.stack(moving, symbols.state)
+        if not ca.jacobian(sides[0] - sides[1], moving).is_zero():
+            return True
+    return False
 
 
 class Switches:
@@ -126,13 +142,18 @@ class Switches:
 
 def _switch_nodes(symbols: Symbols, value: Symbolic) -> list[Symbolic]:
     """The operations in the graph of `value` that jump or bend."""
+    return [node for node in graph_nodes(symbols, value, _SWITCHES) if not is_seam(node)]
+
+
+def graph_nodes(symbols: Symbols, value: Symbolic, operations: Collection[int]) -> list[Symbolic]:
+    """The nodes in the graph of `value` that apply one of CasADi's `operations`."""
     function = symbols.graph(value)
-    steps = [step for step in range(function.n_instructions()) if function.instruction_id(step) in _SWITCHES]
+    steps = [step for step in range(function.n_instructions()) if function.instruction_id(step) in operations]
     if not steps:
         return []
     if symbols.kind is ca.MX:
         return [function.instruction_MX(step) for step in steps]
-    return [node for node in ca.vertsplit(function.instructions_sx()) if node.op() in _SWITCHES]
+    return [node for node in ca.vertsplit(function.instructions_sx()) if node.op() in operations]
 
 
 def _indicators(node: Symbolic, time: Symbolic) -> list[Symbolic]:

@@ -17,7 +17,8 @@ from fsmcli.hints import Floats
 from fsmcli.model.compiled import Jacobian, Pointwise, Symbolic
 from fsmcli.model.description import PythonCode
 from fsmcli.model.forcing import Forcing
-from fsmcli.model.switches import Switches
+from fsmcli.model.step_arguments import StepArguments
+from fsmcli.model.switches import Switches, tests_an_instant
 from fsmcli.model.symbols import Symbols
 
 if TYPE_CHECKING:
@@ -48,6 +49,8 @@ class System:
     """False if f also bends where a state or an unknown decides, as with max(x, 0)."""
     known_jacobian: Symbolic | None = None
     """The Jacobian of f, if it needs no differentiation."""
+    instant_tests: tuple[str, ...] = ()
+    """The keys of the equations that test for a single instant, at which nothing can be added to a state."""
 
     @property
     def size(self) -> int:
@@ -69,6 +72,11 @@ class System:
     def autonomous(self) -> bool:
         """Whether f depends neither on t nor on an input."""
         return not self.symbols.depends(self.graph, self.symbols.forcing)
+
+    @cached_property
+    def step_arguments(self) -> StepArguments:
+        """What tells where f changes steeply. A map has no time between its steps in which it could."""
+        return StepArguments(self.symbols, self.symbols.stack() if self.discrete else self.graph)
 
     def written_out(
         self, forcing: Symbolic, values: Symbolic, parameter_seeds: Symbolic, parameters: Symbolic
@@ -104,6 +112,8 @@ class OpaqueSystem:
     symbols: Symbols
     forcing: Forcing
     model: "PythonModel"
+    instant_tests: tuple[str, ...]
+    """As in `System`."""
 
 
 def system_from_expressions(symbols: Symbols, forcing: Forcing) -> System:
@@ -139,7 +149,8 @@ def system_from_python(symbols: Symbols, forcing: Forcing, code: PythonCode, gue
     model.check(guess.state, guess.parameters)
     graph = trace_model(model, symbols, guess.state, guess.parameters)
     if graph is None:
-        return OpaqueSystem(symbols, forcing, model)
+        instant_tests = (PYTHON_KEY,) if model.tests_an_instant(guess.state, guess.parameters) else ()
+        return OpaqueSystem(symbols, forcing, model, instant_tests)
     return _ode(symbols, forcing, {PYTHON_KEY: graph})
 
 
@@ -147,7 +158,16 @@ def _ode(symbols: Symbols, forcing: Forcing, rates: Mapping[str, Symbolic]) -> S
     """`rates` holds the parts of the right-hand side in their order, each under its key in the spec."""
     graph = symbols.stack(*rates.values())
     switches = Switches(symbols, forcing, rates)
-    return System(symbols, forcing, graph, discrete=False, switch_times=switches.times, smooth=switches.all_known)
+    instant_tests = tuple(key for key, rate in rates.items() if tests_an_instant(symbols, rate))
+    return System(
+        symbols,
+        forcing,
+        graph,
+        discrete=False,
+        switch_times=switches.times,
+        smooth=switches.all_known,
+        instant_tests=instant_tests,
+    )
 
 
 def _no_switches(parameters: Floats) -> Floats:

@@ -1,7 +1,6 @@
 """Symbols that pass through a user's code as numbers do, and stand-ins for the functions that would stop them."""
 
 import math
-import operator
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -13,6 +12,7 @@ import numpy as np
 
 from fsmcli.model.compiled import Symbolic
 from fsmcli.model.functions import OPERATIONS
+from fsmcli.model.overflow import Exponential, Operand, operate, plain
 
 _Function = Callable[..., Any]
 
@@ -23,29 +23,37 @@ _DIFFERENT_IN_NUMPY = ("min", "max", "heaviside")
 _BUILTIN_EXTREMES: dict[str, _Function] = {"min": min, "max": max}
 
 
-def _apply(operation: _Function, *operands: Any) -> "Traced":
-    """Apply a CasADi operation to any mix of traced symbols and numbers."""
-    return Traced(ca.SX(operation(*map(_as_casadi, operands))))
+def _apply(name: str, *operands: Any) -> "Traced":
+    """Apply the operation that has this name in an expression to any mix of traced symbols and numbers."""
+    return Traced(operate(name, OPERATIONS[name], [_as_operand(operand) for operand in operands]))
 
 
-def _as_casadi(operand: Any) -> Symbolic:
+def _as_operand(operand: Any) -> Operand:
     if isinstance(operand, Traced):
-        return operand.graph
+        return operand.operand
     return ca.DM(float(operand))
 
 
-def _method(operation: _Function) -> _Function:
+def _method(operation: str | _Function) -> _Function:
+    """The method for an operation of expressions, by its name, or for a function that is made of such operations."""
+
     def method(self: "Traced", *others: Any) -> Any:
         if any(isinstance(other, np.ndarray) for other in others):
             return NotImplemented  # The array then applies the operator to each of its entries.
-        return _apply(operation, self, *others)
+        return _function(operation)(self, *others)
 
     return method
 
 
-def _method_and_reflection(operation: Callable[[Any, Any], Any]) -> tuple[_Function, _Function]:
+def _function(operation: str | _Function) -> _Function:
+    if isinstance(operation, str):
+        return partial(_apply, operation)
+    return operation
+
+
+def _method_and_reflection(operation: str | _Function) -> tuple[_Function, _Function]:
     """The methods for a symbol on the left of a binary operator, and for one on its right."""
-    return _method(operation), _method(lambda right, left: operation(left, right))
+    return _method(operation), _method(lambda right, left: _function(operation)(left, right))
 
 
 class Traced:
@@ -54,26 +62,27 @@ class Traced:
     NumPy holds it as an object. CasADi's own symbols would turn an array into one of CasADi's matrices.
     """
 
-    def __init__(self, graph: ca.SX) -> None:
-        self.graph = graph
+    def __init__(self, operand: Operand) -> None:
+        self.graph: Symbolic = ca.SX(plain(operand))
+        self.operand = operand if isinstance(operand, Exponential) else self.graph
 
-    __add__, __radd__ = _method_and_reflection(operator.add)
-    __sub__, __rsub__ = _method_and_reflection(operator.sub)
-    __mul__, __rmul__ = _method_and_reflection(operator.mul)
-    __truediv__, __rtruediv__ = _method_and_reflection(operator.truediv)
-    __floordiv__, __rfloordiv__ = _method_and_reflection(lambda left, right: ca.floor(left / right))
-    __mod__, __rmod__ = _method_and_reflection(OPERATIONS["mod"])
-    __pow__, __rpow__ = _method_and_reflection(OPERATIONS["pow"])
-    __and__, __rand__ = _method_and_reflection(ca.logic_and)
-    __or__, __ror__ = _method_and_reflection(ca.logic_or)
-    __lt__, __gt__ = _method_and_reflection(ca.lt)
-    __le__, __ge__ = _method_and_reflection(ca.le)
-    __eq__ = _method(ca.eq)
-    __ne__ = _method(ca.ne)
-    __neg__ = _method(operator.neg)
-    __pos__ = _method(ca.SX)
-    __abs__ = _method(ca.fabs)
-    sqrt = _method(OPERATIONS["sqrt"])  # np.linalg.norm calls this method.
+    __add__, __radd__ = _method_and_reflection("+")
+    __sub__, __rsub__ = _method_and_reflection(lambda left, right: _apply("+", left, _apply("neg", right)))
+    __mul__, __rmul__ = _method_and_reflection("*")
+    __truediv__, __rtruediv__ = _method_and_reflection("/")
+    __floordiv__, __rfloordiv__ = _method_and_reflection(lambda left, right: _apply("floor", left / right))
+    __mod__, __rmod__ = _method_and_reflection("mod")
+    __pow__, __rpow__ = _method_and_reflection("pow")
+    __and__, __rand__ = _method_and_reflection("and")
+    __or__, __ror__ = _method_and_reflection("or")
+    __lt__, __gt__ = _method_and_reflection("<")
+    __le__, __ge__ = _method_and_reflection("<=")
+    __eq__ = _method("==")
+    __ne__ = _method("!=")
+    __neg__ = _method("neg")
+    __pos__ = _method("+")
+    __abs__ = _method("abs")
+    sqrt = _method("sqrt")  # np.linalg.norm calls this method.
 
     def __bool__(self) -> bool:
         raise TypeError("a symbol is neither true nor false")
@@ -148,13 +157,13 @@ def _elementwise_stand_ins(module: ModuleType) -> dict[str, _Function]:
     functions = {}
     for name in (*OPERATIONS, *_OPERATION_BY_ALIAS):
         if hasattr(module, name):
-            operation = OPERATIONS[_OPERATION_BY_ALIAS.get(name, name)]
+            operation = _OPERATION_BY_ALIAS.get(name, name)
             functions[name] = _numeric_or_symbolic(getattr(module, name), operation)
     return functions
 
 
-def _numeric_or_symbolic(numeric: _Function, symbolic: _Function) -> _Function:
-    """`numeric` on numbers, and `symbolic`, entry by entry, on whatever may hold a symbol."""
+def _numeric_or_symbolic(numeric: _Function, symbolic: str) -> _Function:
+    """`numeric` on numbers, and the operation named `symbolic`, entry by entry, on whatever may hold a symbol."""
 
     def function(*arguments: Any) -> Any:
         if all(np.asarray(argument).dtype != object for argument in arguments):
@@ -182,7 +191,7 @@ def _object_array_constructor(constructor: _Function) -> _Function:
 
 def _extreme(name: str) -> _Function:
     """The built-in min or max, of several arguments or of one sequence."""
-    pick = _numeric_or_symbolic(_BUILTIN_EXTREMES[name], OPERATIONS[name])
+    pick = _numeric_or_symbolic(_BUILTIN_EXTREMES[name], name)
 
     def extreme(*arguments: Any) -> Any:
         if len(arguments) > 1:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -89,14 +90,22 @@ class DynamicalModel(ForwardModel):
         return self._with(replace(self.parts, integrator=finer))
 
     def instability(self, control: Floats) -> str | None:
+        start = self._initial.at(control)
         try:
-            self.integrator.check_stability(self._initial.at(control))
+            self.integrator.check_stability(start)
+            return self.integrator.transition_warning(start)
         except NumericalError as error:
             return str(error)
-        return None
+
+    @cached_property
+    def transition_warning(self) -> str | None:
+        """A message, if the integrator does not resolve a steep transition in one of the runs that are known."""
+        return self._choice.transition_warning(self.integrator)
 
     def check_step(self) -> StepCheck:
         """Estimate the error of a step that the user gave, in the runs of the first guess and of the truth."""
+        if self.transition_warning:
+            return StepCheck(False, "a steep transition is not resolved")
         return self.integrator.check(self.symbolic.known_starts)
 
     def simulate(self, control: Floats, times: Floats) -> Iterator[Floats]:

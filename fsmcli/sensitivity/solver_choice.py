@@ -1,10 +1,13 @@
 """The integrator that suits all the runs of an experiment."""
 
 from collections.abc import Iterator
+from contextlib import suppress
+from itertools import chain
 
 import numpy as np
 
 from fsmcli.activity import Activity
+from fsmcli.errors import NumericalError
 from fsmcli.hints import Floats
 from fsmcli.model.symbolic_model import SymbolicModel
 from fsmcli.model.system import Start
@@ -37,6 +40,14 @@ class SolverChoice:
 
     def also_suiting(self, start: Start) -> Integrator:
         return self._choose(self._options, [start])
+
+    def transition_warning(self, integrator: Integrator) -> str | None:
+        """The first warning of a steep transition, in the runs of the first guess, the truth and the data."""
+        for start in chain(self._model.known_starts, self._condition_starts([])):
+            with suppress(NumericalError):  # The stage that needs this run reports its failure.
+                if warning := integrator.transition_warning(start):
+                    return warning
+        return None
 
     def _choose(self, options: Solver, others: list[Start]) -> Integrator:
         model = self._model

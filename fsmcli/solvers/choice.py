@@ -1,6 +1,7 @@
 """The integrator for a model: the one that `solver` asks for, or the one that suits it."""
 
 from collections.abc import Iterable, Sequence
+from itertools import chain
 
 import numpy as np
 
@@ -21,7 +22,7 @@ from fsmcli.spec.schema.model import Solver
 _DEFAULT_SCHEME = SCHEMES["rk4"]
 # If the tangents of an unknown field have more values than this, a fixed step is faster than an adaptive one…
 _MANY_TANGENT_VALUES = 2500
-# …unless stability would need more explicit steps than this.
+# …unless stability or a steep transition would need more explicit steps than this.
 _MAX_EXPLICIT_STEPS = 50_000
 
 
@@ -51,12 +52,13 @@ def choose_integrator(
         announce_given_step(given, controls.size)
         _require_stable_runs(given, starts, condition_starts)
         return given
-    if not _wants_fixed_step(system, options, starts, controls):
-        return tuned_integrator(system, options, starts[0], controls.size, small_values_count)
+    integrator = None
+    if _wants_fixed_step(system, options, starts, controls):
+        integrator = _with_chosen_step(system, options, starts, controls)
+    if integrator is None:
+        adaptive = tuned_integrator(system, options, starts[0], controls.size, small_values_count)
+        return adaptive.suiting(chain(starts, condition_starts))
 
-    if options.atol:
-        raise bad_input("solver.atol", "a fixed step is chosen by relative error alone", "Use solver.rtol.")
-    integrator = choose_step(system, _scheme(options), starts, options.rtol, controls.size)
     further_starts = list(condition_starts)
     if not further_starts:
         return integrator
@@ -91,6 +93,18 @@ def _require_finite(system: System, start: Start) -> None:
     jacobian = system.jacobian_at(time, start.state, start.parameters)
     if not np.isfinite(jacobian).all():
         raise bad_derivative(system, time, jacobian)
+
+
+def _with_chosen_step(
+    system: System, options: Solver, starts: Sequence[Start], controls: Controls
+) -> ExplicitRungeKutta | None:
+    """None if the user left the method open, and a steep transition would need too many steps."""
+    if options.atol:
+        raise bad_input("solver.atol", "a fixed step is chosen by relative error alone", "Use solver.rtol.")
+    shortest_step = 0.0
+    if options.method == "auto":
+        shortest_step = (system.forcing.end - system.forcing.start) / _MAX_EXPLICIT_STEPS
+    return choose_step(system, _scheme(options), starts, options.rtol, controls.size, shortest_step)
 
 
 def _require_stable_runs(

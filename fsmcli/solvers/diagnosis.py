@@ -11,10 +11,11 @@ from fsmcli.spec.expressions import Call, Name, parse, walk
 # A state that has outgrown its size this many times over within one step of the output grid is blowing up.
 _RUNAWAY = 1e4
 
+_ROOTS = ("sqrt", "**", "pow")
 _DOMAINS = {
     **dict.fromkeys(("log", "ln", "log10", "log2", "log1p"), "the log of a value that is not positive"),
     "sqrt": "the square root of a negative value",
-    **dict.fromkeys(("**", "pow"), "a fractional power of a negative value"),
+    **dict.fromkeys(("**", "pow"), "a fractional power of a negative value, or a power that overflows"),
     **dict.fromkeys(("asin", "acos", "arcsin", "arccos", "acosh", "atanh"), "an inverse function out of its range"),
     "/": "a division by zero",
 }
@@ -35,7 +36,7 @@ def bad_derivative(system: System, time: float, jacobian: Floats) -> NumericalEr
     return NumericalError(
         f"The equation of '{row}' has no finite derivative with respect to '{column}' at t = {time:.6g}, so the "
         f"sensitivities do not exist there. A root or a power below 1 at zero does this: start just off zero, "
-        f"or add a small constant under the root."
+        f"or add a small constant under the root, and check that a smaller one gives the same result."
     )
 
 
@@ -63,25 +64,48 @@ def failed_step(system: System, time: float, state: Floats, parameters: Floats, 
     )
 
 
+def failed_tangent(system: System, time: float, state: Floats, parameters: Floats) -> NumericalError:
+    """Explain a failure of the sensitivities alone, in equations that bend."""
+    if not np.isfinite(jacobian := system.jacobian_at(time, state, parameters)).all():
+        return bad_derivative(system, time, jacobian)
+    return NumericalError(
+        f"The states get past t = {time:.6g}, but their sensitivities do not. Look for a very steep ramp made of min, "
+        f"max, abs or clip, and widen it or write it with tanh. Or raise solver.atol."
+    )
+
+
 def undefined(symbols: Symbols, index: int, time: float) -> NumericalError:
     name = state_name(symbols, index)
     text = symbols.equation_texts.get(name)
-    return NumericalError(
+    message = (
         f"The equation of '{name}' has no finite value at t = {time:.6g}{symbols.at_node(index)}: "
         f"{likely_causes(symbols, text)}. "
-        f"End the time span earlier, change the first guess, or guard the argument, as in max({name}, 1e-12)."
+        f"End the time span earlier, or change the first guess."
     )
+    if text is None or not _functions(symbols, text).isdisjoint(_ROOTS):
+        message += (
+            f" If a value under a root or a power runs out and should stay at 0, guard it, as in max({name}, 0). "
+            f"A floor above 0 would change the model."
+        )
+    return NumericalError(message)
 
 
 def likely_causes(symbols: Symbols, text: str | None) -> str:
     """The ways in which an expression can leave its domain."""
+    functions = _functions(symbols, text) if text else set()
+    causes = dict.fromkeys(cause for function, cause in _DOMAINS.items() if function in functions)
+    return "look for " + " or ".join(causes or ["an overflow, or a function outside its domain"])
+
+
+def _functions(symbols: Symbols, text: str) -> set[str]:
+    """The functions and operators in an expression and in its defines."""
     defines = dict(symbols.define_texts)
-    pending, functions = [text] if text else [], set()
+    pending = [text]
+    functions = set()
     while pending:
         for node in walk(parse(pending.pop())):
             if isinstance(node, Call):
                 functions.add(node.function)
             elif isinstance(node, Name) and node.name in defines:
                 pending.append(defines.pop(node.name))
-    causes = dict.fromkeys(cause for function, cause in _DOMAINS.items() if function in functions)
-    return "look for " + " or ".join(causes or ["an overflow, or a function outside its domain"])
+    return functions

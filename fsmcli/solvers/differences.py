@@ -12,6 +12,7 @@ from fsmcli.errors import NumericalError
 from fsmcli.hints import Floats
 from fsmcli.model.system import OpaqueSystem, Start
 from fsmcli.solvers.diagnosis import undefined
+from fsmcli.solvers.difference_step import derivative
 from fsmcli.solvers.fixed.mesh import ADVANCE, READ, build_mesh
 from fsmcli.solvers.integrator import (
     ERROR_IS_CONTROLLED,
@@ -38,11 +39,6 @@ _MAX_STEPS = 20_000
 # The size that is assumed when every state starts at 0, and the number of times at which sizes are then measured.
 _DEFAULT_SCALE = 1e-6
 _SCALE_SAMPLES = 33
-# The size of a perturbation is adjusted at most this often, and is kept once it is within this factor of the ideal.
-_MAX_ATTEMPTS = 6
-_ACCEPTED_FACTOR = 20
-# A perturbation that barely moves the trajectory may grow to this many times its first size.
-_MAX_GROWTH = 10
 
 
 @dataclass(frozen=True)
@@ -105,16 +101,20 @@ class FiniteDifferences:
     def check_stability(self, estimate: Start) -> None:
         """Do nothing: stability cannot be judged without a Jacobian."""
 
+    def transition_warning(self, start: Start) -> None:
+        """None: transitions cannot be found without a graph, as the warning about untraced code says."""
+
     def refined(self, source: IntegratorSource, estimate: Start, signal_to_noise: float | None) -> None:
         """None: the default tolerance is already as tight as round-off allows."""
 
     def run(self, start: Start, times: Floats, start_time: float) -> Floats:
         """The states, (times, n)."""
         switches = self.system.model.switch_times(start.state, start.parameters)
-        if self._fixed_step:
-            states = self._run_fixed_step(self._fixed_step, start, times, start_time, switches)
-        else:
-            states = self._run_lsoda(start, times, start_time, switches)
+        with np.errstate(all="ignore"):  # Values that are not finite are reported below.
+            if self._fixed_step:
+                states = self._run_fixed_step(self._fixed_step, start, times, start_time, switches)
+            else:
+                states = self._run_lsoda(start, times, start_time, switches)
         if not np.isfinite(states).all():
             row, column = np.argwhere(~np.isfinite(states))[0]
             raise undefined(self.system.symbols, int(column), times[row])
@@ -133,16 +133,18 @@ class FiniteDifferences:
         """The states at the start of a segment and at its stops, by LSODA."""
         forcing = self.system.forcing
         model = self.system.model
+        end = segment.start + segment.length
         earliest = segment.start + forcing.instant
-        latest = segment.start + segment.length - forcing.instant
+        latest = end - forcing.instant
 
-        def rate(state: Floats, time: float) -> Floats:
+        def rate(state: Floats, elapsed: float) -> Floats:
             # LSODA steps past the end of the segment, and must not see the switch there.
-            return model.rate(min(max(time, earliest), latest), state, parameters)
+            return model.rate(min(max(segment.start + elapsed, earliest), latest), state, parameters)
 
-        times = segment.start + segment.length * np.array([0, *segment.stops])
+        # LSODA counts from the start of the segment, so that a late origin of time costs its steps no digits.
+        times = segment.length * np.array([0, *segment.stops])
         atol = self._atol or _ATOL_FRACTION * self._rtol * self.scales
-        with warnings.catch_warnings(), np.errstate(all="ignore"):  # `run` reports values that are not finite.
+        with warnings.catch_warnings():
             warnings.simplefilter("error", ODEintWarning)
             try:
                 states: Floats = odeint(
@@ -150,7 +152,7 @@ class FiniteDifferences:
                 )
             except ODEintWarning:
                 raise NumericalError(
-                    f"The solver fails between t = {times[0]:g} and {times[-1]:g}. Look for a solution that "
+                    f"The solver fails between t = {segment.start:g} and {end:g}. Look for a solution that "
                     f"blows up, or a switch that chatters, in model.python."
                 ) from None
         return states
@@ -218,40 +220,11 @@ class DifferenceTrajectory(BaseTrajectory):
         scales = np.where(scales, scales, self._integrator.scales)
         sizes = np.concatenate([scales, np.abs(self._start.parameters[self._unknown_indices])])
         relative_seed = (np.abs(seed) / np.where(sizes, sizes, np.inf)).max()
-        if relative_seed:
-            step = ideal_change / relative_seed
-            longest = _MAX_GROWTH * ideal_change / relative_seed
-        else:  # Only parameters that are 0 are perturbed, and they have no size to go by.
-            step = ideal_change / np.abs(seed).max()
-            longest = np.inf
-
-        for attempt in range(1, _MAX_ATTEMPTS + 1):
-            try:
-                derivative = self._difference(seed, step)
-            except NumericalError:
-                if attempt == _MAX_ATTEMPTS:
-                    raise
-                step *= ideal_change
-                continue
-            change = step * (np.abs(derivative) / scales).max()
-            if not change:
-                break
-            better_step = min(step * ideal_change / change, longest)
-            if step / _ACCEPTED_FACTOR < better_step < _ACCEPTED_FACTOR * step:
-                break
-            step = better_step
-        return derivative
-
-    def _difference(self, seed: Floats, step: float) -> Floats:
-        """A central difference, or a one-sided one of second order where the model is undefined on one side."""
-        try:
-            return (self._perturbed_states(seed, step) - self._perturbed_states(seed, -step)) / (2 * step)
-        except NumericalError:
-            # Models are mostly undefined below zero, so go the way that increases the main perturbed value.
-            step *= float(np.sign(seed[np.argmax(np.abs(seed))]))
-            near = self._perturbed_states(seed, step)
-            far = self._perturbed_states(seed, 2 * step)
-            return (4 * near - far - 3 * self._states) / (2 * step)
+        # A parameter that is 0 has no size to go by, so the search starts from one unit of it.
+        size = 1 / (relative_seed or np.abs(seed).max())
+        # Models are mostly undefined below zero, so the preferred side increases the main perturbed value.
+        size *= np.sign(seed[np.argmax(np.abs(seed))])
+        return derivative(partial(self._perturbed_states, seed), self._states, scales, size, ideal_change)
 
     def _perturbed_states(self, seed: Floats, step: float) -> Floats:
         size = len(self._start.state)

@@ -186,6 +186,9 @@ class Integrator(Protocol):
     def check_stability(self, estimate: Start) -> None:
         """Raise `NumericalError` if the user's step, which is stable at the first guess, is not at an estimate."""
 
+    def transition_warning(self, start: Start) -> str | None:
+        """A message, if the run from `start` has a steep transition that this integrator does not resolve."""
+
     def refined(self, source: IntegratorSource, estimate: Start, signal_to_noise: float | None) -> "Integrator | None":
         """A more accurate integrator if an estimate needs one, or None. The user's step or tolerance is kept.
 

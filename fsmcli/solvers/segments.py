@@ -6,9 +6,11 @@ An adaptive solver is restarted on each segment, so that it never steps over a j
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import casadi as ca
 import numpy as np
 
 from fsmcli.hints import Floats
+from fsmcli.model.compiled import Symbolic
 from fsmcli.model.forcing import Forcing
 
 # Where time enters the equations, a step may be as long as one output step, or as this fraction of the span.
@@ -30,10 +32,20 @@ class Segment:
     read_at: tuple[int, ...]
     """For each time that is read, 0 for the start of the segment, or i + 1 for stop i."""
 
-    def forcing_at_ends(self, forcing: Forcing) -> Floats:
-        """The forcing just inside each end, on this segment's side of any switch. It is linear between the two."""
+    def forcing_line(self, forcing: Forcing) -> Floats:
+        """The constants of `forcing_along`: a margin as a fraction of the length, and the forcing that far inside each
+        end, on this segment's side of any switch."""
         margin = min(forcing.instant, self.length / 4)
-        return forcing.read(np.array([self.start + margin, self.start + self.length - margin]))
+        ends = forcing.read(np.array([self.start + margin, self.start + self.length - margin]))
+        return np.append(margin / self.length, ends)
+
+
+def forcing_along(position: Symbolic, line: Symbolic) -> Symbolic:
+    """The forcing at a fraction of a segment, from its `forcing_line`. It is linear, and held within the margins."""
+    margin = line[0]
+    first, last = ca.vertsplit_n(line[1:], 2)
+    fraction = (position - margin) / (1 - 2 * margin)
+    return first + ca.fmin(ca.fmax(fraction, 0), 1) * (last - first)
 
 
 def split(forcing: Forcing, switches: Floats, start_time: float, times: Floats, max_times: int) -> Iterator[Segment]:

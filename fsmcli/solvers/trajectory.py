@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from fsmcli.hints import Floats, Ints
-from fsmcli.model.system import Start
+from fsmcli.model.system import Start, System
 from fsmcli.solvers.integrator import ObservationOperator, Rows, TangentRun, Trajectory
 
 _NO_ROWS = Rows(np.zeros(1, np.int64), np.empty(0, np.int64), np.empty(0), np.empty(0, np.int64))
@@ -102,3 +102,24 @@ def read_tangents(operator: ObservationOperator, first: int, rows: Rows, tangent
     first_readings = operator.offsets[first : first + len(tangents)] - operator.offsets[first]
     sums: Floats = np.add.reduceat(values**2, first_readings)
     return sums
+
+
+def value_scales(system: System, states: Floats) -> Floats:
+    """For each of the n values, the largest magnitude of the state or field that it belongs to."""
+    layout = system.symbols.states
+    peaks = [np.abs(states[:, state.span]).max() or 1.0 for state in layout]
+    return np.repeat(peaks, [len(state.free) for state in layout])
+
+
+class WholeState:
+    """The observation operator that reads every value of the state at every time."""
+
+    needs_states = False
+
+    def __init__(self, size: int, time_count: int) -> None:
+        self._size = size
+        self.offsets: Ints = size * np.arange(time_count + 1)
+
+    def rows(self, first: int, states: Floats, parameters: Floats) -> Rows:
+        time, index = np.divmod(np.arange(states.size), self._size)
+        return Rows(np.arange(states.size + 1), index, np.ones(states.size), time)

@@ -76,6 +76,12 @@ class Setup:
         """Choosing its integrator takes trial runs, which may fail."""
         return DynamicalModel.of(self.symbolic, self.spec.solver, self.conditions)
 
+    def solver_warnings(self) -> list[str]:
+        """About the integrator, once a stage has needed one."""
+        if "model" not in vars(self) or not self.model.transition_warning:
+            return []
+        return [self.model.transition_warning]
+
     @cached_property
     def start(self) -> Linearized:
         """The problem before any fit, with no data in hand."""

@@ -1,10 +1,19 @@
 """Functions at the edges of their domains."""
 
+import re
+
 import numpy as np
 import pytest
-from models import linearized, ode, pde
+from models import linearized, model_of, ode, pde
 from numpy.testing import assert_allclose
-from scipy.special import erfcx
+from scipy.special import erfcx, expit
+from scipy.stats import gumbel_r
+
+from fsmcli.errors import NumericalError
+
+
+def bell(s):
+    return expit(s) * expit(-s)
 
 
 def test_erfc_keeps_its_digits_in_the_tail():
@@ -32,3 +41,65 @@ def test_round_off_skips_no_periodic_event_of_a_map(event, every, first):
     model = {"updates": {"x": f"x + where({event}, a, 0)"}, "initial": {"x": 0}, "parameters": {"a": 1}}
     values, _ = linearized({"model": model, "unknowns": ["a"], "time": {"end": 30, "step": 0.1}}, [0.7, 30])
     assert values[:, 0].tolist() == [len(range(first, steps, every)) for steps in (7, 300)]
+
+
+@pytest.mark.parametrize(
+    ("expression", "value", "slope"),
+    [
+        ("1 / (1 + exp(s))", lambda s: expit(-s), lambda s: -bell(s)),
+        ("exp(s) / (exp(s) + 1)", expit, bell),
+        ("1 - (1 + e**s)**-1", expit, bell),
+        ("exp(2 * s) / (exp(s) + exp(2 * s))", expit, bell),
+        ("1 / (2 + expm1(-s))", expit, bell),
+        ("log(1 + exp(s))", lambda s: np.logaddexp(0, s), expit),
+        ("log1p(exp(s))", lambda s: np.logaddexp(0, s), expit),
+        ("exp(s) / (1 + exp(s))**2", bell, lambda s: -bell(s) * np.tanh(s / 2)),
+        ("sinh(s) / cosh(s)", np.tanh, lambda s: 4 * bell(2 * s)),
+        ("exp(-exp(s))", lambda s: gumbel_r.cdf(-s.clip(max=50)), lambda s: -gumbel_r.pdf(-s.clip(max=50))),
+        ("2 * atan(exp(s)) - pi / 2", lambda s: 2 * np.arctan(np.tanh(s / 2)), lambda s: 2 * np.sqrt(bell(2 * s))),
+        ("min(exp(s), 2)", lambda s: np.exp(s.clip(max=np.log(2))), lambda s: np.exp(s.clip(max=1)) * (s < 0.6)),
+        ("exp(s**2) * erfc(abs(s) + 1) * exp(2 * abs(s) + 1)", lambda s: erfcx(abs(s) + 1), None),
+    ],
+)
+def test_a_moderate_function_of_an_exponential_that_overflows(expression, value, slope):
+    times = np.array([0, 1200, 1997.5, 2000, 2001, 2360, 2800, 4000])
+    spec = ode({"x": "0"}, {"x": 1}, {"a": 2000}, ["a"], 4000, observe={"z": {"expr": expression}})
+    spec["model"]["define"] = {"s": "t - a"}
+    values, slopes = linearized(spec, times)
+    assert_allclose(values.ravel(), value(times - 2000), rtol=1e-8, atol=1e-15)
+    if slope:
+        assert_allclose(slopes.ravel(), -slope(times - 2000), rtol=1e-12, atol=1e-15)
+
+
+def test_an_undefined_exponent_stays_undefined():
+    spec = ode({"x": "1 / (1 + exp(sqrt(a - t)))"}, {"x": 0}, {"a": -1}, ["a"], 1)
+    with pytest.raises(NumericalError, match="no finite value"):
+        linearized(spec, [1.0])
+
+
+def test_the_advised_guard_leaves_the_model_as_it_is():
+    spec = ode({"m": "-k * m**n"}, {"m": 1}, {"k": 1, "n": 0.05}, ["k"], 2)  # m runs out at t = 1 / 0.95
+    with pytest.raises(NumericalError) as failure:
+        linearized(spec, [2.0], "solver.step=0.01")
+    guard = re.search(r"max\(.*?\)", str(failure.value))[0]
+    spec["model"]["equations"]["m"] = f"-k * {guard}**n"
+    model = model_of(spec)
+    assert model.select(model.outputs.at([2.0])).predict(model.controls.background).values == pytest.approx(0, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("test", "is_lost"),
+    [
+        ("t == 5", True),
+        ("mod(t, 4) == 0", True),
+        ("not t - k != 3", True),
+        ("x == 0.5", True),
+        ("floor(t) == 5", False),
+        ("x == 0", False),
+        ("k == 1", False),
+        ("t**n < 2", False),
+    ],
+)
+def test_a_dose_in_an_instant_is_warned_of(test, is_lost):
+    spec = ode({"x": f"where({test}, 3, 0) - k * x"}, {"x": 1}, {"k": 0.2, "n": 2}, ["k"], 8)
+    assert ("model.events" in "".join(model_of(spec).symbolic.warnings)) == is_lost

@@ -110,3 +110,18 @@ def test_a_vector_state(spec_of):
 def test_broken_code_is_bad_input(spec_of, body, message):
     with pytest.raises(InputError, match=message):
         Experiment(spec_of(body)).sensitivities()
+
+
+@pytest.mark.parametrize("dose", ["np.where(t == 2, 5, 0)", "(5 if t > 1 and t % 2 == 0 else 0)"])
+def test_a_dose_in_an_instant_is_warned_of(spec_of, dose):
+    assert "model.events" in "".join(model_of(spec_of(f"return {dose} - p.k * x")).symbolic.warnings)
+
+
+def test_a_traced_exponential_may_overflow(spec_of):
+    spec = spec_of("return [1 / (1 + np.exp(900 * (t - p.k)))]", unknowns=["k"])
+    assert_allclose(np.append(*linearized(spec, [3.0])), [2.5, 1], rtol=1e-8)
+
+
+def test_a_smooth_pulse_in_untraced_code_is_found(spec_of):
+    spec = spec_of("return [float(p.k) * math.exp(-(((t - 1.7) / 1e-3) ** 2))]", unknowns=["k"])
+    assert linearized(spec, [3.0])[1].item() == pytest.approx(1e-3 * np.sqrt(np.pi), rel=1e-5)

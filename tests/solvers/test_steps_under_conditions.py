@@ -25,3 +25,9 @@ def test_a_chosen_step_is_accurate_in_the_fastest_run(spec):
 def test_a_given_step_is_stable_in_the_fastest_run(spec):
     with pytest.raises(NumericalError, match="unstable"):
         model_of(spec, "solver={step: 0.1}")
+
+
+def test_the_adjoint_of_a_run_that_is_stiff_unlike_the_first_guess():
+    model = model_of(ode({"x": "k * (r - x)"}, {"x": 0}, {"k": 1, "r": 2}, ["k", "r"], 2))
+    found = model.select(model.outputs.at([2.0])).linearize(np.array([1e9, 2]), lazy=True)
+    assert found.transpose(np.ones((1, 1))).ravel() == pytest.approx([0, 1], abs=1e-7)

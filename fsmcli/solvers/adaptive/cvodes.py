@@ -14,12 +14,10 @@ from fsmcli.activity import gauged_by
 from fsmcli.hints import Floats, Ints
 from fsmcli.model.compiled import Compiled
 from fsmcli.model.system import System
-from fsmcli.solvers.segments import Segment, longest_step
+from fsmcli.solvers.segments import Segment, forcing_along, longest_step
 
 # Up to this many equations, scalar code and one Newton matrix for states and tangents together are fastest.
 _SMALL_SYSTEM = 200
-# Above this many equations, CSparse factorises the Newton matrix faster than CasADi's default solver.
-_CSPARSE_EQUATIONS = 20
 # The adjoint run recomputes the state from a checkpoint every so many steps.
 _STEPS_PER_CHECKPOINT = 50
 # Each solver is built for one list of stops and one set of options. These many are kept.
@@ -107,9 +105,8 @@ class Cvodes:
         return np.concatenate([by_state[self._inverse_order], by_constant[self._unknown_indices]])
 
     def _constants(self, segment: Segment, model_constants: Floats) -> Floats:
-        """The model's constants, the length of the segment, and the forcing at its two ends."""
-        forcing = segment.forcing_at_ends(self._system.forcing)
-        return np.concatenate([model_constants, [segment.length], forcing.ravel()])
+        """The model's constants, the length of the segment, and its forcing."""
+        return np.concatenate([model_constants, [segment.length], segment.forcing_line(self._system.forcing)])
 
     def _max_step(self, segment: Segment) -> float:
         """The longest step as a fraction of the segment, or 0 for no limit.
@@ -136,14 +133,13 @@ class Cvodes:
         scales = symbol("scales", len(symbols.states))
         position = symbol("s")
         length = symbol("length")
-        first_forcing = symbol("first_forcing", symbols.forcing.numel())
-        last_forcing = symbol("last_forcing", symbols.forcing.numel())
+        forcing_line = symbol("forcing_line", 1 + 2 * symbols.forcing.numel())
         values = symbol("z", system.size, 1 + columns)
         parameter_seeds = symbol("dp", len(unknown_indices), columns)
 
         state_of_value = np.repeat(np.arange(len(symbols.states)), [len(state.free) for state in symbols.states])
         value_scales = scales[state_of_value.tolist(), 0]
-        forcing = first_forcing + ca.fmin(position, 1) * (last_forcing - first_forcing)
+        forcing = forcing_along(position, forcing_line)
         entries = ca.vertsplit(parameters) if parameters.numel() else []
         if not small:
             # A zero seed times an undefined derivative is NaN, so known values take no part in differentiation.
@@ -153,7 +149,7 @@ class Cvodes:
         rates = system.written_out(forcing, unscaled, parameter_seeds, ca.vertcat(*entries))
         rates = ca.densify(ca.repmat(length / value_scales, 1, 1 + columns) * rates)[self._order.tolist(), :]
 
-        constants = ca.vertcat(parameters, scales, length, first_forcing, last_forcing, ca.vec(parameter_seeds))
+        constants = ca.vertcat(parameters, scales, length, forcing_line, ca.vec(parameter_seeds))
         empty = symbol("empty", 0)
         return ca.Function(
             "dae",
@@ -177,7 +173,8 @@ class Cvodes:
         }
         if not settings.stiff:
             options |= {"linear_multistep_method": "adams", "nonlinear_solver_iteration": "functional"}
-        elif self._system.size * (1 + columns) > _CSPARSE_EQUATIONS:
+        else:
+            # CasADi's default solver, a QR factorisation, gives NaN for an entry near 1e-160, as in the tail of a step.
             options |= {"linear_solver": "csparse"}
         if self._uses_forward_mode(settings, columns):
             options |= {"nfwd": columns, "second_order_correction": False}

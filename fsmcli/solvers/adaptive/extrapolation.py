@@ -11,7 +11,7 @@ from fsmcli.model.native import CompiledFunction
 from fsmcli.model.system import System
 from fsmcli.solvers.adaptive.cvodes import SolverError
 from fsmcli.solvers.schemes import extrapolation_weights
-from fsmcli.solvers.segments import Segment, longest_step
+from fsmcli.solvers.segments import Segment, forcing_along, longest_step
 
 MAX_EQUATIONS = 100
 """With more equations, tangents included, the graph of a step takes longer to build than CVODES takes to run."""
@@ -50,9 +50,12 @@ class Extrapolation:
 
         z[i+1] = z[i−1] + 2 h f(z[i])
 
-    with 2, 4, …, 10 substeps h, and extrapolates the five results to h = 0. Extrapolating only the last four gives
-    the error estimate. z holds the state and k tangents, (1 + k, n). A whole step is one compiled call, which avoids
-    the overhead that is most of CVODES' cost on a small system.
+    with m = 2, 4, …, 10 substeps h, and ends with Gragg's smoothing, (z[m−1] + z[m] + h f(z[m])) / 2. Without that,
+    the results would not feel a change of f in the first or last tenth of the step. The five results are extrapolated
+    to h = 0, and extrapolating only the last four gives the error estimate.
+
+    z holds the state and k tangents, (1 + k, n). A whole step is one compiled call, which avoids the overhead that is
+    most of CVODES' cost on a small system.
     """
 
     def __init__(self, system: System) -> None:
@@ -77,7 +80,7 @@ class Extrapolation:
             parameters,
             parameter_seeds.ravel(),
             np.array([segment.length, rtol]),
-            segment.forcing_at_ends(forcing).ravel(),
+            segment.forcing_line(forcing),
             atol.ravel(),
         ]
         np.concatenate(parts, out=constants)
@@ -146,12 +149,11 @@ class Extrapolation:
         step = ca.SX.sym("h")
         length = ca.SX.sym("length")
         rtol = ca.SX.sym("rtol")
-        first_forcing = ca.SX.sym("first_forcing", symbols.forcing.numel())
-        last_forcing = ca.SX.sym("last_forcing", symbols.forcing.numel())
+        forcing_line = ca.SX.sym("forcing_line", 1 + 2 * symbols.forcing.numel())
 
         base = ca.SX.sym("base", *values.shape)
-        rate_constants = ca.vertcat(ca.vec(parameter_seeds), parameters, first_forcing, last_forcing)
-        forcing = first_forcing + position * (last_forcing - first_forcing)
+        rate_constants = ca.vertcat(ca.vec(parameter_seeds), parameters, forcing_line)
+        forcing = forcing_along(position, forcing_line)
         rates = system.written_out(forcing, values, parameter_seeds, parameters)
         add_rate = ca.Function(
             "add_rate", [base, step, position, values, rate_constants], [base + step * rates], {"cse": True}
@@ -168,14 +170,12 @@ class Extrapolation:
                 following = add_rate(previous, double_substep, midpoint, current, rate_constants)
                 previous = current
                 current = following
-            results.append(current)
+            results.append(add_rate(previous + current, substep * length, position + step, current, rate_constants) / 2)
 
         reached, error = _extrapolate(results)
         tolerance = atol + rtol * ca.fmax(ca.fabs(values), ca.fabs(reached))
         squared_error = ca.sumsqr(error / tolerance) / values.numel()
-        constants = ca.vertcat(
-            parameters, ca.vec(parameter_seeds), length, rtol, first_forcing, last_forcing, ca.vec(atol)
-        )
+        constants = ca.vertcat(parameters, ca.vec(parameter_seeds), length, rtol, forcing_line, ca.vec(atol))
         inputs = [ca.vec(values), ca.vertcat(position, step), constants]
         return CompiledFunction(ca.Function("step", inputs, [ca.densify(ca.vec(reached)), ca.densify(squared_error)]))
 

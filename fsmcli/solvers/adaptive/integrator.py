@@ -1,6 +1,7 @@
 """States, tangents and adjoints by an adaptive solver, one segment after another."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from copy import copy
 from functools import cached_property, lru_cache
 from math import ceil
 
@@ -10,7 +11,7 @@ from fsmcli.activity import Activity, tracked
 from fsmcli.hints import Floats
 from fsmcli.model.system import Start, System
 from fsmcli.solvers.adaptive.cvodes import Settings
-from fsmcli.solvers.adaptive.segment_solver import Methods, SegmentSolver
+from fsmcli.solvers.adaptive.segment_solver import STEP_LIMIT, Methods, SegmentSolver
 from fsmcli.solvers.integrator import (
     CHUNK_BYTES,
     ERROR_IS_CONTROLLED,
@@ -23,9 +24,8 @@ from fsmcli.solvers.integrator import (
 )
 from fsmcli.solvers.segments import Segment, split
 from fsmcli.solvers.trajectory import BaseTrajectory, read_tangents, run_label
-
-STEP_LIMIT = 200_000
-"""The steps that a stiff solve may take between two outputs."""
+from fsmcli.solvers.transition_error import ACCEPTED_TRANSITION_ERROR, transition_error
+from fsmcli.solvers.transitions import Transitions, transitions_in_time, transitions_of_run
 
 # A trial run may take this many times the steps of its reference run, and at least this many steps. At a pole of the
 # equations a solver does not fail, but creeps on until it reaches its limit.
@@ -44,6 +44,8 @@ _PRODUCTS_PER_RUN = 5e4
 _MAX_ERROR_TO_NOISE = 3e-7
 _TIGHTEST_RTOL = 1e-13
 _CACHED_SPLITS = 32
+# A transition is tested by a second run if its width, as a fraction of the span, is below this many times rtol.
+_TESTED_WIDTH = 1e5
 
 
 class AdaptiveIntegrator:
@@ -51,7 +53,7 @@ class AdaptiveIntegrator:
 
     Tangents solve the forward sensitivity equations along with the state, under the same error control. Adjoints
     solve the continuous adjoint equations. So both are exact to the tolerance, and not to round-off. The solver is
-    restarted at every switch of the equations.
+    restarted at every switch of the equations, and within every steep transition.
     """
 
     def __init__(
@@ -75,13 +77,21 @@ class AdaptiveIntegrator:
         self._extrapolate = extrapolate
         self._rtol_is_given = rtol_is_given
         self._cached_split = lru_cache(maxsize=_CACHED_SPLITS)(self._split)
+        self._transitions_by_key: dict[bytes, Transitions] = {}
+        self.further_restarts = np.empty(0)
+        """Times at which every run restarts, besides the switches and the transitions."""
+        self.follows_states = False
+        """Whether every run first looks for transitions that depend on a state, which takes a run of its own."""
 
     @property
     def description(self) -> str:
         method = "CVODES (BDF)" if self._settings.stiff else "CVODES (Adams)"
         if self._extrapolate:
             method = f"extrapolation or {method}"
-        return f"{method}, rtol {self._settings.rtol:g}"
+        description = f"{method}, rtol {self._settings.rtol:g}"
+        if self.follows_states:
+            description += ", restarted in steep transitions"
+        return description
 
     @cached_property
     def capabilities(self) -> Capabilities:
@@ -115,19 +125,65 @@ class AdaptiveIntegrator:
         """Do nothing: error control keeps every run stable."""
 
     def refined(self, source: IntegratorSource, estimate: Start, signal_to_noise: float | None) -> Integrator | None:
-        """The integrator with the tightest tolerance, if the data are so precise that this one's error would show."""
-        if self._rtol_is_given or signal_to_noise is None:
+        """The integrator with the tightest tolerance, if the data are so precise that this one's error would show, and
+        one that follows the states, if the estimate has a steep transition in a state."""
+        finer: Integrator = self
+        may_tighten = not self._rtol_is_given and self.system.symbols.scalar_code
+        if may_tighten and signal_to_noise is not None and signal_to_noise * self.accuracy > _MAX_ERROR_TO_NOISE:
+            finer = source.with_tolerance(_TIGHTEST_RTOL)
+        if isinstance(finer, AdaptiveIntegrator):
+            finer = finer.suiting([estimate])
+        if finer is self:
             return None
-        symbols = self.system.symbols
-        if symbols.scalar_code and signal_to_noise * self.accuracy > _MAX_ERROR_TO_NOISE:
-            return source.with_tolerance(_TIGHTEST_RTOL)
-        return None
+        return finer
 
-    def segments(self, parameters: Floats, start_time: float, times: Floats, columns: int) -> list[Segment]:
+    def suiting(self, starts: Iterable[Start]) -> "AdaptiveIntegrator":
+        """This integrator, or one that follows the states if a run from `starts` has a steep transition in a state."""
+        if self.follows_states or self.system.step_arguments.along_run is None:
+            return self
+        if not any(len(self._all_transitions(start).times) for start in starts):
+            return self
+        following = copy(self)
+        following.follows_states = True
+        return following
+
+    def transition_warning(self, start: Start) -> str | None:
+        transitions = self._all_transitions(start) if self.follows_states else self.transitions_in_time(start)
+        forcing = self.system.forcing
+        is_wide = transitions.width > _TESTED_WIDTH * self.accuracy * (forcing.end - forcing.start)
+        if transitions.warning or is_wide or not len(transitions.times):
+            return transitions.warning
+        error = transition_error(self.system, self, self._with_restarts, start, transitions)
+        if error <= ACCEPTED_TRANSITION_ERROR:
+            return None
+        return (
+            f"The transition near t = {transitions.steepest:.6g} is too steep for {self.description}: the states or "
+            f"their sensitivities are wrong by about {error:.1%}. Widen it, or lower solver.rtol."
+        )
+
+    def _with_restarts(self, times: Floats) -> "AdaptiveIntegrator":
+        integrator = copy(self)
+        integrator.further_restarts = times
+        return integrator
+
+    def transitions_in_time(self, start: Start) -> Transitions:
+        """The transitions that depend on no state. Runs share them while their parameters do not move them."""
+        key = self.system.step_arguments.key(start.parameters)
+        if key not in self._transitions_by_key:
+            if len(self._transitions_by_key) == _CACHED_SPLITS:
+                self._transitions_by_key.clear()
+            self._transitions_by_key[key] = transitions_in_time(self.system, start)
+        return self._transitions_by_key[key]
+
+    def _all_transitions(self, start: Start) -> Transitions:
+        forcing = self.system.forcing
+        solver = SegmentSolver(self.methods, start.parameters)
+        return transitions_of_run(self.system, solver.states, start, forcing.start, forcing.end)
+
+    def segments(self, restarts: Floats, start_time: float, times: Floats, columns: int) -> list[Segment]:
         """The segments of a run with `columns` tangents, none of which gives more than CHUNK_BYTES of values."""
         max_times = max(1, CHUNK_BYTES // (8 * self.system.size * (1 + columns)))
-        switches = self.system.switch_times(parameters)
-        return self._cached_split(switches.tobytes(), start_time, times.tobytes(), min(max_times, len(times)))
+        return self._cached_split(restarts.tobytes(), start_time, times.tobytes(), min(max_times, len(times)))
 
     def _split(self, switches: bytes, start_time: float, times: bytes, max_times: int) -> list[Segment]:
         return list(split(self.system.forcing, np.frombuffer(switches), start_time, np.frombuffer(times), max_times))
@@ -139,7 +195,7 @@ class AdaptiveTrajectory(BaseTrajectory):
     def __init__(self, integrator: AdaptiveIntegrator, start: Start, times: Floats, start_time: float) -> None:
         super().__init__(start, times, start_time)
         self._integrator = integrator
-        self._solver = SegmentSolver(integrator.methods, start.parameters, STEP_LIMIT)
+        self._solver = SegmentSolver(integrator.methods, start.parameters)
         self._size = len(start.state)
         self._unknown_count = len(integrator.methods.unknown_indices)
         self._kept_states: list[Floats] | None = None
@@ -182,7 +238,7 @@ class AdaptiveTrajectory(BaseTrajectory):
         segments = self._segments(weights.shape[1])
         checkpoints = [self._start.state]
         for segment in segments[:-1]:
-            checkpoints.append(self._states_at_stops(segment, checkpoints[-1])[-1])
+            checkpoints.append(self._solver.states(segment, checkpoints[-1])[-1])
 
         adjoint = np.zeros((size + self._unknown_count, weights.shape[1]))
         backwards = list(zip(segments[::-1], checkpoints[::-1], strict=True))
@@ -199,7 +255,7 @@ class AdaptiveTrajectory(BaseTrajectory):
 
     def _adjoint_jumps(self, segment: Segment, state: Floats, weights: Floats, operator: ObservationOperator) -> Floats:
         """What the weighted readings add to the adjoint at a segment's start and stops, (1 + stops, n + q, k)."""
-        states = self._states_at_stops(segment, state)
+        states = self._solver.states(segment, state)
         read_at = list(segment.read_at)
         first = segment.first_time
         rows = operator.rows(first, states[read_at], self._start.parameters)
@@ -209,12 +265,22 @@ class AdaptiveTrajectory(BaseTrajectory):
         np.add.at(jumps, read_at, rows.apply_transpose(segment_weights, len(read_at), row_count))
         return jumps
 
-    def _states_at_stops(self, segment: Segment, state: Floats) -> Floats:
-        """(n,) → (1 + stops, n), the start included."""
-        return self._solver.advance(segment, state[None], np.empty((0, self._unknown_count)))[:, 0]
+    @cached_property
+    def _restarts(self) -> Floats:
+        """The switches, and the times within steep transitions."""
+        integrator = self._integrator
+        system = integrator.system
+        if integrator.follows_states and system.step_arguments.along_run:
+            found = transitions_of_run(system, self._solver.states, self._start, self._start_time, self._times[-1])
+        else:
+            found = integrator.transitions_in_time(self._start)
+        switches = system.switch_times(self._start.parameters)
+        if not len(found.times):
+            return switches
+        return np.unique(np.concatenate([switches, found.times, integrator.further_restarts]))
 
     def _segments(self, columns: int) -> list[Segment]:
-        return self._integrator.segments(self._start.parameters, self._start_time, self._times, columns)
+        return self._integrator.segments(self._restarts, self._start_time, self._times, columns)
 
     def _run(self, seeds: Floats) -> Iterator[tuple[Segment, Floats]]:
         """Each segment, with the state and tangents at the times that are read in it, (times, 1 + k, n)."""

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 
+import casadi as ca
 import numpy as np
 
 from fsmcli.errors import NumericalError
@@ -11,9 +12,12 @@ from fsmcli.hints import Floats
 from fsmcli.model.system import System
 from fsmcli.solvers.adaptive.cvodes import Cvodes, Settings, SolverError
 from fsmcli.solvers.adaptive.extrapolation import Extrapolation
-from fsmcli.solvers.diagnosis import failed_step
+from fsmcli.solvers.diagnosis import failed_step, failed_tangent
 from fsmcli.solvers.integrator import AdjointUnavailable
 from fsmcli.solvers.segments import Segment
+
+STEP_LIMIT = 200_000
+"""The steps that a stiff solve may take between two outputs."""
 
 # A value that stays below this fraction of its scale has escaped error control, and is solved for again.
 _FAINT_FRACTION = 1e-4
@@ -23,6 +27,9 @@ _SECOND_SOLVE_STEPS = 5000
 _COARSE_ATOL_FRACTION = 1e-2
 # A tangent below this size counts as 0, because the square of its scale factor would overflow.
 _NEGLIGIBLE_TANGENT = 1e-150
+# A segment below this fraction of the span may lie within a ramp, whose ends are known to this fraction of the span.
+_SHORT_SEGMENT = 1e-2
+_BEND_ROUND_OFF = 4e-15
 # A failure is located to this fraction of its segment, by solves of at most this many steps.
 _BISECTION_RESOLUTION = 1e-9
 _BISECTION_STEPS = 5000
@@ -66,13 +73,15 @@ class _Scaling:
 class SegmentSolver:
     """Carries values across the segments of one run. Values are (1 + k, n): the state, and then k tangents."""
 
-    def __init__(self, methods: Methods, parameters: Floats, step_limit: int) -> None:
+    def __init__(self, methods: Methods, parameters: Floats) -> None:
         self._methods = methods
         self._parameters = parameters
-        self.step_limit = step_limit
+        self.step_limit = STEP_LIMIT
         """The steps that a stiff solve may take between two outputs."""
         self.most_steps_taken = 0
         """The number of steps of the longest solve so far."""
+        self._stiff_segments: set[Segment] = set()
+        """Those that only the stiff method has got across. Their adjoints need it too."""
 
     def advance(self, segment: Segment, values: Floats, parameter_seeds: Floats) -> Floats:
         """(1 + k, n) → (1 + stops, 1 + k, n), the start included. `parameter_seeds` is (k, q)."""
@@ -92,6 +101,10 @@ class SegmentSolver:
         except SolverError:  # The faint values are only round-off.
             return reached
 
+    def states(self, segment: Segment, state: Floats) -> Floats:
+        """`advance` with no tangents: (n,) → (1 + stops, n)."""
+        return self.advance(segment, state[None], np.empty((0, len(self._methods.unknown_indices))))[:, 0]
+
     def adjoint(self, segment: Segment, state: Floats, weights: Floats) -> Floats:
         """The adjoint (n + q,) at the start of a segment, from weights (stops, n) on its states."""
         methods = self._methods
@@ -101,6 +114,8 @@ class SegmentSolver:
         norm = np.abs(scaled_weights).max()
         # The adjoint starts from 0 with a jump, which a purely relative error test cannot follow.
         settings = _with_coarse_atol(methods.settings)
+        if segment in self._stiff_segments:
+            settings = replace(settings, stiff=True, max_steps=STEP_LIMIT)
         try:
             scaled = methods.cvodes.backward(settings, segment, state / scales, scaled_weights / norm, constants)
         except SolverError:  # CasADi allows a backward run only 500 steps between two checkpoints.
@@ -135,9 +150,12 @@ class SegmentSolver:
     ) -> Floats:
         for settings in self._settings_to_try():
             try:
-                return self._solve(segment, values, parameter_seeds, scaling, settings)
+                reached = self._solve(segment, values, parameter_seeds, scaling, settings)
             except SolverError:
                 continue
+            if settings.stiff:
+                self._stiff_segments.add(segment)
+            return reached
         raise _DeferredError(partial(self._diagnose, segment, values[0]))
 
     def _settings_to_try(self) -> Iterator[Settings]:
@@ -156,7 +174,9 @@ class SegmentSolver:
     ) -> Floats:
         """One attempt at `advance`, by extrapolation if that suits, and otherwise by CVODES."""
         methods = self._methods
-        row_factors = np.concatenate([[1.0], scaling.tangent_factors])
+        largest_factors = self._largest_tangent_factors(segment, values, parameter_seeds, scaling, settings.atol)
+        tangent_factors = np.minimum(scaling.tangent_factors, largest_factors)
+        row_factors = np.concatenate([[1.0], tangent_factors])
         factors = row_factors[:, None] / methods.per_value(scaling.state_scales)
         extrapolation = methods.extrapolation
         if extrapolation and not settings.stiff and extrapolation.suits(segment, values):
@@ -165,11 +185,33 @@ class SegmentSolver:
             steps = extrapolation.steps
         else:
             constants = np.concatenate([self._parameters, scaling.state_scales])
-            scaled_seeds = parameter_seeds * scaling.tangent_factors[:, None]
+            scaled_seeds = parameter_seeds * tangent_factors[:, None]
             reached = methods.cvodes.forward(settings, segment, values * factors, scaled_seeds, constants) / factors
             steps = methods.cvodes.steps
         self.most_steps_taken = max(self.most_steps_taken, steps)
         return np.concatenate([values[None], reached])
+
+    def _largest_tangent_factors(
+        self, segment: Segment, values: Floats, parameter_seeds: Floats, scaling: _Scaling, atol: float
+    ) -> Floats | float:
+        """The factors beyond which the tangents' atol would ask for more than round-off allows in a steep ramp.
+
+        The rate of a tangent jumps at a bend, and no step can locate the bend more closely than round-off. The jump is
+        estimated from the rates at the end of the segment.
+        """
+        system = self._methods.system
+        forcing = system.forcing
+        span = forcing.end - forcing.start
+        if system.smooth or segment.length > _SHORT_SEGMENT * span or not len(parameter_seeds):
+            return np.inf
+        ahead = values.copy()
+        ahead[0] += segment.length * system.rate_at(segment.start, values[0], self._parameters)
+        at_end = forcing.at(segment.start + segment.length).T
+        rates = system.written_out(at_end, ca.DM(ahead.T), ca.DM(parameter_seeds.T), ca.DM(self._parameters)).full()
+        scaled_rates = np.nan_to_num(np.abs(rates[:, 1:].T)) / self._methods.per_value(scaling.state_scales)
+        jumps: Floats = np.maximum(scaled_rates.max(axis=1), 1 / (segment.length * scaling.tangent_factors))
+        magnitude = span if system.autonomous else span + abs(forcing.start)
+        return atol / (_BEND_ROUND_OFF * magnitude * jumps)
 
     def _diagnose(self, segment: Segment, state: Floats) -> NumericalError:
         """Find the time of a failure by bisection, with the state and one tangent that perturbs everything."""
@@ -189,7 +231,17 @@ class SegmentSolver:
             except SolverError:  # The failure is within this stride.
                 pass
             stride /= 2
+        if not methods.system.smooth and self._state_gets_across(segment, state, settings):
+            return failed_tangent(methods.system, time, values[0], self._parameters)
         return failed_step(methods.system, time, values[0], self._parameters, _DIAGNOSIS_STRIDES * stride)
+
+    def _state_gets_across(self, segment: Segment, state: Floats, settings: Settings) -> bool:
+        no_seeds = np.empty((0, len(self._methods.unknown_indices)))
+        try:
+            self._solve(segment, state[None], no_seeds, _Scaling(self._methods.scales, np.empty(0)), settings)
+        except SolverError:
+            return False
+        return True
 
 
 def _with_coarse_atol(settings: Settings) -> Settings:

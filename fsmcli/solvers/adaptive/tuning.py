@@ -13,7 +13,8 @@ from fsmcli.hints import Floats
 from fsmcli.model.system import Start, System
 from fsmcli.solvers.adaptive.cvodes import Settings
 from fsmcli.solvers.adaptive.extrapolation import MAX_EQUATIONS
-from fsmcli.solvers.adaptive.integrator import STEP_LIMIT, AdaptiveIntegrator
+from fsmcli.solvers.adaptive.integrator import AdaptiveIntegrator
+from fsmcli.solvers.adaptive.segment_solver import STEP_LIMIT
 from fsmcli.solvers.cost import announce_stiff_field
 from fsmcli.solvers.time_scales import fastest_rate, sample_times
 from fsmcli.spec.schema.model import Solver
@@ -42,7 +43,7 @@ _PILOT_SAMPLES = 32
 _STIFFNESS_STRIDE = 8
 # The size that it assumes if every state starts at 0.
 _PILOT_SCALE = 1e-6
-# A state below this fraction of the largest is taken to be 0.
+# A state below this fraction of what the other states could make of it is only their round-off.
 _NEGLIGIBLE_STATE = 1e-12
 
 # A run by the Adams method gives way to the stiff method after this many times the pilot's steps, or after this many.
@@ -75,7 +76,8 @@ def tuned_integrator(
         atol = _ATOL_FRACTION * rtol
         if not on_grid and (small_values_count or _grows_vastly(guess.state, pilot.states)):
             atol = _SMALL_VALUES_ATOL_FRACTION * rtol
-        scales = _state_scales(system, np.vstack([guess.state, pilot.states]), default=1.0)
+        peaks = _peaks(system, np.vstack([guess.state, pilot.states]))
+        scales = _state_scales(_without_round_off(system, guess.parameters, pilot, peaks), default=1.0)
     max_steps = STEP_LIMIT if stiff else max(_MIN_ADAMS_STEPS, _ADAMS_STEP_FACTOR * pilot.steps)
 
     if scales is not None and not on_grid:
@@ -100,8 +102,9 @@ def _run_pilot(system: System, guess: Start, rtol: float, control_count: int) ->
     stiff = stiff_at_start or system.size <= _SMALL_MODEL_STATES
     max_steps = STEP_LIMIT if stiff else _PILOT_ADAMS_STEPS
     settings = Settings(stiff, max(rtol, _PILOT_RTOL), _PILOT_ATOL, max_steps)
-    scales = _state_scales(system, guess.state[None], default=_PILOT_SCALE)
+    scales = _state_scales(_peaks(system, guess.state[None]), default=_PILOT_SCALE)
     integrator = AdaptiveIntegrator(system, settings, scales, control_count)
+    integrator.follows_states = True
     times = sample_times(system.forcing, _PILOT_SAMPLES)
     try:
         states = np.concatenate(list(integrator.solve(guess, times).states()))
@@ -139,7 +142,27 @@ def _grows_vastly(start: Floats, states: Floats) -> bool:
     return bool(np.any((start != 0) & (peaks > _VAST_GROWTH * np.abs(start))))
 
 
-def _state_scales(system: System, states: Floats, default: float) -> Floats:
-    """The largest magnitude of each state. One that stays at 0 gets that of the others, or else the default."""
-    peaks = np.array([np.abs(states[:, state.span]).max() for state in system.symbols.states])
-    return np.where(peaks > _NEGLIGIBLE_STATE * peaks.max(), peaks, peaks.max() or default)
+def _peaks(system: System, states: Floats) -> Floats:
+    """The largest magnitude of each state, from its values (times, n)."""
+    return np.array([np.abs(states[:, state.span]).max() for state in system.symbols.states])
+
+
+def _without_round_off(system: System, parameters: Floats, pilot: _PilotRun, peaks: Floats) -> Floats:
+    """The peaks, with 0 for a state that is far below the largest, and far below those that drive it too."""
+    is_small = peaks < _NEGLIGIBLE_STATE * peaks.max()
+    if not np.any(is_small & (peaks > 0)):
+        return peaks
+    jacobian = system.jacobian
+    sizes = np.zeros(system.symbols.varied.numel())
+    sizes[: system.size] = np.repeat(peaks, [len(state.free) for state in system.symbols.states])
+    drives = []
+    for time, state in zip(pilot.times[::_STIFFNESS_STRIDE], pilot.states[::_STIFFNESS_STRIDE], strict=True):
+        terms = np.nan_to_num(system.jacobian_at(time, state, parameters)) * sizes[jacobian.indices]
+        drives.append(np.bincount(jacobian.rows, np.abs(terms), system.size))
+    reach = (system.forcing.end - system.forcing.start) * _peaks(system, np.array(drives))
+    return np.where(is_small & (peaks < _NEGLIGIBLE_STATE * reach), 0, peaks)
+
+
+def _state_scales(peaks: Floats, default: float) -> Floats:
+    """A state that stays at 0 gets the largest peak of the others, or else the default."""
+    return np.where(peaks > 0, peaks, peaks.max() or default)

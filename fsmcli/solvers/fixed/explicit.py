@@ -1,6 +1,9 @@
 """The integrator for explicit Runge–Kutta schemes with a fixed step, and for maps."""
 
 from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
 
 from fsmcli.hints import Floats
 from fsmcli.model.system import Start, System
@@ -10,11 +13,16 @@ from fsmcli.solvers.fixed.stepper import Stepper
 from fsmcli.solvers.fixed.trajectory import ExplicitTrajectory, JacobianLayout
 from fsmcli.solvers.integrator import NO_STEP_TO_VARY, Capabilities, Integrator, IntegratorSource, StepCheck
 from fsmcli.solvers.schemes import MAP, Scheme
+from fsmcli.solvers.segments import Segment
+from fsmcli.solvers.transition_error import ACCEPTED_TRANSITION_ERROR, transition_error
+from fsmcli.solvers.transitions import Transitions, transitions_of_run
 
 # A given step passes the check if the relative error of the state is below this.
 _ACCEPTED_ERROR = 0.02
 # The advised step is this fraction of the step that would just pass.
 _ADVICE_MARGIN = 0.8
+# A step that is this many times shorter than the width of every transition needs no test.
+_SAFE_STEPS_PER_WIDTH = 256
 
 
 class ExplicitRungeKutta:
@@ -37,6 +45,8 @@ class ExplicitRungeKutta:
         self.scheme = scheme
         self.step = step
         self._step_is_given = step_is_given
+        self.further_nodes = np.empty(0)
+        """Times at which a step ends, besides the whole steps and the switches."""
         self.stepper = Stepper(system, scheme)
         self.layout = JacobianLayout(system, scheme)
 
@@ -55,8 +65,11 @@ class ExplicitRungeKutta:
         jacobian = self.system.jacobian
         return self.total_stages * (len(jacobian.indices) + 2 * self.system.size)
 
-    def with_step(self, step: float) -> "ExplicitRungeKutta":
-        return ExplicitRungeKutta(self.system, self.scheme, step)
+    def with_step(self, step: float, further_nodes: Floats | None = None) -> "ExplicitRungeKutta":
+        integrator = ExplicitRungeKutta(self.system, self.scheme, step)
+        if further_nodes is not None:
+            integrator.further_nodes = further_nodes
+        return integrator
 
     def solve(self, start: Start, times: Floats, start_time: float | None = None) -> ExplicitTrajectory:
         if start_time is None:
@@ -79,6 +92,35 @@ class ExplicitRungeKutta:
         jacobian = self.system.jacobian
         if self._step_is_given and not jacobian.constant:
             require_stable(self, estimate)
+
+    def transitions(self, start: Start) -> Transitions:
+        """The steep transitions of the run from `start`."""
+
+        def advance(segment: Segment, state: Floats) -> Floats:
+            times = segment.start + segment.length * np.array(segment.stops)
+            return np.vstack([state, *self.solve(Start(state, start.parameters), times, segment.start).states()])
+
+        forcing = self.system.forcing
+        return transitions_of_run(self.system, advance, start, forcing.start, forcing.end)
+
+    def transition_error(self, start: Start, transitions: Transitions) -> float:
+        """The relative error of a run, against one with half the step and with further nodes in the transitions."""
+        if _SAFE_STEPS_PER_WIDTH * self.step < transitions.width:
+            return 0.0
+        return transition_error(self.system, self, partial(self.with_step, self.step / 2), start, transitions)
+
+    def transition_warning(self, start: Start) -> str | None:
+        if not self._step_is_given:  # The step was chosen to resolve them.
+            return None
+        transitions = self.transitions(start)
+        error = self.transition_error(start, transitions)
+        if transitions.warning or error <= ACCEPTED_TRANSITION_ERROR:
+            return transitions.warning
+        return (
+            f"{self.description}, is too coarse for the steep transition near t = {transitions.steepest:.6g}: the "
+            f"states or their sensitivities are wrong by about {error:.1%}. Leave out solver.step and solver.method, "
+            f"or use a step well below {min(transitions.width, self.step):.2g}."
+        )
 
     def refined(self, source: IntegratorSource, estimate: Start, signal_to_noise: float | None) -> Integrator | None:
         """The integrator that also suits the estimate, if this one's step was chosen for dynamics that differ."""

@@ -11,9 +11,10 @@ import numpy as np
 
 from fsmcli.errors import NumericalError
 from fsmcli.model.system import Start, System
-from fsmcli.solvers.fixed.step_error import SPURIOUS_GROWTH, run_trial, step_error, trial_times, value_scales
+from fsmcli.solvers.fixed.step_error import SPURIOUS_GROWTH, run_trial, step_error, trial_times
 from fsmcli.solvers.schemes import Scheme
 from fsmcli.solvers.time_scales import fastest_rate
+from fsmcli.solvers.trajectory import value_scales
 
 if TYPE_CHECKING:
     from fsmcli.solvers.fixed.explicit import ExplicitRungeKutta

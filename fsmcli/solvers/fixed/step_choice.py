@@ -11,6 +11,7 @@ from fsmcli.solvers.fixed.explicit import ExplicitRungeKutta
 from fsmcli.solvers.fixed.stability import MAX_TOTAL_STAGES, stable_step
 from fsmcli.solvers.fixed.step_error import StepError, step_error, trial_times
 from fsmcli.solvers.schemes import Scheme
+from fsmcli.solvers.transition_error import ACCEPTED_TRANSITION_ERROR
 
 # The default tolerance on the state, relative to its largest value.
 _DEFAULT_TOLERANCE = 1e-6
@@ -29,11 +30,17 @@ _MAX_FAILURES = 4
 
 
 def choose_step(
-    system: System, scheme: Scheme, starts: Sequence[Start], rtol: float | None, control_count: int
-) -> ExplicitRungeKutta:
+    system: System,
+    scheme: Scheme,
+    starts: Sequence[Start],
+    rtol: float | None,
+    control_count: int,
+    shortest_step: float,
+) -> ExplicitRungeKutta | None:
     """Shorten the step until Richardson's estimate of the error is within the tolerance for every start.
 
-    The step always divides the output step.
+    The step always divides the output step, and resolves steep transitions. There is none if these need one below
+    `shortest_step`.
     """
     forcing = system.forcing
     tolerance = rtol or max(_DEFAULT_TOLERANCE, 10.0 ** (-_DIGITS_PER_ORDER * scheme.order))
@@ -49,7 +56,10 @@ def choose_step(
     for start in starts:
         while True:
             try:
-                divisor = _step_divisor(step_error(integrator, start, times), tolerance, scheme)
+                divisor = _transition_divisor(integrator, start)
+                if divisor and integrator.step / divisor < shortest_step:
+                    return None
+                divisor = divisor or _step_divisor(step_error(integrator, start, times), tolerance, scheme)
             except NumericalError:
                 failures += 1
                 if failures > _MAX_FAILURES:
@@ -64,6 +74,18 @@ def choose_step(
                     f"Use solver.method: cvodes, a larger solver.rtol, or give solver.step."
                 )
     return integrator
+
+
+def _transition_divisor(integrator: ExplicitRungeKutta, start: Start) -> float | None:
+    """What to divide the step by, or None if it resolves the steep transitions of the run."""
+    transitions = integrator.transitions(start)
+    excess = integrator.transition_error(start, transitions) / ACCEPTED_TRANSITION_ERROR
+    if excess <= 1:
+        return None
+    if integrator.step > _UNSTABLE_DIVISOR * transitions.width:
+        return integrator.step / transitions.width
+    # At the ends of a ramp, the error of any scheme falls only in proportion to the step.
+    return float(np.clip(excess, _UNSTABLE_DIVISOR, _MAX_DIVISOR))
 
 
 def _step_divisor(error: StepError, tolerance: float, scheme: Scheme) -> float | None:

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fsmcli.hints import Floats, Ints
+from fsmcli.hints import Floats
 from fsmcli.model.system import Start, System
-from fsmcli.solvers.integrator import Rows
 from fsmcli.solvers.time_scales import sample_times
+from fsmcli.solvers.trajectory import WholeState, value_scales
 
 if TYPE_CHECKING:
     from fsmcli.solvers.fixed.explicit import ExplicitRungeKutta
@@ -80,26 +80,5 @@ def run_trial(integrator: "ExplicitRungeKutta", start: Start, times: Floats) -> 
     scales = value_scales(system, states)
     seed = np.zeros((system.size + len(system.symbols.unknown_indices), 1))
     seed[: system.size, 0] = scales * np.random.default_rng(0).choice([-1.0, 1.0], system.size)
-    tangent = np.concatenate(list(trajectory.tangents(seed, _WholeState(system.size, len(times)))))
+    tangent = np.concatenate(list(trajectory.tangents(seed, WholeState(system.size, len(times)))))
     return Trial(states, tangent.reshape(len(times), -1) / scales)
-
-
-def value_scales(system: System, states: Floats) -> Floats:
-    """For each of the n values, the largest magnitude of the state or field that it belongs to."""
-    layout = system.symbols.states
-    peaks = [np.abs(states[:, state.span]).max() or 1.0 for state in layout]
-    return np.repeat(peaks, [len(state.free) for state in layout])
-
-
-class _WholeState:
-    """The observation operator that reads every value of the state at every time."""
-
-    needs_states = False
-
-    def __init__(self, size: int, time_count: int) -> None:
-        self._size = size
-        self.offsets: Ints = size * np.arange(time_count + 1)
-
-    def rows(self, first: int, states: Floats, parameters: Floats) -> Rows:
-        time, index = np.divmod(np.arange(states.size), self._size)
-        return Rows(np.arange(states.size + 1), index, np.ones(states.size), time)

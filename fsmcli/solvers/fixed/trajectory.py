@@ -110,7 +110,7 @@ class ExplicitTrajectory(BaseTrajectory):
         self._scheme = integrator.scheme
         self._stepper = integrator.stepper
         self._layout = integrator.layout
-        switches = system.switch_times(start.parameters)
+        switches = np.union1d(system.switch_times(start.parameters), integrator.further_nodes)
         self._mesh = build_mesh(system.forcing, self._scheme, integrator.step, switches, start_time, times)
 
         self._jacobian_varies = not system.jacobian.constant

@@ -97,6 +97,7 @@ class StudyCase:
                 record |= self._snapshots(fit.estimate)
         except FAILURES as error:
             self._warnings.append(f"Its predicted std or its forecast is missing. {failure_message(error)}")
+        self._warnings += self._setup.solver_warnings()
         record["warnings"] = list(dict.fromkeys(self._warnings))
         return record
 

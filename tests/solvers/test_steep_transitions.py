@@ -1,0 +1,69 @@
+"""Smooth steps and pulses that a solver could stride over. tests/properties/ tries them at random."""
+
+import numpy as np
+import pytest
+from models import fit, linearized, model_of, ode, pde, write_table
+from numpy.testing import assert_allclose
+from scipy.special import erf
+
+from fsmcli import Experiment
+
+
+def switched_on(step, solver=None, width=0.003):
+    """x = t − lag after the step."""
+    spec = ode({"x": step}, {"x": 0}, {"lag": 1.2, "w": width}, ["lag"], 40, 10)
+    return spec | {"solver": solver or {}}
+
+
+TANH = "(1 + tanh((t - lag) / w)) / 2"
+
+
+@pytest.mark.parametrize("width", [0.003, 1e-8])
+def test_a_step_near_the_start_of_a_long_stride(width):
+    assert_allclose(np.append(*linearized(switched_on(TANH, width=width), [40.0])), [38.8, -1], rtol=1e-6)
+
+
+def test_a_hill_function_of_the_time():
+    stretch = (np.pi / 150) / np.sin(np.pi / 150)  # ∫ dt / (1 + tⁿ) from 0 to ∞
+    found = linearized(switched_on("t**150 / (lag**150 + t**150)"), [40.0])
+    assert_allclose(np.append(*found), [40 - 1.2 * stretch, -stretch], rtol=1e-7)
+
+
+def test_every_pulse_of_a_train_is_found():
+    spec = ode({"x": "a * exp(-((mod(t, 7) - 3) / 0.002)**2)"}, {"x": 0}, {"a": 1}, ["a"], 70, 35)
+    assert_allclose(np.append(*linearized(spec, [70.0])), 10 * 0.002 * np.sqrt(np.pi), rtol=1e-6)
+
+
+def test_a_pulse_that_reaches_each_node_at_its_own_time():
+    spec = pde({"u": "a * exp(-((t - 2 - 5 * x) / 0.001)**2)"}, {}, {"u": 0}, {"a": 1}, ["a"], 10, 6)
+    assert_allclose(linearized(spec, [10.0])[0], 0.001 * np.sqrt(np.pi), rtol=1e-7)
+
+
+def test_a_pulse_that_only_the_estimate_reaches(tmp_path):
+    equations = {"c": "v", "x": "100 * exp(-((c - 7) / 0.002)**2)"}
+    times = np.array([2.0, 4, 6, 8])
+    clock = 1.3 * times
+    gain = 0.1 * np.sqrt(np.pi) * (1 + erf((clock - 7) / 0.002)) / 1.3
+    data = write_table(tmp_path / "data.csv", time=times, c=clock, x=gain)
+    observe = {name: {"noise": {"sd": 0.01}} for name in equations}
+    spec = ode(equations, {"c": 0, "x": 0}, {"v": 0.5}, ["v"], 8, 2, data=data, observe=observe)
+    assert fit(spec).summary["invert"]["cost"] < 1e-8
+
+
+def test_a_step_that_misses_a_transition_is_reported_and_fails_the_check():
+    experiment = Experiment(switched_on(TANH, {"step": 0.5}))
+    assert "too coarse for the steep transition near t = 1." in "".join(experiment.sensitivities().warnings)
+    assert "steep transition" in experiment.check().failure
+    assert not model_of(switched_on(TANH, {"step": 0.01}, width=0.1)).transition_warning
+
+
+@pytest.mark.parametrize(("step", "width"), [(TANH, 1e-15), ("t * exp(-((t - lag) / w)**2) / w", 1e-8)])
+def test_a_transition_that_round_off_defeats_is_reported(step, width):
+    assert "steep" in model_of(switched_on(step, width=width)).transition_warning
+
+
+def test_the_tail_of_a_step_does_not_break_the_stiff_method():
+    """Its derivative passes through every magnitude, of which those near 1e-160 defeat a QR factorisation."""
+    equations = {"c": "1", "x": "1 / (1 + exp(100 * (lag - c)))", "fast": "1e6 * (c - fast)"}
+    spec = ode(equations, {"c": 0, "x": 0, "fast": 0}, {"lag": 5}, ["lag"], 8, observe=["x"])
+    assert_allclose(np.append(*linearized(spec, [8.0])), [3, -1], rtol=1e-7)
