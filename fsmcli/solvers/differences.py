@@ -8,6 +8,7 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.integrate import ODEintWarning, odeint
 
+from fsmcli.activity import Activity, gauged_by, tracked
 from fsmcli.errors import NumericalError
 from fsmcli.hints import Floats
 from fsmcli.model.system import OpaqueSystem, Start
@@ -25,7 +26,7 @@ from fsmcli.solvers.integrator import (
 )
 from fsmcli.solvers.schemes import Scheme
 from fsmcli.solvers.segments import Segment, longest_step, split
-from fsmcli.solvers.trajectory import BaseTrajectory, read_tangents
+from fsmcli.solvers.trajectory import BaseTrajectory, read_tangents, run_label
 
 DEFAULT_RTOL = 1e-12
 """Tight, because a difference keeps only two thirds of the digits of the runs."""
@@ -110,7 +111,12 @@ class FiniteDifferences:
     def run(self, start: Start, times: Floats, start_time: float) -> Floats:
         """The states, (times, n)."""
         switches = self.system.model.switch_times(start.state, start.parameters)
-        with np.errstate(all="ignore"):  # Values that are not finite are reported below.
+        self._time_reached = start_time
+        with (
+            Activity(run_label(0), times[-1] - start_time, solver=self.description),
+            gauged_by(lambda: self._time_reached - start_time),
+            np.errstate(all="ignore"),  # Values that are not finite are reported below.
+        ):
             if self._fixed_step:
                 states = self._run_fixed_step(self._fixed_step, start, times, start_time, switches)
             else:
@@ -119,6 +125,10 @@ class FiniteDifferences:
             row, column = np.argwhere(~np.isfinite(states))[0]
             raise undefined(self.system.symbols, int(column), times[row])
         return states
+
+    def _rate(self, time: float, state: Floats, parameters: Floats) -> Floats:
+        self._time_reached = time
+        return self.system.model.rate(time, state, parameters)
 
     def _run_lsoda(self, start: Start, times: Floats, start_time: float, switches: Floats) -> Floats:
         state = start.state
@@ -132,14 +142,13 @@ class FiniteDifferences:
     def _cross_segment(self, segment: Segment, state: Floats, parameters: Floats) -> Floats:
         """The states at the start of a segment and at its stops, by LSODA."""
         forcing = self.system.forcing
-        model = self.system.model
         end = segment.start + segment.length
         earliest = segment.start + forcing.instant
         latest = end - forcing.instant
 
         def rate(state: Floats, elapsed: float) -> Floats:
             # LSODA steps past the end of the segment, and must not see the switch there.
-            return model.rate(min(max(segment.start + elapsed, earliest), latest), state, parameters)
+            return self._rate(min(max(segment.start + elapsed, earliest), latest), state, parameters)
 
         # LSODA counts from the start of the segment, so that a late origin of time costs its steps no digits.
         times = segment.length * np.array([0, *segment.stops])
@@ -161,13 +170,12 @@ class FiniteDifferences:
         self, fixed_step: FixedStep, start: Start, times: Floats, start_time: float, switches: Floats
     ) -> Floats:
         forcing = self.system.forcing
-        model = self.system.model
         scheme = fixed_step.scheme
         mesh = build_mesh(forcing, scheme, fixed_step.size, switches, start_time, times)
         all_stage_times = mesh.stage_times(np.arange(len(mesh.kind)), scheme, forcing)
 
         def rate(stage_times: Floats, stage: int, value: Floats) -> Floats:
-            return model.rate(stage_times[stage], value, start.parameters)
+            return self._rate(stage_times[stage], value, start.parameters)
 
         state = start.state
         states = []
@@ -197,7 +205,8 @@ class DifferenceTrajectory(BaseTrajectory):
 
     def tangents(self, seeds: Floats, operator: ObservationOperator, *, squares: bool = False) -> Iterator[Floats]:
         rows = operator.rows(0, self._states, self._start.parameters)
-        tangents = np.stack([self._tangent(seed) for seed in seeds.T], axis=2)
+        columns = tracked(list(seeds.T), "Differences for each unknown")
+        tangents = np.stack([self._tangent(seed) for seed in columns], axis=2)
         yield read_tangents(operator, 0, rows, tangents, squares)
 
     def adjoint(self, weights: Floats, operator: ObservationOperator) -> Floats:

@@ -119,6 +119,26 @@ def test_the_gauge_of_cvodes_goes_from_nothing_to_the_whole_segment(monkeypatch)
     assert readings == {0, 1}
 
 
+def test_a_run_of_untraced_python_moves_with_its_time(tmp_path):
+    (tmp_path / "model.py").write_text(
+        "import math\n"
+        "from fsmcli import activity\n"
+        "def f(t, x):\n"
+        "    rate = -math.sin(float(x[0]))\n"
+        "    newest = activity.under_way()[-1]\n"
+        "    if newest.label == 'Run of the model' and t > 3.5:\n"
+        "        raise KeyboardInterrupt(newest.fraction(), t, activity.latest_solver())\n"
+        "    return [rate]\n"
+    )
+    spec = tmp_path / "spec.yaml"
+    spec.write_text("model: {python: 'model.py:f', initial: {x: 1}}\nunknowns: [x]\ntime: {start: 2, end: 6, step: 1}")
+    with pytest.raises(KeyboardInterrupt) as caught:
+        Experiment(spec).sensitivities()
+    fraction, time, solver = caught.value.args
+    assert fraction == pytest.approx((time - 2) / 4)
+    assert solver.startswith("LSODA")
+
+
 def test_rough_durations():
     seconds = [0.1, 7.4, 44, 130, 7000, 9000, 4e6]
     assert [rough_duration(each) for each in seconds] == ["1 s", "7 s", "40 s", "2 min", "120 min", "2 h", "46 days"]
