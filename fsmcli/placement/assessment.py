@@ -7,7 +7,7 @@ import numpy as np
 from fsmcli.hints import Floats
 from fsmcli.interfaces import Readings
 from fsmcli.linear.information import Information
-from fsmcli.placement.comparison import Comparison, compare
+from fsmcli.placement.comparison import NOT_COMPARABLE, Comparison, compare
 from fsmcli.placement.constraints import Design
 from fsmcli.placement.design_problem import DesignProblem
 from fsmcli.placement.options import RULE
@@ -16,6 +16,10 @@ from fsmcli.placement.target import Quantity, unknown_quantities
 
 # The search and the final evaluation may differ by this factor in a standard deviation.
 _ROUND_OFF = 1 + 1e-6
+_TOO_WIDE = (
+    "The candidates' sensitivities span too many decades for designs to be ranked, so this one may be poor. If large "
+    "values are read less precisely than small ones, add a relative part to the noise."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +59,6 @@ def assess(strategy: Strategy, design: Design, readings: Readings, fewest_refine
     design_problem = strategy.design_problem
     problem = design_problem.problem
     options = strategy.options
-    comparison = compare(strategy, design)
     jacobian = problem.planned_jacobian(readings, problem.control)
     information = problem.information(jacobian, progress=options.progress)
     sd = jacobian.weights.sd
@@ -63,6 +66,11 @@ def assess(strategy: Strategy, design: Design, readings: Readings, fewest_refine
     target_variances = {}
     if options.target:
         target_variances = _variances(information, design_problem.target.quantities)
+    if design_problem.overrates(design, target_variances, jacobian.signal):
+        comparison = NOT_COMPARABLE
+        design_problem.warnings.append(_TOO_WIDE)
+    else:
+        comparison = compare(strategy, design)
     fewest = fewest_refined
     if options.precision and not options.refine:
         fewest = strategy.fewest

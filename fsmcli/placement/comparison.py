@@ -41,7 +41,7 @@ class RobustEfficiency:
 
 @dataclass(frozen=True)
 class Comparison:
-    """All that is known of a design from the Jacobians of the other candidates. For a large problem it is empty."""
+    """All that is known of a design from the Jacobians of the other candidates. It may be empty."""
 
     certificate: str
     """A sentence that says against which designs the efficiency holds, or why there is none."""
@@ -57,6 +57,10 @@ class Comparison:
         if not self.scores:
             return None
         return self.scores[0].efficiency
+
+
+NOT_COMPARABLE = Comparison(f"{_NO_BOUND}: the candidates' sensitivities span too many decades.")
+"""For a design that the search overrates."""
 
 
 def compare(strategy: Strategy, design: Design) -> Comparison:

@@ -25,6 +25,10 @@ from fsmcli.problem import InverseProblem
 _QUICK = 3e7
 # Merely listing a reading costs this much of it.
 _COST_PER_READING = 30
+# Two evaluations of one variance may differ by this factor.
+_SAME_VARIANCE = 1 + 1e-4
+# Beside a reading that is this many times its noise, the true variances may miss an ordinary reading too.
+_GREATEST_SIGNAL = 1e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,6 +170,21 @@ class DesignProblem:
         log_variances = self.nominal.exact_losses(design, list(variants.values()))
         sd = np.exp(np.array(log_variances) / 2)
         return dict(zip(variants, sd.tolist(), strict=True))
+
+    def overrates(self, design: Design, variances: dict[str, float], signal: float) -> bool:
+        """Whether the search credits a design with lower variances of the target's quantities than these true ones.
+
+        That can happen where the design is singular beside candidates that are many decades more sensitive.
+        `signal` is the norm of its readings in units of their noise.
+        """
+        if not variances or not self.forms_all_jacobians or self.is_truncated or self.nominal.has_full_rank(design):
+            return False
+        if signal > _GREATEST_SIGNAL and self.nominal.loses_faint_rows(design):
+            return True
+        variants = self.target.quantity_scenarios(self.jacobian, self.nominal)
+        credited = np.exp(self.nominal.exact_losses(design, list(variants.values())))
+        true = np.array([variances[label] for label in variants])
+        return bool(np.any(np.nan_to_num(true, nan=np.inf) > credited * _SAME_VARIANCE))
 
     def is_precise(self, design: Design) -> bool:
         """Whether a design reaches the precision that the options ask for."""

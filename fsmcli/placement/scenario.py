@@ -50,6 +50,7 @@ class Scenario:
     """False if no design estimates all of the target. `target` is then the part that can be estimated."""
     has_barrier: bool = False
     """Whether the loss has a barrier against singular designs. For D-optimality the ridge alone is a weak one."""
+    ridge: float = RIDGE
 
     @classmethod
     def of(
@@ -102,10 +103,11 @@ class Scenario:
         chosen = self.rows[members] * np.sqrt(repeats[members])[:, None, None]
         return np.concatenate([self.known_rows, chosen.reshape(len(members) * self.rows.shape[1], self.dimension)])
 
-    def covariance_root(self, design: Design, ridge: float = RIDGE) -> Floats:
-        """(r, r): a square root of the inverse of M(design) + ridge I."""
+    def covariance_root(self, design: Design, ridge: float | None = None) -> Floats:
+        """(r, r): a square root of the inverse of M(design) + ridge I, by default with the scenario's own ridge."""
+        ridge = ridge or self.ridge
         new_rows = self.rows.shape[1] * len(design)
-        if design and ridge == RIDGE and self.dimension > max(_LOW_RANK_FROM, 2 * new_rows):
+        if design and ridge == self.ridge and self.dimension > max(_LOW_RANK_FROM, 2 * new_rows):
             return self._updated_root(design)
         rows = np.concatenate([self.design_rows(design), np.sqrt(ridge) * np.eye(self.dimension)])
         return np.asarray(np.linalg.inv(triangular_factor(rows)))
@@ -134,6 +136,13 @@ class Scenario:
 
     def has_full_rank(self, design: Design) -> bool:
         return self.rank(design) == self.dimension
+
+    def loses_faint_rows(self, design: Design) -> bool:
+        """Whether the design would have a higher rank if all its rows were equally long."""
+        rows = self.design_rows(design)
+        lengths = np.linalg.norm(rows, axis=1, keepdims=True)
+        values = np.asarray(np.linalg.svd(rows / np.where(lengths > 0, lengths, 1), compute_uv=False), dtype=float)
+        return bool(significant_singular_values(values, self.preconditioner.tolerance).sum() > self.rank(design))
 
     def exact_loss(self, design: Design) -> float:
         """The criterion without the ridge, which is infinite if the design cannot estimate the target."""

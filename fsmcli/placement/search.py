@@ -12,6 +12,7 @@ from fsmcli.placement.constraints import Constraints, Design, replicated
 from fsmcli.placement.feasibility import completion, fill, lowest_allowed, next_member, require_feasible_count
 from fsmcli.placement.objective import Objective
 from fsmcli.placement.relaxation import GAP_TOLERANCE, relax
+from fsmcli.placement.scenario import Scenario
 
 EFFORT = 1e9
 """The operations that a search may spend on perturbations, and that an enumeration may take: half a second each."""
@@ -39,6 +40,10 @@ _ESTIMATE_ERROR = 1e-5
 _VERIFIED = 6
 # With more replicated observations than this, rounding the relaxation is better than growing from nothing.
 _MANY_REPLICATES = 24
+# If the ridge lowers a design's loss by more than this, it is not small beside the faint candidates that the design
+# needs, and the search is repeated with a finer one.
+_RIDGE_EFFECT = 1e-3
+_FINE_RIDGE = 1e-18
 
 
 @dataclass
@@ -64,12 +69,12 @@ class Search:
         require_feasible_count(self.constraints, count or 1)
         with Activity("Exchange search", self.effort), gauged_by(lambda: self.spent):
             design = self._iterated_search(count)
-        if not self._is_needlessly_singular(design):
-            return design
-        scenarios = tuple(replace(scenario, has_barrier=True) for scenario in self.objective.scenarios)
-        objective = replace(self.objective, scenarios=scenarios)
-        with_barrier = Search(objective, self.constraints, self.generator, self.effort)
-        return min(design, with_barrier._iterated_search(count), key=self.objective.exact_loss)
+        scenarios = self.objective.scenarios
+        if self._is_needlessly_singular(design):
+            design = self._again(design, count, [replace(scenario, has_barrier=True) for scenario in scenarios])
+        if _RIDGE_EFFECT < self.objective.exact_loss(design) - self.objective.loss(design) < np.inf:
+            design = self._again(design, count, [replace(scenario, ridge=_FINE_RIDGE) for scenario in scenarios])
+        return design
 
     def enlarge(self, design: Design, count: int) -> Design:
         """A design of a larger, feasible count: grown from `design`, and exchanged while the effort lasts."""
@@ -103,6 +108,12 @@ class Search:
             if loss > loss_before - _LEAST_GAIN or (passes > 1 and self.spent > effort_limit):
                 break
         return design
+
+    def _again(self, design: Design, count: int | None, scenarios: list[Scenario]) -> Design:
+        """The better of `design` and the outcome of a new search, in other versions of the scenarios."""
+        objective = replace(self.objective, scenarios=tuple(scenarios))
+        search = Search(objective, self.constraints, self.generator, self.effort)
+        return min(design, search._iterated_search(count), key=self.objective.exact_loss)
 
     def _iterated_search(self, count: int | None) -> Design:
         design = self.exchange(self._initial_design(count), count)

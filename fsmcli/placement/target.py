@@ -120,6 +120,16 @@ class DesignTarget:
             if name not in groups:
                 raise bad_input(f"place.precision.{name}", "it is not an unknown or the target", suggest(name, groups))
 
+        return self._variance_variants(groups, jacobian, scenario)
+
+    def quantity_scenarios(self, jacobian: ReducedJacobian, scenario: Scenario) -> dict[str, Scenario]:
+        """The same as `variance_scenarios`, for each of the target's quantities alone."""
+        groups = {quantity.label: [quantity] for quantity in self.quantities}
+        return self._variance_variants(groups, jacobian, scenario)
+
+    def _variance_variants(
+        self, groups: dict[str, list[Quantity]], jacobian: ReducedJacobian, scenario: Scenario
+    ) -> dict[str, Scenario]:
         directions = jacobian.directions()
         scenarios = {}
         for name, quantities in groups.items():

@@ -211,3 +211,14 @@ def test_a_design_depends_neither_on_units_nor_on_forming_the_jacobian(rng, tmp_
         for name, std in found["std"].items():
             expected = (std or np.inf) * other.value(name) / problem.value(name)
             assert (summary["std"][name] or np.inf) == pytest.approx(expected, rel=1e-4, abs=0)
+
+
+def test_the_certificate_holds_where_constant_noise_meets_a_vast_growth(rng, tmp_path):
+    """The search may miss the best design here, but must not hide that."""
+    drawn = Exponentials.draw(rng)
+    values = drawn.values | {"a": rng.uniform(14, 42) / STEPS}
+    problem = replace(drawn, values=values, noises=drawn.noises | {"u": ({"sd": 0.02}, False)})
+    losses = losses_of(problem, problem.covariances())
+    found = problem.place(tmp_path)
+    if found["efficiency"] is not None and found["steps"] in losses:
+        assert found["efficiency"] <= np.exp(min(losses.values()) - losses[found["steps"]]) + 1e-4

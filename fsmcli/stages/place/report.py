@@ -17,7 +17,7 @@ from fsmcli.stages.arrays import blank_for_unknown_noise, store_fields, store_in
 _EIGENVALUES = 10
 # These entries of the summary are also attributes of the group.
 _ATTRIBUTES = ("method", "choose", "criterion", "certificate", "given", "efficiency", "target_variance", "fewest")
-_TOO_COSTLY = "too costly for a problem this large"
+_NOT_COMPARED = "too costly for a problem this large, or its sensitivities span too many decades"
 
 
 def design_summary(request: Place, result: DesignResult, linearized_at: str) -> dict[str, Any]:
@@ -148,8 +148,8 @@ def _keep_observations(group: Group, first: int, count: int) -> None:
 def _store_comparison(group: Group, comparison: Comparison, precision: dict[str, float]) -> None:
     curve = comparison.precision_curve
     if not curve:
-        group.leave_out("precision", _TOO_COSTLY)
-        group.leave_out("comparison", _TOO_COSTLY)
+        group.leave_out("precision", _NOT_COMPARED)
+        group.leave_out("comparison", _NOT_COMPARED)
         return
     rows = list(curve.values())
     names = list(rows[0])
