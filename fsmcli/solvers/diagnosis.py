@@ -36,7 +36,8 @@ def bad_derivative(system: System, time: float, jacobian: Floats) -> NumericalEr
     return NumericalError(
         f"The equation of '{row}' has no finite derivative with respect to '{column}' at t = {time:.6g}, so the "
         f"sensitivities do not exist there. A root or a power below 1 at zero does this: start just off zero, "
-        f"or add a small constant under the root, and check that a smaller one gives the same result."
+        f"or add a small constant under the root, and check that a smaller one gives the same result. A very "
+        f"high power does it too, by overflowing: write a steep step with tanh or exp."
     )
 
 
@@ -56,8 +57,10 @@ def failed_step(system: System, time: float, state: Floats, parameters: Floats, 
         ahead = system.rate_at(time + reach, state + reach * rate if reach else state, parameters)
         if not np.isfinite(ahead).all():
             return undefined(system.symbols, int(np.argmin(np.isfinite(ahead))), time)
-    if not np.isfinite(jacobian := system.jacobian_at(time, state, parameters)).all():
-        return bad_derivative(system, time, jacobian)
+    for reach in (0, step):
+        jacobian = system.jacobian_at(time + reach, state + reach * rate, parameters)
+        if not np.isfinite(jacobian).all():
+            return bad_derivative(system, time, jacobian)
     return NumericalError(
         f"The solver cannot get past t = {time:.6g}, where '{name}' = {state[index]:.3g} changes fastest. Look for "
         f"a singularity in the equation of '{name}', or change solver.rtol, solver.atol or solver.step."

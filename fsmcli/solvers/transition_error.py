@@ -4,8 +4,6 @@ Step doubling alone cannot see that error, as a step and its half may both miss 
 see all of it: the sensitivity to the time of a narrow pulse is the small difference of two large halves.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from fsmcli.hints import Floats
@@ -18,8 +16,6 @@ from fsmcli.solvers.transitions import Transitions
 ACCEPTED_TRANSITION_ERROR = 1e-3
 """The relative error of the states and the sensitivities up to which an integrator suits a transition."""
 
-# The second run divides the interval between two times of a transition into this many parts.
-_SUBDIVISIONS = 8
 # The runs are compared at this many times over the span, and at no more than as many just after the transitions.
 _SAMPLES = 8
 # A sensitivity needs no relative accuracy if a change of 100% moves the states by less than this fraction.
@@ -27,23 +23,17 @@ _NEGLIGIBLE = 1e-3
 
 
 def transition_error(
-    system: System,
-    integrator: Integrator,
-    with_nodes: Callable[[Floats], Integrator],
-    start: Start,
-    transitions: Transitions,
+    system: System, integrator: Integrator, reference: Integrator, start: Start, transitions: Transitions
 ) -> float:
     """The largest relative error of the state, and of its sensitivity to each unknown parameter and to the start.
 
-    `with_nodes` gives the integrator for the second run, whose steps must end at the given times.
+    `reference` makes the second run.
     """
     times = _comparison_times(system, transitions.times)
-    count = len(transitions.times)
-    nodes = np.interp(np.arange(_SUBDIVISIONS * (count - 1) + 1) / _SUBDIVISIONS, np.arange(count), transitions.times)
-    reference = with_nodes(nodes).solve(start, times)
-    scales = value_scales(system, np.vstack([start.state, *reference.states()]))
+    second_run = reference.solve(start, times)
+    scales = value_scales(system, np.vstack([start.state, *second_run.states()]))
     seeds = _seeds(system, start, scales)
-    fine = _states_and_tangents(reference, seeds, len(times)) / scales[:, None]
+    fine = _states_and_tangents(second_run, seeds, len(times)) / scales[:, None]
     coarse = _states_and_tangents(integrator.solve(start, times), seeds, len(times)) / scales[:, None]
     sizes = np.maximum(np.abs(fine), np.abs(coarse)).max(axis=(0, 1))
     # The state, and the tangent of the start, are of size 1 at the start, however they decay.

@@ -59,6 +59,12 @@ class Transitions:
     unresolved: float | None = None
     """The first time at which the search was defeated."""
 
+    def subdivided(self, parts: int) -> Floats:
+        """`times`, with the interval between each two divided into equal parts."""
+        count = len(self.times)
+        times: Floats = np.interp(np.arange(parts * (count - 1) + 1) / parts, np.arange(count), self.times)
+        return times
+
     @property
     def warning(self) -> str | None:
         """A message, if no integrator can be trusted with these transitions."""
@@ -135,11 +141,10 @@ class _Search:
         length = stop - self._time if is_last else self._length
         times = self._time + length * _FRACTIONS
         states = self._advance(Segment(self._time, length, _STOPS, first_time=0, read_at=()), self._state)
-        inside = (
-            np.clip(times, times[0] + instant, stop - instant)
-            if self._slope is None
-            else np.minimum(times, stop - instant)
-        )
+        # A switch may lie at either end, and the arguments are read on this side of it.
+        inside = np.minimum(times, stop - instant)
+        if self._slope is None:
+            inside = np.maximum(inside, self._time + instant)
         values = self._arguments(self._forcing.read(inside), states, self._parameters)
         values = np.clip(np.nan_to_num(values), -_HUGE, _HUGE)
         phases = _phase(values)

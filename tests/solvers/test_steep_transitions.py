@@ -67,3 +67,15 @@ def test_the_tail_of_a_step_does_not_break_the_stiff_method():
     equations = {"c": "1", "x": "1 / (1 + exp(100 * (lag - c)))", "fast": "1e6 * (c - fast)"}
     spec = ode(equations, {"c": 0, "x": 0, "fast": 0}, {"lag": 5}, ["lag"], 8, observe=["x"])
     assert_allclose(np.append(*linearized(spec, [8.0])), [3, -1], rtol=1e-7)
+
+
+def test_a_steep_step_in_seconds_since_1970():
+    spec = switched_on(TANH, width=0.02)
+    spec["model"]["parameters"]["lag"] = 1.6e9 + 1.25
+    spec["time"] |= {"start": 1.6e9, "end": 1.6e9 + 40}
+    assert_allclose(np.append(*linearized(spec, [1.6e9 + 40])), [38.75, -1], rtol=1e-4)
+
+
+def test_a_step_that_resolves_a_decaying_input_gets_no_warning():
+    spec = ode({"x": "exp(-k * t) - x"}, {"x": 0}, {"k": 1}, ["k"], 30, solver={"method": "euler", "step": 0.1})
+    assert not model_of(spec).transition_warning

@@ -44,7 +44,7 @@ _PRODUCTS_PER_RUN = 5e4
 _MAX_ERROR_TO_NOISE = 3e-7
 _TIGHTEST_RTOL = 1e-13
 _CACHED_SPLITS = 32
-# A transition is tested by a second run if its width, as a fraction of the span, is below this many times rtol.
+# A transition is tested by a second run if its width is below this many times the solver's resolution in time.
 _TESTED_WIDTH = 1e5
 
 
@@ -150,21 +150,19 @@ class AdaptiveIntegrator:
     def transition_warning(self, start: Start) -> str | None:
         transitions = self._all_transitions(start) if self.follows_states else self.transitions_in_time(start)
         forcing = self.system.forcing
-        is_wide = transitions.width > _TESTED_WIDTH * self.accuracy * (forcing.end - forcing.start)
+        resolution = max(self.accuracy * (forcing.end - forcing.start), forcing.instant)
+        is_wide = transitions.width > _TESTED_WIDTH * resolution
         if transitions.warning or is_wide or not len(transitions.times):
             return transitions.warning
-        error = transition_error(self.system, self, self._with_restarts, start, transitions)
+        reference = copy(self)
+        reference.further_restarts = transitions.subdivided(2)
+        error = transition_error(self.system, self, reference, start, transitions)
         if error <= ACCEPTED_TRANSITION_ERROR:
             return None
         return (
             f"The transition near t = {transitions.steepest:.6g} is too steep for {self.description}: the states or "
-            f"their sensitivities are wrong by about {error:.1%}. Widen it, or lower solver.rtol."
+            f"their sensitivities are wrong by about {error:.1%}. Widen it, or try a lower solver.rtol."
         )
-
-    def _with_restarts(self, times: Floats) -> "AdaptiveIntegrator":
-        integrator = copy(self)
-        integrator.further_restarts = times
-        return integrator
 
     def transitions_in_time(self, start: Start) -> Transitions:
         """The transitions that depend on no state. Runs share them while their parameters do not move them."""

@@ -29,7 +29,11 @@ _COARSE_ATOL_FRACTION = 1e-2
 _NEGLIGIBLE_TANGENT = 1e-150
 # A segment below this fraction of the span may lie within a ramp, whose ends are known to this fraction of the span.
 _SHORT_SEGMENT = 1e-2
-_BEND_ROUND_OFF = 4e-15
+_BEND_ROUND_OFF = 1e-15
+# The round-off of t makes a steep rate a staircase. A solver that has not crossed it in so many steps is given a
+# tolerance of this fraction of one stair.
+_COARSE_TIME_STEPS = 1000
+_TIME_ROUND_OFF_FRACTION = 1e-2
 # A failure is located to this fraction of its segment, by solves of at most this many steps.
 _BISECTION_RESOLUTION = 1e-9
 _BISECTION_STEPS = 5000
@@ -148,7 +152,7 @@ class SegmentSolver:
     def _solve_with_fallbacks(
         self, segment: Segment, values: Floats, parameter_seeds: Floats, scaling: _Scaling
     ) -> Floats:
-        for settings in self._settings_to_try():
+        for settings in self._settings_to_try(segment):
             try:
                 reached = self._solve(segment, values, parameter_seeds, scaling, settings)
             except SolverError:
@@ -158,9 +162,14 @@ class SegmentSolver:
             return reached
         raise _DeferredError(partial(self._diagnose, segment, values[0]))
 
-    def _settings_to_try(self) -> Iterator[Settings]:
+    def _settings_to_try(self, segment: Segment) -> Iterator[Settings]:
         """The integrator's settings, then a stiff solver, and then a stiff solver that tolerates round-off."""
         methods = self._methods
+        if tolerance := self._tolerance_for_coarse_time(segment):
+            yield replace(methods.settings, max_steps=_COARSE_TIME_STEPS)
+            yield replace(
+                methods.settings, rtol=tolerance, atol=max(methods.settings.atol, _COARSE_ATOL_FRACTION * tolerance)
+            )
         if not methods.settings.stiff:
             yield methods.settings
         stiff = replace(methods.settings, stiff=True, max_steps=self.step_limit)
@@ -168,6 +177,17 @@ class SegmentSolver:
         coarse = _with_coarse_atol(stiff)
         if methods.is_scaled and coarse != stiff:
             yield coarse
+
+    def _tolerance_for_coarse_time(self, segment: Segment) -> float | None:
+        """A looser rtol, if the segment is so short, and so far from t = 0, that t has too few digits within it."""
+        methods = self._methods
+        if methods.system.autonomous:
+            return None
+        round_off = _TIME_ROUND_OFF_FRACTION * np.spacing(abs(segment.start)) / segment.length
+        if round_off <= methods.settings.rtol:
+            return None
+        # It is a power of ten, so that segments share a solver.
+        return float(10 ** np.ceil(np.log10(round_off)))
 
     def _solve(
         self, segment: Segment, values: Floats, parameter_seeds: Floats, scaling: _Scaling, settings: Settings

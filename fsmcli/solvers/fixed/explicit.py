@@ -1,7 +1,6 @@
 """The integrator for explicit Runge–Kutta schemes with a fixed step, and for maps."""
 
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 
@@ -23,6 +22,8 @@ _ACCEPTED_ERROR = 0.02
 _ADVICE_MARGIN = 0.8
 # A step that is this many times shorter than the width of every transition needs no test.
 _SAFE_STEPS_PER_WIDTH = 256
+# The test divides the interval between two times of a transition into this many steps at least.
+_SUBDIVISIONS = 8
 
 
 class ExplicitRungeKutta:
@@ -107,14 +108,17 @@ class ExplicitRungeKutta:
         """The relative error of a run, against one with half the step and with further nodes in the transitions."""
         if _SAFE_STEPS_PER_WIDTH * self.step < transitions.width:
             return 0.0
-        return transition_error(self.system, self, partial(self.with_step, self.step / 2), start, transitions)
+        reference = self.with_step(self.step / 2, transitions.subdivided(_SUBDIVISIONS))
+        return transition_error(self.system, self, reference, start, transitions)
 
     def transition_warning(self, start: Start) -> str | None:
         if not self._step_is_given:  # The step was chosen to resolve them.
             return None
         transitions = self.transitions(start)
         error = self.transition_error(start, transitions)
-        if transitions.warning or error <= ACCEPTED_TRANSITION_ERROR:
+        # A step that resolves the transitions has only its ordinary error, which is the user's to judge.
+        accepted = ACCEPTED_TRANSITION_ERROR if self.step > transitions.width else _ACCEPTED_ERROR
+        if transitions.warning or error <= accepted:
             return transitions.warning
         return (
             f"{self.description}, is too coarse for the steep transition near t = {transitions.steepest:.6g}: the "
