@@ -134,6 +134,7 @@ class _ModelBuilder:
             defines=model.define,
             grid=self._grid,
             unknowns={name: _unknown(options) for name, options in unknowns.items()},
+            first_guess=model.parameters,
             initial_texts={name: value for name, value in model.initial.items() if isinstance(value, str)},
         )
 

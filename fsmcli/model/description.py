@@ -43,6 +43,8 @@ class ModelDescription:
     """The parameters and states that make up the control."""
     initial_texts: Mapping[str, str] = field(default_factory=dict)
     """The initial value of each state that has one expression for it, and not a list or a file."""
+    first_guess: Mapping[str, float] = field(default_factory=dict)
+    """The value of each parameter. It decides only how an expression is best evaluated."""
 
     @cached_property
     def constant_states(self) -> frozenset[str]:

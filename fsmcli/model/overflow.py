@@ -19,6 +19,17 @@ _SATURATED_EXPONENT = 600.0
 """Here a saturating function has long reached its limit, while the chain rule still has room below overflow."""
 _SATURATING = ("exp", "expm1", "tanh", "atan", "arctan", "erf", "erfc", "min", "minimum", "clip")
 """The functions that level off at a large argument, of one sign at least."""
+LARGE_EXPONENT = 16
+"""From here on a power is treated as an exponential, as it overflows or underflows at ordinary values of its base."""
+_SMALLEST_BASE = 1e-290
+"""Added to the magnitude of a base, so that its logarithm and its derivative are finite at 0."""
+
+
+@dataclass(frozen=True)
+class LargeParameter:
+    """A parameter whose first guess would be a `LARGE_EXPONENT`."""
+
+    value: Symbolic
 
 
 @dataclass(frozen=True)
@@ -30,18 +41,20 @@ class Exponential:
     exponent: Symbolic
 
 
-Operand = Exponential | Symbolic
+Operand = Exponential | LargeParameter | Symbolic
 
 
 def plain(operand: Operand) -> Symbolic:
     """The graph of an operand."""
-    if isinstance(operand, Exponential):
+    if isinstance(operand, Exponential | LargeParameter):
         return operand.value
     return operand
 
 
 def operate(name: str, operation: Callable[..., Symbolic], operands: Sequence[Operand]) -> Operand:
     """Apply `operation`, which has this name in an expression."""
+    if name not in ("**", "pow"):
+        operands = [operand.value if isinstance(operand, LargeParameter) else operand for operand in operands]
     if name in _SATURATING:
         operands = [_saturated(operand) for operand in operands]
     value = operation(*map(plain, operands))
@@ -104,12 +117,25 @@ def _quotient(value: Symbolic, numerator: Operand, denominator: Operand) -> Expo
 
 
 def _power(value: Symbolic, base: Operand, power: Operand) -> Operand:
+    is_large = isinstance(power, LargeParameter)
     power = plain(power)
+    if isinstance(power, ca.DM):
+        is_large = bool(np.abs(power.full()).max() >= LARGE_EXPONENT)
     if isinstance(base, Exponential):
         return _from_parts(OPERATIONS["**"](base.mantissa, power), power * base.exponent)
+    base = plain(base)
     if isinstance(base, ca.DM) and not isinstance(power, ca.DM) and np.all(base.full() > 0):
         return Exponential(value, ca.DM(1), power * ca.log(base))
+    if is_large:
+        sign = _sign(base)
+        magnitude = sign * base + _SMALLEST_BASE
+        return Exponential(value, OPERATIONS["**"](sign, power), power * ca.log(magnitude))
     return value
+
+
+def _sign(value: Symbolic) -> Symbolic:
+    """±1, and 1 at 0."""
+    return 2 * is_before_seam(-value) - 1
 
 
 def _logarithm(base: float, _: Symbolic, argument: Exponential) -> Symbolic:
@@ -131,7 +157,7 @@ def _expm1(value: Symbolic, argument: Symbolic) -> Exponential:
 
 
 def _hyperbolic(value: Symbolic, argument: Operand, *, is_odd: bool) -> Exponential:
-    sign = 1 - 2 * is_before_seam(plain(argument))
+    sign = _sign(plain(argument))
     magnitude = sign * plain(argument)
     half_gap = -ca.expm1(-2 * magnitude) / 2
     if is_odd:

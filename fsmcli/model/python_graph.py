@@ -10,6 +10,7 @@ import numpy as np
 
 from fsmcli.hints import Floats
 from fsmcli.model.compiled import Symbolic
+from fsmcli.model.overflow import plain
 from fsmcli.model.python import PythonModel
 from fsmcli.model.switches import moving_jump
 from fsmcli.model.symbols import Symbols
@@ -31,7 +32,7 @@ def trace_model(model: PythonModel, symbols: Symbols, state: Floats, parameters:
     `state` and `parameters` are the first guess, near which the graph is tested.
     """
     # CasADi's own symbols get through a few functions that ours do not, such as np.interp.
-    attempts = ((Traced, _symbolic_libraries(model)), (ca.SX, no_conversions()))
+    attempts = ((Traced, _symbolic_libraries(model)), (plain, no_conversions()))
     for symbol_type, patches in attempts:
         with suppress(Exception), warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -53,7 +54,7 @@ def _symbolic_libraries(model: PythonModel) -> Iterator[None]:
 def _call_on_symbols(model: PythonModel, symbols: Symbols, symbol_type: Callable[[Symbolic], Any]) -> Symbolic:
     time = symbol_type(symbols.scalars["t"])
     state = np.fromiter(map(symbol_type, ca.vertsplit(symbols.state)), dtype=object)
-    values = [symbol_type(symbols.scalars[name]) for name in model.value_names]
+    values = [symbol_type(symbols.operands[name]) for name in model.value_names]
     rates = model.call(time, state, values)
     graphs = [rate.graph if isinstance(rate, Traced) else rate for rate in rates]
     return ca.densify(symbols.stack(*graphs))

@@ -14,17 +14,15 @@ import numpy as np
 
 from fsmcli.hints import Floats
 from fsmcli.model.compiled import Pointwise, Symbolic
+from fsmcli.model.overflow import LARGE_EXPONENT
 from fsmcli.model.switches import BENDS, graph_nodes
 from fsmcli.model.symbols import Symbols
 
 _STEP_FUNCTIONS = {ca.OP_TANH, ca.OP_ERF, ca.OP_ATAN, ca.OP_ASINH, ca.OP_EXP, ca.OP_EXPM1, ca.OP_COSH, ca.OP_SINH}
 _POWERS = {ca.OP_POW, ca.OP_CONSTPOW}
-_PAIRS = {ca.OP_HYPOT, ca.OP_ATAN2}
-_FUNCTIONS_OF_SUMS = {ca.OP_DIV, ca.OP_INV, ca.OP_SQRT, ca.OP_LOG, *_POWERS}
-_SUMS = {ca.OP_ADD, ca.OP_SUB}
-_ARITHMETIC = {ca.OP_NEG, ca.OP_MUL, ca.OP_DIV, ca.OP_TWICE, ca.OP_SQ, *_SUMS}
-_STEEP_POWER = 16
-"""From this exponent on, a power rises steeply where its base nears 1, as sin(t)**200 does."""
+_QUOTIENTS = {ca.OP_DIV, ca.OP_INV, *_POWERS}
+_SUMS = {ca.OP_ADD, ca.OP_SUB, ca.OP_HYPOT}
+_ARITHMETIC = {ca.OP_NEG, ca.OP_MUL, ca.OP_DIV, ca.OP_TWICE, ca.OP_SQ, ca.OP_SQRT, *_SUMS}
 
 
 class StepArguments:
@@ -62,13 +60,13 @@ class _Finder:
     def arguments(self, rate: Symbolic) -> Iterator[Symbolic]:
         for node in self._moving_nodes(rate, _STEP_FUNCTIONS):
             yield node.dep(0)
-        for node in self._moving_nodes(rate, _PAIRS):
+        for node in self._moving_nodes(rate, {ca.OP_ATAN2}):
             yield from self._ratio(node)
         for node in self._moving_nodes(rate, _POWERS):
             yield from self._steep_power(node.dep(0), node.dep(1))
-        # A denominator is the last operand, and a base the first.
+        # The base of a power may be a denominator too.
         operands = [
-            node.dep(1 if node.op() == ca.OP_DIV else 0) for node in self._moving_nodes(rate, _FUNCTIONS_OF_SUMS)
+            node.dep(1 if node.op() == ca.OP_DIV else 0) for node in self._moving_nodes(rate, _QUOTIENTS)
         ]
         for total in self._sums(operands):
             # A linear sum, as in x / (K + x), makes no step: it leads to a pole.
@@ -119,10 +117,11 @@ class _Finder:
                 yield ca.if_else(steady, inner / steady, 0)
 
     def _steep_power(self, base: Symbolic, exponent: Symbolic) -> Iterator[Symbolic]:
+        """A large power rises steeply where its base nears 1, as sin(t)**200 does."""
         if self._movers(exponent):
             yield exponent * ca.log(ca.fabs(base))
-        elif not exponent.is_constant() or float(ca.mmax(ca.fabs(ca.evalf(exponent)))) >= _STEEP_POWER:
-            yield ca.if_else(ca.fabs(exponent) < _STEEP_POWER, 0, exponent * (ca.fabs(base) - 1))
+        elif not exponent.is_constant() or float(ca.mmax(ca.fabs(ca.evalf(exponent)))) >= LARGE_EXPONENT:
+            yield ca.if_else(ca.fabs(exponent) < LARGE_EXPONENT, 0, exponent * (ca.fabs(base) - 1))
 
 
 def _operands(node: Symbolic) -> list[Symbolic]:

@@ -15,6 +15,7 @@ from fsmcli.hints import Ints
 from fsmcli.model.compiled import Jacobian, Pointwise, Symbolic
 from fsmcli.model.description import ModelDescription
 from fsmcli.model.functions import OPERATIONS, Operations, decimal_mod
+from fsmcli.model.overflow import LARGE_EXPONENT, LargeParameter, Operand
 from fsmcli.model.scope import Scope, broadcast
 
 if TYPE_CHECKING:
@@ -79,6 +80,11 @@ class Symbols:
             for name, symbol in parameters.items():
                 if name not in unknown:
                     self.scalars[name] = ca.stop_diff(symbol, 1)
+        self.operands: dict[str, Operand] = dict(self.scalars)
+        """The same, with a mark on each parameter that would be large as an exponent."""
+        for name, value in description.first_guess.items():
+            if abs(value) >= LARGE_EXPONENT:
+                self.operands[name] = LargeParameter(self.scalars[name])
 
     def stack(self, *parts: Symbolic) -> Symbolic:
         """One column of all the parts, of which there may be none."""
@@ -136,14 +142,14 @@ class Symbols:
 
     @cached_property
     def _scope(self) -> Scope:
-        return Scope(self.scalars | self.free, self.define_texts, self._operations)
+        return Scope(self.operands | self.free, self.define_texts, self._operations)
 
     @cached_property
     def stencil(self) -> "Stencil":
         """How expressions are evaluated on the grid."""
         from fsmcli.model.stencil import Stencil
 
-        return Stencil(self.description, self.scalars, self.free, self._operations)
+        return Stencil(self.description, self.operands, self.free, self._operations)
 
     @cached_property
     def _operations(self) -> Operations:

@@ -12,7 +12,7 @@ import numpy as np
 
 from fsmcli.model.compiled import Symbolic
 from fsmcli.model.functions import OPERATIONS
-from fsmcli.model.overflow import Exponential, Operand, operate, plain
+from fsmcli.model.overflow import Exponential, LargeParameter, Operand, operate, plain
 
 _Function = Callable[..., Any]
 
@@ -64,7 +64,7 @@ class Traced:
 
     def __init__(self, operand: Operand) -> None:
         self.graph: Symbolic = ca.SX(plain(operand))
-        self.operand = operand if isinstance(operand, Exponential) else self.graph
+        self.operand = operand if isinstance(operand, Exponential | LargeParameter) else self.graph
 
     __add__, __radd__ = _method_and_reflection("+")
     __sub__, __rsub__ = _method_and_reflection(lambda left, right: _apply("+", left, _apply("neg", right)))

@@ -23,10 +23,31 @@ def test_a_step_near_the_start_of_a_long_stride(width):
     assert_allclose(np.append(*linearized(switched_on(TANH, width=width), [40.0])), [38.8, -1], rtol=1e-6)
 
 
-def test_a_hill_function_of_the_time():
-    stretch = (np.pi / 150) / np.sin(np.pi / 150)  # ∫ dt / (1 + tⁿ) from 0 to ∞
-    found = linearized(switched_on("t**150 / (lag**150 + t**150)"), [40.0])
+@pytest.mark.parametrize(
+    ("step", "power"),
+    [
+        ("t**w / (lag**w + t**w)", 12),
+        ("t**w / (lag**w + t**w)", 5000.5),
+        ("1 - 1 / (1 + (t / lag)**700)", 700),
+        ("(1e-12 * t)**w / ((1e-12 * lag)**w + (1e-12 * t)**w)", 40),
+    ],
+)
+def test_a_hill_function_of_the_time(step, power):
+    stretch = (np.pi / power) / np.sin(np.pi / power)  # ∫ dt / (1 + tⁿ) from 0 to ∞
+    found = linearized(switched_on(step, width=power), [40.0])
     assert_allclose(np.append(*found), [40 - 1.2 * stretch, -stretch], rtol=1e-7)
+
+
+def test_a_steep_hill_function_of_a_state_that_leaves_zero():
+    equations = {"c": "where(t > 2, 1, 0)", "x": "c**n / (K**n + c**n)"}
+    spec = ode(equations, {"c": 0, "x": 0}, {"K": 9, "n": 900.5}, ["K"], 20, observe=["x"])
+    assert_allclose(np.append(*linearized(spec, [20.0])), [9, -1], rtol=1e-5)
+    assert not model_of(spec).transition_warning
+
+
+def test_a_regularised_magnitude_is_no_transition():
+    spec = ode({"x": "v", "v": "-x - k * v * sqrt(v**2 + 1e-40)"}, {"x": 1, "v": 0}, {"k": 0.1}, ["k"], 9)
+    assert "steep" not in model_of(spec).description
 
 
 def test_every_pulse_of_a_train_is_found():
