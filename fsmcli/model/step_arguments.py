@@ -65,9 +65,7 @@ class _Finder:
         for node in self._moving_nodes(rate, _POWERS):
             yield from self._steep_power(node.dep(0), node.dep(1))
         # The base of a power may be a denominator too.
-        operands = [
-            node.dep(1 if node.op() == ca.OP_DIV else 0) for node in self._moving_nodes(rate, _QUOTIENTS)
-        ]
+        operands = [node.dep(1 if node.op() == ca.OP_DIV else 0) for node in self._moving_nodes(rate, _QUOTIENTS)]
         for total in self._sums(operands):
             # A linear sum, as in x / (K + x), makes no step: it leads to a pole.
             if not ca.is_linear(total, self._moving):

@@ -116,8 +116,10 @@ class ExplicitRungeKutta:
             return None
         transitions = self.transitions(start)
         error = self.transition_error(start, transitions)
-        # A step that resolves the transitions has only its ordinary error, which is the user's to judge.
-        accepted = ACCEPTED_TRANSITION_ERROR if self.step > transitions.width else _ACCEPTED_ERROR
+        # A step that resolves the transitions has only its ordinary error, which is the user's to judge. No step
+        # resolves the bends of a ramp.
+        is_resolved = self.system.smooth and self.step <= transitions.width
+        accepted = _ACCEPTED_ERROR if is_resolved else ACCEPTED_TRANSITION_ERROR
         if transitions.warning or error <= accepted:
             return transitions.warning
         return (
