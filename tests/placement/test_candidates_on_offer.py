@@ -75,7 +75,7 @@ def test_candidates_that_tell_nothing_are_refused_even_with_a_prior(place):
 def test_a_robust_design_needs_only_some_draws_to_be_seen():
     unknowns = {"k": {"prior": {"sd": 0.5}}}
     spec = ode({"x": "-max(k - 1.1, 0) * x"}, {"x": 1}, {"k": 1}, unknowns, 1)
-    result = Experiment(spec | {"place": {"method": "D", "robust": "average"}}).place()
+    result = Experiment(spec | {"place": {"method": "D", "robust": {"criterion": "average", "draws": 5}}}).place()
     assert result.summary["place"]["times"] == [1]
 
 
