@@ -6,7 +6,7 @@ restarts a few times within each steep transition, or compares its fixed step wi
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -58,6 +58,8 @@ class Transitions:
     """The time at which it does so."""
     unresolved: float | None = None
     """The first time at which the search was defeated."""
+    with_gentle: "Transitions | None" = None
+    """These transitions together with those that are not steep, if there are any at all."""
 
     def subdivided(self, parts: int) -> Floats:
         """`times`, with the interval between each two divided into equal parts."""
@@ -212,10 +214,14 @@ class _Search:
         widths = np.minimum(gaps[:-1], np.append(gaps[1:-1], np.inf))
         longest_nearby = sliding_window_view(np.pad(gaps, _NEIGHBOURS - 1), 2 * _NEIGHBOURS).max(axis=1)
         is_steep = _STEEP_RATIO * widths < longest_nearby
-        if not is_steep.any():
+        steep = self._transitions(marks[is_steep], widths[is_steep])
+        return replace(steep, with_gentle=self._transitions(marks, widths))
+
+    def _transitions(self, marks: Floats, widths: Floats) -> Transitions:
+        if not len(marks):
             return Transitions(unresolved=self._unresolved)
-        steepest = int(np.argmin(np.where(is_steep, widths, np.inf)))
-        return Transitions(marks[is_steep], float(widths[steepest]), float(marks[steepest]), self._unresolved)
+        steepest = int(np.argmin(widths))
+        return Transitions(marks, float(widths[steepest]), float(marks[steepest]), self._unresolved)
 
 
 def _phase(arguments: Floats) -> Floats:

@@ -115,6 +115,8 @@ class ExplicitRungeKutta:
         if not self._step_is_given:  # The step was chosen to resolve them.
             return None
         transitions = self.transitions(start)
+        if not self.system.smooth:  # A step blurs the bends of a gentle ramp too.
+            transitions = transitions.with_gentle or transitions
         error = self.transition_error(start, transitions)
         # A step that resolves the transitions has only its ordinary error, which is the user's to judge. No step
         # resolves the bends of a ramp.
