@@ -214,5 +214,5 @@ class Information:
         else:
             squared_null_part = 1 - np.einsum("ij,ij->i", vectors, vectors)
         controls = self._prior.controls
-        regularised = self._prior.has_prior | (controls.in_field & self.truncated)
+        regularised = controls.in_field & (self._prior.has_prior | self.truncated)
         return np.asarray((squared_null_part > null_space_tolerance(self.accuracy) ** 2) & ~regularised & self._is_free)
