@@ -15,6 +15,8 @@ PROGRAM = "fsm"
 FORMAT_VERSION = 1
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
+# For each version of the superblock, the position of the byte whose lowest bit says that a writer has the file open.
+_WRITER_FLAG_BY_VERSION = {0: 20, 1: 20, 2: 11, 3: 11}
 
 
 class UnreadableFile(InputError):
@@ -49,7 +51,7 @@ def open_file(path: Path) -> h5py.File:
     try:
         if path.exists() and not path.is_file():
             raise not_a_result
-        matches_checksum = is_intact(path)
+        matches_checksum = is_intact(path) or _is_open_for_writing(path)
     except OSError as error:
         fix = "Check the path, and that no other program holds the file."
         raise UnreadableFile(Problem(f"cannot be read: {reason(error)}", fix, file=str(path))) from None
@@ -66,6 +68,14 @@ def open_file(path: Path) -> h5py.File:
         file.close()
         raise not_a_result
     return file
+
+
+def _is_open_for_writing(path: Path) -> bool:
+    """HDF5 marks such a file in its superblock, so that it no longer matches our checksum."""
+    with path.open("rb") as stream:
+        superblock = stream.read(max(_WRITER_FLAG_BY_VERSION.values()) + 1)
+    position = _WRITER_FLAG_BY_VERSION.get(superblock[len(_SIGNATURE)])
+    return position is not None and superblock[position : position + 1] == b"\x01"
 
 
 class _StreamOfHdf5(io.FileIO):

@@ -48,6 +48,13 @@ def test_a_result_that_this_process_has_open_without_locks_is_read(saved):
         assert "background/x1" in open_result(saved)
 
 
+def test_a_result_that_a_viewer_has_open_for_writing_is_read(saved):
+    with h5py.File(saved, "r+"):
+        script = f"import fsmcli; assert fsmcli.open_result({str(saved)!r})['background/x1'].tolist() == [1, 1]"
+        subprocess.run([sys.executable, "-c", script], check=True)
+        identity.check_replaceable(saved)
+
+
 def test_a_repacked_result_that_a_writer_has_marked_as_open_is_read(saved, tmp_path):
     with h5py.File(saved) as original, h5py.File(tmp_path / "open.h5", "w", libver="latest") as repacked:
         repacked.attrs.update(original.attrs)
