@@ -70,6 +70,7 @@ class CfDecoder:
                 stored = _view_as_unsigned(stored)
             for name in ("_FillValue", "missing_value"):
                 is_missing |= self._equals_attribute(stored, name)
+            is_missing |= self._is_beyond_fill(stored)
             values = self._unpack(stored)
             is_missing |= np.isnan(values)
             is_invalid = self._is_outside_range(stored, values, is_missing) & ~is_missing
@@ -94,10 +95,22 @@ class CfDecoder:
         uses_every_byte = stored.itemsize == 1 and (self._is_unsigned or self._has_any(*_RANGE_ATTRIBUTES))
         if not self.has_default_fill or uses_every_byte or self._has_any("_FillValue"):
             return np.zeros(stored.shape, dtype=bool)
-        is_fill = np.asarray(stored == fill)
+        # The least value of a signed type lies beyond its default fill. In times, it is NumPy's NaT.
+        is_fill = np.asarray(stored <= fill if fill < 0 else stored == fill)
         if is_fill.any():
             self.source.note(f"took {fill} in {quote(self.name)} for missing: it is NetCDF's default for _FillValue")
         return is_fill
+
+    def _is_beyond_fill(self, stored: NDArray[Any]) -> Bools:
+        """Find the least value of an integer type, where the fill is next to it.
+
+        The Users Guide lets any fill end the valid range. Files in use rely on that only here, and break it elsewhere.
+        """
+        is_beyond = np.zeros(stored.shape, dtype=bool)
+        fill = _as_numbers(self.attribute("_FillValue"))
+        if stored.dtype.kind == "i" and fill is not None and default_integer_fill(stored.dtype) in fill:
+            is_beyond = stored < fill[0]
+        return is_beyond
 
     def _equals_attribute(self, stored: NDArray[Any], name: str) -> Bools:
         markers = _as_numbers(self.attribute(name))

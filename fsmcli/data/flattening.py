@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from math import prod
 
 import numpy as np
 
@@ -144,6 +145,9 @@ class ArrayFlattener:
             raise self.source.error(f"{quote(variable.name)} holds an infinite value", "Correct it.")
         if role == self.roles.time:
             values = convert_cf_times(self.source, self.options, values, variable.units, variable.calendar)
+        is_vector = values.size == max(values.shape, default=0) < prod(array.shape)
+        if role in axes and is_vector and not any(variable.dimensions):
+            values = values.ravel()  # MATLAB writes a vector as a matrix of one row or column.
         if role in axes and values.ndim == 1:
             variable = replace(variable, dimensions=(role,))
         return self._align(variable, values, array, axes)

@@ -53,6 +53,23 @@ def test_the_fill_of_a_plain_hdf5_array_is_reported():
     assert "_FillValue" in read(hdf5(half_written, t=[1, 2])).notes[0]
 
 
+@pytest.mark.parametrize("attributes", [{}, {"_FillValue": np.int16(-32767)}])
+def test_the_integer_beyond_the_default_fill_is_missing(attributes):
+    def with_gap(file):
+        file["t"].make_scale()
+        file.attrs["_NCProperties"] = "version=2"
+        file.create_dataset("C", data=np.array([5, -32768], "i2")).attrs.update(attributes)
+        file["C"].dims[0].attach_scale(file["t"])
+
+    assert read(hdf5(with_gap, t=[1, 2])).time.tolist() == [1]
+
+
+def test_times_may_be_a_matrix_of_one_row():
+    found = read(hdf5(t=[[1, 2]], C=[[5, 6, 7], [8, 9, 10]], x=[[0], [0.5], [1]]), axes=["x"])
+    assert found.time.tolist() == [1, 1, 1, 2, 2, 2]
+    assert found.point[:, 0].tolist() == [0, 0.5, 1] * 2
+
+
 def test_the_last_records_may_never_have_been_written():
     def stopped_early(file):
         file["t"].make_scale()
