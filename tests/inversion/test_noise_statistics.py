@@ -137,6 +137,11 @@ def test_only_a_twin_can_be_told_its_noise(tmp_path):
         fit_table(tmp_path, DECAY, "invert.noise=estimated", time=[1, 2, 3], x=[0.6, 0.4, 0.2])
 
 
+def test_a_model_with_long_runs_gets_no_unasked_surface(tmp_path):
+    pendulum = ode({"x": "v", "v": "-k * sin(x)"}, {"x": 1, "v": 0}, {"k": 40}, ["x", "k"], 200, observe=["x"])
+    assert "invert/surface" not in fit_table(tmp_path, pendulum, time=[0.05, 0.1, 0.2], x=[0.96, 0.84, 0.39])
+
+
 def test_the_unasked_surface_can_be_turned_off_and_is_given_up_near_a_blow_up(tmp_path):
     columns = {"time": [1, 2, 3], "x": [0.6, 0.4, 0.2]}
     assert "invert/surface" in fit_table(tmp_path, DECAY, **columns)

@@ -36,8 +36,9 @@ _BATCH_COLUMNS = 64
 # Tangents add little to the cost of a run if they have at most this many values, or this many columns.
 _CHEAP_TANGENT_VALUES = 4000
 _CHEAP_TANGENT_COLUMNS = 8
-# Runs by extrapolation of an autonomous system with at most this many states take well under a millisecond.
+# Runs by extrapolation of an autonomous system take about a millisecond, with so few states and steps of the pilot run.
 _CHEAP_RUN_STATES = 2
+_CHEAP_RUN_STEPS = 1000
 # A run takes some hundreds of steps, each of which costs as much as a hundred sparse products with the Jacobian.
 _PRODUCTS_PER_RUN = 5e4
 # When the solver's error passes this fraction of the noise, a fit is repeated at the tightest tolerance.
@@ -65,6 +66,7 @@ class AdaptiveIntegrator:
         *,
         extrapolate: bool = False,
         rtol_is_given: bool = False,
+        pilot_steps: int = 0,
     ) -> None:
         """`scales` holds the typical size of each state. With None, atol is in the user's units.
 
@@ -76,6 +78,7 @@ class AdaptiveIntegrator:
         self._control_count = control_count
         self._extrapolate = extrapolate
         self._rtol_is_given = rtol_is_given
+        self._pilot_steps = pilot_steps
         self._cached_split = lru_cache(maxsize=_CACHED_SPLITS)(self._split)
         self._transitions_by_key: dict[bytes, Transitions] = {}
         self.further_restarts = np.empty(0)
@@ -97,11 +100,12 @@ class AdaptiveIntegrator:
     def capabilities(self) -> Capabilities:
         size = self.system.size
         columns = self._control_count
+        is_short = size <= _CHEAP_RUN_STATES and self._pilot_steps <= _CHEAP_RUN_STEPS
         return Capabilities(
             has_adjoint=True,
             controls_error=True,
             cheap_tangents=size * columns <= _CHEAP_TANGENT_VALUES or columns <= _CHEAP_TANGENT_COLUMNS,
-            cheap_runs=self._extrapolate and size <= _CHEAP_RUN_STATES and self.system.autonomous,
+            cheap_runs=self._extrapolate and is_short and self.system.autonomous,
         )
 
     @property

@@ -91,6 +91,7 @@ def tuned_integrator(
         control_count,
         extrapolate=options.method == "auto" and suits_extrapolation,
         rtol_is_given=bool(options.rtol),
+        pilot_steps=pilot.steps,
     )
     if on_grid and stiff:
         announce_stiff_field(integrator, control_count)
