@@ -6,8 +6,9 @@ import numpy as np
 
 from fsmcli.hints import Bools
 from fsmcli.inversion.estimate import Estimate
-from fsmcli.inversion.goodness import misfit_is_high
-from fsmcli.inversion.residual_checks import correlated_residuals, unequal_residuals
+from fsmcli.inversion.goodness import misfit_is_high, stated_misfit, unexplained_share
+from fsmcli.inversion.residual_checks import lack_of_fit, unequal_residuals
+from fsmcli.inversion.serial_correlation import correlated_residuals
 
 _MOST_NAMES = 8
 # With no stated noise, a model that leaves this share of the data's variance has probably not fitted them.
@@ -22,6 +23,7 @@ def cautions(estimate: Estimate) -> tuple[str, ...]:
         _sign,
         _noise,
         correlated_residuals,
+        lack_of_fit,
         unequal_residuals,
         _truncation,
         _step,
@@ -31,21 +33,18 @@ def cautions(estimate: Estimate) -> tuple[str, ...]:
 
 
 def _misfit(estimate: Estimate) -> str | None:
-    point = estimate.point
-    chi2 = point.chi2
     causes = "a local minimum (try invert.starts) or a wrong model"
-    if estimate.estimated_rows.any():
-        total = estimate.observations.total_sum_of_squares(point.weights)
-        if estimate.freedom >= 1 and chi2 > _UNEXPLAINED * total > 0:
-            share = f"The misfit is {chi2 / total:.0%} of the data's own variance."
-            return f"{share} Unless they are that noisy, this is {causes}."
-    elif misfit_is_high(chi2, estimate.freedom):
+    chi2, freedom = stated_misfit(estimate.point)
+    if misfit_is_high(chi2, freedom):
         if estimate.information.truncated:
             causes = f"what the truncation leaves of the background (try a prior instead), {causes}"
         return (
-            f"The final misfit is far above the noise: χ² = {chi2:.4g} for {estimate.freedom:.4g} degrees of "
+            f"The final misfit is far above the noise: χ² = {chi2:.4g} for {freedom:.4g} degrees of "
             f"freedom. This is {causes}, and the standard deviations do not hold."
         )
+    share = unexplained_share(estimate.point)
+    if estimate.freedom >= 1 and share > _UNEXPLAINED:
+        return f"The misfit is {share:.0%} of the data's own variance. Unless they are that noisy, this is {causes}."
     return None
 
 
@@ -82,12 +81,18 @@ def _noise(estimate: Estimate) -> str | None:
     if estimate.noise_known:
         return None
     unknown = np.isnan(estimate.std)
-    lacking = "there are no standard deviations"
-    if not unknown.any():
-        lacking = "predictions of those readings have no standard deviations"
-    elif not unknown.all():
-        lacking += f" for {_names(estimate, unknown)}"
-    return f"No residual is left to estimate the noise from, so {lacking}. State the noise."
+    rows = estimate.estimated_rows
+    if rows.all():
+        return "No residual is left to estimate the noise from, so there are no standard deviations. State the noise."
+    channels = np.unique(estimate.observations.readings.channel[rows])
+    names = ", ".join(dict.fromkeys(estimate.model.channels[channel].observable for channel in channels))
+    message = (
+        f"No residual is left to estimate the noise of the readings of {names} that have no sd ({rows.sum()} in all), "
+        f"so they count only for what the other readings leave open."
+    )
+    if unknown.any():
+        message += f" There are no standard deviations for {_names(estimate, unknown)}."
+    return f"{message} State the noise."
 
 
 def _truncation(estimate: Estimate) -> str | None:

@@ -19,6 +19,7 @@ FIELD_TOLERANCE = 1e-5
 _STALLED_TOLERANCE = 1e-4
 # The solver's error is known only to about this factor.
 _ERROR_MARGIN = 10
+STALLED = "it stalled far above the noise"
 # A descent creeps if this many iterations lower the cost by less than this share.
 _STALL_ITERATIONS = 10
 _STALL_DECREASE = 0.1
@@ -82,10 +83,10 @@ def descend(
             converged = False
             reason = f"it reached the limit of {max_iterations} iterations"
             break
-        elif is_poor and _creeps(history) and is_poor(point):
+        elif is_poor and creeps(history) and is_poor(point):
             converged = False
             stalled = True
-            reason = "it stalled far above the noise"
+            reason = STALLED
             break
         elif decrement <= noise_floor:
             # The cost can no longer show a decrease, but the gradient still points to the minimum.
@@ -112,7 +113,7 @@ def descend(
     return Descent(region.point, tuple(history), converged, reason, stalled)
 
 
-def _creeps(history: list[Iterate]) -> bool:
-    if len(history) <= _STALL_ITERATIONS:
+def creeps(history: list[Iterate], iterations: int = _STALL_ITERATIONS) -> bool:
+    if len(history) <= iterations:
         return False
-    return history[-1].cost > (1 - _STALL_DECREASE) * history[-1 - _STALL_ITERATIONS].cost
+    return history[-1].cost > (1 - _STALL_DECREASE) * history[-1 - iterations].cost

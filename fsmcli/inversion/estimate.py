@@ -10,7 +10,13 @@ from fsmcli.hints import Bools, Floats
 from fsmcli.interfaces import ForwardModel, Readings
 from fsmcli.inversion.goodness import Goodness, goodness_of_fit
 from fsmcli.inversion.objective import Point
-from fsmcli.inversion.reweighting import LEAST_FREEDOM, common_sd, common_sd_moves_estimate, noise_freedom
+from fsmcli.inversion.reweighting import (
+    LEAST_FREEDOM,
+    SET_ASIDE_SHARE,
+    common_sd,
+    common_sd_moves_estimate,
+    noise_freedom,
+)
 from fsmcli.inversion.rounds import Rounds
 from fsmcli.linear.information import Information
 from fsmcli.linear.jacobian import SMALL
@@ -22,6 +28,8 @@ LEVEL = 0.95
 """The confidence level of every interval."""
 # Degrees of freedom are rounded to this many decimals, so that round-off does not show in a whole number.
 _FREEDOM_DECIMALS = 6
+# A variance is reported if its share from an unknown noise is within this factor of what setting it aside leaves.
+_ERROR_MARGIN = 2
 # A share of a variance below this is round-off.
 _NEGLIGIBLE_SHARE = 1e-12
 
@@ -151,7 +159,7 @@ class Estimate:
 
     @property
     def goodness(self) -> Goodness:
-        return goodness_of_fit(self.point, self.freedom, noise_known=self.noise_known)
+        return goodness_of_fit(self.point, noise_known=self.noise_known)
 
     @cached_property
     def quantiles(self) -> Floats:
@@ -207,7 +215,7 @@ class Estimate:
     def _without_unknown(self, std: Floats, shares: Floats) -> Floats:
         if self.noise_known:
             return std
-        return np.where(shares > _NEGLIGIBLE_SHARE, np.nan, std)
+        return np.where(shares > _ERROR_MARGIN * SET_ASIDE_SHARE, np.nan, std)
 
     def _quantiles(self, shares: Floats) -> Floats:
         """Student's quantiles, with the effective degrees of freedom of Welch (1947) and Satterthwaite (1946).

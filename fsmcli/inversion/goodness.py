@@ -5,9 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fsmcli.inversion.objective import Point
-
-# The χ² test needs this many degrees of freedom.
-_LEAST_FREEDOM = 0.5
+from fsmcli.inversion.reweighting import LEAST_FREEDOM, freedom_of
 
 
 @dataclass(frozen=True)
@@ -20,21 +18,37 @@ class Goodness:
     r_squared: float | None
 
 
-def goodness_of_fit(point: Point, freedom: float, *, noise_known: bool) -> Goodness:
+def goodness_of_fit(point: Point, *, noise_known: bool) -> Goodness:
     data = point.objective.data
     estimated = data.likelihood.estimated
     reduced_chi2 = p_value = noise_sd = r_squared = None
     if estimated.any() and noise_known:
         noise_sd = float(point.weights.sd[estimated][0])
-    if not estimated.any() and freedom >= _LEAST_FREEDOM:
+    chi2, freedom = stated_misfit(point)
+    if freedom >= LEAST_FREEDOM:
         from scipy.special import chdtrc
 
-        reduced_chi2 = point.chi2 / freedom
-        p_value = float(chdtrc(freedom, point.chi2))
+        reduced_chi2 = chi2 / freedom
+        p_value = float(chdtrc(freedom, chi2))
     weights_are_known = noise_known or estimated.all()
     if weights_are_known and (total := data.total_sum_of_squares(point.weights)):
         r_squared = 1 - point.chi2 / total
     return Goodness(reduced_chi2, p_value, noise_sd, r_squared)
+
+
+def stated_misfit(point: Point) -> tuple[float, float]:
+    """χ² of the rows with a stated noise, and its degrees of freedom."""
+    rows = ~point.objective.likelihood.estimated
+    if not rows.any():
+        return 0.0, 0.0
+    return float(np.sum(point.residual[rows] ** 2)), max(0.0, freedom_of(point, rows))
+
+
+def unexplained_share(point: Point) -> float:
+    """Of the variance of the data. It is 0 if all the noise is stated, as χ² then judges the fit better."""
+    data = point.objective.data
+    total = data.total_sum_of_squares(point.weights) if data.likelihood.estimated.any() else 0.0
+    return point.chi2 / total if total else 0.0
 
 
 def misfit_is_high(chi2: float, freedom: float) -> bool:

@@ -1,10 +1,12 @@
 """4D-Var by L-BFGS-B (Byrd, Lu, Nocedal and Zhu, 1995), on gradients from one forward and one adjoint run."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from fsmcli.errors import NumericalError
 from fsmcli.hints import Floats
-from fsmcli.inversion.descent import Descent, Iterate
+from fsmcli.inversion.descent import STALLED, Descent, Iterate, creeps
 from fsmcli.inversion.objective import Objective, Point
 from fsmcli.inversion.subproblem import GaussNewton
 
@@ -14,6 +16,8 @@ TOLERANCE = 1e-4
 _ERROR_MARGIN = 100
 _RESTARTS = 10
 _MEMORY = 30
+# Its steps are shorter than those of Gauss–Newton, so it is given more of them before it is said to creep.
+_STALL_ITERATIONS = 40
 _EVALUATIONS_PER_ITERATION = 20
 # SciPy's first step has the length 1. The controls are scaled to make that this share of the misfit.
 _FIRST_STEP = 0.1
@@ -21,19 +25,28 @@ _FIRST_STEP = 0.1
 _FAILED_COST = 2.0
 
 
-def lbfgs(objective: Objective, start: Floats, max_iterations: int) -> Descent:
-    """It restarts, with the controls scaled afresh, until the Gauss–Newton step that is left is negligible."""
+def lbfgs(
+    objective: Objective, start: Floats, max_iterations: int, is_poor: Callable[[Point], bool] | None = None
+) -> Descent:
+    """It restarts, with the controls scaled afresh, until the Gauss–Newton step that is left is negligible.
+
+    With `is_poor`, a descent that creeps at a point which fits poorly is given up.
+    """
     point = objective.at(start)
     history = [Iterate.of(point)]
     for _ in range(_RESTARTS):
         cost_before = point.cost
         if cost_before:
-            point = _run(point, history, max_iterations)
+            point = _run(point, history, max_iterations, stops_if_creeping=is_poor is not None)
         if _is_minimum(point):
             return Descent(point, tuple(history), True, "the step is negligible")
         if len(history) > max_iterations:
             return Descent(point, tuple(history), False, f"it reached the limit of {max_iterations} iterations")
-        if point.cost >= cost_before:
+        if is_poor and creeps(history, _STALL_ITERATIONS):
+            if is_poor(point):
+                return Descent(point, tuple(history), False, STALLED, stalled=True)
+            is_poor = None
+        elif point.cost >= cost_before:
             break
     return Descent(point, tuple(history), False, "the line search stalled")
 
@@ -47,7 +60,7 @@ def _is_minimum(point: Point) -> bool:
     return GaussNewton(point, spectrum).decrement <= negligible
 
 
-def _run(point: Point, history: list[Iterate], max_iterations: int) -> Point:
+def _run(point: Point, history: list[Iterate], max_iterations: int, *, stops_if_creeping: bool) -> Point:
     """One run of SciPy's minimiser, in the variables (v − point.v) / unit. It appends its iterates to `history`."""
     from scipy.optimize import Bounds, minimize
 
@@ -75,6 +88,8 @@ def _run(point: Point, history: list[Iterate], max_iterations: int) -> Point:
             history.append(iterate)
         evaluated.clear()
         objective.progress("Fitting", len(history) - 1, max_iterations + 1)
+        if stops_if_creeping and creeps(history, _STALL_ITERATIONS):
+            raise StopIteration
 
     lower, upper = ((bound - point.v) / unit for bound in prior.bounds)
     found = minimize(

@@ -10,10 +10,11 @@ import numpy as np
 from fsmcli.errors import NumericalError
 from fsmcli.hints import Floats
 from fsmcli.inversion.descent import FIELD_TOLERANCE, SCALAR_TOLERANCE, Descent, descend
-from fsmcli.inversion.goodness import misfit_is_high
+from fsmcli.inversion.goodness import misfit_is_high, stated_misfit, unexplained_share
 from fsmcli.inversion.lbfgs import lbfgs
 from fsmcli.inversion.objective import Objective, Point
 from fsmcli.inversion.options import FitOptions
+from fsmcli.inversion.reweighting import common_sd_moves_estimate
 from fsmcli.inversion.subproblem import LocalModel, Newton, gauss_newton
 
 SAME_COST = 1e-6
@@ -41,11 +42,11 @@ def minimise(
     objective: Objective, start: Floats, options: FitOptions, initial_radius: float = 1.0, *, may_give_up: bool = False
 ) -> Descent:
     """One descent from v = `start`, by the method that the user chose."""
+    is_poor = _is_far_above_the_noise if may_give_up else None
     if options.method == "lbfgs":
-        return lbfgs(objective, start, options.max_iterations)
+        return lbfgs(objective, start, options.max_iterations, is_poor)
     tolerance = FIELD_TOLERANCE if objective.controls.has_field else SCALAR_TOLERANCE
     local_model: LocalModel = Newton if options.method == "newton" else gauss_newton
-    is_poor = _fits_poorly if may_give_up else None
     return descend(objective, start, local_model, tolerance, options.max_iterations, initial_radius, is_poor)
 
 
@@ -172,10 +173,14 @@ def _is_suspect(descent: Descent) -> bool:
 
 
 def _fits_poorly(point: Point) -> bool:
-    data = point.objective.data
-    if data.likelihood.estimated.any():
-        return point.chi2 > _UNEXPLAINED * data.total_sum_of_squares(point.weights)
-    return misfit_is_high(point.chi2, len(point.residual) - point.information.fitted)
+    return unexplained_share(point) > _UNEXPLAINED or misfit_is_high(*stated_misfit(point))
+
+
+def _is_far_above_the_noise(point: Point) -> bool:
+    """Where an unknown noise is weighed against priors, the size that it is assumed to have serves for it."""
+    if _fits_poorly(point):
+        return True
+    return common_sd_moves_estimate(point.objective) and misfit_is_high(point.chi2, len(point.residual))
 
 
 def _best(found: list[Descent]) -> Descent:

@@ -3,13 +3,17 @@
 import numpy as np
 
 from fsmcli.errors import bad_input
-from fsmcli.hints import Floats
+from fsmcli.hints import Bools, Floats
 from fsmcli.interfaces import Prediction
 from fsmcli.inversion.objective import Objective, Point
 from fsmcli.probability.likelihood import Likelihood
 
 LEAST_FREEDOM = 0.5
 """An sd is estimated only from residuals that have this many degrees of freedom."""
+SET_ASIDE_SHARE = 1e-4
+"""Rows that are set aside have at most this share of the precision that the stated rows have, in any direction."""
+# The stated rows say nothing of a direction in which they have less than this share of the precision.
+_LEAST_STATED_SHARE = 1e-6
 # The solver's error is known only to about this factor.
 _ERROR_MARGIN = 10
 # Weights that change by less than this share of their previous change settle well without help.
@@ -35,8 +39,13 @@ def reweighted(objective: Objective, prediction: Prediction) -> Likelihood:
 
 
 def noise_freedom(point: Point) -> float:
-    """The degrees of freedom that the fit leaves to the rows with no stated noise: their number less their leverage."""
-    rows = point.objective.likelihood.estimated
+    """The degrees of freedom that the fit leaves to the rows with no stated noise."""
+    likelihood = point.objective.likelihood
+    return 0.0 if likelihood.is_set_aside else freedom_of(point, likelihood.estimated)
+
+
+def freedom_of(point: Point, rows: Bools) -> float:
+    """The degrees of freedom that the fit leaves to some rows: their number less their leverage."""
     information = point.information
     leverage = None if rows.all() else information.leverage()
     fitted = information.fitted * rows.mean() if leverage is None else leverage[rows].sum()
@@ -51,6 +60,31 @@ def common_sd(point: Point) -> float | None:
         return None
     squares = max(float(np.sum(point.residual[rows] ** 2)), (point.resolution / _ERROR_MARGIN) ** 2, _TINY)
     return float(point.weights.sd[rows][0] * np.sqrt(squares / freedom))
+
+
+def without_overruling_rows(point: Point) -> Likelihood | None:
+    """Set aside rows of unknown noise that the fit follows at the expense of rows with a stated noise; None if none do.
+
+    Such rows leave no residual, so nothing checks them. Their sd is raised until they weigh next to nothing in each
+    direction that the stated rows determine. They still determine the other directions.
+    """
+    likelihood = point.objective.likelihood
+    rows = likelihood.estimated
+    if likelihood.is_set_aside or rows.all() or not rows.any() or noise_freedom(point) >= LEAST_FREEDOM:
+        return None
+    information = point.information
+    root = information.seen / np.sqrt(information.spectrum.values)
+    _, singular_values, directions = np.linalg.svd(root[rows], full_matrices=False)
+    own_shares = singular_values**2
+    stated_shares = np.sum((root[~rows] @ directions.T) ** 2, axis=0)
+    prior_shares = 1 - own_shares - stated_shares
+    is_overruled = stated_shares > np.maximum(prior_shares, _LEAST_STATED_SHARE)
+    if not is_overruled.any():
+        return None
+    ratio = np.max(own_shares[is_overruled] / stated_shares[is_overruled])
+    sd = point.weights.sd[rows][0] * np.sqrt(ratio / SET_ASIDE_SHARE)
+    # It is rounded up, so that the costs of different starts can be compared.
+    return likelihood.set_aside(10 ** np.ceil(np.log10(sd)))
 
 
 def common_sd_moves_estimate(objective: Objective) -> bool:

@@ -1,9 +1,11 @@
 """Iteratively reweighted least squares: rounds of descents, between which the weights and the tuned priors settle."""
 
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fsmcli.errors import NumericalError
 from fsmcli.hints import Floats
 from fsmcli.inversion import lbfgs
 from fsmcli.inversion.descent import Descent, Iterate
@@ -11,7 +13,13 @@ from fsmcli.inversion.evidence import PriorTuner
 from fsmcli.inversion.objective import Objective, Point
 from fsmcli.inversion.options import FitOptions
 from fsmcli.inversion.restarts import minimise, search
-from fsmcli.inversion.reweighting import AitkenRelaxation, common_sd, common_sd_moves_estimate, reweighted
+from fsmcli.inversion.reweighting import (
+    AitkenRelaxation,
+    common_sd,
+    common_sd_moves_estimate,
+    reweighted,
+    without_overruling_rows,
+)
 from fsmcli.probability.likelihood import Likelihood
 from fsmcli.probability.prior import Prior
 
@@ -25,6 +33,12 @@ _SETTLED_EVIDENCE = 0.05
 _ERROR_MARGIN = 10
 # Under a narrower prior, a mode starts at most this many standard deviations from 0.
 _MOST_DEVIATIONS = 4
+_SCORING_ITERATIONS = 100
+_SCORING_RADIUS = 0.1
+_RUNAWAY = (
+    "the relative noise does not settle, as when a reading has the wrong sign and draws its prediction to 0 "
+    "(an absolute part, as in {relative: 0.1, sd: 0.01}, prevents that)"
+)
 
 
 @dataclass(frozen=True)
@@ -50,44 +64,62 @@ def fit_in_rounds(objective: Objective, start: Floats, options: FitOptions) -> R
     descent = search(objective, objective.prior.to_whitened(start), options)
     histories = [descent.history]
     relaxation = AitkenRelaxation()
-    weights_may_move = True
+    scoring_fails = False
     for _ in range(_MOST_ROUNDS):
         point = descent.point
-        likelihood = _implied_likelihood(point, options)
+        if not _has_usable_weights(point, objective.likelihood):
+            if len(histories) > 1:
+                return Rounds(point, tuple(histories), False, _RUNAWAY)
+            # The first weights came from the data, and have led the fit astray. The next come from the first guess.
+            point = objective.at(objective.prior.to_whitened(start))
+        set_aside = without_overruling_rows(point)
+        likelihood = set_aside or _implied_likelihood(point, options)
         prior = _implied_prior(point, tuner)
         if likelihood is objective.likelihood and prior is objective.prior:
             return Rounds(point, tuple(histories), descent.converged, descent.reason)
         if not (descent.converged or prior.tuned):
-            return Rounds(point, tuple(histories), False, descent.reason)
+            return Rounds(point, tuple(histories), False, _RUNAWAY if scoring_fails else descent.reason)
         v = point.v
-        if prior is objective.prior:
+        if prior is not objective.prior:
+            v = _carried_over(point, prior)
+        if prior is objective.prior and not set_aside:
             likelihood = relaxation.next_likelihood(point, likelihood)
         else:
-            v = _carried_over(point, prior)
             relaxation = AitkenRelaxation()
         objective = objective.with_likelihood(likelihood).with_prior(prior)
-        scoring = _with_moving_weights(objective, point, v, options) if weights_may_move else None
-        weights_may_move = scoring is not None
-        if scoring:
-            histories.append(scoring.history)
-            v = scoring.point.v
-            objective = objective.with_likelihood(likelihood.with_sd(scoring.point.weights.sd))
+        if not scoring_fails and likelihood.following(point.linearization) is not likelihood:
+            scoring = _score(objective, [v, prior.to_whitened(start)], options)
+            scoring_fails = scoring is None
+            if scoring:
+                histories.append(scoring.history)
+                v = scoring.point.v
+                objective = objective.with_likelihood(likelihood.with_sd(scoring.point.weights.sd))
         descent = minimise(objective, v, options)
         histories.append(descent.history)
-    reason = f"the weights or priors did not settle in {_MOST_ROUNDS} rounds"
+    reason = _RUNAWAY if scoring_fails else f"the weights or priors did not settle in {_MOST_ROUNDS} rounds"
     return Rounds(descent.point, tuple(histories), False, reason)
 
 
-def _with_moving_weights(objective: Objective, near: Point, start: Floats, options: FitOptions) -> Descent | None:
+def _score(objective: Objective, starts: list[Floats], options: FitOptions) -> Descent | None:
     """Fisher scoring of the quasi-likelihood, which reaches a fixed point that plain rounds may be repelled from.
 
-    It is None if no weights can move, or if it fails, as it may where a reading has the wrong sign.
+    Where a reading has the wrong sign, that cost falls without end as its prediction goes to 0. So the steps start
+    short, each start is tried in turn, and the result is None if they all fail.
     """
-    following = objective.likelihood.following(near.linearization)
-    if following is objective.likelihood:
-        return None
-    descent = minimise(objective.with_likelihood(following), start, options)
-    return descent if descent.converged else None
+    options = replace(options, max_iterations=min(options.max_iterations, _SCORING_ITERATIONS))
+    for start in starts:
+        with suppress(NumericalError):
+            prediction = objective.predictor.predict(objective.prior.from_whitened(start))
+            following = objective.with_likelihood(objective.likelihood.following(prediction))
+            descent = minimise(following, start, options, _SCORING_RADIUS)
+            if descent.converged and _has_usable_weights(descent.point, objective.likelihood):
+                return descent
+    return None
+
+
+def _has_usable_weights(point: Point, likelihood: Likelihood) -> bool:
+    """Whether no prediction is so near 0 that its relative noise vanishes."""
+    return bool(likelihood.reweighted(point.linearization).usable(point.linearization).all())
 
 
 def _with_first_priors(objective: Objective, start: Floats, tuner: PriorTuner) -> Objective:

@@ -1,6 +1,7 @@
 """Gaussian noise: absolute, relative or correlated, on the value or on its logarithm."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -106,7 +107,9 @@ class Gaussian(Likelihood):
         return self.with_sd(np.where(self.follows_prediction, self._errors.sd_at(prediction), self._weights.sd))
 
     def with_sd(self, sd: Floats) -> "Gaussian":
-        return Gaussian(replace(self._weights, sd=sd), self._errors, self.follows_prediction, self.estimated)
+        likelihood = copy(self)
+        likelihood._weights = replace(self._weights, sd=sd)
+        return likelihood
 
     def with_common_sd(self, sd: float) -> "Gaussian":
         return self.with_sd(np.where(self.estimated, sd, self._weights.sd))
@@ -181,7 +184,8 @@ class GaussianNoise(NoiseModel):
         sd = np.where(in_file, table.sd, errors.sd(size, readings.channel_means(size)))
         estimated = ~in_spec & ~in_file
         if estimated.any() and (has_priors or not estimated.all()):
-            sd[estimated] = _FIRST_NOISE * _spread(table.value[estimated])
+            of_their_channels = np.isin(readings.channel, readings.channel[estimated])
+            sd[estimated] = _FIRST_NOISE * _spread(table.value[of_their_channels])
         return Gaussian(Weights(sd, groups), errors, errors.is_relative & ~in_file, estimated), warnings
 
     def unstated(self) -> "GaussianNoise":

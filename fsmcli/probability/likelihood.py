@@ -1,6 +1,7 @@
 """What a fit and a design need to know of the noise, whatever its distribution."""
 
 from abc import ABC, abstractmethod
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,6 +32,8 @@ class Likelihood(ABC):
         """The rows whose noise is held during a descent, and then brought up to date by `reweighted`."""
         self.estimated: Bools = np.zeros(size, dtype=bool)
         """The rows with no stated noise. They share one sd, which the residuals give to `with_common_sd`."""
+        self.is_set_aside = False
+        """Whether that sd could not be estimated, and was made large so that those rows overrule no others."""
 
     @abstractmethod
     def negative_log(self, observed: Floats, prediction: Prediction) -> float:
@@ -79,6 +82,12 @@ class Likelihood(ABC):
     def with_common_sd(self, sd: float) -> "Likelihood":
         """The likelihood with this sd in the `estimated` rows."""
         return self
+
+    def set_aside(self, sd: float) -> "Likelihood":
+        """The likelihood with this sd in the `estimated` rows for good, although it is not an estimate."""
+        likelihood = copy(self.with_common_sd(sd))
+        likelihood.is_set_aside = True
+        return likelihood
 
     def rise(self, observed: Floats, best: Prediction, other: Prediction) -> float:
         """How much less likely the data are under `other` than under `best`, as a difference of negative logs."""

@@ -112,7 +112,7 @@ def test_the_window_comes_first_where_errors_grow():
 
 
 def test_a_descent_that_creeps_is_given_up_and_says_so():
-    """`descent._creeps`. This takes 57 runs, and 205 if the slow wave is followed until it is a parabola."""
+    """`descent.creeps`. This takes 57 runs, and 205 if the slow wave is followed until it is a parabola."""
     twin = Twin(lambda t, c, a, w, p: c + a * np.sin(w * t + p), np.linspace(0.1, 10, 40), (1, 2, 1.5, 0.3), sd=0.05)
     reports = []
     result = twin.fit_from((0, 1, 0.1, 1), lambda text, done, total: reports.append(text))

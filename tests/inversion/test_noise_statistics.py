@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from models import fit, ode, write_table
+from models import fit, ode, pde, write_table
 from numpy.testing import assert_allclose
 from scipy import stats
-from scipy.optimize import brentq, fsolve
+from scipy.optimize import brentq, curve_fit, fsolve
 from scipy.signal import lfilter
 
 from fsmcli import Experiment, InputError
@@ -57,6 +57,7 @@ def test_a_noise_with_no_residual_is_not_invented(tmp_path):
     [
         ("relative", [0.9, 0.1, 0.5, 0.02, 0.04]),
         ("relative", [0.9, 0.1, 0.5, -0.02, 0.04]),
+        ("relative", [0.5, 0.7, -0.03, 0.1, 0.02]),
         ("relative_to_mean", [1.5, 0.6, 0.04, 0.02, 0.05]),
     ],
 )
@@ -70,6 +71,30 @@ def test_large_relative_noise_settles_where_the_quasi_score_vanishes(tmp_path, k
     spec = DECAY | {"observe": {"z": {"matrix": [[1]], "noise": {kind: 0.6}}}}
     result = fit_table(tmp_path, spec, time=time, value=values)
     assert_allclose(result["invert/estimate"], fsolve(quasi_score, [0.8, 0.4]), rtol=1e-5)
+
+
+def test_a_reading_of_the_wrong_sign_with_no_fixed_point_is_a_failure_that_names_the_fix(tmp_path):
+    data = write_table(tmp_path / "data.csv", time=[1, 2, 3, 4], x=[0.6, 0.4, 0.2, -0.3])
+    result = Experiment(DECAY | {"observe": {"x": {"noise": {"relative": 0.3}}}, "data": data}).invert()
+    assert "an absolute part" in result.failure
+
+
+@pytest.mark.parametrize("last", [0.001, 0.018, 0.06])
+def test_one_reading_without_an_sd_does_not_overrule_the_others(tmp_path, last):
+    time = np.arange(1.0, 9)
+    values = np.append(np.exp(-0.5 * time[:-1]) + 0.01 * np.sin(5 * time[:-1]), last)
+    result = fit_table(tmp_path, DECAY, time=time, x=values, sd=[0.02] * 7 + [np.nan])
+    estimate, covariance = curve_fit(lambda t, x, k: x * np.exp(-k * t), time[:-1], values[:-1], [1, 0.5], 0.02, True)
+    std = np.sqrt(np.diag(covariance))
+    assert_allclose((result["invert/estimate"] - estimate) / std, 0, atol=0.5)
+    assert_allclose(result["invert/std"], std, rtol=0.2)
+
+
+def test_stated_rows_are_tested_beside_rows_of_unknown_noise(tmp_path):
+    x = np.array([1.0, 3, 1, 3])
+    result = fit_table(tmp_path, CONSTANTS | {"observe": ONLY_X_STATED}, time=[1, 2, 3, 4], x=x, y=[1, 2, 3, 4])
+    assert result.summary["invert"]["reduced_chi2"] == pytest.approx(x.var(ddof=1) / 0.2**2)
+    assert warnings_about(result, "χ² = 100 for 3 degrees")
 
 
 def test_a_profile_under_relative_noise_is_that_of_the_gamma_likelihood(tmp_path):
@@ -105,6 +130,40 @@ def test_correlated_residuals_get_a_warning_in_any_order_of_the_rows(tmp_path, c
     order = generator.permutation(150)
     result = fit_table(tmp_path, DECAY, time=time[order], x=values[order])
     assert bool(warnings_about(result, "correlated in time")) == warned
+
+
+@pytest.mark.parametrize(("speed", "direction"), [(0, "in time"), (0.03, "along the track")])
+def test_correlation_is_found_for_each_of_several_sensors(tmp_path, speed, direction):
+    time = np.append(np.linspace(0.1, 9.9, 60), np.linspace(0.11, 9.91, 60))
+    x = np.repeat([0.1, 0.6], 60) + speed * time
+    noise = lfilter([1], [1, -0.9], np.random.default_rng(0).standard_normal((2, 60))).ravel()
+    spec = pde({"u": "-k * u"}, {}, {"u": 1}, {"k": 0.3}, ["k"], 10, 5)
+    result = fit_table(tmp_path, spec, time=time, x=x, u=np.exp(-0.4 * time) + 0.01 * noise)
+    assert warnings_about(result, f"correlated {direction}")
+
+
+def test_a_missing_term_shows_in_twenty_readings(tmp_path):
+    time = np.linspace(0, 4, 20)
+    result = fit_table(tmp_path, DECAY, time=time, x=0.7 * np.exp(-0.5 * time) + 0.3 * np.exp(-3 * time))
+    assert warnings_about(result, "correlated in time")
+
+
+@pytest.mark.parametrize(("shared", "warned"), [(0, False), (0.02, True)])
+def test_replicates_that_share_an_error_get_a_warning(tmp_path, shared, warned):
+    generator = np.random.default_rng(0)
+    time = np.repeat(np.arange(1.0, 9), 5)
+    noise = shared * np.repeat(generator.standard_normal(8), 5) + 0.002 * generator.standard_normal(40)
+    result = fit_table(tmp_path, DECAY, time=time, x=np.exp(-0.4 * time) + noise)
+    assert bool(warnings_about(result, "Replicates agree")) == warned
+
+
+def test_one_sd_over_unequal_runs_gets_a_warning(tmp_path):
+    time = np.tile(np.arange(1.0, 9), 2)
+    start = np.repeat([1, 100], 8)
+    values = start * (np.exp(-0.4 * time) + 0.01 * np.random.default_rng(0).standard_normal(16))
+    data = {"file": write_table(tmp_path / "data.csv", time=time, c=start, x=values), "conditions": ["c"]}
+    result = fit(ode({"x": "-k * x"}, {"x": "c"}, {"k": 0.5, "c": 1}, ["k"], 10, data=data))
+    assert warnings_about(result, "both the run with c = 100 and the run with c = 1,")
 
 
 @pytest.mark.parametrize(("ratio", "warned"), [(1, False), (30, True)])
