@@ -19,10 +19,12 @@ FIELD_TOLERANCE = 1e-5
 _STALLED_TOLERANCE = 1e-4
 # The solver's error is known only to about this factor.
 _ERROR_MARGIN = 10
-STALLED = "it stalled far above the noise"
 # A descent creeps if this many iterations lower the cost by less than this share.
 _STALL_ITERATIONS = 10
 _STALL_DECREASE = 0.1
+# However well it fits, it has stalled if this many lower the cost by less than this share.
+_LONG_STALL_ITERATIONS = 50
+_LONG_STALL_DECREASE = 0.01
 # Iterates of more controls than this are not worth keeping.
 _MOST_KEPT_CONTROLS = 50
 
@@ -66,7 +68,7 @@ def descend(
 ) -> Descent:
     """Minimise the cost from v = `start`, never going uphill. `initial_radius` is relative to the size of the start.
 
-    With `is_poor`, a descent that creeps at a point which fits poorly is given up.
+    With `is_poor`, a descent is given up if it creeps for long, or at a point which fits poorly.
     """
     region = TrustRegion(objective.at(start), local_model, initial_radius)
     history = [Iterate.of(region.point)]
@@ -83,10 +85,10 @@ def descend(
             converged = False
             reason = f"it reached the limit of {max_iterations} iterations"
             break
-        elif is_poor and creeps(history) and is_poor(point):
+        elif is_poor and (_has_long_stalled(history) or (creeps(history) and is_poor(point))):
             converged = False
             stalled = True
-            reason = STALLED
+            reason = "it stalled"
             break
         elif decrement <= noise_floor:
             # The cost can no longer show a decrease, but the gradient still points to the minimum.
@@ -113,7 +115,11 @@ def descend(
     return Descent(region.point, tuple(history), converged, reason, stalled)
 
 
-def creeps(history: list[Iterate], iterations: int = _STALL_ITERATIONS) -> bool:
+def creeps(history: list[Iterate], iterations: int = _STALL_ITERATIONS, decrease: float = _STALL_DECREASE) -> bool:
     if len(history) <= iterations:
         return False
-    return history[-1].cost > (1 - _STALL_DECREASE) * history[-1 - iterations].cost
+    return history[-1].cost > (1 - decrease) * history[-1 - iterations].cost
+
+
+def _has_long_stalled(history: list[Iterate]) -> bool:
+    return creeps(history, _LONG_STALL_ITERATIONS, _LONG_STALL_DECREASE)

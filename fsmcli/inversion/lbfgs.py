@@ -6,7 +6,7 @@ import numpy as np
 
 from fsmcli.errors import NumericalError
 from fsmcli.hints import Floats
-from fsmcli.inversion.descent import STALLED, Descent, Iterate, creeps
+from fsmcli.inversion.descent import Descent, Iterate, creeps
 from fsmcli.inversion.objective import Objective, Point
 from fsmcli.inversion.subproblem import GaussNewton
 
@@ -44,7 +44,7 @@ def lbfgs(
             return Descent(point, tuple(history), False, f"it reached the limit of {max_iterations} iterations")
         if is_poor and creeps(history, _STALL_ITERATIONS):
             if is_poor(point):
-                return Descent(point, tuple(history), False, STALLED, stalled=True)
+                return Descent(point, tuple(history), False, "it stalled", stalled=True)
             is_poor = None
         elif point.cost >= cost_before:
             break

@@ -14,7 +14,6 @@ from fsmcli.inversion.goodness import misfit_is_high, stated_misfit, unexplained
 from fsmcli.inversion.lbfgs import lbfgs
 from fsmcli.inversion.objective import Objective, Point
 from fsmcli.inversion.options import FitOptions
-from fsmcli.inversion.reweighting import common_sd_moves_estimate
 from fsmcli.inversion.subproblem import LocalModel, Newton, gauss_newton
 
 SAME_COST = 1e-6
@@ -42,7 +41,7 @@ def minimise(
     objective: Objective, start: Floats, options: FitOptions, initial_radius: float = 1.0, *, may_give_up: bool = False
 ) -> Descent:
     """One descent from v = `start`, by the method that the user chose."""
-    is_poor = _is_far_above_the_noise if may_give_up else None
+    is_poor = _fits_poorly if may_give_up else None
     if options.method == "lbfgs":
         return lbfgs(objective, start, options.max_iterations, is_poor)
     tolerance = FIELD_TOLERANCE if objective.controls.has_field else SCALAR_TOLERANCE
@@ -103,7 +102,7 @@ def _tries(objective: Objective, start: Floats, options: FitOptions) -> dict[str
 def _outcome(descent: Descent) -> str:
     """Why a descent is not accepted."""
     if descent.stalled:
-        return f"The fit stalled at J = {descent.point.cost:.4g}, far above the noise"
+        return f"The fit stalled at J = {descent.point.cost:.4g}"
     if not descent.converged:
         return f"The fit did not converge ({descent.reason})"
     if _fits_poorly(descent.point):
@@ -174,13 +173,6 @@ def _is_suspect(descent: Descent) -> bool:
 
 def _fits_poorly(point: Point) -> bool:
     return unexplained_share(point) > _UNEXPLAINED or misfit_is_high(*stated_misfit(point))
-
-
-def _is_far_above_the_noise(point: Point) -> bool:
-    """Where an unknown noise is weighed against priors, the size that it is assumed to have serves for it."""
-    if _fits_poorly(point):
-        return True
-    return common_sd_moves_estimate(point.objective) and misfit_is_high(point.chi2, len(point.residual))
 
 
 def _best(found: list[Descent]) -> Descent:
