@@ -13,11 +13,12 @@ from fsmcli.model.observables import Observables
 from fsmcli.model.symbolic_model import SymbolicModel
 from fsmcli.model.symbols import State, Symbols
 from fsmcli.model.system import system_from_expressions
-from fsmcli.spec.expressions import parse
+from fsmcli.spec.expressions import Call, Name, Node, Number, parse
 
 _UNBOUNDED = UnknownDescription(bounds=(-np.inf, np.inf), log=False)
 # A cubic that departs from the straight line by more than this share of its value is overshooting at a jump.
 _OVERSHOOT = 0.5
+_JUMPS = frozenset(["<", "<=", ">", ">=", "sign", "heaviside", "floor", "ceil", "mod"])
 
 
 def is_lattice(model: SymbolicModel) -> bool:
@@ -26,6 +27,24 @@ def is_lattice(model: SymbolicModel) -> bool:
     texts = [*model.symbols.equation_texts.values(), *(each.expression or "0" for each in observed.values())]
     usage = model.symbols.stencil.usage
     return any("shift" in usage.operators(parse(text)) for text in texts)
+
+
+def jumps_in_space(model: SymbolicModel) -> bool:
+    """Whether an initial value or an equation switches on a coordinate. A grid moves such an edge to between nodes."""
+    description = model.symbols.description
+    usage = model.symbols.stencil.usage
+    # A comparison with a side, as in where(x > 0, …) for a radius, is no jump inside the domain.
+    sides = [{Name(name), Number(nodes[end])} for name, nodes in model.grid.nodes.items() for end in (0, -1)]
+
+    def jumps(node: Node) -> bool:
+        if not isinstance(node, Call) or set(node.args) in sides:
+            return False
+        if node.function in _JUMPS and not usage.names(node).isdisjoint(model.grid.nodes):
+            return True
+        return any(map(jumps, node.args))
+
+    texts = [*description.initial_texts.values(), *description.equations.values(), *description.defines.values()]
+    return any(jumps(parse(text)) for text in texts)
 
 
 def regridded(model: SymbolicModel, shape: tuple[int, ...], control: Floats) -> SymbolicModel:

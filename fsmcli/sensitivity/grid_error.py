@@ -11,12 +11,16 @@ from fsmcli.errors import InputError, NumericalError
 from fsmcli.hints import Floats, Progress, no_progress
 from fsmcli.interfaces import Readings
 from fsmcli.model.grid import Grid
-from fsmcli.model.regrid import is_lattice, regridded
+from fsmcli.model.regrid import is_lattice, jumps_in_space, regridded
 from fsmcli.sensitivity.forward_model import DynamicalModel
 from fsmcli.spec.schema.model import Solver
 
-# A grid that is so many times as fine is run if its state has at most so many values.
-_MOST_VALUES_BY_REFINEMENT = {4: 4_000, 2: 8_000}
+# Three grids, as multiples of the model's own cells. They are run if the first has a state of at most so many values.
+_FINER_GRIDS = {(4, 2, 1): 4_000, (2, 1, 0.5): 8_000}
+_COARSER_GRIDS = (1, 0.5, 0.25)
+# The error at a jump depends on where the nodes happen to fall, so only a far finer grid shows it. Odd multiples keep
+# a jump that lies halfway between two nodes in its place.
+_GRIDS_FOR_JUMPS = {(27, 9, 1): 4_000, (9, 3, 1): 8_000}
 _LEAST_POINTS = 3
 # The differences are of second order. A jump in the data, or a grid that is far too coarse, lowers that.
 _ORDERS = np.linspace(1, 2, 21)
@@ -70,16 +74,17 @@ def estimate_grid_error(
     for name, observable in symbolic.observables.descriptions.items():
         if observable.matrix is not None:
             raise GridErrorUnknown(f"the matrix of '{name}' belongs to the nodes of this grid")
-    for refinement, most_values in _MOST_VALUES_BY_REFINEMENT.items():
-        if symbolic.state_size * refinement ** len(model.axes) <= most_values and not model.discrete:
+    finer_grids = _GRIDS_FOR_JUMPS | _FINER_GRIDS if jumps_in_space(symbolic) else _FINER_GRIDS
+    for refinements, most_values in finer_grids.items():
+        if symbolic.state_size * refinements[0] ** len(model.axes) <= most_values and not model.discrete:
             with suppress(GridErrorUnknown):
-                return _RefinementStudy(model, _SOLVER_OF_FINER_GRIDS, control, readings, progress).run(refinement)
-    return _RefinementStudy(model, solver, control, readings, progress).run(1)
+                return _RefinementStudy(model, _SOLVER_OF_FINER_GRIDS, control, readings, progress).run(refinements)
+    return _RefinementStudy(model, solver, control, readings, progress).run(_COARSER_GRIDS)
 
 
 @dataclass(frozen=True)
 class _RefinementStudy:
-    """Runs on three grids, each with half as many cells along every axis as the one before. One is the model's own."""
+    """Runs on three grids, each with fewer cells along every axis than the one before. One is the model's own."""
 
     model: DynamicalModel
     solver: Solver
@@ -91,9 +96,9 @@ class _RefinementStudy:
     def grid(self) -> Grid:
         return self.model.symbolic.grid
 
-    def run(self, refinement: int) -> GridError:
-        """The first grid has `refinement` times as many cells as the model's own."""
-        shapes = [_scaled_shape(self.grid, refinement / 2**level) for level in range(3)]
+    def run(self, refinements: tuple[float, ...]) -> GridError:
+        """The grids have so many times as many cells as the model's own."""
+        shapes = [_scaled_shape(self.grid, refinement) for refinement in refinements]
         spacings = np.array([_relative_spacing(self.grid, shape) for shape in shapes])
         if spacings[0] == spacings[1]:
             raise GridErrorUnknown("the grid has too few nodes for a coarser one")
@@ -111,7 +116,11 @@ class _RefinementStudy:
         if len(differences) == len(shapes) and spacings[1] < spacings[2]:
             changes = np.diff(differences, axis=0) / np.where(sizes > 0, sizes, np.inf)
             order = _observed_order(spacings, np.linalg.norm(changes, axis=1))
-        exact = fine - differences[1] / ((spacings[1] / spacings[0]) ** order - 1)
+        extrapolated_order = order
+        if own_level > 1 and jumps_in_space(self.model.symbolic):
+            order = float(_ORDERS[0])  # The observed one is a matter of chance.
+            extrapolated_order = _ORDERS[-1]  # A lower one would magnify the chance error of the two finer grids.
+        exact = fine - differences[1] / ((spacings[1] / spacings[0]) ** extrapolated_order - 1)
         errors = fine_as_read[own_level] + differences[own_level] - exact
         is_resolved = self._sizes(errors) > _UNRESOLVED * sizes
         compared = shapes[0] if own_level else shapes[1]

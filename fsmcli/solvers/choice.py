@@ -48,7 +48,7 @@ def choose_integrator(
     if system.discrete:
         return ExplicitRungeKutta(system, MAP, system.forcing.step)
     if options.step:
-        given = ExplicitRungeKutta(system, _scheme(options), options.step, step_is_given=True)
+        given = ExplicitRungeKutta(system, scheme_of(options), options.step, step_is_given=True)
         announce_given_step(given, controls.size)
         _require_stable_runs(given, starts, condition_starts)
         return given
@@ -66,7 +66,8 @@ def choose_integrator(
     return choose_integrator(system, options, [*starts, *further_starts], controls, small_values_count)
 
 
-def _scheme(options: Solver) -> Scheme:
+def scheme_of(options: Solver) -> Scheme:
+    """The scheme that takes fixed steps under these options."""
     return SCHEMES.get(options.method, _DEFAULT_SCHEME)
 
 
@@ -76,7 +77,7 @@ def _finite_differences(system: OpaqueSystem, options: Solver, guess: Start) -> 
 
     fixed_step = None
     if options.step:
-        fixed_step = FixedStep(_scheme(options), options.step)
+        fixed_step = FixedStep(scheme_of(options), options.step)
     elif options.method in SCHEMES:
         cause = "no step can be chosen for Python code that cannot be traced"
         raise bad_input("solver.step", cause, "Give the step, or leave the method out.")
@@ -104,7 +105,7 @@ def _with_chosen_step(
     shortest_step = 0.0
     if options.method == "auto":
         shortest_step = (system.forcing.end - system.forcing.start) / _MAX_EXPLICIT_STEPS
-    return choose_step(system, _scheme(options), starts, options.rtol, controls.size, shortest_step)
+    return choose_step(system, scheme_of(options), starts, options.rtol, controls.size, shortest_step)
 
 
 def _require_stable_runs(

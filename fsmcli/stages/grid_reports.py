@@ -1,4 +1,4 @@
-"""What `check` and `invert` say of a grid: its error, and whether the equations on it are well-posed."""
+"""What `check` and a fit say of a grid: its error, and whether the equations on it are well-posed."""
 
 import math
 from dataclasses import dataclass, field
@@ -9,24 +9,19 @@ import numpy as np
 from fsmcli.hints import Floats
 from fsmcli.interfaces import Readings
 from fsmcli.inversion.estimate import Estimate
-from fsmcli.inversion.model_error import Correction
 from fsmcli.model.regrid import is_lattice
 from fsmcli.sensitivity.forward_model import DynamicalModel
 from fsmcli.sensitivity.grid_error import LATTICE, GridError, GridErrorUnknown, describe_shape, estimate_grid_error
 from fsmcli.sensitivity.posedness import ill_posed_warnings
 from fsmcli.spec import limits
 from fsmcli.stages.setup import Setup
+from fsmcli.stages.shifts import MARGIN, Shifts, step_warnings
 
 # Without data, `check` compares at most so many points of each observable, at so many times.
 _MOST_OUTPUTS = 1000
 _MOST_TIMES = 20
 # It warns of an error above this share of an observable.
 _TOLERATED_SHARE = 0.01
-# The grid that is advised divides the error by this much more than it must, as the estimate is rough.
-_MARGIN = 2
-# An estimated noise is expected to fall on a finer grid, but to no less than this share.
-_LEAST_NOISE_RATIO = 0.1
-_MOST_NAMED = 4
 
 _UNKNOWN = "The grid's error is unknown, as {reason}. The standard deviations do not include it."
 _UPWIND = (
@@ -71,7 +66,12 @@ def report_before_fit(setup: Setup) -> GridReport:
 
 
 def report_at_estimate(setup: Setup, estimate: Estimate) -> GridReport:
-    """How far the grid's error moves the estimate. A twin's data come from the same grid, so it moves none."""
+    """How far the errors of the grid and of a given step move the estimate. A twin's data share them, so it stays."""
+    report = _report_of_grid(setup, estimate) if estimate.model.axes else GridReport()
+    return GridReport(report.summary, (*report.warnings, *step_warnings(setup, estimate)))
+
+
+def _report_of_grid(setup: Setup, estimate: Estimate) -> GridReport:
     model = estimate.model
     assert isinstance(model, DynamicalModel)
     warnings = ill_posed_warnings(model, estimate.control, "estimate")
@@ -88,22 +88,17 @@ def report_at_estimate(setup: Setup, estimate: Estimate) -> GridReport:
     except GridErrorUnknown as reason:
         return GridReport(unknown, (_UNKNOWN.format(reason=reason),))
 
-    logs = model.logs[readings.channel]
-    correction = Correction.of(estimate, error.errors / np.where(logs, np.exp(estimate.predicted), 1))
-    has_std = estimate.std > 0
-    ratios = np.abs(correction.shifts) / np.where(has_std, estimate.std, np.inf)
-    largest = float(ratios.max())
+    shifts = Shifts(estimate, error.errors)
     summary = {
-        "grid_shift": setup.controls.by_name(np.where(estimate.information.std >= 0, correction.shifts, np.nan)),
-        "grid_shift_in_std": largest if has_std.any() else None,
+        "grid_shift": setup.controls.by_name(np.where(estimate.information.std >= 0, shifts.values, np.nan)),
+        "grid_shift_in_std": shifts.largest if np.any(estimate.std > 0) else None,
     }
-    if largest <= 1:
+    if shifts.largest <= 1:
         return GridReport(summary)
-    excess = largest / np.clip(correction.noise_ratio, _LEAST_NOISE_RATIO, 1)
-    advice = _advice(setup, error, excess, "the standard deviation")
+    advice = _advice(setup, error, shifts.excess, "the standard deviation")
     message = (
         f"The grid's error exceeds the standard deviation, which does not include it. On a very fine grid, "
-        f"{_describe_shifts(setup, correction.shifts, ratios)}. {advice}"
+        f"{shifts.describe()}. {advice}"
     )
     return GridReport(summary, (message,))
 
@@ -126,22 +121,9 @@ def _sample_of_outputs(setup: Setup) -> Readings:
     return outputs.take(np.concatenate(rows)).at(np.sort(setup.times[:0:-stride]))
 
 
-def _describe_shifts(setup: Setup, shifts: Floats, ratios: Floats) -> str:
-    """The unknowns that move by more than their standard deviation, the worst first."""
-    controls = setup.controls
-    worst = {each.span.start + int(np.argmax(ratios[each.span])): each for each in controls.unknowns}
-    phrases = []
-    for index in sorted(worst, key=lambda index: -ratios[index])[:_MOST_NAMED]:
-        unknown = worst[index]
-        if ratios[index] > 1:
-            subject = f"a node of {unknown.name}" if unknown.is_field else unknown.name
-            phrases.append(f"{subject} would move by about {shifts[index]:+.2g} ({ratios[index]:,.1f} std)")
-    return ", and ".join(phrases)
-
-
 def _advice(setup: Setup, error: GridError, excess: float, limit: str) -> str:
     """The grid on which an error that is `excess` times too large would be well below `limit`."""
-    shape = error.points_to_divide_by(_MARGIN * excess)
+    shape = error.points_to_divide_by(MARGIN * excess)
     if math.prod(shape) > limits.GRID_NODES:
         return f"No grid of up to {limits.GRID_NODES:,} nodes would bring it below {limit}."
     own_nodes = describe_shape(error.grid.shape)

@@ -5,8 +5,10 @@ import re
 import numpy as np
 import pytest
 from models import fit, model_of, pde, write_table
+from scipy.special import erfc
 
 from fsmcli import Experiment
+from fsmcli.model.regrid import jumps_in_space
 from fsmcli.sensitivity.posedness import ill_posed_warnings
 
 ZERO = {"dirichlet": 0}
@@ -35,6 +37,51 @@ def test_a_fit_says_how_many_nodes_would_do_and_they_do(tmp_path):
     summary = fine.summary["invert"]
     assert not any("grid" in warning for warning in fine.warnings)
     assert 0.25 < (summary["estimate"]["v"] - 1) / summary["std"]["v"] < 0.75
+
+
+def test_a_study_warns_of_the_cases_whose_grid_is_too_coarse(tmp_path):
+    spec = drifting_wave(tmp_path) | {"study": {"vary": {"model.grid.x.points": [16, 100]}}}
+    (warning,) = [warning for warning in Experiment(spec, jobs=1).study().warnings if "grid's error" in warning]
+    assert warning.startswith("model.grid.x.points = 16: The grid's error exceeds")
+
+
+@pytest.mark.parametrize("offset", [0.33, 0.5, 0.9])
+def test_the_error_of_a_jump_between_nodes_is_that_of_its_closed_form(offset, tmp_path):
+    edge = (14 + offset) / 30
+    values = erfc((0.55 - edge) / (2 * np.sqrt(0.02 * TIMES))) / 2
+    data = write_table(tmp_path / "front.csv", time=TIMES, x=np.full(12, 0.55), u=values)
+    initial = {"u": f"x < {edge}"}
+    spec = pde({"u": "k * dxx(u)"}, {"u": {"neumann": 0}}, initial, {"k": 0.01}, ["k"], 0.6, 31, data=data)
+    summary = fit(spec).summary["invert"]
+    assert summary["grid_shift"]["k"] == pytest.approx(0.02 - summary["estimate"]["k"], rel=0.2)
+
+
+@pytest.mark.parametrize(
+    ("rate", "jumps"), [("where(x > 0, 1, 2)", False), ("where(x > 0.4, 1, 2)", True), ("t > 0.4", False)]
+)
+def test_only_a_switch_inside_the_domain_is_a_jump(rate, jumps):
+    spec = pde({"u": f"k * dxx(u) + ({rate})"}, {"u": ZERO}, {"u": 0}, {"k": 0.01}, ["k"], 1, 5)
+    assert jumps_in_space(model_of(spec).symbolic) == jumps
+
+
+def test_a_fit_says_which_step_would_do_and_it_does(tmp_path):
+    def fitted(step):
+        spec = {
+            "model": {"equations": {"x": "-k * x"}, "initial": {"x": 1}, "parameters": {"k": 1}},
+            "unknowns": ["k"],
+            "time": {"end": 0.6, "step": 0.05},
+            "solver": {"method": "euler", "step": step},
+            "observe": {"x": {"noise": {"sd": 0.01}}},
+            "data": write_table(tmp_path / "decay.csv", time=TIMES, x=np.exp(-2 * TIMES)),
+        }
+        return fit(spec)
+
+    (warning,) = fitted(0.05).warnings
+    shift, step = map(float, re.search(r"k would move by about (\S+) .* a step of about (\S+)\.$", warning).groups())
+    assert shift == pytest.approx(2 - (1 - np.exp(-2 * 0.05)) / 0.05, rel=0.1)
+    finer = fitted(step)
+    assert not finer.warnings
+    assert abs(finer.summary["invert"]["estimate"]["k"] - 2) < finer.summary["invert"]["std"]["k"]
 
 
 def test_an_upwind_difference_is_a_lattice_and_its_negative_diffusivity_is_flagged(tmp_path):

@@ -23,7 +23,7 @@ def invert(setup: Setup, fit: FitResult, trajectories: Trajectories) -> StageOut
     _store_history(group, estimate)
     summary = summarise(setup, estimate) | store_starts(group, fit)
     warnings = fit.warnings
-    if estimate.model.axes:
+    if estimate.model.axes or setup.spec.solver.step:
         from fsmcli.stages.grid_reports import report_at_estimate
 
         report = report_at_estimate(setup, estimate)

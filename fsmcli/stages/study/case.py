@@ -14,6 +14,7 @@ from fsmcli.linear.jacobian import SMALL
 from fsmcli.spec.document import Document
 from fsmcli.spec.schema.root import Spec
 from fsmcli.stages.forecast_errors import forecast_states, largest_error, state_errors
+from fsmcli.stages.grid_reports import report_at_estimate
 from fsmcli.stages.pipeline import Pipeline
 from fsmcli.stages.place.stage import choose_design
 from fsmcli.stages.setup import Setup
@@ -91,6 +92,7 @@ class StudyCase:
         try:
             if fit:
                 self._warnings += fit.cautions
+                self._warnings += report_at_estimate(setup, fit.estimate).warnings
             if not plans_next:
                 record |= self._predicted(fit)
             if fit and self._keeps_snapshots:
