@@ -62,9 +62,13 @@ def fit(sheet: Sheet, result: Result) -> None:
     conditions = group_rows(result, condition_arrays(result), all_rows)
     shown_conditions = sheet.take_first(conditions, MOST_CURVES_WITH_DASHES, "conditions")
     series = group_rows(result, ["observable", *panel_keys], all_rows)
+    if abscissa == "time" and panel_keys:
+        series = _with_tracks_joined(result, series)
     for series_rows in sheet.take_first(series, MOST_PANELS, "series"):
         first_row = series_rows[0]
         title = _describe(result, panel_keys, first_row)
+        if count_groups(result, panel_keys, series_rows) > 1:
+            title = "moving sensors"
         observable = str(result["invert/observable"][first_row])
         axes = sheet.panel(title, abscissa, observable, log=bool(result["invert/log"][first_row]))
         rows_by_condition = [np.intersect1d(series_rows, rows, assume_unique=True) for rows in shown_conditions]
@@ -83,6 +87,21 @@ def _is_track(result: Result) -> bool:
     visits = count_groups(result, [*series, "time", *axes], rows)
     has_many_points = points > MOST_CURVES * count_groups(result, series, rows)
     return has_many_points and visits < _FEWEST_FOR_PANEL * min(points, times)
+
+
+def _with_tracks_joined(result: Result, series: list[Ints]) -> list[Ints]:
+    """The series of the points, with one track first for each observable that has many points with a single time."""
+    is_single = np.zeros(len(result["invert/time"]), dtype=bool)
+    for rows in series:
+        is_single[rows] = np.ptp(result["invert/time"][rows]) == 0
+    if not is_single.any():
+        return series
+    by_observable = group_rows(result, ["observable"], np.flatnonzero(is_single))
+    tracks = [rows for rows in by_observable if count_groups(result, ["time"], rows) >= _FEWEST_FOR_PANEL]
+    is_on_track = np.zeros_like(is_single)
+    for rows in tracks:
+        is_on_track[rows] = True
+    return [*tracks, *(rows for rows in series if not is_on_track[rows[0]])]
 
 
 def _is_dense_in_x(result: Result) -> bool:

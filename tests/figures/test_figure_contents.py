@@ -158,3 +158,14 @@ def test_moving_sensors_share_one_panel_over_time(tmp_path, sheet_of, vehicles):
     spec = pde({"u": "-k * u"}, {}, {"u": "1 + x + 2 * y"}, {"k": 0.5}, ["k"], 0.5, [4, 4], data=data)
     (axes,) = sheet_of(Experiment(spec).invert(), "fit").panels
     assert_allclose(curve(axes, "fit"), [time, values], rtol=1e-6)
+
+
+def test_a_short_track_beside_a_station_has_one_panel(tmp_path, sheet_of):
+    time = np.r_[np.linspace(0.1, 0.4, 4), np.linspace(0.02, 0.5, 25)]
+    x = np.r_[time[:4], np.full(25, 0.5)]
+    values = (1 + x) * np.exp(-time)
+    data = write_table(tmp_path / "mixed.csv", time=time, x=x, u=values)
+    spec = pde({"u": "-k * u"}, {}, {"u": "1 + x"}, {"k": 0.5}, ["k"], 0.5, 5, data=data)
+    track, station = sheet_of(Experiment(spec).invert(), "fit").panels
+    assert [track.get_title(), station.get_title()] == ["moving sensors", "x = 0.5"]
+    assert_allclose(curve(track, "fit"), [time[:4], values[:4]], rtol=1e-6)
