@@ -17,7 +17,10 @@ _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _TWO_CHARACTER_OPERATOR = r"\*\*|[<>=!]="
 _TOKEN = re.compile(rf"{_NUMBER}|{NAME.pattern}|{_TWO_CHARACTER_OPERATOR}|\S")
 
-_DATA_FILE = re.compile(r"\w\.(?:csv|tsv|txt|dat|npy|npz|nc|h5|hdf5|mat|xlsx?|json|ya?ml)$", re.IGNORECASE)
+_DATA_FILE = re.compile(
+    r"\w\.(?:csv|tsv|txt|dat|npy|npz|nc|h5|hdf5|mat|xlsx?|ods|json|ya?ml|shp|geojson|tiff?|png|parquet|grib2?)$",
+    re.IGNORECASE,
+)
 
 _TYPESET_TO_ASCII = str.maketrans(
     dict.fromkeys("−–‐‑", "-") | dict.fromkeys("×·⋅∗", "*") | {"÷": "/", "≤": "<=", "≥": ">=", "≠": "!="}
@@ -139,10 +142,10 @@ class TokenStream:
             return "Write decimals with a point, as in 0.5."
         if self.next == "." and following in ("*", "/", "^"):
             return f"Write '{following}' without the point: every operator acts on each entry."
+        if self.next in (".", ":", "\\") and looks_like_file(self._text):
+            return "An expression cannot name a file. Where a key takes one, write {file: NAME}."
         if self.next == "." and is_name(previous) and is_name(following):
             if self._tokens[self._position + 2] == "(":
                 return "Call functions by their bare names: exp(x), not np.exp(x)."
-            if looks_like_file(self._text):
-                return "An expression cannot name a file. Where a key takes one, write {file: NAME}."
             return f"A name has no point in it. Write '{following}' alone, if that is meant."
         return _ADVICE.get(self.next, "Use numbers, names, functions and + - * / ^ < > ==.")
