@@ -18,7 +18,7 @@ from fsmcli.model.compiled import Symbolic
 from fsmcli.model.description import ModelDescription
 from fsmcli.model.fields import Fields
 from fsmcli.model.functions import Operations
-from fsmcli.model.grid import Box, Dirichlet
+from fsmcli.model.grid import Box, Dirichlet, Neumann
 from fsmcli.model.scope import Scope, broadcast
 from fsmcli.model.usage import Usage
 from fsmcli.spec.expressions import Call, Node, parse
@@ -153,11 +153,54 @@ class _BoxScope(Scope):
         operators = self._stencil.usage.operators(node)
         is_flux = any(_AXIS_OF_FIRST_DERIVATIVE.get(operator) == axis for operator in operators)
         if not (is_flux or self._box[axis].is_between_nodes):
-            return self._difference(key, node, axis, _CENTRAL_FIRST)
+            return self._central_first(key, node, axis)
         low_wall, high_wall = self._walls_at_ends(axis)
         if low_wall or high_wall:
             return self._divergence(key, node, axis, low_wall, high_wall)
         return self._difference(key, node, axis, _STAGGERED_FIRST)
+
+    def _central_first(self, key: str, node: Node, axis: int) -> Symbolic:
+        """The centred difference. That of a drift, such as v(x) * u, keeps the mass at a wall where v is 0."""
+        line = self._grid.axes[axis]
+        low_wall, high_wall = self._walls_at_ends(axis)
+        low_drift = low_wall and self._is_drift(node, axis, line.sides[0])
+        high_drift = high_wall and self._is_drift(node, axis, line.sides[1])
+        if not (low_drift or high_drift):
+            return self._difference(key, node, axis, _CENTRAL_FIRST)
+        first, size = self._box[axis]
+        weights = sp.diags([-0.5, 0.5], [0, 2], shape=(size, size + 2), format="csc") / line.spacing
+        start = 1 if low_drift else 0
+        stop = size + 1 if high_drift else size + 2
+        box = with_extent(self._box, axis, first - 1 + start, stop - start)
+        terms = [apply_along(weights[:, start:stop], box, axis, self._on_box(key, node, box))]
+        for has_drift, wall, outward, column in ((low_drift, first, -1, 0), (high_drift, first + size - 1, 1, stop)):
+            if has_drift:
+                box = with_extent(self._box, axis, wall, 1)
+                ghost = self._ghost_of_drift(key, node, axis, wall, outward)
+                terms.append(apply_along(weights[:, [column]], box, axis, ghost))
+        return sum(terms)
+
+    def _mirrored(self, side: str) -> frozenset[str]:
+        """The fields that have a ghost node beyond this side, from a Neumann condition."""
+        boundaries = self._grid.boundaries
+        return frozenset(name for name in self._field_names if isinstance(boundaries.get((name, side)), Neumann))
+
+    def _is_drift(self, node: Node, axis: int, side: str) -> bool:
+        """Whether an expression joins a mirrored field with something else that varies along the axis."""
+        usage = self._stencil.usage
+        varying = usage.names(node) & {self._grid.axes[axis].name, *self._field_names}
+        mirrored = varying & self._mirrored(side)
+        return bool(mirrored) and mirrored != varying and not usage.operators(node)
+
+    def _ghost_of_drift(self, key: str, drift: Node, axis: int, wall: float, outward: int) -> Symbolic:
+        """F(v, u) beyond a wall, as F(v₀, u₋₁) + F(v₀, u₁) − F(v₁, u₁), where u is mirrored and 0 is the wall.
+
+        For a constant v that is F at the ghost node. For F(v₀, ·) = 0 it is −F₁, so nothing passes the wall.
+        """
+        inside, on_wall, beyond = (with_extent(self._box, axis, wall + outward * step, 1) for step in (-1, 0, 1))
+        mirrored = self._mirrored(self._grid.axes[axis].sides[outward > 0])
+        scopes = [_MixedScope(self._stencil, on_wall, mirrored, box) for box in (beyond, inside)]
+        return sum(scope.node(key, drift) for scope in scopes) - self._on_box(key, drift, inside)
 
     def _difference(self, key: str, node: Node, axis: int, difference: _Difference) -> Symbolic:
         line = self._grid.axes[axis]
@@ -206,3 +249,17 @@ class _BoxScope(Scope):
             columns = across_cells.tocsc()[:, faces.first_index : faces.first_index + faces.number]
             terms.append(apply_along(columns, box, axis, self._on_box(key, flux, box)))
         return sum(terms)
+
+
+class _MixedScope(_BoxScope):
+    """The scope of one box, in which some fields take their values from another box of the same shape."""
+
+    def __init__(self, stencil: Stencil, box: Box, moved_fields: frozenset[str], other_box: Box) -> None:
+        super().__init__(stencil, box, _NO_WALLS)
+        self._moved_fields = moved_fields
+        self._other_box = other_box
+
+    def lookup(self, key: str, name: str) -> Symbolic:
+        if name in self._moved_fields:
+            return self._fields.on_box(name, self._other_box)
+        return super().lookup(key, name)

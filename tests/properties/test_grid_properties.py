@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from models import pde
+from models import linearized, pde
 from numpy.testing import assert_allclose
 
 from fsmcli.spec.load import load
@@ -38,6 +38,13 @@ def start_of(spec):
     rate = symbolic.system.rate_at(0.0, start.state, start.parameters)[span]
     observed = symbolic.observables.values(symbolic.forcing.at(0.0), start.state[None], start.parameters)
     return rate, observed
+
+
+def assert_no_gain(rate, shape):
+    gain = rate.reshape(shape)
+    for _ in shape:
+        gain = np.trapezoid(gain)
+    assert abs(gain) < 1e-12 * np.abs(rate).sum()
 
 
 def test_a_closed_column_is_the_finite_volume_scheme(rng):
@@ -78,11 +85,31 @@ def test_a_closed_domain_keeps_its_mass(rng, flux, outward):
     initial = {name: rng.uniform(0.5, 2, shape).ravel().tolist() for name in equations}
     spec = pde(equations, {"u": walls, "phi": DIRICHLET}, initial, {"c": rng.normal()}, ["c"], 1, shape, observe=["u"])
 
-    rate, _ = start_of(with_bystander(rng, spec))
-    gain = rate.reshape(shape)
-    for _ in shape:
-        gain = np.trapezoid(gain)
-    assert abs(gain) < 1e-12 * np.abs(rate).sum()
+    assert_no_gain(start_of(with_bystander(rng, spec))[0], shape)
+
+
+@pytest.mark.parametrize("drift", ["AXIS * (1 - AXIS**2) * (1 + x) * u", "c * phi * u**2", "phi * (1 + K) * u"])
+def test_a_drift_that_stops_at_the_walls_keeps_the_mass_outside_the_flux_too(rng, drift):
+    shape = tuple(rng.integers(6, 9, rng.integers(1, 3)).tolist())
+    terms = [f"d{axis}({drift.replace('AXIS', axis)})" for axis in "xy"[: len(shape)]]
+    equations = {"u": " - ".join(["c * laplacian(u)", *terms]), "K": "0", "phi": "laplacian(phi) + u"}
+    initial = {name: rng.uniform(0.5, 2, shape).ravel().tolist() for name in equations}
+    if "K" not in drift:
+        del equations["K"], initial["K"]
+    spec = pde(equations, {"u": FLAT, "phi": {"dirichlet": 0}}, initial, {"c": 0.3}, ["c"], 1, shape, observe=["u"])
+    assert_no_gain(start_of(with_bystander(rng, spec))[0], shape)
+
+
+def test_a_drift_through_open_walls_is_of_second_order(rng):
+    """The steady state of u'' = ((a + x²) u)' + source is made to be exp(x)."""
+    speed = rng.uniform(0.5, 2)
+    equations = {"u": "dxx(u) - dx((a + x**2) * u) + (a + x**2 + 2 * x - 1) * exp(x) - 5 * (u - exp(x))"}
+    boundary = {"u": {"left": {"neumann": "-u"}, "right": {"neumann": "u"}}}
+    errors = []
+    for points in (21, 41):
+        spec = pde(equations, boundary, {"u": "exp(x)"}, {"a": speed}, ["a"], 5, points)
+        errors.append(np.abs(linearized(spec, np.array([5.0]))[0] - np.exp(np.linspace(0, 1, points))).max())
+    assert np.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.2)
 
 
 def test_a_field_that_is_not_read_changes_no_rate_and_no_observable(rng):
