@@ -8,45 +8,101 @@ lies, however narrow it is.
 
 from collections import Counter
 from collections.abc import Iterator
+from enum import Enum, auto
+from functools import cache
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from fsmcli.hints import Floats
-from fsmcli.model.compiled import Pointwise, Symbolic
+from fsmcli.model.compiled import Symbolic
 from fsmcli.model.overflow import LARGE_EXPONENT
 from fsmcli.model.switches import BENDS, graph_nodes
 from fsmcli.model.symbols import Symbols
 
-_STEP_FUNCTIONS = {ca.OP_TANH, ca.OP_ERF, ca.OP_ATAN, ca.OP_ASINH, ca.OP_EXP, ca.OP_EXPM1, ca.OP_COSH, ca.OP_SINH}
+# An algebraic tail may be raised to a power, which is taken to be no higher than this.
+_ALGEBRAIC_POWER = 4
 _POWERS = {ca.OP_POW, ca.OP_CONSTPOW}
 _QUOTIENTS = {ca.OP_DIV, ca.OP_INV, *_POWERS}
 _SUMS = {ca.OP_ADD, ca.OP_SUB, ca.OP_HYPOT}
 _ARITHMETIC = {ca.OP_NEG, ca.OP_MUL, ca.OP_DIV, ca.OP_TWICE, ca.OP_SQ, ca.OP_SQRT, *_SUMS}
 
 
+class Tail(Enum):
+    """How a function levels off as its argument s grows."""
+
+    ALGEBRAIC = auto()
+    """As a power of 1 / s."""
+    EXPONENTIAL = auto()
+    """As exp(−s)."""
+    HYPERBOLIC = auto()
+    """As exp(−2 s)."""
+    GAUSSIAN = auto()
+    """As exp(−s²)."""
+    ABRUPT = auto()
+    """At a bend, beyond which nothing of the transition shows."""
+
+    def reach(self, digits: float) -> float:
+        """The s up to which the function differs from its limit by more than exp(−digits)."""
+        reaches = {
+            Tail.ALGEBRAIC: np.exp(digits / _ALGEBRAIC_POWER),
+            Tail.EXPONENTIAL: digits,
+            Tail.HYPERBOLIC: digits / 2,
+            Tail.GAUSSIAN: np.sqrt(digits),
+            Tail.ABRUPT: 0,
+        }
+        return float(reaches[self])
+
+
+_STEP_FUNCTIONS = {
+    ca.OP_ATAN: Tail.ALGEBRAIC,
+    ca.OP_ASINH: Tail.ALGEBRAIC,
+    ca.OP_EXP: Tail.EXPONENTIAL,
+    ca.OP_EXPM1: Tail.EXPONENTIAL,
+    ca.OP_TANH: Tail.HYPERBOLIC,
+    ca.OP_COSH: Tail.HYPERBOLIC,
+    ca.OP_SINH: Tail.HYPERBOLIC,
+    ca.OP_ERF: Tail.GAUSSIAN,
+}
+
+
+class _Argument(NamedTuple):
+    value: Symbolic
+    tail: Tail
+
+
+class Arguments:
+    """Some arguments of steps and pulses, m values in all."""
+
+    def __init__(self, symbols: Symbols, arguments: list[_Argument]) -> None:
+        self.values = symbols.function(ca.densify(symbols.stack(*(argument.value for argument in arguments))))
+        """(forcing, state, parameters) → (m,)."""
+        self._tails = [argument.tail for argument in arguments]
+        self._sizes = [argument.value.numel() for argument in arguments]
+        self.reaches = cache(self._reaches)
+        """A relative tolerance → the magnitude of each value, (m,), up to which error control feels its function."""
+
+    def _reaches(self, tolerance: float) -> Floats:
+        return np.repeat([tail.reach(-np.log(tolerance)) for tail in self._tails], self._sizes)
+
+
 class StepArguments:
-    """The arguments of the steps and pulses in a right-hand side, as functions of (forcing, state, parameters)."""
+    """The arguments of the steps and pulses in a right-hand side."""
 
     def __init__(self, symbols: Symbols, rate: Symbolic) -> None:
         arguments = list(_Finder(symbols).arguments(rate))
-        of_time = [argument for argument in arguments if not symbols.depends(argument, symbols.state)]
-        self.of_time = _function(symbols, of_time)
+        of_time = [argument for argument in arguments if not symbols.depends(argument.value, symbols.state)]
+        self.of_time = Arguments(symbols, of_time) if of_time else None
         """Those that depend on no state, if there are any."""
-        self.along_run = _function(symbols, arguments) if len(arguments) > len(of_time) else None
+        self.along_run = Arguments(symbols, arguments) if len(arguments) > len(of_time) else None
         """All of them, if any depends on a state."""
-        stacked = symbols.stack(*of_time)
+        stacked = symbols.stack(*(argument.value for argument in of_time))
         self._in_time_arguments = [symbols.depends(stacked, symbols.scalars[name]) for name in symbols.parameter_names]
 
     def key(self, parameters: Floats) -> bytes:
         """What `of_time` depends on, of the parameters."""
         return bytes(parameters[np.array(self._in_time_arguments, dtype=bool)])
-
-
-def _function(symbols: Symbols, arguments: list[Symbolic]) -> Pointwise | None:
-    if not arguments:
-        return None
-    return symbols.function(ca.densify(symbols.stack(*arguments)))
 
 
 class _Finder:
@@ -57,19 +113,28 @@ class _Finder:
         self._moving = symbols.stack(symbols.forcing, symbols.state)
         self._moving_hashes = {hash(symbol) for symbol in ca.symvar(self._moving)}
 
-    def arguments(self, rate: Symbolic) -> Iterator[Symbolic]:
-        for node in self._moving_nodes(rate, _STEP_FUNCTIONS):
-            yield node.dep(0)
+    def arguments(self, rate: Symbolic) -> Iterator[_Argument]:
+        for node in self._moving_nodes(rate, set(_STEP_FUNCTIONS)):
+            yield _Argument(node.dep(0), _STEP_FUNCTIONS[node.op()])
+        for node in self._moving_nodes(rate, _POWERS):
+            for value in self._steep_power(node.dep(0), node.dep(1)):
+                yield _Argument(value, Tail.EXPONENTIAL)
+        for value in self._quotient_arguments(rate):
+            yield _Argument(value, Tail.ALGEBRAIC)
+        for value in self._ramp_arguments(rate):
+            yield _Argument(value, Tail.ABRUPT)
+
+    def _quotient_arguments(self, rate: Symbolic) -> Iterator[Symbolic]:
         for node in self._moving_nodes(rate, {ca.OP_ATAN2}):
             yield from self._ratio(node)
-        for node in self._moving_nodes(rate, _POWERS):
-            yield from self._steep_power(node.dep(0), node.dep(1))
         # The base of a power may be a denominator too.
         operands = [node.dep(1 if node.op() == ca.OP_DIV else 0) for node in self._moving_nodes(rate, _QUOTIENTS)]
         for total in self._sums(operands):
             # A linear sum, as in x / (K + x), makes no step: it leads to a pole.
             if not ca.is_linear(total, self._moving):
                 yield from self._ratio(total)
+
+    def _ramp_arguments(self, rate: Symbolic) -> Iterator[Symbolic]:
         for bend in self._ramp_bends(rate):
             if bend.n_dep() == 2:
                 yield from self._ratio(bend)
@@ -84,11 +149,17 @@ class _Finder:
         return frozenset(self._moving_hashes.intersection(map(hash, ca.symvar(value))))
 
     def _ramp_bends(self, rate: Symbolic) -> list[Symbolic]:
-        """The bends that may pair up into a ramp, and that `Switches` cannot locate."""
+        """The bends that `Switches` cannot locate, and that may make a ramp or a bump.
+
+        That takes two of them, or one that a curve may cross twice, as in max(0, 1 − s²).
+        """
         symbols = self._symbols
         bends = [bend for bend in self._moving_nodes(rate, BENDS) if symbols.depends(bend, symbols.varied)]
         counts = Counter(map(self._movers, bends))
-        return [bend for bend in bends if counts[self._movers(bend)] > 1]
+        return [bend for bend in bends if counts[self._movers(bend)] > 1 or self._has_curved_operand(bend)]
+
+    def _has_curved_operand(self, node: Symbolic) -> bool:
+        return not all(ca.is_linear(operand, self._moving) for operand in _operands(node))
 
     def _sums(self, values: list[Symbolic]) -> Iterator[Symbolic]:
         """The moving sums from which the values are made by arithmetic alone."""

@@ -13,7 +13,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from fsmcli.errors import NumericalError
 from fsmcli.hints import Floats
-from fsmcli.model.compiled import Pointwise
+from fsmcli.model.step_arguments import Arguments
 from fsmcli.model.system import Start, System
 from fsmcli.solvers.segments import Segment
 
@@ -60,6 +60,8 @@ class Transitions:
     """The first time at which the search was defeated."""
     with_gentle: "Transitions | None" = None
     """These transitions together with those that are not steep, if there are any at all."""
+    extremes: Floats = field(default_factory=lambda: np.empty(0))
+    """The largest magnitude of each argument."""
 
     def subdivided(self, parts: int) -> Floats:
         """`times`, with the interval between each two divided into equal parts."""
@@ -102,7 +104,7 @@ def transitions_of_run(system: System, advance: Advance, start: Start, start_tim
 class _Search:
     """One march along a run."""
 
-    def __init__(self, system: System, arguments: Pointwise, advance: Advance, start: Start, start_time: float) -> None:
+    def __init__(self, system: System, arguments: Arguments, advance: Advance, start: Start, start_time: float) -> None:
         self._forcing = system.forcing
         self._arguments = arguments
         self._advance = advance
@@ -118,6 +120,7 @@ class _Search:
         self._marked_phases = np.empty(0)
         self._marks: list[float] = []
         self._unresolved: float | None = None
+        self._extremes = np.zeros(1)
 
     def until(self, end: float) -> Transitions:
         switches = self._switches
@@ -147,7 +150,7 @@ class _Search:
         inside = np.minimum(times, stop - instant)
         if self._slope is None:
             inside = np.maximum(inside, self._time + instant)
-        values = self._arguments(self._forcing.read(inside), states, self._parameters)
+        values = self._arguments.values(self._forcing.read(inside), states, self._parameters)
         values = np.clip(np.nan_to_num(values), -_HUGE, _HUGE)
         phases = _phase(values)
         gap = length / _SAMPLES
@@ -169,6 +172,7 @@ class _Search:
 
         if count:
             self._mark(times[: count + 1], phases[: count + 1])
+            self._extremes = np.maximum(self._extremes, np.abs(values[: count + 1]).max(axis=0))
             self._slope = (values[count] - values[count - 1]) / gap
             self._state = states[count]
             self._time = stop if count == _SAMPLES else float(times[count])
@@ -215,7 +219,7 @@ class _Search:
         longest_nearby = sliding_window_view(np.pad(gaps, _NEIGHBOURS - 1), 2 * _NEIGHBOURS).max(axis=1)
         is_steep = _STEEP_RATIO * widths < longest_nearby
         steep = self._transitions(marks[is_steep], widths[is_steep])
-        return replace(steep, with_gentle=self._transitions(marks, widths))
+        return replace(steep, with_gentle=self._transitions(marks, widths), extremes=self._extremes)
 
     def _transitions(self, marks: Floats, widths: Floats) -> Transitions:
         if not len(marks):

@@ -24,6 +24,7 @@ SHAPES = {
     "1 / cosh(s)**2": lambda s: 4 * expit(2 * s) * expit(-2 * s),
     "1 / (1 + s**4)": lambda s: 1 / (1 + s**4),
     "max(0, 1 - abs(s))": lambda s: max(0, 1 - abs(s)),
+    "max(0, 1 - s**2)": lambda s: max(0, 1 - s**2),
 }
 FRACTIONS = np.array([0.25, 0.5, 0.75, 1])
 PIECES = np.concatenate([-np.logspace(7, 0, 15), [0], np.logspace(0, 7, 15)])
@@ -90,6 +91,13 @@ def test_an_adaptive_solver_follows_any_steep_transition(rng, solver):
     problem = Switched.draw(rng, narrowest=-4.5)
     _, errors = problem.errors(rng, solver)
     assert np.all(errors < [1e-7, 1e-3, 1e-3]), problem
+
+
+def test_an_adaptive_solver_follows_a_wide_transition_with_or_without_restarts(rng):
+    problem = Switched.draw(rng, narrowest=-2)
+    problem.width *= 4
+    _, errors = problem.errors(rng, {"method": rng.choice(["auto", "cvodes"])})
+    assert np.all(errors < [1e-7, 1e-5, 1e-4]), problem
 
 
 def test_a_steep_transition_on_a_grid(rng):

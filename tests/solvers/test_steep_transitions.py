@@ -100,3 +100,40 @@ def test_a_steep_step_in_seconds_since_1970():
 def test_a_step_that_resolves_a_decaying_input_gets_no_warning():
     spec = ode({"x": "exp(-k * t) - x"}, {"x": 0}, {"k": 1}, ["k"], 30, solver={"method": "euler", "step": 0.1})
     assert not model_of(spec).transition_warning
+
+
+@pytest.mark.parametrize("clock", ["t", "c"])
+@pytest.mark.parametrize(("bump", "area"), [("1 - min(1, s**2)", 4 / 3), ("max(0, 1 - s**2)**2", 16 / 15)])
+def test_a_bump_that_is_made_of_one_bend(clock, bump, area):
+    spec = ode({"c": "1", "x": f"c * ({bump}) / 0.002"}, {"c": 0, "x": 0}, {"lag": 9.1}, ["lag"], 40, 10, observe=["x"])
+    spec["model"]["define"] = {"s": f"({clock} - lag) / 0.002"}
+    assert_allclose(np.append(*linearized(spec, [40.0])), [9.1 * area, area], rtol=1e-4)
+
+
+def segment_count(spec):
+    model = model_of(spec)
+    start = model.symbolic.known_starts[0]
+    trajectory = model.integrator.solve(start, np.linspace(0, spec["time"]["end"], 2)[1:])
+    return len(trajectory._segments(columns=0))
+
+
+@pytest.mark.parametrize("forcing", ["exp(-k * t)", "exp(k * sin(7 * t))"])
+def test_an_ordinary_exponential_forcing_needs_no_restart(forcing):
+    assert segment_count(ode({"x": f"{forcing} - x"}, {"x": 0}, {"k": 2}, ["k"], 30)) == 1
+
+
+@pytest.mark.parametrize("method", ["auto", "cvodes"])
+@pytest.mark.parametrize("rate", [3, 40, 2e3, 1e5, 1e7])
+def test_a_pulse_that_rises_from_zero_at_the_start(method, rate):
+    spec = ode({"x": "k**3 * t**3 * exp(-k * t)"}, {"x": 0}, {"k": rate}, ["k"], 30, 30, solver={"method": method})
+    assert_allclose(np.append(*linearized(spec, [30.0])), [6 / rate, -6 / rate**2], rtol=1e-6)
+
+
+def test_the_spikes_of_a_neuron_need_no_restart():
+    """Morris and Lecar's model, with a slow recovery."""
+    calcium = "4.4 * (1 + tanh((v + 1.2) / 18)) / 2 * (v - 120)"
+    equations = {
+        "v": f"(100 - {calcium} - 8 * n * (v + 84) - 2 * (v + 60)) / C",
+        "n": "0.004 * cosh((v - 2) / 60) * ((1 + tanh((v - 2) / 30)) / 2 - n)",
+    }
+    assert segment_count(ode(equations, {"v": -60, "n": 0}, {"C": 2}, ["C"], 900)) == 1

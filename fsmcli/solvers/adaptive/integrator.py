@@ -11,6 +11,7 @@ from fsmcli.activity import Activity, tracked
 from fsmcli.hints import Floats
 from fsmcli.model.system import Start, System
 from fsmcli.solvers.adaptive.cvodes import Settings
+from fsmcli.solvers.adaptive.restarts import unfelt_in_run, unfelt_in_time
 from fsmcli.solvers.adaptive.segment_solver import STEP_LIMIT, Methods, SegmentSolver
 from fsmcli.solvers.integrator import (
     CHUNK_BYTES,
@@ -25,7 +26,7 @@ from fsmcli.solvers.integrator import (
 from fsmcli.solvers.segments import Segment, split
 from fsmcli.solvers.trajectory import BaseTrajectory, read_tangents, run_label
 from fsmcli.solvers.transition_error import ACCEPTED_TRANSITION_ERROR, transition_error
-from fsmcli.solvers.transitions import Transitions, transitions_in_time, transitions_of_run
+from fsmcli.solvers.transitions import Transitions, transitions_of_run
 
 # A trial run may take this many times the steps of its reference run, and at least this many steps. At a pole of the
 # equations a solver does not fail, but creeps on until it reaches its limit.
@@ -174,13 +175,12 @@ class AdaptiveIntegrator:
         if key not in self._transitions_by_key:
             if len(self._transitions_by_key) == _CACHED_SPLITS:
                 self._transitions_by_key.clear()
-            self._transitions_by_key[key] = transitions_in_time(self.system, start)
+            self._transitions_by_key[key] = unfelt_in_time(self.system, start, self.accuracy)
         return self._transitions_by_key[key]
 
     def _all_transitions(self, start: Start) -> Transitions:
-        forcing = self.system.forcing
         solver = SegmentSolver(self.methods, start.parameters)
-        return transitions_of_run(self.system, solver.states, start, forcing.start, forcing.end)
+        return unfelt_in_run(self.system, solver.states, start, self.accuracy)
 
     def segments(self, restarts: Floats, start_time: float, times: Floats, columns: int) -> list[Segment]:
         """The segments of a run with `columns` tangents, none of which gives more than CHUNK_BYTES of values."""
@@ -202,6 +202,8 @@ class AdaptiveTrajectory(BaseTrajectory):
         self._unknown_count = len(integrator.methods.unknown_indices)
         self._kept_states: list[Floats] | None = None
         """The states of the first run with tangents, which spare a run of the states alone."""
+        self.steps = 0
+        """The solver's steps across all the segments so far."""
 
     def limit_work(self, reference: Trajectory) -> None:
         if isinstance(reference, AdaptiveTrajectory):
@@ -294,6 +296,7 @@ class AdaptiveTrajectory(BaseTrajectory):
         with Activity(run_label(columns), solves, solver=self._integrator.description) as activity:
             for segment in segments:
                 reached = self._advance_in_batches(segment, values, parameter_seeds, activity)
+                self.steps += self._solver.last_steps
                 values = reached[-1]
                 yield segment, reached[list(segment.read_at)]
 

@@ -23,6 +23,10 @@ STEP_LIMIT = 200_000
 _FAINT_FRACTION = 1e-4
 # After this many steps between two outputs, that second solve is only chasing round-off.
 _SECOND_SOLVE_STEPS = 5000
+# If the faint values have no more than this relative error already, it gets about half the steps of the whole first
+# solve, but at least this many.
+_FAIR_FAINT_ERROR = 1e-5
+_MIN_SECOND_SOLVE_STEPS = 255
 # The atol of last resort, as a fraction of rtol, for when round-off defeats a purely relative error test.
 _COARSE_ATOL_FRACTION = 1e-2
 # A tangent below this size counts as 0, because the square of its scale factor would overflow.
@@ -84,6 +88,8 @@ class SegmentSolver:
         """The steps that a stiff solve may take between two outputs."""
         self.most_steps_taken = 0
         """The number of steps of the longest solve so far."""
+        self.last_steps = 0
+        """The number of steps of the last solve that succeeded."""
         self._stiff_segments: set[Segment] = set()
         """Those that only the stiff method has got across. Their adjoints need it too."""
 
@@ -99,7 +105,7 @@ class SegmentSolver:
         better_scaling = self._scaling_for_faint_values(reached, scaling)
         if better_scaling is None:
             return reached
-        settings = replace(methods.settings, max_steps=min(methods.settings.max_steps, _SECOND_SOLVE_STEPS))
+        settings = replace(methods.settings, max_steps=self._second_solve_steps(scaling, better_scaling))
         try:
             return self._solve(segment, values, parameter_seeds, better_scaling, settings)
         except SolverError:  # The faint values are only round-off.
@@ -148,6 +154,17 @@ class SegmentSolver:
         if not (faint_states.any() or faint_tangents.any()):
             return None
         return _Scaling(state_scales, scaling.tangent_factors / np.where(faint_tangents, tangent_peaks, 1))
+
+    def _second_solve_steps(self, scaling: _Scaling, better_scaling: _Scaling) -> int:
+        """The steps that a second solve may take between two outputs."""
+        settings = self._methods.settings
+        state_gain = np.max(scaling.state_scales / better_scaling.state_scales)
+        tangent_gain = np.max(better_scaling.tangent_factors / scaling.tangent_factors, initial=1)
+        limit = min(settings.max_steps, _SECOND_SOLVE_STEPS)
+        if settings.atol * state_gain * tangent_gain > _FAIR_FAINT_ERROR:
+            return limit
+        # This is a power of two, so that runs share a solver.
+        return min(limit, 1 << max(self.last_steps // 4, _MIN_SECOND_SOLVE_STEPS).bit_length())
 
     def _solve_with_fallbacks(
         self, segment: Segment, values: Floats, parameter_seeds: Floats, scaling: _Scaling
@@ -202,13 +219,13 @@ class SegmentSolver:
         if extrapolation and not settings.stiff and extrapolation.suits(segment, values):
             atol = settings.atol / factors
             reached = extrapolation.forward(segment, values, parameter_seeds, self._parameters, settings.rtol, atol)
-            steps = extrapolation.steps
+            self.last_steps = extrapolation.steps
         else:
             constants = np.concatenate([self._parameters, scaling.state_scales])
             scaled_seeds = parameter_seeds * tangent_factors[:, None]
             reached = methods.cvodes.forward(settings, segment, values * factors, scaled_seeds, constants) / factors
-            steps = methods.cvodes.steps
-        self.most_steps_taken = max(self.most_steps_taken, steps)
+            self.last_steps = methods.cvodes.steps
+        self.most_steps_taken = max(self.most_steps_taken, self.last_steps)
         return np.concatenate([values[None], reached])
 
     def _largest_tangent_factors(

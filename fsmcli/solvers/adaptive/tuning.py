@@ -104,16 +104,15 @@ def _run_pilot(system: System, guess: Start, rtol: float, control_count: int) ->
     max_steps = STEP_LIMIT if stiff else _PILOT_ADAMS_STEPS
     settings = Settings(stiff, max(rtol, _PILOT_RTOL), _PILOT_ATOL, max_steps)
     scales = _state_scales(_peaks(system, guess.state[None]), default=_PILOT_SCALE)
-    integrator = AdaptiveIntegrator(system, settings, scales, control_count)
-    integrator.follows_states = True
+    integrator = AdaptiveIntegrator(system, settings, scales, control_count).suiting([guess])
     times = sample_times(system.forcing, _PILOT_SAMPLES)
+    trajectory = integrator.solve(guess, times)
     try:
-        states = np.concatenate(list(integrator.solve(guess, times).states()))
+        states = np.concatenate(list(trajectory.states()))
     except NumericalError:
         # The run that needs these states reports the failure. A fit may start elsewhere, or on a shorter window.
         return _PilotRun(times, np.tile(guess.state, (len(times), 1)), steps=0)
-    cvodes = integrator.methods.cvodes
-    return _PilotRun(times, states, cvodes.steps)
+    return _PilotRun(times, states, trajectory.steps)
 
 
 def _largest_scales(system: System, start: Floats, pilot: _PilotRun) -> Floats:
