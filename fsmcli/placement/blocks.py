@@ -14,3 +14,9 @@ def multiply(blocks: Floats, matrix: Floats) -> Floats:
 def triangular_factor(rows: Floats) -> Floats:
     """The triangular R with RᵀR = rowsᵀ rows, from a QR factorisation."""
     return np.asarray(np.linalg.qr(rows, mode="r"))
+
+
+def inverse_root(rows: Floats) -> Floats:
+    """L with L Lᵀ = (rowsᵀ rows)⁻¹. The longest rows go first, which keeps the digits of the short ones."""
+    order = np.argsort(-np.linalg.norm(rows, axis=1), kind="stable")
+    return np.asarray(np.linalg.inv(triangular_factor(rows[order])))

@@ -83,6 +83,10 @@ class Criterion(ABC):
         """The size of the matrix that `losses_after_adding` factorises for each candidate."""
         return readings
 
+    def follows_worst_direction(self, targets: int) -> bool:
+        """Whether the loss is at least that of the least well determined combination of the targets."""
+        return True
+
 
 class DOptimality(Criterion):
     """D-optimality: log det C / q. With fewer targets than coordinates this is Ds-optimality.
@@ -107,6 +111,9 @@ class DOptimality(Criterion):
         slope = 1 / (len(variances) + self.omitted.count)
         value = float(slope * np.log(variances).sum())
         return SmoothedLoss(value, intercept=value, log_slopes=np.full(len(variances), slope), exponent=0.0)
+
+    def follows_worst_direction(self, targets: int) -> bool:
+        return targets + self.omitted.count == 1
 
 
 class AOptimality(Criterion):

@@ -8,7 +8,7 @@ import numpy as np
 
 from fsmcli.hints import Floats, Ints
 from fsmcli.linear.rank import significant_singular_values
-from fsmcli.placement.blocks import triangular_factor
+from fsmcli.placement.blocks import inverse_root, triangular_factor
 from fsmcli.placement.constraints import Design
 from fsmcli.placement.criteria import AOptimality, Criterion
 from fsmcli.placement.preconditioner import Preconditioner, is_estimable
@@ -25,6 +25,9 @@ _BARRIER = 1e3 * RIDGE
 _LOW_RANK_FROM = 48
 # A covariance below this, between quantities of unit variance, is round-off.
 _NO_COVARIANCE = 1e-14
+# Rows that are faint beside the average candidate may be round-off. They count only if the loss with them exceeds that
+# of the average design by less than this, which round-off could not achieve.
+_CREDIBLE_EXCESS = np.log(1e6)
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,10 +142,7 @@ class Scenario:
 
     def loses_faint_rows(self, design: Design) -> bool:
         """Whether the design would have a higher rank if all its rows were equally long."""
-        rows = self.design_rows(design)
-        lengths = np.linalg.norm(rows, axis=1, keepdims=True)
-        values = np.asarray(np.linalg.svd(rows / np.where(lengths > 0, lengths, 1), compute_uv=False), dtype=float)
-        return bool(significant_singular_values(values, self.preconditioner.tolerance).sum() > self.rank(design))
+        return self._rank_of_unit_rows(design) > self.rank(design)
 
     def exact_loss(self, design: Design) -> float:
         """The criterion without the ridge, which is infinite if the design cannot estimate the target."""
@@ -154,13 +154,34 @@ class Scenario:
         rank = len(values)
         row_space = vectors[:rank].T
         null_space = vectors[rank:].T
+        faint_root = None
+        rows = self.design_rows(design)
+        if rank < self.dimension <= len(rows) and self._rank_of_unit_rows(design) == self.dimension:
+            faint_root = inverse_root(rows)
         losses = []
         for variant in variants:
-            if variant.estimable and len(variant.target) <= rank and is_estimable(variant.target, null_space):
+            if (loss := variant._credible_loss(faint_root)) is not None:
+                losses.append(loss)
+            elif variant.estimable and len(variant.target) <= rank and is_estimable(variant.target, null_space):
                 losses.append(variant.criterion.loss(variant.target @ row_space / values))
             else:
                 losses.append(np.inf)
         return losses
+
+    def _credible_loss(self, faint_root: Floats | None) -> float | None:
+        """The loss of a design that has full rank only through faint rows, unless those may be round-off."""
+        if faint_root is None or not (self.estimable and self.criterion.follows_worst_direction(len(self.target))):
+            return None
+        loss = self.criterion.loss(self.target @ faint_root)
+        if loss < self.criterion.loss(self.target) + _CREDIBLE_EXCESS:
+            return loss
+        return None
+
+    def _rank_of_unit_rows(self, design: Design) -> int:
+        rows = self.design_rows(design)
+        lengths = np.linalg.norm(rows, axis=1, keepdims=True)
+        values = np.asarray(np.linalg.svd(rows / np.where(lengths > 0, lengths, 1), compute_uv=False), dtype=float)
+        return int(significant_singular_values(values, self.preconditioner.tolerance).sum())
 
     def _significant_svd(self, design: Design) -> tuple[Floats, Floats]:
         """The singular values of `design_rows` that stand above its errors, and all of its right singular vectors."""

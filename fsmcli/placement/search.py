@@ -41,9 +41,9 @@ _VERIFIED = 6
 # With more replicated observations than this, rounding the relaxation is better than growing from nothing.
 _MANY_REPLICATES = 24
 # If the ridge lowers a design's loss by more than this, it is not small beside the faint candidates that the design
-# needs, and the search is repeated with a finer one.
+# needs, and the search is repeated with finer ones.
 _RIDGE_EFFECT = 1e-3
-_FINE_RIDGE = 1e-18
+_FINE_RIDGES = (1e-18, 1e-26, 1e-34)
 
 
 @dataclass
@@ -73,7 +73,8 @@ class Search:
         if self._is_needlessly_singular(design):
             design = self._again(design, count, [replace(scenario, has_barrier=True) for scenario in scenarios])
         if _RIDGE_EFFECT < self.objective.exact_loss(design) - self.objective.loss(design) < np.inf:
-            design = self._again(design, count, [replace(scenario, ridge=_FINE_RIDGE) for scenario in scenarios])
+            for ridge in _FINE_RIDGES:
+                design = self._again(design, count, [replace(scenario, ridge=ridge) for scenario in scenarios])
         return design
 
     def enlarge(self, design: Design, count: int) -> Design:

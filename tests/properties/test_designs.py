@@ -222,3 +222,20 @@ def test_the_certificate_holds_where_constant_noise_meets_a_vast_growth(rng, tmp
     found = problem.place(tmp_path)
     if found["efficiency"] is not None and found["steps"] in losses:
         assert found["efficiency"] <= np.exp(min(losses.values()) - losses[found["steps"]]) + 1e-4
+
+
+@pytest.mark.parametrize(("method", "target"), [("A", None), ("c", "x * a + y * b")])
+def test_the_best_design_is_found_among_readings_that_span_thirteen_decades(method, target, tmp_path):
+    problem = Exponentials(
+        values={"x": 1.5, "a": 30 / STEPS, "y": 1.2, "b": -0.4},
+        unknowns=list(NAMES),
+        prior_shares={},
+        noises=dict.fromkeys("uv", ({"sd": 0.02}, False)),
+        method=method,
+        target=target,
+        count=2,
+        limit="spacing",
+        data_times=[],
+    )
+    losses = losses_of(problem, problem.covariances())
+    assert losses[problem.place(tmp_path)["steps"]] == pytest.approx(min(losses.values()), abs=1e-3)
