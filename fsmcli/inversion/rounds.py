@@ -1,6 +1,5 @@
 """Iteratively reweighted least squares: rounds of descents, between which the weights and the tuned priors settle."""
 
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -59,62 +58,87 @@ class Rounds:
 
 def fit_in_rounds(objective: Objective, start: Floats, options: FitOptions) -> Rounds:
     """Fit from the control `start`. With stated, constant noise and no `prior: auto`, there is one round."""
-    tuner = PriorTuner(objective.prior)
-    objective = _with_first_priors(objective, start, tuner)
-    descent = search(objective, objective.prior.to_whitened(start), options)
-    histories = [descent.history]
-    relaxation = AitkenRelaxation()
-    scoring_fails = False
-    for _ in range(_MOST_ROUNDS):
+    return _Reweighter(objective, start, options).run()
+
+
+class _Reweighter:
+    """Iteratively reweighted least squares (Carroll and Ruppert, 1988), which also tunes the priors."""
+
+    def __init__(self, objective: Objective, start: Floats, options: FitOptions) -> None:
+        self._start = start
+        self._options = options
+        self._tuner = PriorTuner(objective.prior)
+        self._objective = _with_first_priors(objective, start, self._tuner)
+        self._histories: list[tuple[Iterate, ...]] = []
+        self._relaxation = AitkenRelaxation()
+        self._scoring_fails = False
+
+    def run(self) -> Rounds:
+        descent = search(self._objective, self._first_guess(), self._options)
+        self._histories.append(descent.history)
         point = descent.point
-        if not _has_usable_weights(point, objective.likelihood):
-            if len(histories) > 1:
-                return Rounds(point, tuple(histories), False, _RUNAWAY)
+        if not _has_usable_weights(point, self._objective.likelihood):
             # The first weights came from the data, and have led the fit astray. The next come from the first guess.
-            point = objective.at(objective.prior.to_whitened(start))
-        set_aside = without_overruling_rows(point)
-        likelihood = set_aside or _implied_likelihood(point, options)
-        prior = _implied_prior(point, tuner)
-        if likelihood is objective.likelihood and prior is objective.prior:
-            return Rounds(point, tuple(histories), descent.converged, descent.reason)
-        if not (descent.converged or prior.tuned):
-            return Rounds(point, tuple(histories), False, _RUNAWAY if scoring_fails else descent.reason)
-        v = point.v
-        if prior is not objective.prior:
-            v = _carried_over(point, prior)
-        if prior is objective.prior and not set_aside:
-            likelihood = relaxation.next_likelihood(point, likelihood)
+            point = self._objective.at(self._first_guess())
+        for _ in range(_MOST_ROUNDS):
+            likelihood = without_overruling_rows(point) or _implied_likelihood(point, self._options)
+            prior = _implied_prior(point, self._tuner)
+            if likelihood is self._objective.likelihood and prior is self._objective.prior:
+                return Rounds(descent.point, tuple(self._histories), descent.converged, descent.reason)
+            if not (descent.converged or prior.tuned):
+                return self._failed(descent, descent.reason)
+            descent = self._next_round(point, likelihood, prior)
+            point = descent.point
+            if not _has_usable_weights(point, self._objective.likelihood):
+                return self._failed(descent, _RUNAWAY)
+        return self._failed(descent, f"the weights or priors did not settle in {_MOST_ROUNDS} rounds")
+
+    def _first_guess(self) -> Floats:
+        prior = self._objective.prior
+        return prior.to_whitened(self._start)
+
+    def _failed(self, descent: Descent, reason: str) -> Rounds:
+        return Rounds(descent.point, tuple(self._histories), False, _RUNAWAY if self._scoring_fails else reason)
+
+    def _next_round(self, point: Point, likelihood: Likelihood, prior: Prior) -> Descent:
+        """The descent under the likelihood and the prior that `point` implies."""
+        objective = self._objective
+        v = point.v if prior is objective.prior else _carried_over(point, prior)
+        if prior is objective.prior and likelihood.is_set_aside == objective.likelihood.is_set_aside:
+            likelihood = self._relaxation.next_likelihood(point, likelihood)
         else:
-            relaxation = AitkenRelaxation()
-        objective = objective.with_likelihood(likelihood).with_prior(prior)
-        if not scoring_fails and likelihood.following(point.linearization) is not likelihood:
-            scoring = _score(objective, [v, prior.to_whitened(start)], options)
-            scoring_fails = scoring is None
-            if scoring:
-                histories.append(scoring.history)
-                v = scoring.point.v
-                objective = objective.with_likelihood(likelihood.with_sd(scoring.point.weights.sd))
-        descent = minimise(objective, v, options)
-        histories.append(descent.history)
-    reason = _RUNAWAY if scoring_fails else f"the weights or priors did not settle in {_MOST_ROUNDS} rounds"
-    return Rounds(descent.point, tuple(histories), False, reason)
+            self._relaxation = AitkenRelaxation()
+        self._objective = objective.with_likelihood(likelihood).with_prior(prior)
+        weights_can_move = likelihood.following(point.linearization) is not likelihood
+        if weights_can_move and not self._scoring_fails:
+            v = self._score(v)
+        descent = minimise(self._objective, v, self._options)
+        self._histories.append(descent.history)
+        return descent
 
+    def _score(self, v: Floats) -> Floats:
+        """Move v and the weights by Fisher scoring of the quasi-likelihood, to a fixed point that may repel rounds.
 
-def _score(objective: Objective, starts: list[Floats], options: FitOptions) -> Descent | None:
-    """Fisher scoring of the quasi-likelihood, which reaches a fixed point that plain rounds may be repelled from.
-
-    Where a reading has the wrong sign, that cost falls without end as its prediction goes to 0. So the steps start
-    short, each start is tried in turn, and the result is None if they all fail.
-    """
-    options = replace(options, max_iterations=min(options.max_iterations, _SCORING_ITERATIONS))
-    for start in starts:
-        with suppress(NumericalError):
-            prediction = objective.predictor.predict(objective.prior.from_whitened(start))
-            following = objective.with_likelihood(objective.likelihood.following(prediction))
-            descent = minimise(following, start, options, _SCORING_RADIUS)
-            if descent.converged and _has_usable_weights(descent.point, objective.likelihood):
-                return descent
-    return None
+        Where a reading has the wrong sign, that cost falls without end as its prediction goes to 0. So the steps start
+        short, and the first guess is tried as well as v. If both fail, nothing moves.
+        """
+        objective = self._objective
+        likelihood = objective.likelihood
+        options = replace(self._options, max_iterations=min(self._options.max_iterations, _SCORING_ITERATIONS))
+        for start in (v, self._first_guess()):
+            try:
+                prediction = objective.predictor.predict(objective.prior.from_whitened(start))
+                following = objective.with_likelihood(likelihood.following(prediction))
+                descent = minimise(following, start, options, _SCORING_RADIUS)
+            except NumericalError:
+                continue
+            scored = descent.point
+            if descent.converged and _has_usable_weights(scored, likelihood):
+                self._histories.append(descent.history)
+                self._objective = objective.with_likelihood(likelihood.with_sd(scored.weights.sd))
+                return scored.v
+        self._scoring_fails = True
+        return v
 
 
 def _has_usable_weights(point: Point, likelihood: Likelihood) -> bool:
