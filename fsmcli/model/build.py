@@ -35,6 +35,7 @@ from fsmcli.model.system import (
     system_from_python,
 )
 from fsmcli.spec.document import Document
+from fsmcli.spec.floors import floor_warnings
 from fsmcli.spec.modules import module_path
 from fsmcli.spec.schema import model as schema
 from fsmcli.spec.schema.data import ArrayFile, Series
@@ -118,6 +119,7 @@ class _ModelBuilder:
         if isinstance(system, OpaqueSystem):
             self._warnings.append(_untraced_warning(spec.solver))
         self._warnings += [_INSTANT_TEST.format(key=key) for key in system.instant_tests]
+        self._warnings += floor_warnings(spec)
         observed = {name: self._observable(name, options) for name, options in spec.observe.items()}
         observables = Observables(symbols, observed)
         return SymbolicModel(symbols, forcing, system, initial, truth, controls, observables, tuple(self._warnings))

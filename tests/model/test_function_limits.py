@@ -103,3 +103,18 @@ def test_the_advised_guard_leaves_the_model_as_it_is():
 def test_a_dose_in_an_instant_is_warned_of(test, is_lost):
     spec = ode({"x": f"where({test}, 3, 0) - k * x"}, {"x": 1}, {"k": 0.2, "n": 2}, ["k"], 8)
     assert ("model.events" in "".join(model_of(spec).symbolic.warnings)) == is_lost
+
+
+@pytest.mark.parametrize(
+    ("term", "is_changed"),
+    [
+        ("max(x, 1e-12)**k", True),
+        ("max(1e-9, x)^n", True),
+        ("max(x, 0)**k", False),
+        ("max(x, 1e-12)**0.5", False),
+        ("max(x, 0.5)**k", False),
+    ],
+)
+def test_a_floor_under_a_small_power_is_warned_of(term, is_changed):
+    spec = ode({"x": f"-{term}"}, {"x": 1}, {"k": 0.5, "n": 0.2}, ["k"], 0.2)
+    assert ("under a power" in "".join(model_of(spec).symbolic.warnings)) == is_changed
