@@ -82,14 +82,16 @@ def _saturated(operand: Operand) -> Symbolic:
     return operand.mantissa * ca.exp(ca.if_else(is_excessive, _SATURATED_EXPONENT, operand.exponent))
 
 
-def _add_pair(first: Exponential, second: Exponential) -> Exponential:
+def _on_common_exponent(name: str, first: Exponential, second: Exponential) -> Exponential:
+    """Apply an operation f for which f(c a, c b) = c f(a, b), with the larger exponential as c."""
+    operation = OPERATIONS[name]
     difference = first.exponent - second.exponent
     second_is_larger = is_before_seam(difference)
     first_factor = ca.exp(ca.if_else(second_is_larger, difference, 0))
     second_factor = ca.exp(ca.if_else(second_is_larger, 0, -difference))
-    mantissa = first.mantissa * first_factor + second.mantissa * second_factor
+    mantissa = operation(first.mantissa * first_factor, second.mantissa * second_factor)
     exponent = ca.if_else(second_is_larger, second.exponent, first.exponent)
-    return Exponential(first.value + second.value, mantissa, exponent)
+    return Exponential(operation(first.value, second.value), mantissa, exponent)
 
 
 def _sum(value: Symbolic, *terms: Operand) -> Exponential:
@@ -97,8 +99,15 @@ def _sum(value: Symbolic, *terms: Operand) -> Exponential:
     others = [term for term in terms if not isinstance(term, Exponential)]
     if others:
         exponentials.append(_parts(OPERATIONS["+"](*others)))
-    total = reduce(_add_pair, exponentials)
+    total = reduce(partial(_on_common_exponent, "+"), exponentials)
     return Exponential(value, total.mantissa, total.exponent)
+
+
+def _where(value: Symbolic, condition: Operand, if_true: Operand, if_false: Operand) -> Exponential:
+    first = _parts(if_true)
+    second = _parts(if_false)
+    choose = partial(OPERATIONS["where"], plain(condition))
+    return Exponential(value, choose(first.mantissa, second.mantissa), choose(first.exponent, second.exponent))
 
 
 def _product(value: Symbolic, *factors: Operand) -> Exponential:
@@ -180,6 +189,8 @@ _RULES: dict[str, Callable[..., Operand]] = {
     "+": _sum,
     "*": _product,
     "/": _quotient,
+    "where": _where,
+    "hypot": lambda _, first, second: _on_common_exponent("hypot", _parts(first), _parts(second)),
     "neg": lambda value, argument: Exponential(value, -argument.mantissa, argument.exponent),
     "abs": lambda value, argument: Exponential(value, ca.fabs(argument.mantissa), argument.exponent),
     "sqrt": lambda _, argument: _from_parts(OPERATIONS["sqrt"](argument.mantissa), argument.exponent / 2),

@@ -40,6 +40,10 @@ _MAX_STEPS = 20_000
 # The size that is assumed when every state starts at 0, and the number of times at which sizes are then measured.
 _DEFAULT_SCALE = 1e-6
 _SCALE_SAMPLES = 33
+# A first run takes at least this many steps. If longer steps change its states by this many tolerances, they have
+# passed over a pulse, and every run takes the short ones.
+_CAREFUL_STEPS = 2000
+_MISSED_PULSE_TOLERANCES = 1e4
 
 
 @dataclass(frozen=True)
@@ -88,8 +92,21 @@ class FiniteDifferences:
         """The typical size of each state. The initial sizes serve for a first run, which measures them."""
         forcing = system.forcing
         samples = np.linspace(forcing.start, forcing.end, _SCALE_SAMPLES)
-        peaks = np.abs(self.run(guess, samples, forcing.start)).max(axis=0)
+        self._longest_step = (forcing.end - forcing.start) / _CAREFUL_STEPS
+        careful_states = self.run(guess, samples, forcing.start)
+        peaks = np.abs(careful_states).max(axis=0)
         self.scales = np.where(peaks, peaks, self.scales)
+        if not fixed_step:
+            self._lengthen_steps(guess, samples, careful_states)
+
+    def _lengthen_steps(self, guess: Start, times: Floats, careful_states: Floats) -> None:
+        """Allow the usual long steps, unless they miss something of the run with short ones."""
+        forcing = self.system.forcing
+        careful_step = self._longest_step
+        self._longest_step = longest_step(forcing)
+        errors = np.abs(self.run(guess, times, forcing.start) - careful_states)
+        if np.any(errors > _MISSED_PULSE_TOLERANCES * (self._rtol * self.scales + (self._atol or 0))):
+            self._longest_step = careful_step
 
     def solve(self, start: Start, times: Floats, start_time: float | None = None) -> "DifferenceTrajectory":
         if start_time is None:
@@ -157,7 +174,7 @@ class FiniteDifferences:
             warnings.simplefilter("error", ODEintWarning)
             try:
                 states: Floats = odeint(
-                    rate, state, times, rtol=self._rtol, atol=atol, hmax=longest_step(forcing), mxstep=_MAX_STEPS
+                    rate, state, times, rtol=self._rtol, atol=atol, hmax=self._longest_step, mxstep=_MAX_STEPS
                 )
             except ODEintWarning:
                 raise NumericalError(

@@ -137,3 +137,22 @@ def test_the_spikes_of_a_neuron_need_no_restart():
         "n": "0.004 * cosh((v - 2) / 60) * ((1 + tanh((v - 2) / 30)) / 2 - n)",
     }
     assert segment_count(ode(equations, {"v": -60, "n": 0}, {"C": 2}, ["C"], 900)) == 1
+
+
+@pytest.mark.parametrize(
+    ("pulse", "area"),
+    [("np.interp(t, [0, 13, 13.04, 13.08, 40], [0, 0, 1, 0, 0])", 0.04), ("np.exp(-(float(x[1] - 13) / 0.02) ** 2)", 0.02 * np.sqrt(np.pi))],
+)
+def test_a_pulse_that_is_hidden_in_untraced_code(tmp_path, pulse, area):
+    (tmp_path / "own.py").write_text(f"import numpy as np\ndef f(t, x, a):\n    return [float(a) * {pulse}, 1]\n")
+    spec = ode(None, {"x": 0, "c": 0}, {"a": 3}, ["a"], 40, 10, observe=["x"])
+    spec["model"]["python"] = f"{tmp_path / 'own.py'}:f"
+    assert_allclose(np.append(*linearized(spec, [40.0])), [3 * area, area], rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("step", "shift"),
+    [("1 / (1 + where(t > 0.5, exp((t - lag) / w), 0))", 0), ("1 / hypot(1, exp((t - lag) / w))", np.log(2))],
+)
+def test_an_exponential_overflows_within_a_choice_or_a_norm(step, shift):
+    assert_allclose(np.append(*linearized(switched_on(step), [40.0])), [1.2 + 0.003 * shift, 1], rtol=1e-7)
