@@ -80,6 +80,10 @@ class Arguments:
         """(forcing, state, parameters) → (m,)."""
         self._tails = [argument.tail for argument in arguments]
         self._sizes = [argument.value.numel() for argument in arguments]
+        self.depends_on_state = np.repeat(
+            [symbols.depends(argument.value, symbols.state) for argument in arguments], self._sizes
+        )
+        """(m,)."""
         self.reaches = cache(self._reaches)
         """A relative tolerance → the magnitude of each value, (m,), up to which error control feels its function."""
 

@@ -42,6 +42,8 @@ _JUMP = 3.0
 # A mark is in a steep transition if one of so many gaps on either side is so many times longer than its own.
 _NEIGHBOURS = 12
 _STEEP_RATIO = 16
+# A further time lies so many widths before the first mark of a steep transition.
+_LEAD_WIDTHS = 4
 # Arguments are clipped here, so that their differences stay finite.
 _HUGE = 1e150
 
@@ -60,7 +62,9 @@ class Transitions:
     """The first time at which the search was defeated."""
     with_gentle: "Transitions | None" = None
     """These transitions together with those that are not steep, if there are any at all."""
-    extremes: Floats = field(default_factory=lambda: np.empty(0))
+    smallest: Floats | float = 0.0
+    """The smallest magnitude of each argument."""
+    largest: Floats | float = 0.0
     """The largest magnitude of each argument."""
 
     def subdivided(self, parts: int) -> Floats:
@@ -120,7 +124,8 @@ class _Search:
         self._marked_phases = np.empty(0)
         self._marks: list[float] = []
         self._unresolved: float | None = None
-        self._extremes = np.zeros(1)
+        self._smallest = np.full(1, _HUGE)
+        self._largest = np.zeros(1)
 
     def until(self, end: float) -> Transitions:
         switches = self._switches
@@ -172,7 +177,9 @@ class _Search:
 
         if count:
             self._mark(times[: count + 1], phases[: count + 1])
-            self._extremes = np.maximum(self._extremes, np.abs(values[: count + 1]).max(axis=0))
+            magnitudes = np.abs(values[: count + 1])
+            self._smallest = np.minimum(self._smallest, magnitudes.min(axis=0))
+            self._largest = np.maximum(self._largest, magnitudes.max(axis=0))
             self._slope = (values[count] - values[count - 1]) / gap
             self._state = states[count]
             self._time = stop if count == _SAMPLES else float(times[count])
@@ -211,7 +218,7 @@ class _Search:
     def _result(self, end: float) -> Transitions:
         """Keep the marks that follow each other closely, near a quiet stretch in which a solver's steps grow long."""
         if not self._marks:
-            return Transitions(unresolved=self._unresolved)
+            return self._transitions(np.empty(0), np.empty(0))
         marks = np.unique(self._marks)
         gaps = np.diff([self._start_time, *marks, end])
         # The distance of the last mark from the end tells nothing of its transition.
@@ -219,13 +226,17 @@ class _Search:
         longest_nearby = sliding_window_view(np.pad(gaps, _NEIGHBOURS - 1), 2 * _NEIGHBOURS).max(axis=1)
         is_steep = _STEEP_RATIO * widths < longest_nearby
         steep = self._transitions(marks[is_steep], widths[is_steep])
-        return replace(steep, with_gentle=self._transitions(marks, widths), extremes=self._extremes)
+        # A transition may start at a bend, just before its first mark. The solver must meet that in a short segment.
+        is_first = is_steep & (_STEEP_RATIO * widths < gaps[:-1])
+        steep = replace(steep, times=np.union1d(steep.times, (marks - _LEAD_WIDTHS * widths)[is_first]))
+        return replace(steep, with_gentle=self._transitions(marks, widths))
 
     def _transitions(self, marks: Floats, widths: Floats) -> Transitions:
+        found = Transitions(marks, unresolved=self._unresolved, smallest=self._smallest, largest=self._largest)
         if not len(marks):
-            return Transitions(unresolved=self._unresolved)
+            return found
         steepest = int(np.argmin(widths))
-        return Transitions(marks, float(widths[steepest]), float(marks[steepest]), self._unresolved)
+        return replace(found, width=float(widths[steepest]), steepest=float(marks[steepest]))
 
 
 def _phase(arguments: Floats) -> Floats:

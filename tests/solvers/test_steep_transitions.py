@@ -141,7 +141,10 @@ def test_the_spikes_of_a_neuron_need_no_restart():
 
 @pytest.mark.parametrize(
     ("pulse", "area"),
-    [("np.interp(t, [0, 13, 13.04, 13.08, 40], [0, 0, 1, 0, 0])", 0.04), ("np.exp(-(float(x[1] - 13) / 0.02) ** 2)", 0.02 * np.sqrt(np.pi))],
+    [
+        ("np.interp(t, [0, 13, 13.04, 13.08, 40], [0, 0, 1, 0, 0])", 0.04),
+        ("np.exp(-(float(x[1] - 13) / 0.02) ** 2)", 0.02 * np.sqrt(np.pi)),
+    ],
 )
 def test_a_pulse_that_is_hidden_in_untraced_code(tmp_path, pulse, area):
     (tmp_path / "own.py").write_text(f"import numpy as np\ndef f(t, x, a):\n    return [float(a) * {pulse}, 1]\n")
@@ -156,3 +159,16 @@ def test_a_pulse_that_is_hidden_in_untraced_code(tmp_path, pulse, area):
 )
 def test_an_exponential_overflows_within_a_choice_or_a_norm(step, shift):
     assert_allclose(np.append(*linearized(switched_on(step), [40.0])), [1.2 + 0.003 * shift, 1], rtol=1e-7)
+
+
+def test_a_pulse_that_only_a_draw_from_the_prior_would_reach():
+    equations = {"c": "v", "x": "exp(-((c - 7) / 0.002)**2) / 0.002"}
+    model = model_of(ode(equations, {"c": 0, "x": 0}, {"v": 0.5}, ["v"], 8, 2, observe=["x"]))
+    found = model.select(model.outputs.at([8.0])).linearize(np.array([1.3]))
+    assert_allclose(np.append(found.values, found.matrix()), np.sqrt(np.pi) * np.array([1, -1 / 1.3]) / 1.3, rtol=1e-5)
+
+
+def test_a_fast_response_after_an_unknown_delay():
+    response = "t * max(t - lag, 0) / w**2 * exp(-max(t - lag, 0) / w)"
+    spec = ode({"x": response}, {"x": 0}, {"lag": 12.2, "w": 0.0005}, ["lag"], 40, 10)
+    assert_allclose(np.append(*linearized(spec, [40.0])), [12.201, 1], rtol=1e-5)

@@ -11,7 +11,7 @@ from fsmcli.activity import Activity, tracked
 from fsmcli.hints import Floats
 from fsmcli.model.system import Start, System
 from fsmcli.solvers.adaptive.cvodes import Settings
-from fsmcli.solvers.adaptive.restarts import unfelt_in_run, unfelt_in_time
+from fsmcli.solvers.adaptive.restarts import must_follow_states, unfelt_in_time
 from fsmcli.solvers.adaptive.segment_solver import STEP_LIMIT, Methods, SegmentSolver
 from fsmcli.solvers.integrator import (
     CHUNK_BYTES,
@@ -26,7 +26,7 @@ from fsmcli.solvers.integrator import (
 from fsmcli.solvers.segments import Segment, split
 from fsmcli.solvers.trajectory import BaseTrajectory, read_tangents, run_label
 from fsmcli.solvers.transition_error import ACCEPTED_TRANSITION_ERROR, transition_error
-from fsmcli.solvers.transitions import Transitions, transitions_of_run
+from fsmcli.solvers.transitions import Advance, Transitions, transitions_of_run
 
 # A trial run may take this many times the steps of its reference run, and at least this many steps. At a pole of the
 # equations a solver does not fail, but creeps on until it reaches its limit.
@@ -143,10 +143,10 @@ class AdaptiveIntegrator:
         return finer
 
     def suiting(self, starts: Iterable[Start]) -> "AdaptiveIntegrator":
-        """This integrator, or one that follows the states if a run from `starts` has a steep transition in a state."""
+        """This integrator, or one that follows the states if a run from `starts` nears a steep transition in one."""
         if self.follows_states or self.system.step_arguments.along_run is None:
             return self
-        if not any(len(self._all_transitions(start).times) for start in starts):
+        if not any(must_follow_states(self.system, self._advance(start), start, self.accuracy) for start in starts):
             return self
         following = copy(self)
         following.follows_states = True
@@ -179,8 +179,11 @@ class AdaptiveIntegrator:
         return self._transitions_by_key[key]
 
     def _all_transitions(self, start: Start) -> Transitions:
-        solver = SegmentSolver(self.methods, start.parameters)
-        return unfelt_in_run(self.system, solver.states, start, self.accuracy)
+        forcing = self.system.forcing
+        return transitions_of_run(self.system, self._advance(start), start, forcing.start, forcing.end)
+
+    def _advance(self, start: Start) -> Advance:
+        return SegmentSolver(self.methods, start.parameters).states
 
     def segments(self, restarts: Floats, start_time: float, times: Floats, columns: int) -> list[Segment]:
         """The segments of a run with `columns` tangents, none of which gives more than CHUNK_BYTES of values."""

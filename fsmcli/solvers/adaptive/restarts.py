@@ -14,6 +14,8 @@ from fsmcli.solvers.transitions import Advance, Transitions, transitions_in_time
 _GLANCE = np.concatenate([[0], np.geomspace(1e-5, 1, 200)])
 # A solver's first step samples the rates within this fraction of its segment.
 _FIRST_SAMPLE = 0.1
+# An argument that changes by more than this over a run would cross its transition in a small part of one.
+_STEEP_RANGE = 100.0
 
 
 def unfelt_in_time(system: System, start: Start, tolerance: float) -> Transitions:
@@ -42,12 +44,16 @@ def unfelt_in_time(system: System, start: Start, tolerance: float) -> Transition
     return Transitions(forcing.start + span * _FIRST_SAMPLE**powers)
 
 
-def unfelt_in_run(system: System, advance: Advance, start: Start, tolerance: float) -> Transitions:
-    """All the steep transitions of a whole run, or none if error control feels every one."""
+def must_follow_states(system: System, advance: Advance, start: Start, tolerance: float) -> bool:
+    """Whether this run, or one like it, may have a transition in a state that error control does not feel."""
     forcing = system.forcing
     arguments = system.step_arguments.along_run
-    assert arguments is not None
+    if arguments is None:
+        return False
     found = transitions_of_run(system, advance, start, forcing.start, forcing.end)
-    if len(found.times) and np.all(found.extremes < arguments.reaches(tolerance)):
-        return Transitions(unresolved=found.unresolved)
-    return found
+    reaches = arguments.reaches(tolerance)
+    if len(found.times) and np.any(found.largest >= reaches):
+        return True
+    # A run with other unknowns may cross a steep transition of which this one stays clear.
+    is_steep = found.largest - found.smallest > _STEEP_RANGE
+    return bool(np.any(is_steep & (found.smallest > reaches) & arguments.depends_on_state))
