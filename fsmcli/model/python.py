@@ -186,6 +186,8 @@ class PythonModel:
         fix = "The function is called as f(t, x, p), with x an array and p['name'] a parameter."
         if isinstance(error, ImportError):
             fix = "Install the package. A module of your own must be one .py file beside the model's."
+        if isinstance(error, OverflowError):
+            fix = "In a bounded function such as 1 / (1 + exp(s)), use np.exp, which gives infinity instead."
         return Problem(f"{type(error).__name__}: {error}", fix, PYTHON_KEY, file, line)
 
 

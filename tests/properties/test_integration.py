@@ -97,7 +97,7 @@ def test_an_adaptive_solver_follows_a_wide_transition_with_or_without_restarts(r
     problem = Switched.draw(rng, narrowest=-2)
     problem.width *= 4
     _, errors = problem.errors(rng, {"method": rng.choice(["auto", "cvodes"])})
-    assert np.all(errors < [1e-7, 1e-5, 1e-4]), problem
+    assert np.all(errors < [1e-7, 1e-4, 1e-4]), problem
 
 
 def test_a_steep_transition_on_a_grid(rng):

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.special import erf
 
 from fsmcli import Experiment
+from fsmcli.errors import NumericalError
 
 
 def switched_on(step, solver=None, width=0.003):
@@ -172,3 +173,14 @@ def test_a_fast_response_after_an_unknown_delay():
     response = "t * max(t - lag, 0) / w**2 * exp(-max(t - lag, 0) / w)"
     spec = ode({"x": response}, {"x": 0}, {"lag": 12.2, "w": 0.0005}, ["lag"], 40, 10)
     assert_allclose(np.append(*linearized(spec, [40.0])), [12.201, 1], rtol=1e-5)
+
+
+def test_the_advice_for_an_overflow_in_untraced_code_works(tmp_path):
+    code = "import math, numpy as np\ndef f(t, x, lag, w):\n    return [1 / (1 + {}.exp(float(t - lag) / w))]\n"
+    spec = ode(None, {"x": 0}, {"lag": 1.2, "w": 0.02}, ["lag"], 40, 10)
+    spec["model"]["python"] = f"{tmp_path / 'own.py'}:f"
+    (tmp_path / "own.py").write_text(code.format("math"))
+    with pytest.raises(NumericalError, match=r"use np\.exp"):
+        linearized(spec, [40.0])
+    (tmp_path / "own.py").write_text(code.format("np"))
+    assert_allclose(np.append(*linearized(spec, [40.0])), [1.2, 1], rtol=1e-5)
