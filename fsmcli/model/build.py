@@ -22,6 +22,7 @@ from fsmcli.model.description import (
 from fsmcli.model.forcing import STEP_TOLERANCE, Forcing, Input
 from fsmcli.model.grid import Axis, Dirichlet, Grid, Neumann
 from fsmcli.model.initial import InitialConditions, initial_graph
+from fsmcli.model.instants import instant_tests
 from fsmcli.model.observables import Observables
 from fsmcli.model.switches import refuse_moving_jumps
 from fsmcli.model.symbolic_model import SymbolicModel
@@ -54,7 +55,7 @@ _UNSEEN_SWITCHES = (
     "solver.step."
 )
 _INSTANT_TEST = (
-    "{key} tests for an equality, such as t == 12, that holds only for an instant. A rate adds nothing to a state in "
+    "{key} has a test, such as t == 12, that holds only for an instant. A rate adds nothing to a state in "
     "an instant, so a dose or a reset that is written in this way is lost. The key for doses, model.events, is "
     "planned, and this release does not have it. Give the dose as a short infusion, as in "
     "where(12 <= t < 12.01, dose / 0.01, 0)."
@@ -118,7 +119,7 @@ class _ModelBuilder:
             self._warnings.append(_MODEL_ERROR.format(", ".join(differences)))
         if isinstance(system, OpaqueSystem):
             self._warnings.append(_untraced_warning(spec.solver))
-        self._warnings += [_INSTANT_TEST.format(key=key) for key in system.instant_tests]
+        self._warnings += [_INSTANT_TEST.format(key=key) for key in instant_tests(system, initial.guess)]
         self._warnings += floor_warnings(spec)
         observed = {name: self._observable(name, options) for name, options in spec.observe.items()}
         observables = Observables(symbols, observed)

@@ -50,21 +50,6 @@ def refuse_moving_jumps(symbols: Symbols, key: str, value: Symbolic) -> None:
     raise bad_input(key, f"a switch depends on {cause}, so its sensitivities would be wrong", _SMOOTH_FORMS)
 
 
-def tests_an_instant(symbols: Symbols, value: Symbolic) -> bool:
-    """Whether `value` tests for an equality that holds only for an instant, as t == 12 does and floor(t) == 12 not.
-
-    A state may rest at 0, so a comparison of states with 0 does not count.
-    """
-    for node in graph_nodes(symbols, value, (ca.OP_EQ, ca.OP_NE)):
-        sides = [node.dep(0), node.dep(1)]
-        moving = symbols.scalars["t"]
-        if not any(side.is_zero() for side in sides):
-            moving = symbols.stack(moving, symbols.state)
-        if not ca.jacobian(sides[0] - sides[1], moving).is_zero():
-            return True
-    return False
-
-
 class Switches:
     """Event location: the times at which a right-hand side jumps or bends, where an integrator must stop.
 

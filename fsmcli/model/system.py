@@ -18,7 +18,7 @@ from fsmcli.model.compiled import Jacobian, Pointwise, Symbolic
 from fsmcli.model.description import PythonCode
 from fsmcli.model.forcing import Forcing
 from fsmcli.model.step_arguments import StepArguments
-from fsmcli.model.switches import Switches, tests_an_instant
+from fsmcli.model.switches import Switches
 from fsmcli.model.symbols import Symbols
 
 if TYPE_CHECKING:
@@ -49,8 +49,8 @@ class System:
     """False if f also bends where a state or an unknown decides, as with max(x, 0)."""
     known_jacobian: Symbolic | None = None
     """The Jacobian of f, if it needs no differentiation."""
-    instant_tests: tuple[str, ...] = ()
-    """The keys of the equations that test for a single instant, at which nothing can be added to a state."""
+    rates: tuple[tuple[str, Symbolic], ...] = ()
+    """The parts of an ODE's right-hand side, each with its key in the spec."""
 
     @property
     def size(self) -> int:
@@ -113,7 +113,7 @@ class OpaqueSystem:
     forcing: Forcing
     model: "PythonModel"
     instant_tests: tuple[str, ...]
-    """As in `System`."""
+    """The key of the function, if it tests for a single instant, at which nothing can be added to a state."""
 
 
 def system_from_expressions(symbols: Symbols, forcing: Forcing) -> System:
@@ -158,7 +158,6 @@ def _ode(symbols: Symbols, forcing: Forcing, rates: Mapping[str, Symbolic]) -> S
     """`rates` holds the parts of the right-hand side in their order, each under its key in the spec."""
     graph = symbols.stack(*rates.values())
     switches = Switches(symbols, forcing, rates)
-    instant_tests = tuple(key for key, rate in rates.items() if tests_an_instant(symbols, rate))
     return System(
         symbols,
         forcing,
@@ -166,7 +165,7 @@ def _ode(symbols: Symbols, forcing: Forcing, rates: Mapping[str, Symbolic]) -> S
         discrete=False,
         switch_times=switches.times,
         smooth=switches.all_known,
-        instant_tests=instant_tests,
+        rates=tuple(rates.items()),
     )
 
 
