@@ -28,9 +28,6 @@ from fsmcli.spec.document import Document
 from fsmcli.spec.load import load, restore
 from fsmcli.stages.pipeline import Pipeline
 from fsmcli.stages.setup import Setup
-from fsmcli.stages.shards import run_job
-from fsmcli.stages.study.stage import plan_study
-from fsmcli.stages.sweep.stage import plan_sweep
 
 _WHOLE = Batch()
 # With fewer controls than this, BLAS keeps to one thread of its own accord. Up to SMALL, it gains nothing from more.
@@ -132,6 +129,8 @@ class Experiment:
 
     @cached_property
     def _study(self) -> Job:
+        from fsmcli.stages.study.stage import plan_study
+
         with Activity("Planning the study"):
             return plan_study(self._document, self._progress)
 
@@ -148,6 +147,8 @@ class Experiment:
         if stage == "study":
             return self._run_job(self._study, batch)
         if stage == "sweep":
+            from fsmcli.stages.sweep.stage import plan_sweep
+
             linearized = pipeline.linearized
             warnings = list(linearized.warnings)
             with keeping_warnings(warnings):
@@ -162,6 +163,8 @@ class Experiment:
         return stages[stage]()
 
     def _run_job(self, job: Job, batch: Batch) -> StageOutput:
+        from fsmcli.stages.shards import run_job
+
         return run_job(job, batch, self._document.fingerprint, self._jobs, self._progress)
 
     def _result(self, stages: Sequence[str], batch: Batch = _WHOLE, *, trajectories: bool = True) -> Result:

@@ -15,7 +15,6 @@ from fsmcli.cli.progress import reporting_progress, reporting_step
 from fsmcli.experiment import Experiment
 from fsmcli.results.identity import check_writable
 from fsmcli.results.result import Result
-from fsmcli.stages.shards import merge
 
 _DEFAULT_FOLDER = Path("outputs")
 
@@ -63,6 +62,8 @@ def run_batch(request: Request, shard: tuple[int, int] | None, resume: bool, sch
 
 def run_merge(shards: Sequence[Path], delivery: Delivery) -> ExitCode:
     """Join the shards of a sweep or study into one result."""
+    from fsmcli.stages.shards import merge
+
     assert delivery.output, "merge requires -o"
     check_writable(delivery.output)
     with reporting_step("Merging the shards", delivery):

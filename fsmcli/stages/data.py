@@ -1,10 +1,10 @@
 """The spec's data file, read once and checked against the model."""
 
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fsmcli.data.measurements import Measurements, read_measurements
 from fsmcli.errors import InputError, Problem, bad_input
 from fsmcli.hints import Bools, Floats
 from fsmcli.interfaces import Readings
@@ -15,6 +15,9 @@ from fsmcli.probability.likelihood import DataTable
 from fsmcli.sensitivity.conditions import ConditionTable
 from fsmcli.spec.document import Document
 from fsmcli.spec.schema.root import Spec
+
+if TYPE_CHECKING:
+    from fsmcli.data.measurements import Measurements
 
 # Of each kind of bad row, this many are reported.
 _MOST_REPORTED = 5
@@ -34,6 +37,8 @@ class SpecData:
 
 
 def read_data(document: Document, model: SymbolicModel) -> SpecData:
+    from fsmcli.data.measurements import read_measurements  # The readers are slow to import.
+
     spec = document.spec
     options = spec.data
     assert options is not None
@@ -57,7 +62,7 @@ def read_data(document: Document, model: SymbolicModel) -> SpecData:
     return SpecData(table, conditions, found.description, tuple(found.notes))
 
 
-def _complete_points(found: Measurements, observables: Observables) -> Floats:
+def _complete_points(found: "Measurements", observables: Observables) -> Floats:
     """An observable that is read at a single point needs no coordinates in the file."""
     points = found.point.copy()
     for channel in np.unique(found.channel[np.isnan(points).any(axis=1)]):
@@ -70,7 +75,7 @@ def _complete_points(found: Measurements, observables: Observables) -> Floats:
     return points
 
 
-def _bad_rows(found: Measurements, spec: Spec, model: SymbolicModel, file: str) -> list[Problem]:
+def _bad_rows(found: "Measurements", spec: Spec, model: SymbolicModel, file: str) -> list[Problem]:
     """The readings that the model cannot predict."""
     problems = []
 

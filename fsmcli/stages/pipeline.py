@@ -2,21 +2,21 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 from fsmcli.errors import bad_input, keeping_warnings
 from fsmcli.interfaces import Readings
-from fsmcli.inversion.fit import FitResult, Fitter
 from fsmcli.inversion.twin import Twin
 from fsmcli.placement.design import DesignResult
 from fsmcli.probability.likelihood import Observations
 from fsmcli.results.tree import StageOutput
-from fsmcli.stages.check import check
-from fsmcli.stages.fitting import ParallelStarts, make_fitter
-from fsmcli.stages.invert.stage import invert
 from fsmcli.stages.place.stage import choose_design, place
 from fsmcli.stages.sensitivities import sensitivities
 from fsmcli.stages.setup import Linearized, Setup
 from fsmcli.stages.trajectories import Trajectories
+
+if TYPE_CHECKING:
+    from fsmcli.inversion.fit import FitResult, Fitter
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +31,7 @@ class Pipeline:
     """The stages of one experiment. Each asks for what it needs of the earlier ones.
 
     With data the order is: fit, then design. In a twin it is: design, draw observations, then fit.
+    A stage is imported when it first runs, so that a short command starts quickly.
     """
 
     def __init__(self, setup: Setup) -> None:
@@ -53,6 +54,8 @@ class Pipeline:
         return place(self.setup, linearized, choose_design(self.setup, linearized))
 
     def invert(self) -> StageOutput:
+        from fsmcli.stages.invert.stage import invert
+
         _ = self.readings  # A spec with nothing to fit is refused before any design.
         warnings = self._twin_warnings()
         with keeping_warnings(warnings):
@@ -60,6 +63,8 @@ class Pipeline:
         return replace(output, warnings=(*warnings, *output.warnings))
 
     def check(self) -> StageOutput:
+        from fsmcli.stages.check import check
+
         return check(self.setup)
 
     @property
@@ -95,13 +100,15 @@ class Pipeline:
         """One of a twin's noise draws, with its true likelihood."""
         return self._twin.draw(self.setup.random.generator("observations", repeat))
 
-    def fit(self, repeat: int = 0) -> FitResult:
+    def fit(self, repeat: int = 0) -> "FitResult":
         """The fit to the data, or to one of a twin's noise draws."""
+        from fsmcli.stages.fitting import ParallelStarts
+
         fitter = self._fitter
         return fitter.fit(self.observations(repeat), ParallelStarts(self.setup))
 
     @cached_property
-    def fitted(self) -> FitResult:
+    def fitted(self) -> "FitResult":
         return self.fit()
 
     @cached_property
@@ -116,7 +123,7 @@ class Pipeline:
         problem = replace(self.setup.start.problem, control=estimate.control, prior=estimate.prior)
         return Linearized(problem, "analysis", (*warnings, *self._twin_warnings()))
 
-    def with_data_in_hand(self, fit: FitResult) -> Linearized:
+    def with_data_in_hand(self, fit: "FitResult") -> Linearized:
         """The problem after the fit. By default it is linearised at the estimate, the best guess that there is."""
         estimate = fit.estimate
         start = self.setup.start
@@ -142,5 +149,7 @@ class Pipeline:
         return Twin(setup.model.true_system(), setup.truth, setup.noise, readings)
 
     @cached_property
-    def _fitter(self) -> Fitter:
+    def _fitter(self) -> "Fitter":
+        from fsmcli.stages.fitting import make_fitter
+
         return make_fitter(self.setup, self.readings)

@@ -32,6 +32,15 @@ def test_help_loads_nothing_heavy():
     assert not {"numpy", "pydantic", "rich", "h5py", "yaml"} & set(loaded)
 
 
+def test_a_small_design_loads_no_large_library_and_no_other_stage(tmp_path):
+    spec = Path(__file__).parents[2] / "configs" / "decay.yaml"
+    words = ["place", str(spec), "--no-plots", "-o", str(tmp_path / "result.h5")]
+    script = f"import sys; from fsmcli.cli import main; main({words}); print(*sys.modules, file=sys.stderr)"
+    loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stderr.split()
+    assert "fsmcli.placement.design" in loaded
+    assert not {"scipy", "numba", "matplotlib", "fsmcli.inversion.fit", "fsmcli.data.measurements"} & set(loaded)
+
+
 def test_version_and_schema(fsm):
     assert fsm("--version").out == f"fsm {__version__}\n"
     assert {"model", "unknowns", "time"} <= set(fsm("schema").json["properties"])

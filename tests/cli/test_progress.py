@@ -41,7 +41,8 @@ def first_sentence(*settings):
     return str(caught.value)
 
 
-def test_a_log_gets_few_plain_lines(capsys):
+def test_a_log_gets_few_plain_lines(capsys, monkeypatch):
+    monkeypatch.setattr(activity, "_latest_solver", "")
     now = 0.0
     log = ProgressLog(now, lambda: now)
     log("quick", 0, 1)
