@@ -30,11 +30,7 @@ class Influence:
     @cached_property
     def _information(self) -> Information:
         """Over the free controls."""
-        point = self._point
-        if not point.on_bound.any():
-            return point.information
-        spectrum = self._objective.spectrum(point.jacobian, free=~point.on_bound)
-        return Information(point.jacobian, spectrum, self._objective.accuracy, point.information.truncated)
+        return self._point.information_over(~self._point.on_bound)
 
     @cached_property
     def gain(self) -> Floats | None:

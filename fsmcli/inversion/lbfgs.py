@@ -52,10 +52,7 @@ def lbfgs(
 
 
 def _is_minimum(point: Point) -> bool:
-    if point.free.all():
-        spectrum = point.information.spectrum
-    else:
-        spectrum = point.objective.spectrum(point.jacobian, free=point.free)
+    spectrum = point.information_over(point.free).spectrum
     negligible = max(TOLERANCE * point.variance_unit, (_ERROR_MARGIN * point.resolution) ** 2)
     return GaussNewton(point, spectrum).decrement <= negligible
 

@@ -22,9 +22,7 @@ class Correction:
         """`errors`, (N,), are the predictions minus the right ones."""
         point = estimate.point
         jacobian = point.jacobian
-        spectrum = point.information.spectrum
-        if not point.free.all():
-            spectrum = point.objective.spectrum(jacobian, free=point.free)
+        spectrum = point.information_over(point.free).spectrum
         whitened = point.weights.whiten(errors[:, None])
         step = spectrum.solve(jacobian.transpose(whitened))
         shifts = point.prior.apply(point.control, step)[:, 0]

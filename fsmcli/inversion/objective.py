@@ -206,6 +206,14 @@ class Point:
     def information(self) -> Information:
         return self.objective.information(self.jacobian)
 
+    def information_over(self, free: Bools) -> Information:
+        """The information with all other controls held fixed."""
+        if free.all():
+            return self.information
+        objective = self.objective
+        spectrum = objective.spectrum(self.jacobian, free=free)
+        return Information(self.jacobian, spectrum, objective.accuracy, objective.truncate is not None)
+
     @property
     def on_bound(self) -> Bools:
         lower, upper = self.prior.bounds

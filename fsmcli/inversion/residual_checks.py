@@ -47,8 +47,7 @@ def unequal_residuals(estimate: Estimate) -> str | None:
         return model.channels[int(readings.channel[row])].label
 
     def condition(row: int) -> str:
-        parameters = model.conditions[readings.condition[row]].parameters
-        return "the run with " + ", ".join(f"{name} = {value:g}" for name, value in parameters.items())
+        return f"the run with {model.conditions[readings.condition[row]].name}"
 
     def station(row: int) -> str:
         place = ", ".join(f"{value:g}" for value in readings.point[row])

@@ -69,8 +69,7 @@ def _correlations(estimate: Estimate) -> Iterator[_Correlation]:
             selections = {direction: of_observable}
             runs = np.unique(conditions[of_observable])
             for run in runs if len(runs) > 1 else ():
-                parameters = estimate.model.conditions[run].parameters
-                label = ", ".join(f"{key} = {value:g}" for key, value in parameters.items())
+                label = estimate.model.conditions[run].name
                 selections[f"{direction} in the run with {label}"] = of_observable & (conditions == run)
             for words, chosen in selections.items():
                 if chosen.sum() >= _LEAST_PAIRS:

@@ -6,7 +6,6 @@ from fsmcli.errors import NumericalError
 from fsmcli.hints import Bools, Floats
 from fsmcli.model.symbols import State
 from fsmcli.model.system import Start, System
-from fsmcli.model.usage import Usage
 
 # A coordinate makes an equation singular on one line, or on two opposite sides. More than that has another cause.
 _MOST_LINES = 2
@@ -40,7 +39,8 @@ def refuse_singular_nodes(system: System, start: Start, rate: Floats) -> None:
 
 def _refuse_lines(system: System, state: State, is_singular: Bools) -> None:
     grid = system.symbols.grid
-    names = {use.name for use in Usage(system.symbols.description).in_equation(state.name)}
+    usage = system.symbols.stencil.usage
+    names = {use.name for use in usage.in_equation(state.name)}
     nodes = state.free[is_singular]
     for axis, indices in zip(grid.axes, np.unravel_index(nodes, grid.shape), strict=True):
         if axis.name not in names or len(np.unique(indices)) > _MOST_LINES:

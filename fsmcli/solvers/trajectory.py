@@ -104,11 +104,15 @@ def read_tangents(operator: ObservationOperator, first: int, rows: Rows, tangent
     return sums
 
 
+def state_peaks(system: System, states: Floats) -> Floats:
+    """The largest magnitude of each state, from its values (times, n)."""
+    return np.array([np.abs(states[:, state.span]).max() for state in system.symbols.states])
+
+
 def value_scales(system: System, states: Floats) -> Floats:
     """For each of the n values, the largest magnitude of the state or field that it belongs to."""
-    layout = system.symbols.states
-    peaks = [np.abs(states[:, state.span]).max() or 1.0 for state in layout]
-    return np.repeat(peaks, [len(state.free) for state in layout])
+    peaks = state_peaks(system, states)
+    return np.repeat(np.where(peaks, peaks, 1.0), [len(state.free) for state in system.symbols.states])
 
 
 class WholeState:

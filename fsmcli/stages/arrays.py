@@ -53,7 +53,7 @@ def state_labels(model: SymbolicModel) -> list[str]:
 
 
 def store_information(group: Group, information: Information, controls: Controls) -> None:
-    """Add the Gramian, the covariance and what follows from them, along `control` and `obs`."""
+    """Add the Gramian, the covariance and what follows from them, along `control`."""
     group.coords["control"] = np.array(controls.labels)
     group.add("std", "control", information.std, "standard deviation; NaN where not determined")
     eigenvalues = information.eigenvalues
@@ -64,14 +64,17 @@ def store_information(group: Group, information: Information, controls: Controls
         group.leave_out("eigenvalues", TOO_LARGE)
     store_or_note(group, "gramian", "control control2", information.gramian, "observability Gramian, SᵀR⁻¹S")
     store_or_note(group, "covariance", "control control2", information.covariance(), "covariance of the estimate")
-    gain = information.estimate_sensitivity()
-    store_or_note(group, "estimate_sensitivity", "control obs", gain, "∂c/∂z without residual terms")
-    store_or_note(group, "leverage", "obs", information.leverage(), "diagonal of the hat matrix")
     if {"gramian", "covariance"} & group.arrays.keys():
         group.coords["control2"] = group.coords["control"]
     spectrum = information.spectrum
     if spectrum.remainder is not None:
         group.attrs |= {"factor_rank": len(spectrum.values), "factor_remainder": spectrum.remainder}
+
+
+def store_gain(group: Group, gain: Floats | None, leverage: Floats | None) -> None:
+    """Add how the estimate, and each prediction, follow the readings."""
+    store_or_note(group, "estimate_sensitivity", "control obs", gain, "∂c/∂z without residual terms")
+    store_or_note(group, "leverage", "obs", leverage, "diagonal of the hat matrix")
 
 
 def blank_for_unknown_noise(group: Group, names: set[str]) -> None:

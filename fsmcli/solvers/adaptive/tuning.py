@@ -17,6 +17,7 @@ from fsmcli.solvers.adaptive.integrator import AdaptiveIntegrator
 from fsmcli.solvers.adaptive.segment_solver import STEP_LIMIT
 from fsmcli.solvers.cost import announce_stiff_field
 from fsmcli.solvers.time_scales import fastest_rate, sample_times
+from fsmcli.solvers.trajectory import state_peaks
 from fsmcli.spec.schema.model import Solver
 
 # The default tolerances. On a grid, the error of the grid itself is far larger than either.
@@ -76,7 +77,7 @@ def tuned_integrator(
         atol = _ATOL_FRACTION * rtol
         if not on_grid and (small_values_count or _grows_vastly(guess.state, pilot.states)):
             atol = _SMALL_VALUES_ATOL_FRACTION * rtol
-        peaks = _peaks(system, np.vstack([guess.state, pilot.states]))
+        peaks = state_peaks(system, np.vstack([guess.state, pilot.states]))
         scales = _state_scales(_without_round_off(system, guess.parameters, pilot, peaks), default=1.0)
     max_steps = STEP_LIMIT if stiff else max(_MIN_ADAMS_STEPS, _ADAMS_STEP_FACTOR * pilot.steps)
 
@@ -103,7 +104,7 @@ def _run_pilot(system: System, guess: Start, rtol: float, control_count: int) ->
     stiff = stiff_at_start or system.size <= _SMALL_MODEL_STATES
     max_steps = STEP_LIMIT if stiff else _PILOT_ADAMS_STEPS
     settings = Settings(stiff, max(rtol, _PILOT_RTOL), _PILOT_ATOL, max_steps)
-    scales = _state_scales(_peaks(system, guess.state[None]), default=_PILOT_SCALE)
+    scales = _state_scales(state_peaks(system, guess.state[None]), default=_PILOT_SCALE)
     integrator = AdaptiveIntegrator(system, settings, scales, control_count).suiting([guess])
     times = sample_times(system.forcing, _PILOT_SAMPLES)
     trajectory = integrator.solve(guess, times)
@@ -117,8 +118,8 @@ def _run_pilot(system: System, guess: Start, rtol: float, control_count: int) ->
 
 def _largest_scales(system: System, start: Floats, pilot: _PilotRun) -> Floats:
     """The scale of each state beyond which the start of a steady growth would fall below even the finest atol."""
-    first = np.array([np.abs(start[state.span]).max() for state in system.symbols.states])
-    soon = np.array([np.abs(pilot.states[0, state.span]).max() for state in system.symbols.states])
+    first = state_peaks(system, start[None])
+    soon = state_peaks(system, pilot.states[:1])
     return np.where(first > 0, np.maximum(first / _SMALL_VALUES_ATOL_FRACTION, soon), np.inf)
 
 
@@ -142,11 +143,6 @@ def _grows_vastly(start: Floats, states: Floats) -> bool:
     return bool(np.any((start != 0) & (peaks > _VAST_GROWTH * np.abs(start))))
 
 
-def _peaks(system: System, states: Floats) -> Floats:
-    """The largest magnitude of each state, from its values (times, n)."""
-    return np.array([np.abs(states[:, state.span]).max() for state in system.symbols.states])
-
-
 def _without_round_off(system: System, parameters: Floats, pilot: _PilotRun, peaks: Floats) -> Floats:
     """The peaks, with 0 for a state that is far below the largest, and far below those that drive it too."""
     is_small = peaks < _NEGLIGIBLE_STATE * peaks.max()
@@ -159,7 +155,7 @@ def _without_round_off(system: System, parameters: Floats, pilot: _PilotRun, pea
     for time, state in zip(pilot.times[::_STIFFNESS_STRIDE], pilot.states[::_STIFFNESS_STRIDE], strict=True):
         terms = np.nan_to_num(system.jacobian_at(time, state, parameters)) * sizes[jacobian.indices]
         drives.append(np.bincount(jacobian.rows, np.abs(terms), system.size))
-    reach = (system.forcing.end - system.forcing.start) * _peaks(system, np.array(drives))
+    reach = (system.forcing.end - system.forcing.start) * state_peaks(system, np.array(drives))
     return np.where(is_small & (peaks < _NEGLIGIBLE_STATE * reach), 0, peaks)
 
 

@@ -7,7 +7,14 @@ from fsmcli.inversion.estimate import Estimate
 from fsmcli.inversion.fit import FitResult
 from fsmcli.inversion.influence import Influence
 from fsmcli.results.tree import Group, StageOutput
-from fsmcli.stages.arrays import blank_for_unknown_noise, store_fields, store_information, store_or_note, store_readings
+from fsmcli.stages.arrays import (
+    blank_for_unknown_noise,
+    store_fields,
+    store_gain,
+    store_information,
+    store_or_note,
+    store_readings,
+)
 from fsmcli.stages.invert.extras import store_profiles, store_starts, store_surface
 from fsmcli.stages.invert.forecast import forecast
 from fsmcli.stages.invert.summary import summarise
@@ -96,8 +103,7 @@ def _store_history(group: Group, estimate: Estimate) -> None:
 
 def _store_influence(group: Group, estimate: Estimate) -> None:
     influence = Influence(estimate.point)
-    store_or_note(group, "estimate_sensitivity", "control obs", influence.gain, "∂c/∂z without residual terms")
-    store_or_note(group, "leverage", "obs", influence.leverage(), "diagonal of the hat matrix")
+    store_gain(group, influence.gain, influence.leverage())
     description = "∂c/∂z with the residual terms"
     if estimate.information.truncated:
         description += ", within the directions that the truncation keeps"

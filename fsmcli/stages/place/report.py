@@ -11,7 +11,7 @@ from fsmcli.placement.comparison import Comparison
 from fsmcli.placement.design import DesignResult
 from fsmcli.results.tree import Group
 from fsmcli.spec.schema.place import Place
-from fsmcli.stages.arrays import blank_for_unknown_noise, store_fields, store_information, store_readings
+from fsmcli.stages.arrays import blank_for_unknown_noise, store_fields, store_gain, store_information, store_readings
 
 # The summary lists this many eigenvalues; the result file has them all.
 _EIGENVALUES = 10
@@ -70,6 +70,7 @@ def design_group(request: Place, result: DesignResult, summary: dict[str, Any]) 
     information = assessment.information
     group = Group()
     store_information(group, information, model.controls)
+    store_gain(group, information.estimate_sensitivity(), information.leverage())
     if assessment.given:
         _keep_observations(group, assessment.given, len(result.readings))
     store_readings(group, model, result.readings)
