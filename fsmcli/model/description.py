@@ -45,6 +45,8 @@ class ModelDescription:
     """The initial value of each state that has one expression for it, and not a list or a file."""
     first_guess: Mapping[str, float] = field(default_factory=dict)
     """The value of each parameter. It decides only how an expression is best evaluated."""
+    algebraic: Mapping[str, str] = field(default_factory=dict)
+    """For each state that has no time derivative, the expression that its value makes 0. These states come last."""
 
     @cached_property
     def constant_states(self) -> frozenset[str]:

@@ -13,7 +13,7 @@ import numpy as np
 
 from fsmcli.activity import Activity
 from fsmcli.errors import bad_input
-from fsmcli.hints import Floats
+from fsmcli.hints import Bools, Floats
 from fsmcli.model.compiled import Jacobian, Pointwise, Symbolic
 from fsmcli.model.description import PythonCode
 from fsmcli.model.forcing import Forcing
@@ -56,6 +56,13 @@ class System:
     def size(self) -> int:
         """n."""
         return self.symbols.size
+
+    @cached_property
+    def algebraic(self) -> Bools:
+        """(n,): the rows that mean 0 = f, and not x' = f."""
+        states = self.symbols.states
+        marks = [state.name in self.symbols.description.algebraic for state in states]
+        return np.repeat(marks, [len(state.free) for state in states])
 
     @cached_property
     def rate(self) -> Pointwise:
