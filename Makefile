@@ -38,8 +38,8 @@ COMMIT ?= HEAD
 guard: .venv/with-test
 	$(BIN)/python -m tools.guard $(COMMIT)
 
-bench: .venv/with-peers
-	$(BIN)/python -m benchmarks
+bench: .venv/with-peers .venv/with-kinetic-peers
+	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python -m benchmarks
 
 $(BIN)/pip:
 	$(or $(PYTHON),$(error fsm needs Python 3.11 or later, and none is on the PATH)) -m venv .venv

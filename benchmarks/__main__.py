@@ -3,7 +3,21 @@
 import sys
 from importlib import import_module
 
-GROUPS = ("tangents", "odes", "fits", "commands", "sharing", "stations", "priors", "scaling", "large")
+GROUPS = (
+    "tangents",
+    "odes",
+    "kinetics",
+    "random_points",
+    "multistart",
+    "first_result",
+    "fits",
+    "commands",
+    "sharing",
+    "stations",
+    "priors",
+    "scaling",
+    "large",
+)
 
 
 def main(names):

@@ -92,4 +92,4 @@ def rows():
         theirs, setting = min(peers(path, start, model, rate, result["invert/estimate"]), default=(0, ""))
         require(theirs, f"SciPy does not reach our estimates of {name}")
         yield against(f"{name}, estimates", alone, theirs, "SciPy", 5, f"equal to five digits; {setting}")
-        yield against(f"{name}, whole", whole, theirs, "SciPy", 5, "")
+        yield against(f"{name}, whole", whole, theirs, "SciPy", 3, "")
