@@ -14,7 +14,7 @@ from benchmarks.ode_problems import PROBLEMS
 
 PUBLISHED = ("Boehm", "Bruno", "Crauste", "Sneyd", "Lucarelli")
 NAMES = ("Robertson", *PUBLISHED)
-# A column below this fraction of the largest entry of all is measured against that fraction.
+# A column below this fraction of the noise, or of the largest entry of all, is measured against that level.
 FAINTEST = 1e-12
 # A column is left out if the reference's own error in it is above this.
 UNRESOLVED = 1e-7
@@ -105,7 +105,7 @@ class KineticProblem:
         """
         units = np.r_[1, control] / self.sd[:, None]
         sizes = np.abs(exact * units).max(axis=0)
-        return np.abs((found - exact) * units).max(axis=0) / np.maximum(sizes, FAINTEST * sizes.max())
+        return np.abs((found - exact) * units).max(axis=0) / np.maximum(sizes, FAINTEST * sizes.max(initial=1))
 
     def _column(self, name):
         return np.array([float(row[name]) for row in self._table])
