@@ -141,10 +141,13 @@ class ArrayFlattener:
         if variable is None:
             return np.full((1,) * len(axes), np.nan)
         values = variable.read()
-        if np.isinf(values).any():
+        is_steady = (values == np.inf) & (role == self.roles.time)
+        if np.isinf(values[~is_steady]).any():
             raise self.source.error(f"{quote(variable.name)} holds an infinite value", "Correct it.")
         if role == self.roles.time:
-            values = convert_cf_times(self.source, self.options, values, variable.units, variable.calendar)
+            finite = np.where(is_steady, np.nan, values)
+            values = convert_cf_times(self.source, self.options, finite, variable.units, variable.calendar)
+            values = np.where(is_steady, np.inf, values)
         is_vector = values.size == max(values.shape, default=0) < prod(array.shape)
         if role in axes and is_vector and not any(variable.dimensions):
             values = values.ravel()  # MATLAB writes a vector as a matrix of one row or column.
@@ -168,6 +171,8 @@ class ArrayFlattener:
             return self.variable_by_role[role]
         if role in axes and role in self.nodes:
             return Variable.from_values(f"the grid's {role}", self.nodes[role])
+        if is_time and self.roles.only_time is not None:
+            return Variable.from_values("the model's time", np.full(array.shape, self.roles.only_time))
         if is_time:
             raise self.source.error(
                 f"{quote(array.name)} comes without times",

@@ -26,7 +26,8 @@ class ValueColumns(NamedTuple):
 class Layout:
     """The index of the column for each role in a table of measurements."""
 
-    time: int
+    time: int | None
+    """None if the table has no times, and needs none."""
     axes: list[int | None]
     """The column for each axis of the grid, or None where the table has none."""
     conditions: list[int]
@@ -54,7 +55,7 @@ def find_layout(table: Table, options: Data, roles: Roles) -> Layout:
     else:
         observable = None
         values = _wide_value_columns(table, roles, columns)
-    time = columns[roles.time]
+    time = columns.get(roles.time)
     axes = [columns.get(axis) for axis in roles.axes]
     conditions = [columns[name] for name in roles.conditions]
 
@@ -87,7 +88,9 @@ def describe_layout(table: Table, layout: Layout) -> str:
 
 def _check_required_columns(table: Table, roles: Roles, columns: Mapping[str, int], is_long: bool) -> None:
     """Refuse a table that lacks the time, a condition, a column in `data.columns` or the values of a long table."""
-    required = [roles.time, *roles.conditions]
+    required = list(roles.conditions)
+    if roles.only_time is None:
+        required.insert(0, roles.time)
     if is_long:
         # In a long table, `data.columns` gives an observable's name in the cells, and not a header.
         required += [role for role in roles.renamed if role not in roles.labels]

@@ -14,6 +14,7 @@ from fsmcli.data.source import MAX_REPORTED, LineProblem, Source, quote
 from fsmcli.data.table import Table, read_table
 from fsmcli.data.times import read_times
 from fsmcli.hints import Bools, Floats, Ints
+from fsmcli.spec.schema.base import means_steady_state
 from fsmcli.spec.schema.data import Data
 
 _NO_CHANNEL = -1
@@ -52,8 +53,9 @@ def read_measurement_table(source: Source, options: Data, content: bytes, roles:
     reading_rows = np.nonzero(is_reading)[0]
     skipped = int(np.count_nonzero(~has_value & has_channel))
     note_missing_values(source, roles.labels, channel[is_reading], skipped)
+    time = np.full(len(table.cells), roles.only_time) if layout.time is None else numbers[layout.time]
     return Measurements(
-        time=numbers[layout.time][reading_rows],
+        time=time[reading_rows],
         channel=channel[is_reading],
         point=_stack_columns(table, numbers, layout.axes)[reading_rows],
         conditions=_stack_columns(table, numbers, layout.conditions)[reading_rows],
@@ -72,8 +74,24 @@ def _parse_columns(table: Table, layout: Layout, options: Data) -> dict[int, Flo
     numeric_columns = [index for index in layout.column_by_role.values() if index != layout.observable]
     reader = NumberReader(table, numeric_columns, options.decimal, options.missing)
     numbers = {index: reader.read(index) for index in numeric_columns if index != layout.time}
-    numbers[layout.time] = read_times(reader, layout.time, options)
+    if layout.time is None:
+        table.source.refuse_options(options, ["origin", "unit"], "a table without times")
+    else:
+        numbers[layout.time] = _read_times_or_steady(reader, layout.time, options)
     return numbers
+
+
+def _read_times_or_steady(reader: NumberReader, column: int, options: Data) -> Floats:
+    """Read the times, where a cell such as `inf` stands for the steady state unless it marks a missing value."""
+    cells = reader.cells(column)
+    spellings = {cell for cell in set(cells) if means_steady_state(trim(cell)) and not reader.is_missing(cell)}
+    if not spellings:
+        return read_times(reader, column, options)
+    steady_rows = [row for row, cell in enumerate(cells) if cell in spellings]
+    reader.blank(column, steady_rows)
+    times = read_times(reader, column, options)
+    times[steady_rows] = np.inf
+    return times
 
 
 def _stack_columns(table: Table, numbers: Mapping[int, Floats], indices: Sequence[int | None]) -> Floats:
@@ -88,6 +106,8 @@ def _stack_columns(table: Table, numbers: Mapping[int, Floats], indices: Sequenc
 def _report_incomplete_rows(table: Table, layout: Layout, numbers: Mapping[int, Floats], has_reading: Bools) -> None:
     """Report the rows that have a reading but lack its time or one of its conditions."""
     for index in (layout.time, *layout.conditions):
+        if index is None:
+            continue
         is_incomplete = has_reading & np.isnan(numbers[index])
         table.report_cells(index, is_incomplete, "the cell is empty or NA in a row that has a value", "Fill it in.")
 

@@ -14,15 +14,20 @@ __all__ = ["Measurements", "read_measurements"]
 
 
 def read_measurements(
-    options: Data, content: bytes, labels: Sequence[str], axes: Sequence[str], nodes: Mapping[str, Floats] | None = None
+    options: Data,
+    content: bytes,
+    labels: Sequence[str],
+    axes: Sequence[str],
+    nodes: Mapping[str, Floats] | None = None,
+    only_time: float | None = None,
 ) -> Measurements:
     """Read the measured values of the observables `labels` from the bytes of a file.
 
     `axes` names the axes of the model's grid. `nodes` holds the grid's coordinates along each axis, which are
-    used for an array that comes without coordinates.
+    used for an array that comes without coordinates. A model that has an `only_time` needs no times in the file.
     """
     source = Source(options.file, "data")
-    roles = build_roles(options, labels, axes)
+    roles = build_roles(options, labels, axes, only_time)
     if source.format_of(content) in ARRAY_FORMATS:
         return read_measurement_arrays(source, options, content, roles, nodes or {})
     return read_measurement_table(source, options, content, roles)

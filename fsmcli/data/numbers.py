@@ -76,6 +76,13 @@ class NumberReader:
     def cells(self, index: int) -> list[str]:
         return self._columns[index]
 
+    def blank(self, index: int, rows: Iterable[int]) -> None:
+        """Treat some cells of a column as empty, because the caller reads them itself."""
+        cells = list(self._columns[index])
+        for row in rows:
+            cells[row] = ""
+        self._columns[index] = cells
+
     def is_missing(self, cell: str) -> bool:
         return trim(cell).casefold() in self._missing_texts
 

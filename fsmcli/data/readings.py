@@ -17,6 +17,7 @@ class Measurements:
     """
 
     time: Floats
+    """It is infinite for a reading of the steady state."""
     channel: Ints
     """The position of each reading's observable among the model's labels."""
     point: Floats

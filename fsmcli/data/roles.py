@@ -31,6 +31,8 @@ class Roles:
     """For each role, the names that it may have in the file."""
     renamed: Sequence[str]
     """The roles whose name in the file is given by `data.columns`."""
+    only_time: float | None = None
+    """The time of every reading, if the model has no other and the file gives none."""
 
     @property
     def independent_variables(self) -> tuple[str, ...]:
@@ -45,7 +47,7 @@ class Roles:
         return ""
 
 
-def build_roles(options: Data, labels: Sequence[str], axes: Sequence[str]) -> Roles:
+def build_roles(options: Data, labels: Sequence[str], axes: Sequence[str], only_time: float | None = None) -> Roles:
     """List the roles for a model's observables and axes, and apply `data.columns` to their spellings."""
     model_names = [*labels, *axes, *options.conditions]
     repeated = [name for name, count in Counter(model_names).items() if count > 1]
@@ -74,7 +76,7 @@ def build_roles(options: Data, labels: Sequence[str], axes: Sequence[str]) -> Ro
             spellings[role] = [given_names[role]]
         else:
             spellings[role] = [name for name in defaults if name not in taken_names]
-    return Roles(time_role, labels, axes, options.conditions, spellings, renamed=list(given_names))
+    return Roles(time_role, labels, axes, options.conditions, spellings, list(given_names), only_time)
 
 
 def _default_spellings(options: Data, labels: Sequence[str], model_names: Sequence[str], time_role: str) -> Spellings:

@@ -197,6 +197,8 @@ def _off_the_plateau(objective: Objective, start: Floats, found: list[Descent]) 
     prior = objective.prior
     lower, upper = prior.limits
     guess = prior.from_whitened(start)
-    slow_rate = 1 / (np.ptp(objective.data.readings.time) or 1)
+    time = objective.data.readings.time
+    finite_times = time[np.isfinite(time)]
+    slow_rate = 1 / (np.ptp(finite_times) or 1) if len(finite_times) else 1.0
     moved = np.where(guess == 0, np.where(upper > 0, slow_rate, -slow_rate), _SHRINK * guess)
     return prior.to_whitened(np.clip(np.where(lost, moved, guess), lower, upper))

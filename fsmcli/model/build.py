@@ -19,6 +19,7 @@ from fsmcli.model.description import (
     PythonCode,
     UnknownDescription,
 )
+from fsmcli.model.equilibration import refuse_idle_values
 from fsmcli.model.forcing import STEP_TOLERANCE, Forcing, Input
 from fsmcli.model.grid import Axis, Dirichlet, Grid, Neumann
 from fsmcli.model.initial import InitialConditions, initial_graph
@@ -34,6 +35,7 @@ from fsmcli.model.system import (
     system_from_expressions,
     system_from_matrix,
     system_from_python,
+    traced_for_steady_state,
 )
 from fsmcli.spec.document import Document
 from fsmcli.spec.floors import floor_warnings
@@ -87,6 +89,7 @@ class _ModelBuilder:
         self._conditions = spec.data.conditions if spec.data else ()
         self._grid = _grid(spec.model)
         self._arrays_by_key: dict[str, Floats] = {}
+        self._initial_graphs: dict[str, Symbolic] = {}
         self._warnings: list[str] = []
 
     def build(self) -> SymbolicModel:
@@ -111,6 +114,9 @@ class _ModelBuilder:
         truth = self._truth(symbols, forcing, spec.truth) if spec.truth else None
         controls = describe_controls(description, initial.control)
         system = self._system(symbols, forcing, initial.guess)
+        if self._model.equilibrate:
+            system = traced_for_steady_state(system, "model.equilibrate")
+            refuse_idle_values(symbols, [system.graph, *self._initial_graphs.values()])
         if self._grid.axes and isinstance(system, System):
             from fsmcli.model.leaks import leak_warnings
 
@@ -139,6 +145,8 @@ class _ModelBuilder:
             unknowns={name: _unknown(options) for name, options in unknowns.items()},
             first_guess=model.parameters,
             initial_texts={name: value for name, value in model.initial.items() if isinstance(value, str)},
+            algebraic=model.algebraic,
+            equilibration=_equilibration(model),
         )
 
     def _state_shape(self, name: str) -> tuple[int, ...]:
@@ -185,9 +193,10 @@ class _ModelBuilder:
             graph = initial_graph(symbols, state, key, self._initial_value(key, model.initial[state.name]))
             if state.name in self._spec.unknowns:
                 self._warn_of_ignored_conditions(symbols, state.name, graph)
-            else:
+            elif state.name not in model.algebraic:
                 refuse_moving_jumps(symbols, key, graph)
             graphs[key] = graph
+        self._initial_graphs = graphs
         return self._initial_conditions(symbols, forcing, model.parameters, graphs)
 
     def _warn_of_ignored_conditions(self, symbols: Symbols, state: str, graph: Symbolic) -> None:
@@ -283,6 +292,14 @@ def _form(model: schema.Model) -> Form:
     if model.updates:
         return "updates"
     return "equations"
+
+
+def _equilibration(model: schema.Model) -> dict[str, str] | None:
+    if isinstance(model.equilibrate, dict):
+        return model.equilibrate
+    if model.equilibrate:
+        return {}
+    return None
 
 
 def _grid(model: schema.Model) -> Grid:

@@ -47,6 +47,8 @@ class ModelDescription:
     """The value of each parameter. It decides only how an expression is best evaluated."""
     algebraic: Mapping[str, str] = field(default_factory=dict)
     """For each state that has no time derivative, the expression that its value makes 0. These states come last."""
+    equilibration: Mapping[str, str] | None = None
+    """If runs start from a steady state, the values that some parameters and inputs have until then."""
 
     @cached_property
     def constant_states(self) -> frozenset[str]:

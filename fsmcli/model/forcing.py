@@ -1,7 +1,7 @@
 """What a model knows of the time: its span and steps, t itself, and the value of each forcing series."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -105,3 +105,9 @@ class Forcing:
     def at(self, time: float) -> Floats:
         """(1, 1 + inputs): the forcing at one time."""
         return self.read(np.array([time]))
+
+    def held_at(self, time: float) -> "Forcing":
+        """The same span, with every input held at the value that it has at `time`."""
+        start = np.array([self.start])
+        held = {name: Input(start, series.at(np.array([time])), held=True) for name, series in self.inputs.items()}
+        return replace(self, inputs=held)

@@ -13,6 +13,7 @@ from fsmcli.errors import bad_input
 from fsmcli.hints import Floats, Ints
 from fsmcli.model.compiled import Symbolic
 from fsmcli.model.description import InitialValue
+from fsmcli.model.equilibration import before_start
 from fsmcli.model.forcing import Forcing
 from fsmcli.model.symbols import State, Symbols
 from fsmcli.model.system import Start
@@ -61,6 +62,7 @@ class InitialConditions:
         self.condition_indices = list(condition_indices)
         """The parameters that an experimental condition sets."""
 
+        graphs = {key: before_start(symbols, forcing, graph) for key, graph in graphs.items()}
         self._initial_function = symbols.function(symbols.stack(*graphs.values()))
         derived = _without_unknown_states(symbols, list(graphs.values()))
         self._derivative = symbols.jacobian(derived)
@@ -111,7 +113,8 @@ class InitialConditions:
             return parameters
         gaps = np.abs(ours.state - theirs.state)
         sizes = np.abs(theirs.state)
-        states = self._symbols.states
+        algebraic = self._symbols.description.algebraic
+        states = [state for state in self._symbols.states if state.name not in algebraic]
         return [state.name for state in states if gaps[state.span].max() > _ROUND_OFF * sizes[state.span].max()]
 
     def seeds(self, start: Start, directions: Floats) -> Floats:

@@ -12,7 +12,7 @@ from fsmcli.model.grid import Grid
 from fsmcli.model.initial import InitialConditions
 from fsmcli.model.observables import Observables
 from fsmcli.model.symbols import State, Symbols
-from fsmcli.model.system import OpaqueSystem, Start, System
+from fsmcli.model.system import OpaqueSystem, Start, System, system_before_start
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,8 @@ class SymbolicModel:
     observables: Observables
     """Those of the spec."""
     warnings: tuple[str, ...]
+    reads_steady: bool = False
+    """Whether the data or the design has readings at the time `inf`."""
 
     @property
     def grid(self) -> Grid:
@@ -59,6 +61,14 @@ class SymbolicModel:
         varied = self.symbols.varied
         return int(varied.numel())
 
+    @cached_property
+    def before_start(self) -> System | None:
+        """The system from whose steady state the runs start, if they do."""
+        if self.symbols.description.equilibration is None:
+            return None
+        assert isinstance(self.system, System)
+        return system_before_start(self.system)
+
     @property
     def known_starts(self) -> list[Start]:
         """The start of the first guess's run, and then that of the truth's."""
@@ -83,6 +93,8 @@ class SymbolicModel:
         if not isinstance(self.system, System):
             return False
         jacobian = self.system.jacobian
+        if self.before_start and not self.before_start.jacobian.affine:
+            return False
         return jacobian.affine and self.initial.affine
 
     def observables_of(self, expressions: Mapping[str, str | None]) -> Observables:

@@ -47,7 +47,7 @@ class Symbols:
         self.description = description
         self.grid = description.grid
         self.parameter_names = description.parameters
-        self.equation_texts = description.equations
+        self.equation_texts = {**description.equations, **description.algebraic}
         self.define_texts = description.defines
         self.states = _lay_out_states(description)
         self.size: int = self.states[-1].span.stop

@@ -16,7 +16,9 @@ from fsmcli.errors import bad_input
 from fsmcli.hints import Bools, Floats
 from fsmcli.model.compiled import Jacobian, Pointwise, Symbolic
 from fsmcli.model.description import PythonCode
+from fsmcli.model.equilibration import before_start
 from fsmcli.model.forcing import Forcing
+from fsmcli.model.index import refuse_higher_index
 from fsmcli.model.step_arguments import StepArguments
 from fsmcli.model.switches import Switches
 from fsmcli.model.symbols import Symbols
@@ -124,15 +126,37 @@ class OpaqueSystem:
 
 
 def system_from_expressions(symbols: Symbols, forcing: Forcing) -> System:
-    """The ODE of `model.equations`, or the map of `model.updates`."""
+    """The ODE of `model.equations` with `model.algebraic`, or the map of `model.updates`."""
     form = symbols.description.form
+    algebraic = symbols.description.algebraic
     graphs = {}
     for state in symbols.states:
-        key = f"model.{form}.{state.name}"
+        section = "algebraic" if state.name in algebraic else form
+        key = f"model.{section}.{state.name}"
         graphs[key] = symbols.where_free(key, symbols.equation_texts[state.name], state)
     if form == "updates":
         return System(symbols, forcing, symbols.stack(*graphs.values()), discrete=True, switch_times=_no_switches)
+    if algebraic:
+        refuse_higher_index(symbols, symbols.stack(*(graphs[f"model.algebraic.{name}"] for name in algebraic)))
     return _ode(symbols, forcing, graphs)
+
+
+def traced_for_steady_state(system: System | OpaqueSystem, key: str) -> System:
+    """Refuse the steady state that `key` asks for, if the system has no Jacobian."""
+    if isinstance(system, OpaqueSystem):
+        cause = "a steady state needs exact derivatives, and model.python cannot be traced"
+        raise bad_input(key, cause, "Write the model as equations, or with np.where in place of `if`.")
+    return system
+
+
+def system_before_start(system: System) -> System:
+    """The autonomous system that `model.equilibrate` brings to its steady state."""
+    symbols = system.symbols
+    forcing = system.forcing
+    if system.autonomous and not symbols.description.equilibration:
+        return system
+    rates = {key: before_start(symbols, forcing, rate) for key, rate in system.rates}
+    return _ode(symbols, forcing.held_at(forcing.start), rates)
 
 
 def system_from_matrix(symbols: Symbols, forcing: Forcing, values: Floats) -> System:

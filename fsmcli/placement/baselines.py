@@ -17,15 +17,15 @@ _COST_PER_MEMBER = 1e5
 
 
 def evenly_spaced(constraints: Constraints, count: int, *, skip_first: bool = False) -> Design | None:
-    """The feasible design nearest to equal steps from the first candidate time to the last.
+    """The feasible design nearest to equal steps from the first candidate time to the last finite one.
 
     With `skip_first` the steps are counted from the first time, which is not itself used.
     """
     time = constraints.time
-    if skip_first:
-        even_times = np.linspace(time.min(), time.max(), count + 1)[1:]
-    else:
-        even_times = np.linspace(time.min(), time.max(), count)
+    if np.isinf(time).all():
+        return None
+    last = time[np.isfinite(time)].max()
+    even_times = np.linspace(time.min(), last, count + skip_first)[-count:]
 
     def distances_from_next_time(design: Design) -> Floats:
         return np.asarray(np.abs(time - even_times[len(design)]))

@@ -34,7 +34,7 @@ class DesignRegion:
     times: tuple[float, ...] | None = None
     """When sensors or single readings are read. If times are chosen, these are the design itself."""
     window: tuple[float, float] | None = None
-    """The first and the last time that is allowed."""
+    """The first and the last time that is allowed. The time `inf` is the steady state."""
     exclude: Callable[[Readings], Bools] | None = None
     """Says which of some readings are forbidden."""
     cost: Callable[[Readings], Floats] | None = None
@@ -73,16 +73,17 @@ class DesignRegion:
         if extra_times is not None:
             given = np.unique(extra_times)
         outside = given[~self._in_window(given)]
-        if len(outside):
+        if self.window and len(outside):
             raise bad_input("place.window", f"the time {outside[0]:g} in place.times is outside it", "Change either.")
         if self.times is not None and not self.is_fixed:
             return given
 
-        grid = self.grid[self._in_window(self.grid)]
+        grid = np.append(self.grid, np.inf)  # A window that ends at inf takes in the steady state.
+        grid = grid[self._in_window(grid)]
         if not len(grid) and not len(given):
             raise bad_input("place.window", "no time of the grid lies inside it", "Widen it, or shorten time.step.")
-        next_given = np.append(given, np.inf)[np.searchsorted(given, grid - self.time_tolerance)]
-        return np.union1d(grid[next_given > grid + self.time_tolerance], given)
+        next_given = np.append(given, np.nan)[np.searchsorted(given, grid - self.time_tolerance)]
+        return np.union1d(grid[~(next_given <= grid + self.time_tolerance)], given)
 
     def _in_window(self, times: Floats) -> Bools:
         first, last = self.time_limits
@@ -221,7 +222,7 @@ class CandidateSet:
         firsts = self.first_readings
         design = []
         for position, time in enumerate(times):
-            matches = np.abs(firsts.time - time) <= self.region.time_tolerance
+            matches = np.isclose(firsts.time, time, rtol=0, atol=self.region.time_tolerance)
             if like is not None and self.region.choose == "readings":
                 matches &= firsts.channel == like.channel[position]
                 matches &= (firsts.point == like.point[position]).all(axis=1)

@@ -125,6 +125,7 @@ class Constraints:
 
     def _close_in_time(self, member: int) -> Bools:
         is_close = np.abs(self.time - self.time[member]) < self.time_gap * (1 - _ROUND_OFF)
+        is_close |= (self.time == self.time[member]) & (self.time_gap > 0)  # The difference of inf and inf is NaN.
         is_close[member] = False
         return np.asarray(is_close)
 

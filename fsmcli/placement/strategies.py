@@ -155,10 +155,10 @@ class Rule(Strategy):
 
     @cached_property
     def _eligible(self) -> Ints:
-        """The candidates that the rule may use. It leaves out the start, unless the user gave that time."""
+        """The candidates that the rule may use. It leaves out the start, unless the user gave it or it is all."""
         region = self.candidates.region
         time = self.candidates.first_readings.time
-        if region.times is not None and region.choose != "times":
+        if len(region.grid) == 1 or (region.times is not None and region.choose != "times"):
             return np.arange(len(time))
         eligible = np.flatnonzero(time > region.start)
         if not len(eligible):

@@ -24,6 +24,8 @@ __all__ = ["Provenance", "Result", "open_result"]
 
 # This HDF5 group holds the files that the spec refers to.
 _INPUTS_GROUP = "inputs"
+# The keys of a summary, and the last parts of a study's varied keys, that hold times.
+_TIME_KEYS = ("time", "times", "window")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,7 +38,10 @@ class Result:
     groups: dict[str, Group]
     """The arrays with their dimensions and attributes, by the name of their HDF5 group."""
     summary: dict[str, Any]
-    """The object that `--json` prints for each stage. It has plain types only, with None for NaN and infinity."""
+    """The object that `--json` prints for each stage. It has plain types only, with None for NaN and infinity.
+
+    The time of a steady state is the text "inf".
+    """
     warnings: tuple[str, ...]
     failure: str | None
     """The reason why the run did not succeed, or None. Whatever was computed before a failure is kept."""
@@ -150,14 +155,15 @@ def open_result(path: str | PathLike[str]) -> Result:
         raise damaged(path) from error
 
 
-def _to_json_types(value: Any) -> Any:
-    """Convert `value` to the types of strict JSON, in which NaN and infinity become None."""
+def _to_json_types(value: Any, key: str = "") -> Any:
+    """Convert the value at `key` to the types of strict JSON. An infinite time becomes "inf", and the rest None."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, Mapping):
-        return {str(key): _to_json_types(item) for key, item in value.items()}
+        return {str(name): _to_json_types(item, str(name)) for name, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_to_json_types(item) for item in value]
+        return [_to_json_types(item, key) for item in value]
     if isinstance(value, float) and not math.isfinite(value):
-        return None
+        is_steady = value == math.inf and key.rpartition(".")[2] in _TIME_KEYS
+        return "inf" if is_steady else None
     return value

@@ -43,11 +43,11 @@ class Check:
 
 
 def check_derivatives(model: ForwardModel, prior: Prior, times: Floats, generator: np.random.Generator) -> list[Check]:
-    """Test the derivatives of all outputs at a few of the `times`."""
+    """Test the derivatives of all outputs at a few of the `times`, which include the last if that is `inf`."""
     if model.column_cost > _LONG_RUN:
-        times = times[: 2 + len(times) // _SHORTENED_BY]
+        times = times[(np.arange(len(times)) < 2 + len(times) // _SHORTENED_BY) | np.isinf(times)]
     last = len(times) - 1
-    spread = [*np.linspace(0, last, _TEST_TIMES + 1)[1:], *np.geomspace(1, last, 2 * _TEST_TIMES)]
+    spread = [*np.linspace(0, last, _TEST_TIMES + 1)[1:], *np.geomspace(1, max(last, 1), 2 * _TEST_TIMES)]
     picks = np.unique(np.ceil(spread).clip(max=last).astype(int))
     predictor = model.select(model.outputs.at(times[picks]))
     direction = _random_direction(prior, generator)

@@ -2,7 +2,9 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cached_property
 from itertools import chain
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,17 +12,25 @@ from fsmcli.activity import Activity
 from fsmcli.errors import NumericalError
 from fsmcli.hints import Floats
 from fsmcli.model.symbolic_model import SymbolicModel
-from fsmcli.model.system import Start
+from fsmcli.model.system import OpaqueSystem, Start, System
 from fsmcli.solvers.choice import choose_integrator
 from fsmcli.solvers.integrator import Integrator
 from fsmcli.spec.schema.model import Solver
+
+if TYPE_CHECKING:
+    from fsmcli.solvers.steady.integrator import Equilibration
+    from fsmcli.solvers.steady.settling import Settler
 
 # A fixed step is tried on about this many of the data's runs.
 _MOST_RUNS = 16
 
 
 class SolverChoice:
-    """The `IntegratorSource` of one model. It chooses within what the user's `solver` options allow."""
+    """The `IntegratorSource` of one model. It chooses within what the user's `solver` options allow.
+
+    `first` puts the wrappers around the integrator that takes the steps. From the inside out, they give consistent
+    algebraic variables, and steady states. A model that needs none of them gets none.
+    """
 
     def __init__(self, model: SymbolicModel, options: Solver, data_conditions: Floats) -> None:
         """`data_conditions` holds the distinct runs of the data, (runs, parameters named in `data.conditions`)."""
@@ -31,7 +41,20 @@ class SolverChoice:
 
     def first(self) -> Integrator:
         """The integrator for the first guess and the truth."""
-        return self._choose(self._options, [])
+        model = self._model
+        system = model.system
+        if isinstance(system, System) and system.algebraic.any():
+            from fsmcli.solvers.steady.algebraic import AlgebraicSolver, Constraints
+
+            Constraints(system).require_index_one(model.initial.guess)
+            if system.forcing.start == system.forcing.end:
+                return AlgebraicSolver(system)
+        integrator = self._within_span(self._choose(self._options, []), system)
+        if not (model.reads_steady or model.before_start):
+            return integrator
+        from fsmcli.solvers.steady.integrator import SteadyStateIntegrator
+
+        return SteadyStateIntegrator(integrator, self._equilibration, self._final_settler)
 
     def with_tolerance(self, rtol: float) -> Integrator:
         if rtol not in self._by_tolerance:
@@ -55,11 +78,47 @@ class SolverChoice:
             return choose_integrator(
                 model.system,
                 options,
-                [*model.known_starts, *others],
+                [*map(self._prepared, model.known_starts), *others],
                 model.controls,
                 model.observables.small_values_count,
-                self._condition_starts(others),
+                map(self._prepared, self._condition_starts(others)),
             )
+
+    def _within_span(self, integrator: Integrator, system: System | OpaqueSystem) -> Integrator:
+        """The integrator inside the wrappers that act during a run."""
+        return _with_algebraic(integrator, system)
+
+    def _prepared(self, start: Start) -> Start:
+        """The values from which the steps of a run begin."""
+        if self._equilibration:
+            start = self._equilibration.start_after(start)
+        return _consistent(start, self._model.system)
+
+    @cached_property
+    def _equilibration(self) -> "Equilibration | None":
+        system = self._model.before_start
+        if system is None:
+            return None
+        from fsmcli.solvers.steady.integrator import Equilibration
+
+        return Equilibration(system, _with_algebraic(self._for_settling(system, self._model.initial.guess), system))
+
+    def _final_settler(self, in_span: Integrator) -> "Settler":
+        from fsmcli.solvers.steady.late_forcing import with_free_steps
+        from fsmcli.solvers.steady.settling import Settler
+
+        system = self._model.system
+        assert isinstance(system, System)
+        late = system if system.autonomous else with_free_steps(system)
+        beyond = self._within_span(self._for_settling(late, self._prepared(self._model.initial.guess)), late)
+        return Settler(system, in_span, beyond, "for the readings at t = inf")
+
+    def _for_settling(self, system: System, start: Start) -> Integrator:
+        """An adaptive integrator, whatever the spec's, which follows a small value in case it grows again."""
+        method = "cvodes" if self._options.method == "cvodes" or system.symbols.grid.axes else "auto"
+        options = self._options.model_copy(update={"method": method, "step": None})
+        starts = [_consistent(start, system)]
+        return choose_integrator(system, options, starts, self._model.controls, small_values_count=True)
 
     def _condition_starts(self, others: list[Start]) -> Iterator[Start]:
         """The first guess and `others` under the data's conditions: of many, an even sample and the extremes."""
@@ -72,3 +131,21 @@ class SolverChoice:
         for control in [initial.control, *map(initial.control_of, others)]:
             for conditions in runs[chosen]:
                 yield initial.at(control, conditions)
+
+
+def _with_algebraic(integrator: Integrator, system: System | OpaqueSystem) -> Integrator:
+    if isinstance(system, OpaqueSystem) or not system.algebraic.any():
+        return integrator
+    from fsmcli.solvers.steady.algebraic import ConsistentIntegrator
+
+    return ConsistentIntegrator(integrator, system)
+
+
+def _consistent(start: Start, system: System | OpaqueSystem) -> Start:
+    """The start with its algebraic variables solved. If they cannot be, the run that needs them reports it."""
+    if isinstance(system, System) and system.algebraic.any():
+        from fsmcli.solvers.steady.algebraic import Constraints
+
+        with suppress(NumericalError):
+            return Constraints(system).consistent(start, system.forcing.start)
+    return start

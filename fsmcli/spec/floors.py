@@ -12,8 +12,8 @@ _NEGLIGIBLE = 1e-4
 def floor_warnings(spec: Spec) -> Iterator[str]:
     """A warning for each expression with a floor whose power is not negligible, or may not be once it is fitted."""
     model = spec.model
-    for section, expressions in (("equations", model.equations), ("updates", model.updates), ("define", model.define)):
-        for name, text in (expressions or {}).items():
+    for section in ("equations", "updates", "algebraic", "define"):
+        for name, text in (getattr(model, section) or {}).items():
             floors = [_floor_that_matters(node, spec) for node in walk(parse(text))]
             if floor := next(filter(None, floors), None):
                 yield (

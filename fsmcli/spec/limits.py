@@ -30,6 +30,9 @@ PROBLEMS = 100
 GRID_NODES = 2**22
 """The nodes of a 2048 × 2048 grid."""
 
+STEADY_VALUES = 1024
+"""The values in the state of a model whose steady state is wanted. Its stability is found with dense matrices."""
+
 OUTPUT_TIMES = 10**7
 SOLVER_STEPS = 10**7
 SWEEP_CELLS = 10**8

@@ -16,7 +16,7 @@ from pydantic_core import ErrorDetails
 
 from fsmcli.errors import InputError, Problem
 from fsmcli.spec import limits
-from fsmcli.spec.checks import model, names, observe, stages, unknowns
+from fsmcli.spec.checks import model, names, observe, stages, steady, unknowns
 from fsmcli.spec.keys import Key, assign, dotted, mapping_at, value_at
 from fsmcli.spec.schema.base import DECLARED_NAMES
 from fsmcli.spec.schema.root import Spec
@@ -28,6 +28,9 @@ _CHECKS = (
     model.check_grid,
     model.check_boundaries,
     model.check_solver,
+    steady.check_algebraic,
+    steady.check_timeless,
+    steady.check_steady_states,
     names.check_names,
     observe.check_observables,
     unknowns.check_unknowns,
@@ -177,7 +180,7 @@ def _stand_in(key: Key, data: dict[str, Any]) -> _StandIn:
             return _StandIn(key[:3], value, (f"unknowns.{name}",))
         case ("model", "parameters", _, *_):
             return _StandIn(key[:3], 1, ("unknowns", *initial_keys))
-        case ("model", "equations" | "updates" | "define" | "inputs", _, *_):
+        case ("model", "equations" | "updates" | "algebraic" | "equilibrate" | "define" | "inputs", _, *_):
             return _StandIn(key[:3], "1")
         case ("model", "boundary", *_):
             return _StandIn(key[:3], None)

@@ -2,6 +2,8 @@
 
 from dataclasses import asdict
 
+import numpy as np
+
 from fsmcli import machine
 from fsmcli.linear.spectrum import memory_needed
 from fsmcli.model.build import BYTES_PER_VALUE
@@ -21,7 +23,8 @@ def check(setup: Setup) -> StageOutput:
     model = setup.model
     memory = _memory_needed(setup)
     free = machine.available_memory()
-    checks = check_derivatives(model, setup.prior, setup.times, setup.random.generator("check"))
+    times = np.append(setup.times, np.inf) if setup.symbolic.reads_steady else setup.times
+    checks = check_derivatives(model, setup.prior, times, setup.random.generator("check"))
     step = model.check_step()
     checks.append(Check("step size", step.passed, step.detail))
     checks.append(Check("memory", bool(memory <= free + _BASE_BYTES), f"{free / 1e6:,.0f} MB are free"))
@@ -58,15 +61,23 @@ def _what_was_read(setup: Setup) -> list[str]:
     states = []
     for state in setup.symbolic.states:
         shape = " × ".join(map(str, state.shape))
+        if state.name in spec.model.algebraic:
+            shape = "algebraic"
         states.append(f"{state.name} ({shape})" if shape else state.name)
+    time_line = f"Time: {spec.time.start:g} to {spec.time.end:g}, {len(setup.times)} output times"
+    if spec.is_timeless:
+        time_line = "Time: none, as the model is steady"
+    if spec.model.equilibrate:
+        time_line += ", from the steady state"
     lines = [
         f"States: {', '.join(states)}",
         f"Unknowns: {', '.join(spec.unknowns)} ({setup.controls.size} controls)",
         f"Observed: {', '.join(spec.observe)} ({len(model.outputs)} outputs)",
-        f"Time: {spec.time.start:g} to {spec.time.end:g}, {len(setup.times)} output times",
+        time_line,
         f"Solver: {model.description}",
     ]
     if data := setup.data:
         time = data.table.readings.time
-        lines.append(f"Data: {len(time)} values from t = {time.min():g} to {time.max():g}. {data.description}")
+        times_read = "" if spec.is_timeless else f" from t = {time.min():g} to {time.max():g}"
+        lines.append(f"Data: {len(time)} values{times_read}. {data.description}")
     return lines

@@ -13,6 +13,7 @@ from fsmcli.model.observables import Observables
 from fsmcli.model.symbolic_model import SymbolicModel
 from fsmcli.probability.likelihood import DataTable
 from fsmcli.sensitivity.conditions import ConditionTable
+from fsmcli.spec.checks.steady import why_no_steady_state
 from fsmcli.spec.document import Document
 from fsmcli.spec.schema.root import Spec
 
@@ -45,7 +46,8 @@ def read_data(document: Document, model: SymbolicModel) -> SpecData:
     observables = model.observables
     grid = observables.grid
     labels = [channel.label for channel in observables.channels]
-    found = read_measurements(options, document.files[options.file], labels, list(grid.nodes), grid.nodes)
+    only_time = spec.time.start if spec.is_timeless else None
+    found = read_measurements(options, document.files[options.file], labels, list(grid.nodes), grid.nodes, only_time)
     found = replace(found, point=_complete_points(found, observables))
     if problems := _bad_rows(found, spec, model, options.file):
         raise InputError(*problems)
@@ -53,6 +55,8 @@ def read_data(document: Document, model: SymbolicModel) -> SpecData:
     parameters = spec.model.parameters
     conditions = ConditionTable({name: parameters[name] for name in options.conditions}, found.conditions)
     times = np.clip(found.time, spec.time.start, spec.time.end)
+    if not spec.is_timeless:
+        times[found.time == np.inf] = np.inf
     points = np.clip(found.point, [axis.start for axis in grid.axes], [axis.end for axis in grid.axes])
     readings = Readings(times, found.channel, points, conditions.data_index)
     logs = observables.logs[found.channel]
@@ -86,11 +90,18 @@ def _bad_rows(found: "Measurements", spec: Spec, model: SymbolicModel, file: str
             problems.append(Problem(f"{values[row]:.10g} {cause}", fix, key, file, int(found.line[row]) or None))
 
     span = spec.time
+    is_steady = found.time == np.inf
+    if reason := why_no_steady_state(spec.model):
+        refuse(is_steady, "time", found.time, f"cannot be read: {reason}", "Give a finite time, or drop the row.")
+    times = np.where(is_steady, found.time.min(where=~is_steady, initial=span.end), found.time)
     cause = f"is outside the span {span.start:g} to {span.end:g}"
-    fix = f"The data run from {found.time.min():g} to {found.time.max():g}: widen `time`, or drop the row."
-    refuse(_outside(found.time, span.start, span.end), "time", found.time, cause, fix)
+    fix = f"The data run from {times.min():g} to {times.max():g}: widen `time`, or drop the row."
+    if spec.is_timeless:
+        cause = f"is not the model's only time, {span.start:g}"
+        fix = "Add `time` to the spec, or list the column in `data.ignore`."
+    refuse(~is_steady & _outside(times, span.start, span.end), "time", found.time, cause, fix)
     if model.discrete:
-        between = between_steps(span, found.time)
+        between = ~is_steady & between_steps(span, times)
         refuse(between, "time", found.time, "lies between two steps of the map", "Change time.step, or the row.")
     observables = model.observables
     for axis, values in zip(observables.grid.axes, found.point.T, strict=True):

@@ -34,19 +34,20 @@ def sensitivities(setup: Setup, linearized: Linearized) -> StageOutput:
             f"{' and '.join(estimated)}: estimated from {options.probes} random probes, and stored "
             f"with standard errors. For exact values, set sensitivities.invariants: exact.",
         )
-    later_times = times[1:]
+    later = slice(1 if len(times) > 1 else 0, None)
+    later_times = times[later]
     summary = {
         "controls": setup.controls.size,
         "outputs": len(model.outputs),
         "linearized_at": linearized.at,
         "solver": model.description,
         "derivatives": "exact" if model.exact else "differences",
-        "I1_max": found.first[1:].max(),
-        "I1_max_time": later_times[found.first[1:].argmax()],
+        "I1_max": found.first[later].max(),
+        "I1_max_time": later_times[found.first[later].argmax()],
         "I1_peaks": times[found.highest_peaks()],
-        "I2_max": found.second[1:].max(),
+        "I2_max": found.second[later].max(),
         "estimated": estimated,
-        "peak_times": dict(zip(names, later_times[found.power[1:].argmax(axis=0)], strict=True)),
+        "peak_times": dict(zip(names, later_times[found.power[later].argmax(axis=0)], strict=True)),
     }
     return StageOutput({"sensitivities": group}, summary, warnings=warnings)
 

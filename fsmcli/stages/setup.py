@@ -1,7 +1,7 @@
 """From a spec to its inverse problem."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from fsmcli.activity import Activity
@@ -10,6 +10,7 @@ from fsmcli.interfaces import Readings
 from fsmcli.model.build import build_model
 from fsmcli.model.forcing import span_times
 from fsmcli.model.formulas import at_readings
+from fsmcli.model.system import traced_for_steady_state
 from fsmcli.probability.draws import RandomStreams
 from fsmcli.probability.likelihood import Observations
 from fsmcli.problem import InverseProblem
@@ -60,6 +61,12 @@ class Setup:
             with Activity("Reading the data"):
                 self.data = read_data(document, symbolic)
         self.conditions = self.data.conditions if self.data else ConditionTable.nominal()
+        steady_keys = spec.place.steady_keys if spec.place else []
+        if self.data and math.inf in self.data.table.readings.time:
+            steady_keys.append("data")
+        if steady_keys:
+            traced_for_steady_state(symbolic.system, steady_keys[0])
+            self.symbolic = replace(symbolic, reads_steady=True)
         self.observations: Observations | None = None
         """The data, with the likelihood with which their fit starts."""
         self.warnings = symbolic.warnings

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fsmcli.errors import NumericalError
+from fsmcli.errors import NumericalError, bad_input
 from fsmcli.hints import Floats
 from fsmcli.model.system import Start, System
 from fsmcli.solvers.adaptive.cvodes import Settings
@@ -64,6 +64,8 @@ def tuned_integrator(
     system: System, options: Solver, guess: Start, control_count: int, small_values_count: bool
 ) -> AdaptiveIntegrator:
     """The adaptive integrator that suits the run from `guess`. A tolerance that the user gave is kept."""
+    if system.algebraic.any():
+        raise bad_input("model.algebraic", "the model is too large for algebraic equations", "Use fewer states.")
     symbols = system.symbols
     on_grid = bool(symbols.grid.axes)
     rtol = options.rtol or (_ODE_RTOL if symbols.scalar_code else _GRID_RTOL)

@@ -6,18 +6,15 @@ from collections.abc import Collection, Iterator, Mapping
 from fsmcli.errors import Problem
 from fsmcli.spec import limits
 from fsmcli.spec.checks.common import check_known
-from fsmcli.spec.schema.model import SIDES, Boundary, Condition, Initial, Model
+from fsmcli.spec.schema.model import DYNAMICS, SIDES, Boundary, Condition, Initial, Model
 from fsmcli.spec.schema.root import Spec
-
-_KINDS = ("equations", "updates", "matrix", "python")
-"""The keys that can give a model's dynamics."""
 
 
 def check_kind(spec: Spec) -> Iterator[Problem]:
     """Check that the dynamics are given in exactly one way, and that the rest of the model suits that way."""
     model = spec.model
-    kinds = [kind for kind in _KINDS if getattr(model, kind) is not None]
-    if not kinds:
+    kinds = [kind for kind in DYNAMICS if getattr(model, kind) is not None]
+    if not kinds and not model.algebraic:
         yield Problem("the model has no dynamics", "Add one of equations, updates, matrix and python.", "model")
     for kind in kinds[1:]:
         fix = f"Keep one. In a spec that extends another, write '{kinds[0]}: null'."
@@ -51,7 +48,10 @@ def check_initial(spec: Spec) -> Iterator[Problem]:
     """Check that every state has an initial value of the right shape, and that the truth names what the model has."""
     model = spec.model
     for name in model.states:
-        if name not in model.initial:
+        if name in model.algebraic and name not in model.initial:
+            fix = f"Add '{name}: value'. It may be rough, and it decides between several solutions."
+            yield Problem(f"the algebraic variable '{name}' has no first guess", fix, "model.initial")
+        elif name not in model.initial:
             yield Problem(f"the state '{name}' has no initial value", f"Add '{name}: value'.", "model.initial")
     yield from _check_initial_values(model.initial, model, "model.initial")
     if spec.truth:

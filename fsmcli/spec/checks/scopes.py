@@ -25,6 +25,7 @@ class Kind(Enum):
 
 # The kinds of name that each sort of expression may use, in the order in which a message lists them.
 _IN_REGION = (Kind.PARAMETER, Kind.COORDINATE)
+_IN_EQUILIBRATION = (Kind.PARAMETER, Kind.DEFINE)
 _IN_INITIAL_ENTRY = (Kind.PARAMETER, Kind.DEFINE, Kind.TIME)
 _IN_INITIAL = (*_IN_REGION, Kind.DEFINE, Kind.TIME)
 _IN_DIRICHLET = (*_IN_INITIAL, Kind.INPUT)
@@ -54,25 +55,29 @@ class ScopedExpression:
 
 def declarations(model: Model) -> Iterator[Declaration]:
     """The states, parameters, defines and inputs of the model, in that order."""
-    if model.equations:
+    if model.equations or model.is_algebraic:
         state_group = "equations"
     elif model.updates:
         state_group = "updates"
     else:
         state_group = "initial"
-    kinds = {state_group: Kind.STATE, "parameters": Kind.PARAMETER, "define": Kind.DEFINE, "inputs": Kind.INPUT}
+    kinds = dict.fromkeys((state_group, "algebraic"), Kind.STATE)
+    kinds |= {"parameters": Kind.PARAMETER, "define": Kind.DEFINE, "inputs": Kind.INPUT}
     for group, kind in kinds.items():
-        for name in getattr(model, group):
+        for name in getattr(model, group) or ():
             yield Declaration(name, kind, f"model.{group}.{name}")
 
 
 def scoped_expressions(spec: Spec) -> Iterator[ScopedExpression]:
     """Every expression in the spec."""
     model = spec.model
-    for group in ("equations", "updates", "define"):
+    for group in ("equations", "updates", "algebraic", "define"):
         texts = getattr(model, group) or {}
         for name, text in texts.items():
             yield ScopedExpression(f"model.{group}.{name}", text, _IN_EQUATION)
+    if isinstance(model.equilibrate, dict):
+        for name, text in model.equilibrate.items():
+            yield ScopedExpression(f"model.equilibrate.{name}", text, _IN_EQUILIBRATION)
     yield from _initial_expressions(model.initial, "model.initial")
     if spec.truth:
         yield from _initial_expressions(spec.truth.initial, "truth.initial")

@@ -43,6 +43,8 @@ def _time_count(span: Span) -> float:
 def check_time(spec: Spec) -> Iterator[Problem]:
     """Check that there are at least two output times, that they are not too many, and that they can be told apart."""
     time = spec.time
+    if spec.is_timeless:
+        return
     if time.end <= time.start:
         yield Problem(f"{time.end:g} is not after the start, {time.start:g}", "Raise it.", "time.end")
     elif _time_count(time) < 2 - ROUND_OFF:
@@ -59,7 +61,7 @@ def _check_in_span(spec: Spec, times: tuple[float, ...] | None, key: str) -> Ite
     """Report the first of `times` that is outside the time span. A span that is itself wrong is reported elsewhere."""
     start = spec.time.start
     end = spec.time.end
-    outside = [time for time in times or () if not is_within(time, start, end)]
+    outside = [time for time in times or () if time != math.inf and not is_within(time, start, end)]
     if start < end and outside:
         cause = f"{outside[0]:g} is outside the time span, {start:g} to {end:g}"
         yield Problem(cause, "Move it, or widen 'time'.", key)

@@ -11,7 +11,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Discriminator, Field, model_validator
+from pydantic import AfterValidator, AllowInfNan, BaseModel, ConfigDict, Discriminator, Field, model_validator
 from pydantic_core import core_schema
 
 from fsmcli.errors import InputError
@@ -146,6 +146,23 @@ def _expression_text(value: Any) -> Any:
     return str(value)
 
 
+def _spelled_infinity(value: Any) -> Any:
+    if isinstance(value, str) and means_steady_state(value):
+        return math.inf
+    return value
+
+
+def means_steady_state(text: str) -> bool:
+    """Whether the text of a time is a spelling of infinity."""
+    return text.casefold().removeprefix("+") in ("inf", ".inf", "infinity", "∞")
+
+
+def _require_time(time: float) -> float:
+    if not -math.inf < time:
+        raise Invalid(f"{time} is not a time", "Write a number, or inf for the steady state.")
+    return time
+
+
 def _require_ordered(pair: tuple[float, float]) -> tuple[float, float]:
     low, high = pair
     if not low < high:
@@ -179,6 +196,9 @@ Positive = Annotated[float, Field(gt=0), NUMERIC]
 Count = Annotated[int, Field(ge=1, le=limits.COUNT), NUMERIC]
 Reals = Annotated[tuple[Real, ...], Field(min_length=1), ONE_OR_MORE]
 """A list of numbers. A bare number is read as a list of one."""
+
+Time = Annotated[float, AllowInfNan(), AfterValidator(_require_time), NUMERIC, ShortForm(_spelled_infinity, TEXT)]
+"""The time of a reading: a number, or inf for the steady state."""
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from fsmcli.spec.schema.base import ONE_OR_MORE, Count, FilePath, Invalid, Real, Section
+from fsmcli.spec.schema.base import ONE_OR_MORE, Count, FilePath, Invalid, Section, Time
 
 Texts = Annotated[tuple[str, ...], ONE_OR_MORE]
 
@@ -105,7 +105,7 @@ class Data(TimedFile):
     ignore: Texts = Field(
         default=(), description="Columns, or observables of a long table, to leave out without a warning."
     )
-    times: Annotated[tuple[Real, ...], ONE_OR_MORE] = Field(
+    times: Annotated[tuple[Time, ...], ONE_OR_MORE] = Field(
         default=(), description="The time of each slice of a .npy or HDF5 array that holds no times."
     )
     dimensions: Texts = Field(default=(), description="An array's axes in the file's order: [time, y, x].")

@@ -23,7 +23,9 @@ def json_schema() -> dict[str, Any]:
     definitions = schema["$defs"]
     # Only a spec that extends no other must have the required keys.
     complete_spec = {
-        "required": ["model", "unknowns", "time"],
+        "required": ["model", "unknowns"],
+        "if": {"properties": {"model": {"required": ["algebraic"]}}},
+        "else": {"required": ["time"]},
         "properties": {
             "model": {"required": definitions["Model"].get("required")},
             "time": {"required": definitions["Span"].get("required")},

@@ -3,7 +3,7 @@
 import math
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, AllowInfNan, Field, Tag, model_validator
+from pydantic import AfterValidator, AllowInfNan, Field, StrictBool, Tag, model_validator
 
 from fsmcli.spec import limits
 from fsmcli.spec.keys import value_at
@@ -30,6 +30,9 @@ from fsmcli.spec.schema.data import ArrayFile, Series
 
 SIDES = {"x": ("left", "right"), "y": ("bottom", "top")}
 """The sides at the start and the end of each axis."""
+
+DYNAMICS = ("equations", "updates", "matrix", "python")
+"""The keys that can give a model's dynamics."""
 
 
 def _require_rectangular(rows: tuple[tuple[float, ...], ...]) -> tuple[tuple[float, ...], ...]:
@@ -154,8 +157,15 @@ def _expand_python_function(value: Any) -> Any:
     return {"file": file, "function": function}
 
 
+_Equilibration = Annotated[
+    Annotated[StrictBool, Tag(FORM_TAG + "own")]
+    | Annotated[dict[str, Expression], Field(min_length=1), Tag(FORM_TAG + "values")],
+    by_type({bool: "own"}, "values"),
+]
+
+
 class Model(Section):
-    """The system and its first guess. Give exactly one of equations, updates, matrix and python."""
+    """The system and its first guess. Give one of equations, updates, matrix and python, or algebraic alone."""
 
     equations: Annotated[dict[str, Expression], Field(min_length=1)] | None = None
     """Each state's time derivative."""
@@ -165,6 +175,10 @@ class Model(Section):
     """M in x[k+1] = M x[k], as rows or a file. The state is the vector x."""
     python: Annotated[PythonFunction, ShortForm(_expand_python_function, TEXT)] | None = None
     """The right-hand side as file.py:function. This key, and no other, runs code."""
+    algebraic: dict[str, Expression] = {}
+    """For each algebraic variable, an expression that is 0 at all times. Its initial value is only a first guess."""
+    equilibrate: _Equilibration = False
+    """Start from the steady state: true, or the values that some parameters or inputs have until time.start."""
     grid: Grid | None = None
     """The grid of a PDE."""
     boundary: dict[str, Annotated[Boundary, _BARE_PERIODIC]] = {}
@@ -191,8 +205,13 @@ class Model(Section):
 
     @property
     def states(self) -> tuple[str, ...]:
-        """The names of the states, in the order in which the spec gives them."""
-        return tuple(self.equations or self.updates or self.initial)
+        """The names of the states, in the order in which the spec gives them, with the algebraic ones last."""
+        return tuple((self.equations or self.updates or {}) | self.algebraic or self.initial)
+
+    @property
+    def is_algebraic(self) -> bool:
+        """Whether it has algebraic equations alone."""
+        return bool(self.algebraic) and not (self.equations or self.updates or self.matrix or self.python)
 
     @property
     def axes(self) -> dict[str, Axis]:

@@ -1,5 +1,6 @@
 """The `place` section, which says how observations are chosen."""
 
+import math
 from typing import Annotated, Literal
 
 from pydantic import Field, Tag
@@ -10,9 +11,9 @@ from fsmcli.spec.schema.base import (
     Count,
     Expression,
     Positive,
-    Real,
     Reals,
     Section,
+    Time,
     by_type,
     short_for,
 )
@@ -38,8 +39,8 @@ class Forecast(Section):
 
     expr: Expression
     """An expression of the states and parameters."""
-    time: Real
-    """The time of the forecast."""
+    time: Time
+    """The time of the forecast, or inf for the steady state."""
     at: Reals | None = None
     """A point of the grid."""
     region: Expression | None = None
@@ -67,14 +68,14 @@ class Place(Section):
 
     method: Literal["fsm", "D", "A", "E", "c"] = "fsm"
     """The rule of the forward sensitivity method, or an optimality criterion."""
-    times: Reals | None = None
-    """Fixed times, which the method then only judges; with sensors, when they are read."""
+    times: Annotated[tuple[Time, ...], Field(min_length=1), ONE_OR_MORE] | None = None
+    """Fixed times, which the method then only judges; with sensors, when they are read. inf is the steady state."""
     count: Annotated[Count, Field(le=MOST_OBSERVATIONS)] | None = None
     """How many to choose. By default the fewest that can do."""
     choose: Literal["times", "sensors", "readings"] = "times"
     """What is chosen: times, stations, or single readings of one output at one time."""
-    window: tuple[Real, Real] | None = None
-    """[first, last] time allowed. By default the whole span."""
+    window: tuple[Time, Time] | None = None
+    """[first, last] time allowed. By default the whole span. If the last is inf, the steady state is a candidate."""
     exclude: Expression | None = None
     """A condition on time, coordinates and observables; nothing is placed where it holds."""
     min_spacing: Spacing = Field(default_factory=Spacing)
@@ -98,3 +99,11 @@ class Place(Section):
     def is_fixed(self) -> bool:
         """Whether `times` is the whole design, so that nothing is left to choose."""
         return self.times is not None and self.choose == "times"
+
+    @property
+    def steady_keys(self) -> list[str]:
+        """The keys that ask for a reading of the steady state."""
+        times = {"place.times": self.times, "place.window": self.window}
+        if isinstance(self.target, Forecast):
+            times["place.target.time"] = (self.target.time,)
+        return [key for key, listed in times.items() if math.inf in (listed or ())]

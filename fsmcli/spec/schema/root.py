@@ -22,7 +22,7 @@ from fsmcli.spec.schema.base import (
     shown,
 )
 from fsmcli.spec.schema.data import Data
-from fsmcli.spec.schema.model import Model, Observable, Solver, Span, Truth, UnknownOptions
+from fsmcli.spec.schema.model import DYNAMICS, Model, Observable, Solver, Span, Truth, UnknownOptions
 from fsmcli.spec.schema.place import Place
 
 _LIST_OF_TEXT = {"type": "array", "items": TEXT}
@@ -133,7 +133,7 @@ class Spec(Section):
     unknowns: Annotated[dict[str, UnknownOptions], Field(min_length=1), _BY_NAME]
     """The states (their initial values) and parameters to estimate: a list, or a mapping to options."""
     time: Span
-    """The output times, which are also the candidate observation times."""
+    """The output times, which are also the candidate observation times. A model with algebraic alone needs none."""
     solver: Solver = Field(default_factory=Solver)
     """How the equations are integrated."""
     observe: Annotated[dict[str, Observable], Field(min_length=1), _BY_NAME]
@@ -155,15 +155,24 @@ class Spec(Section):
     study: Study | None = None
     """Many runs of this spec."""
 
+    @property
+    def is_timeless(self) -> bool:
+        """Whether the model has algebraic equations alone, and a single output time."""
+        return self.model.is_algebraic and self.time.start == self.time.end
+
     @model_validator(mode="before")
     @classmethod
     def _defaults_from_other_sections(cls, data: Any) -> Any:
-        """By default every state is observed, and the spans of a sweep start at time.start."""
+        """By default every state is observed, an algebraic model has the one time 0, and a sweep has time.start."""
         if not isinstance(data, dict):
             return data
+        model = mapping_at(data, "model")
+        algebraic = mapping_at(model, "algebraic")
+        if data.get("time") is None and algebraic and all(model.get(kind) is None for kind in DYNAMICS):
+            data = data | {"time": {"end": 0, "step": 1}}
         if data.get("observe") is None:
-            model = mapping_at(data, "model")
-            states = mapping_at(model, "equations") or mapping_at(model, "updates") or mapping_at(model, "initial")
+            evolving = mapping_at(model, "equations") or mapping_at(model, "updates")
+            states = evolving | algebraic or mapping_at(model, "initial")
             # A model without states is an error of its own. Any name will do to keep `observe` from being a second.
             data = data | {"observe": list(states) or ["x"]}
         start = mapping_at(data, "time").get("start")

@@ -28,6 +28,8 @@ _MAX_HOURS = 24
 def plan_sweep(setup: Setup, linearized: Linearized, batch: Batch, warnings: list[str]) -> Job:
     """The job, whose tasks need no model. Warnings are added to the list as they arise."""
     spec = setup.spec
+    if spec.is_timeless:
+        raise bad_input("time", "a sweep compares pairs of times, and the model has no time", "Use fsm place.")
     problem = linearized.problem
     modes = spec.sweep.modes if spec.sweep else None
     if modes and not setup.controls.in_field.any():

@@ -1,0 +1,42 @@
+"""The model before its start, while it comes to the steady state from which its runs begin."""
+
+from collections.abc import Sequence
+
+import casadi as ca
+
+from fsmcli.errors import bad_input
+from fsmcli.model.compiled import Symbolic
+from fsmcli.model.forcing import Forcing
+from fsmcli.model.symbols import Symbols
+
+
+def before_start(symbols: Symbols, forcing: Forcing, graph: Symbolic) -> Symbolic:
+    """The graph with the values of `model.equilibrate`, and with t and the other inputs held as they start."""
+    description = symbols.description
+    if description.equilibration is None:
+        return graph
+    values = dict(zip(("t", *description.inputs), forcing.at(forcing.start)[0], strict=True))
+    values |= {name: symbols.parameters[index] for index, name in enumerate(description.parameters)}
+    values |= {name: _value(symbols, name, text) for name, text in description.equilibration.items()}
+    held = symbols.stack(*(values[name] for name in ("t", *description.inputs)))
+    parameters = symbols.stack(*(values[name] for name in description.parameters))
+    (result,) = symbols.graph(graph).call([held, symbols.state, parameters], True, False)
+    return ca.densify(symbols.kind(result))
+
+
+def refuse_idle_values(symbols: Symbols, graphs: Sequence[Symbolic]) -> None:
+    """Refuse a name in `model.equilibrate` that none of the equations and initial values in `graphs` holds."""
+    for name in symbols.description.equilibration or ():
+        if not any(symbols.depends(graph, symbols.scalars[name]) for graph in graphs):
+            cause = f"no equation and no initial value holds '{name}', so this has no effect"
+            raise bad_input(f"model.equilibrate.{name}", cause, "Remove it, or write equilibrate: true.")
+
+
+def _value(symbols: Symbols, name: str, text: str) -> Symbolic:
+    key = f"model.equilibrate.{name}"
+    value = symbols.without_grid(key, text)
+    is_known = name in symbols.parameter_names and name not in symbols.description.unknowns
+    if is_known and not symbols.scalar_code and symbols.depends(value, symbols.unknown):
+        cause = "on a grid of this size, a known parameter cannot take a value that depends on an unknown"
+        raise bad_input(key, cause, f"Multiply the unknown into the equation, and set only a switch such as {name}: 0.")
+    return value

@@ -1,0 +1,1 @@
+"""Equations that are solved and not integrated: algebraic variables, and steady states."""
