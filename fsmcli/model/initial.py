@@ -126,6 +126,19 @@ class InitialConditions:
             seeds[: self._size] += self._parameter_jacobian(start) @ seeds[self._size :]
         return seeds
 
+    def as_graphs(self, control: Symbolic, conditions: Symbolic) -> tuple[Symbolic, Symbolic, Symbolic]:
+        """`at` and `seeds` for scalar symbols: the state, the parameters, and the sparse seeds of every control."""
+        parameters = ca.SX(ca.DM(self.parameters.reshape(-1, 1)))
+        parameter_controls = np.flatnonzero(~self._is_state).tolist()
+        state_controls = np.flatnonzero(self._is_state).tolist()
+        parameters[self._symbols.unknown_indices.tolist(), 0] = control[parameter_controls, 0]
+        parameters[self.condition_indices, 0] = conditions
+        arguments = (self._forcing_at_start.T, np.zeros(self._size), parameters)
+        state = ca.densify(self._initial_function.function(*arguments))
+        state[self._seed_rows[state_controls].tolist(), 0] = control[state_controls, 0]
+        varied = ca.vertcat(state, control[parameter_controls, 0])
+        return state, parameters, ca.jacobian(varied, control)
+
     def gather(self, start: Start, adjoint: Floats) -> Floats:
         """The transpose of `seeds`, (n + q, k) → (p, k). It overwrites `adjoint`."""
         if self._depends_on_parameters:

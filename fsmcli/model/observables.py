@@ -102,6 +102,11 @@ class Observables:
         nodes, weights = self.grid.interpolation(readings.point, cubic=self._cubic)
         return nodes + self._channel_offsets[readings.channel, None], weights
 
+    def mean_magnitudes(self, values: Floats, time: Ints, channel: Ints) -> Floats:
+        """For each reading, the mean magnitude of its whole observable at its time, from h at all the times."""
+        means = np.add.reduceat(np.abs(values), self.firsts, axis=1) / self.sizes
+        return np.nan_to_num(means[time, self.source_of[channel]], posinf=0)
+
     def _graph(self, name: str, description: ObservableDescription) -> Symbolic:
         key = f"observe.{name}"
         symbols = self.symbols

@@ -102,7 +102,19 @@ class StepArguments:
         self.along_run = Arguments(symbols, arguments) if len(arguments) > len(of_time) else None
         """All of them, if any depends on a state."""
         stacked = symbols.stack(*(argument.value for argument in of_time))
+        self._symbols = symbols
+        self._stacked_of_time = stacked
         self._in_time_arguments = [symbols.depends(stacked, symbols.scalars[name]) for name in symbols.parameter_names]
+
+    def all_recede_from(self, time: float) -> bool:
+        """Whether each of `of_time` is a multiple of t − `time`, whatever the parameters are, as that of a decay is."""
+        values = self._stacked_of_time
+        if not values.numel():
+            return True
+        symbols = self._symbols
+        clock = symbols.scalars["t"]
+        at_that_time = ca.substitute(values, clock, symbols.kind(time))
+        return bool(at_that_time.is_zero()) and not symbols.depends(ca.jacobian(values, clock), symbols.forcing)
 
     def key(self, parameters: Floats) -> bytes:
         """What `of_time` depends on, of the parameters."""

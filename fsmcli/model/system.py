@@ -13,7 +13,7 @@ import numpy as np
 
 from fsmcli.activity import Activity
 from fsmcli.errors import bad_input
-from fsmcli.hints import Bools, Floats
+from fsmcli.hints import Bools, Floats, Ints
 from fsmcli.model.compiled import Jacobian, Pointwise, Symbolic
 from fsmcli.model.description import PythonCode
 from fsmcli.model.equilibration import before_start
@@ -76,6 +76,14 @@ class System:
         """∂f/∂(x, unknown parameters θ), (n, n + q)."""
         with Activity("Building the Jacobian"):
             return self.symbols.jacobian(self.graph, self.known_jacobian)
+
+    @cached_property
+    def fill_reducing_order(self) -> Ints:
+        """The approximate minimum degree ordering (Amestoy, Davis and Duff 1996) of the rows of I − c ∂f/∂x."""
+        pattern = self.jacobian.transposed.function.sparsity_out(0).T
+        newton_matrix = ca.DM(pattern, 1)[:, : self.size] + ca.DM.eye(self.size)
+        symmetric_pattern = (newton_matrix + newton_matrix.T).sparsity()
+        return np.array(symmetric_pattern.amd(), dtype=np.int64)[: self.size]
 
     @cached_property
     def autonomous(self) -> bool:

@@ -13,6 +13,7 @@ from fsmcli.model.observables import Observables
 from fsmcli.model.symbolic_model import SymbolicModel
 from fsmcli.sensitivity.conditions import ConditionTable
 from fsmcli.sensitivity.observation_operator import EveryTime
+from fsmcli.sensitivity.one_call import OneCallPredictor
 from fsmcli.sensitivity.predictor import ModelParts, ModelPredictor, WorkCounter
 from fsmcli.sensitivity.solver_choice import SolverChoice
 from fsmcli.solvers.integrator import StepCheck
@@ -65,6 +66,9 @@ class DynamicalModel(ForwardModel):
         return self._counter.total()
 
     def select(self, readings: Readings) -> ModelPredictor:
+        # Other observables than the spec's are read only a few times, which would not repay their compilation.
+        if self._observables is self.symbolic.observables and not self.axes:
+            return OneCallPredictor(self.parts, readings)
         return ModelPredictor(self.parts, readings)
 
     def observing(self, expressions: Mapping[str, str | None]) -> "DynamicalModel":

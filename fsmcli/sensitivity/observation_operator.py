@@ -6,7 +6,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from fsmcli.errors import NumericalError
-from fsmcli.hints import Floats, Ints
+from fsmcli.hints import Bools, Floats, Ints
 from fsmcli.interfaces import Readings
 from fsmcli.model.forcing import Forcing
 from fsmcli.model.observables import Observables
@@ -25,6 +25,14 @@ class _Terms:
     weights: Floats
     time: Ints
     """The index of the reading's time."""
+
+
+def log_slopes(values: Floats, logs: Bools) -> Floats:
+    """The derivative of each reading with respect to its value before any logarithm.
+
+    The logarithm of 0 gets no sensitivity. Its noise marks the reading as unusable.
+    """
+    return np.where(logs, 1 / np.where(values > 0, values, np.inf), 1)
 
 
 class Schedule:
@@ -55,9 +63,12 @@ class Schedule:
         if not np.isfinite(values).all():
             bad = int(np.argmin(np.isfinite(values)))
             raise self._undefined(low + bad, forcings[time[bad], 0], "value")
-        means = np.add.reduceat(np.abs(at_nodes), observables.firsts, axis=1) / observables.sizes
-        sources = observables.source_of[self._channel[low:high]]
-        return np.stack([values, np.nan_to_num(means[time, sources], posinf=0)])
+        return np.stack([values, observables.mean_magnitudes(at_nodes, time, self._channel[low:high])])
+
+    @property
+    def entries(self) -> Ints:
+        """For a model with no grid, each reading's entry of the observation function."""
+        return self._taps[:, 0]
 
     def rows(self, first: int, states: Floats, parameters: Floats, forcings: Floats | None = None) -> Rows:
         terms = self._terms
@@ -81,10 +92,8 @@ class Schedule:
             raise self._undefined(row, forcings[time[bad], 0], "derivative")
         logs = self._logs[low:high]
         if logs.any():
-            # The logarithm of 0 gets no sensitivity. Its noise marks the reading as unusable.
             values = self.values(first, states, parameters, forcings)[0]
-            slopes = np.where(logs, 1 / np.where(values > 0, values, np.inf), 1)
-            data *= np.repeat(slopes, np.diff(indptr))
+            data *= np.repeat(log_slopes(values, logs), np.diff(indptr))
         return Rows(indptr, jacobian.indices[entries], data, time)
 
     @cached_property

@@ -66,7 +66,7 @@ class ModelParts:
 
 
 @dataclass(frozen=True)
-class _RunPlan:
+class RunPlan:
     """The readings that are made under one condition."""
 
     rows: Ints
@@ -85,7 +85,7 @@ class _Run:
 
 
 @dataclass
-class _KeptMatrix:
+class KeptMatrix:
     """A Jacobian, once it has been formed. All the linearizations of a linear model share one."""
 
     matrix: Floats | None = None
@@ -104,10 +104,10 @@ class ModelPredictor:
         for rows in np.split(order, changes):
             conditions = parts.conditions.values[readings.condition[rows[0]]]
             schedule = Schedule(observables, parts.symbolic.forcing, readings.take(rows))
-            self._plans.append(_RunPlan(rows, conditions, schedule))
+            self._plans.append(RunPlan(rows, conditions, schedule))
         self._last: ModelLinearization | None = None
         self._last_with_matrix: ModelLinearization | None = None
-        self._shared = _KeptMatrix()
+        self._shared = KeptMatrix()
 
     def predict(self, control: Floats) -> "ModelLinearization":
         return self.linearize(control, lazy=True)
@@ -129,16 +129,12 @@ class ModelPredictor:
 
     def _fresh(self, control: Floats, near: Linearization | None) -> "ModelLinearization":
         parts = self._parts
-        runs = []
-        for plan in self._plans:
-            start = parts.initial.at(control, plan.conditions)
-            trajectory = parts.integrator.solve(start, plan.schedule.times)
-            runs.append(_Run(plan.rows, plan.schedule, start, trajectory))
+        kept = self._shared if parts.linear and not parts.cheap_tangents else KeptMatrix()
+        linearization = ModelLinearization(parts, self._plans, control.copy(), self._logs, kept)
         if isinstance(near, ModelLinearization):
-            for run, reference in zip(runs, near.runs, strict=True):
+            for run, reference in zip(linearization.runs, near.runs, strict=True):
                 run.trajectory.limit_work(reference.trajectory)
-        kept = self._shared if parts.linear and not parts.cheap_tangents else _KeptMatrix()
-        return ModelLinearization(parts, control.copy(), runs, self._logs, kept)
+        return linearization
 
 
 class ModelLinearization:
@@ -147,15 +143,24 @@ class ModelLinearization:
     It holds no reference to its predictor, as that cycle would keep large Jacobians until the collector runs.
     """
 
-    def __init__(self, parts: ModelParts, control: Floats, runs: list[_Run], logs: Bools, kept: _KeptMatrix) -> None:
+    def __init__(self, parts: ModelParts, plans: list[RunPlan], control: Floats, logs: Bools, kept: KeptMatrix) -> None:
         self.control = control
-        self.runs = runs
+        self._plans = plans
         self._parts = parts
         self._counter = parts.counter
         self._initial = parts.initial
         self._logs = logs
         self._size = len(logs)
         self._kept = kept
+
+    @cached_property
+    def runs(self) -> list[_Run]:
+        runs = []
+        for plan in self._plans:
+            start = self._initial.at(self.control, plan.conditions)
+            trajectory = self._parts.integrator.solve(start, plan.schedule.times)
+            runs.append(_Run(plan.rows, plan.schedule, start, trajectory))
+        return runs
 
     @property
     def untransformed(self) -> Floats:

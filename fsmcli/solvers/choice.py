@@ -1,16 +1,21 @@
 """The integrator for a model: the one that `solver` asks for, or the one that suits it."""
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from itertools import chain
 
 import numpy as np
 
 from fsmcli.errors import bad_input
 from fsmcli.interfaces import Controls
+from fsmcli.model.llvm import Untranslatable
 from fsmcli.model.system import OpaqueSystem, Start, System
-from fsmcli.solvers.adaptive.tuning import tuned_integrator
+from fsmcli.solvers.compiled.equations import CompiledEquations
+from fsmcli.solvers.compiled.integrator import CompiledIntegrator
+from fsmcli.solvers.compiled.workspace import Tolerances
 from fsmcli.solvers.cost import announce_given_step
 from fsmcli.solvers.diagnosis import bad_derivative, undefined
+from fsmcli.solvers.error_controlled import ErrorControlledIntegrator
 from fsmcli.solvers.fixed.explicit import ExplicitRungeKutta
 from fsmcli.solvers.fixed.stability import require_stable, stable_step
 from fsmcli.solvers.fixed.step_choice import choose_step
@@ -24,6 +29,10 @@ _DEFAULT_SCHEME = SCHEMES["rk4"]
 _MANY_TANGENT_VALUES = 2500
 # …unless stability or a steep transition would need more explicit steps than this.
 _MAX_EXPLICIT_STEPS = 50_000
+# The compiled integrator takes up to so many states, and a Jacobian that compiles within some seconds.
+_MAX_COMPILED_STATES = 1000
+_MAX_COMPILED_INSTRUCTIONS = 200_000
+_COMPILED_RTOL = 1e-10
 
 
 def choose_integrator(
@@ -56,7 +65,7 @@ def choose_integrator(
     if _wants_fixed_step(system, options, starts, controls):
         integrator = _with_chosen_step(system, options, starts, controls)
     if integrator is None:
-        adaptive = tuned_integrator(system, options, starts[0], controls.size, small_values_count)
+        adaptive = _with_error_control(system, options, starts[0], controls.size, small_values_count)
         return adaptive.suiting(chain(starts, condition_starts))
 
     further_starts = list(condition_starts)
@@ -69,6 +78,27 @@ def choose_integrator(
 def scheme_of(options: Solver) -> Scheme:
     """The scheme that takes fixed steps under these options."""
     return SCHEMES.get(options.method, _DEFAULT_SCHEME)
+
+
+def _with_error_control(
+    system: System, options: Solver, guess: Start, control_count: int, small_values_count: bool
+) -> ErrorControlledIntegrator:
+    """The compiled integrator, unless the system is too large for it or the user has asked for CVODES."""
+    if options.method == "auto" and (_is_small(system) or system.algebraic.any()):
+        with suppress(Untranslatable):
+            tolerances = Tolerances(options.rtol or _COMPILED_RTOL, options.atol, small_values_count)
+            equations = CompiledEquations(system)
+            return CompiledIntegrator(equations, tolerances, control_count, rtol_is_given=bool(options.rtol))
+    from fsmcli.solvers.adaptive.tuning import tuned_integrator
+
+    return tuned_integrator(system, options, guess, control_count, small_values_count)
+
+
+def _is_small(system: System) -> bool:
+    if not system.symbols.scalar_code or system.size > _MAX_COMPILED_STATES:
+        return False
+    jacobian = system.jacobian.transposed.function
+    return bool(jacobian.n_instructions() <= _MAX_COMPILED_INSTRUCTIONS)
 
 
 def _finite_differences(system: OpaqueSystem, options: Solver, guess: Start) -> Integrator:

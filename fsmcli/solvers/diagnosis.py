@@ -1,5 +1,8 @@
 """Why a run failed: the equation, the time and the likely cure."""
 
+from collections.abc import Callable
+from functools import lru_cache
+
 import numpy as np
 
 from fsmcli.errors import NumericalError
@@ -19,6 +22,20 @@ _DOMAINS = {
     **dict.fromkeys(("asin", "acos", "arcsin", "arccos", "acosh", "atanh"), "an inverse function out of its range"),
     "/": "a division by zero",
 }
+
+
+class DeferredError(NumericalError):
+    """A failure that is located only if its message is wanted, so that a rejected trial step never pays for that."""
+
+    def __init__(self, diagnose: Callable[[], NumericalError]) -> None:
+        super().__init__()
+        self._diagnose = lru_cache(maxsize=1)(diagnose)
+
+    def __str__(self) -> str:
+        return str(self._diagnose())
+
+    def __reduce__(self) -> tuple[type[NumericalError], tuple[str]]:
+        return NumericalError, (str(self),)
 
 
 def state_name(symbols: Symbols, index: int) -> str:

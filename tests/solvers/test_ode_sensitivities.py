@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose
 from scipy.linalg import expm
 
 from fsmcli import Experiment, InputError
-from fsmcli.model import native
 
 TIMES = np.array([0.0, 0.13, 0.5, 1.0, 1.777, 2.0])
 QUADRATIC = ode({"x": "a * x**2"}, {"x": 2}, {"a": -1}, ["x", "a"], 2)
@@ -53,9 +52,11 @@ def test_a_chosen_step_is_accurate(method):
     assert_allclose(slopes[:, 0], quadratic_exact(TIMES)[1], atol=5e-4)
 
 
-def test_stiff_system_matches_the_matrix_exponential():
+@pytest.mark.parametrize(("method", "name"), [("auto", "Adams/NDF"), ("cvodes", "BDF")])
+def test_stiff_system_matches_the_matrix_exponential(method, name):
     spec = ode({"A": "-k1 * A", "B": "k1 * A - k2 * B"}, {"A": 1, "B": 0}, {"k1": 1e6, "k2": 1}, ["A", "k1", "k2"], 5)
-    assert "BDF" in model_of(spec).description
+    spec["solver"] = {"method": method}
+    assert name in model_of(spec).description
     times = [1e-6, 1e-3, 1.0, 5.0]
     matrix = np.array([[-1e6, 0], [1e6, -1]])
     for time, slopes in zip(times, linearized(spec, times)[1], strict=True):
@@ -153,14 +154,7 @@ def test_rk8_is_of_order_eight():
     assert_allclose(np.log2(errors[0] / errors[1]), 8, atol=0.3)
 
 
-def test_extrapolation_agrees_with_cvodes_and_with_its_own_machine_code(monkeypatch):
+def test_the_compiled_integrator_agrees_with_cvodes():
     equations = {"x": "v", "v": "-a * sin(x) - tanh(v) / sqrt(2 + x**2) + exp(-t) * cos(3 * t) * (2 + x)**b"}
     spec = ode(equations, {"x": 1, "v": 0}, {"a": 2, "b": 0.3}, ["x", "a"], 2)
-    interpreted = linearized(spec, TIMES)[1]
-    assert_allclose(interpreted, linearized(spec, TIMES, "solver={method: cvodes}")[1], atol=1e-8)
-    monkeypatch.setattr(native, "CALLS_BEFORE_COMPILING", 1)
-    model = model_of(spec)
-    predictor = model.select(model.outputs.at(TIMES))
-    runs = [predictor.linearize(model.controls.background).matrix() for _ in range(2)]
-    assert "ExecutionEngine" in repr(model.integrator.methods.extrapolation._step_function(2)._owner)
-    assert np.array_equal(runs[1], interpreted.reshape(runs[1].shape))
+    assert_allclose(linearized(spec, TIMES)[1], linearized(spec, TIMES, "solver={method: cvodes}")[1], atol=1e-8)

@@ -114,8 +114,7 @@ def test_a_bump_that_is_made_of_one_bend(clock, bump, area):
 def segment_count(spec):
     model = model_of(spec)
     start = model.symbolic.known_starts[0]
-    trajectory = model.integrator.solve(start, np.linspace(0, spec["time"]["end"], 2)[1:])
-    return len(trajectory._segments(columns=0))
+    return 1 + len(model.integrator.restarts(start, 0, spec["time"]["end"]))
 
 
 @pytest.mark.parametrize("forcing", ["exp(-k * t)", "exp(k * sin(7 * t))"])

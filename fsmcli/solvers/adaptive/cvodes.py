@@ -11,7 +11,7 @@ import casadi as ca
 import numpy as np
 
 from fsmcli.activity import gauged_by
-from fsmcli.hints import Floats, Ints
+from fsmcli.hints import Floats
 from fsmcli.model.compiled import Compiled
 from fsmcli.model.system import System
 from fsmcli.solvers.segments import Segment, forcing_along, longest_step
@@ -58,7 +58,8 @@ class Cvodes:
         self._equations = cache(self._build_equations)
         self._forward_solver = lru_cache(maxsize=_CACHED_FORWARD_SOLVERS)(self._build_forward_solver)
         self._adjoint_solver = lru_cache(maxsize=_CACHED_ADJOINT_SOLVERS)(self._build_adjoint_solver)
-        self._order = _fill_reducing_order(system)
+        # The sparse LU factorisation takes the equations in the order in which they come.
+        self._order = system.fill_reducing_order if system.size > _SMALL_SYSTEM else np.arange(system.size)
         self._inverse_order = np.argsort(self._order)
         self._last_solver: Compiled | None = None
 
@@ -205,20 +206,6 @@ class Cvodes:
 def _last_stop_reached(segment: Segment, result: Floats) -> float:
     """How much of its segment a running solve has crossed. It fills a row of `result` at each stop."""
     return (0.0, *segment.stops)[np.count_nonzero(~np.isnan(result[:, 0]))]
-
-
-def _fill_reducing_order(system: System) -> Ints:
-    """The approximate minimum degree ordering (Amestoy, Davis and Duff 1996) of the equations of a large system.
-
-    The sparse LU factorisation takes the equations in the order in which they come.
-    """
-    if system.size <= _SMALL_SYSTEM:
-        return np.arange(system.size)
-    transposed_jacobian = system.jacobian.transposed
-    pattern = transposed_jacobian.function.sparsity_out(0).T
-    newton_matrix = ca.DM(pattern, 1)[:, : system.size] + ca.DM.eye(system.size)
-    symmetric_pattern = (newton_matrix + newton_matrix.T).sparsity()
-    return np.array(symmetric_pattern.amd())[: system.size]
 
 
 @contextmanager

@@ -1,7 +1,6 @@
-"""States, tangents and adjoints by an adaptive solver, one segment after another."""
+"""States, tangents and adjoints by CVODES, one segment after another."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from copy import copy
+from collections.abc import Iterator
 from functools import cached_property, lru_cache
 from math import ceil
 
@@ -11,22 +10,12 @@ from fsmcli.activity import Activity, tracked
 from fsmcli.hints import Floats
 from fsmcli.model.system import Start, System
 from fsmcli.solvers.adaptive.cvodes import Settings
-from fsmcli.solvers.adaptive.restarts import must_follow_states, unfelt_in_time
 from fsmcli.solvers.adaptive.segment_solver import STEP_LIMIT, Methods, SegmentSolver
-from fsmcli.solvers.integrator import (
-    CHUNK_BYTES,
-    ERROR_IS_CONTROLLED,
-    Capabilities,
-    Integrator,
-    IntegratorSource,
-    ObservationOperator,
-    StepCheck,
-    Trajectory,
-)
+from fsmcli.solvers.error_controlled import ErrorControlledIntegrator
+from fsmcli.solvers.integrator import CHUNK_BYTES, ObservationOperator, Trajectory
 from fsmcli.solvers.segments import Segment, split
 from fsmcli.solvers.trajectory import BaseTrajectory, read_tangents, run_label
-from fsmcli.solvers.transition_error import ACCEPTED_TRANSITION_ERROR, transition_error
-from fsmcli.solvers.transitions import Advance, Transitions, transitions_of_run
+from fsmcli.solvers.transitions import Advance
 
 # A trial run may take this many times the steps of its reference run, and at least this many steps. At a pole of the
 # equations a solver does not fail, but creeps on until it reaches its limit.
@@ -34,28 +23,14 @@ _TRIAL_STEP_FACTOR = 4
 _MIN_TRIAL_STEPS = 3000
 # This many tangents are integrated together. More would save little of the state's cost, and overflow the cache.
 _BATCH_COLUMNS = 64
-# Tangents add little to the cost of a run if they have at most this many values, or this many columns.
-_CHEAP_TANGENT_VALUES = 4000
-_CHEAP_TANGENT_COLUMNS = 8
-# Runs by extrapolation of an autonomous system take about a millisecond, with so few states and steps of the pilot run.
-_CHEAP_RUN_STATES = 2
-_CHEAP_RUN_STEPS = 1000
-# A run takes some hundreds of steps, each of which costs as much as a hundred sparse products with the Jacobian.
-_PRODUCTS_PER_RUN = 5e4
-# When the solver's error passes this fraction of the noise, a fit is repeated at the tightest tolerance.
-_MAX_ERROR_TO_NOISE = 3e-7
-_TIGHTEST_RTOL = 1e-13
 _CACHED_SPLITS = 32
-# A transition is tested by a second run if its width is below this many times the solver's resolution in time.
-_TESTED_WIDTH = 1e5
 
 
-class AdaptiveIntegrator:
-    """An integrator that chooses its steps to meet a tolerance, by CVODES or by Gragg–Bulirsch–Stoer extrapolation.
+class AdaptiveIntegrator(ErrorControlledIntegrator):
+    """CVODES, for large systems and as a reference for the compiled integrator.
 
     Tangents solve the forward sensitivity equations along with the state, under the same error control. Adjoints
-    solve the continuous adjoint equations. So both are exact to the tolerance, and not to round-off. The solver is
-    restarted at every switch of the equations, and within every steep transition.
+    solve the continuous adjoint equations. So both are exact to the tolerance, and not to round-off.
     """
 
     def __init__(
@@ -65,124 +40,24 @@ class AdaptiveIntegrator:
         scales: Floats | None,
         control_count: int,
         *,
-        extrapolate: bool = False,
         rtol_is_given: bool = False,
-        pilot_steps: int = 0,
     ) -> None:
-        """`scales` holds the typical size of each state. With None, atol is in the user's units.
-
-        With `extrapolate`, small runs try the extrapolation method before CVODES.
-        """
-        self.system = system
-        self.methods = Methods(system, settings, scales, extrapolate)
+        """`scales` holds the typical size of each state. With None, atol is in the user's units."""
+        super().__init__(system, settings.rtol, control_count, rtol_is_given)
+        self.methods = Methods(system, settings, scales)
         self._settings = settings
-        self._control_count = control_count
-        self._extrapolate = extrapolate
-        self._rtol_is_given = rtol_is_given
-        self._pilot_steps = pilot_steps
         self._cached_split = lru_cache(maxsize=_CACHED_SPLITS)(self._split)
-        self._transitions_by_key: dict[bytes, Transitions] = {}
-        self.further_restarts = np.empty(0)
-        """Times at which every run restarts, besides the switches and the transitions."""
-        self.follows_states = False
-        """Whether every run first looks for transitions that depend on a state, which takes a run of its own."""
 
     @property
-    def description(self) -> str:
-        method = "CVODES (BDF)" if self._settings.stiff else "CVODES (Adams)"
-        if self._extrapolate:
-            method = f"extrapolation or {method}"
-        description = f"{method}, rtol {self._settings.rtol:g}"
-        if self.follows_states:
-            description += ", restarted in steep transitions"
-        return description
-
-    @cached_property
-    def capabilities(self) -> Capabilities:
-        size = self.system.size
-        columns = self._control_count
-        is_short = size <= _CHEAP_RUN_STATES and self._pilot_steps <= _CHEAP_RUN_STEPS
-        return Capabilities(
-            has_adjoint=True,
-            controls_error=True,
-            cheap_tangents=size * columns <= _CHEAP_TANGENT_VALUES or columns <= _CHEAP_TANGENT_COLUMNS,
-            cheap_runs=self._extrapolate and is_short and self.system.autonomous,
-        )
-
-    @property
-    def accuracy(self) -> float:
-        return self._settings.rtol
-
-    @property
-    def column_cost(self) -> float:
-        jacobian = self.system.jacobian
-        return _PRODUCTS_PER_RUN * (len(jacobian.indices) + self.system.size)
+    def method(self) -> str:
+        return "CVODES (BDF)" if self._settings.stiff else "CVODES (Adams)"
 
     def solve(self, start: Start, times: Floats, start_time: float | None = None) -> "AdaptiveTrajectory":
         if start_time is None:
             start_time = self.system.forcing.start
         return AdaptiveTrajectory(self, start, times, start_time)
 
-    def check(self, starts: Sequence[Start]) -> StepCheck:
-        return ERROR_IS_CONTROLLED
-
-    def check_stability(self, estimate: Start) -> None:
-        """Do nothing: error control keeps every run stable."""
-
-    def refined(self, source: IntegratorSource, estimate: Start, signal_to_noise: float | None) -> Integrator | None:
-        """The integrator with the tightest tolerance, if the data are so precise that this one's error would show, and
-        one that follows the states, if the estimate has a steep transition in a state."""
-        finer: Integrator = self
-        may_tighten = not self._rtol_is_given and self.system.symbols.scalar_code
-        if may_tighten and signal_to_noise is not None and signal_to_noise * self.accuracy > _MAX_ERROR_TO_NOISE:
-            finer = source.with_tolerance(_TIGHTEST_RTOL)
-        if isinstance(finer, AdaptiveIntegrator):
-            finer = finer.suiting([estimate])
-        if finer is self:
-            return None
-        return finer
-
-    def suiting(self, starts: Iterable[Start]) -> "AdaptiveIntegrator":
-        """This integrator, or one that follows the states if a run from `starts` nears a steep transition in one."""
-        if self.follows_states or self.system.step_arguments.along_run is None:
-            return self
-        if not any(must_follow_states(self.system, self._advance(start), start, self.accuracy) for start in starts):
-            return self
-        following = copy(self)
-        following.follows_states = True
-        return following
-
-    def transition_warning(self, start: Start) -> str | None:
-        transitions = self._all_transitions(start) if self.follows_states else self.transitions_in_time(start)
-        forcing = self.system.forcing
-        resolution = max(self.accuracy * (forcing.end - forcing.start), forcing.instant)
-        is_wide = transitions.width > _TESTED_WIDTH * resolution
-        if transitions.warning or is_wide or not len(transitions.times):
-            return transitions.warning
-        reference = copy(self)
-        reference.further_restarts = transitions.subdivided(2)
-        error = transition_error(self.system, self, reference, start, transitions)
-        if error <= ACCEPTED_TRANSITION_ERROR:
-            return None
-        return (
-            f"The transition near t = {transitions.steepest:.6g} is too steep for {self.description}: the states or "
-            f"their sensitivities are wrong by about {error:.1%}. Widen it, or try a lower solver.rtol."
-        )
-
-    def transitions_in_time(self, start: Start) -> Transitions:
-        """The transitions that depend on no state. Runs share them while their parameters do not move them."""
-        key = self.system.step_arguments.key(start.parameters)
-        if key not in self._transitions_by_key:
-            if len(self._transitions_by_key) == _CACHED_SPLITS:
-                self._transitions_by_key.clear()
-            self._transitions_by_key[key] = unfelt_in_time(self.system, start, self.accuracy)
-        return self._transitions_by_key[key]
-
-    def _all_transitions(self, start: Start) -> Transitions:
-        forcing = self.system.forcing
-        return transitions_of_run(self.system, self._advance(start), start, forcing.start, forcing.end)
-
-    def _advance(self, start: Start) -> Advance:
+    def advance(self, start: Start) -> Advance:
         return SegmentSolver(self.methods, start.parameters).states
 
     def segments(self, restarts: Floats, start_time: float, times: Floats, columns: int) -> list[Segment]:
@@ -274,17 +149,7 @@ class AdaptiveTrajectory(BaseTrajectory):
 
     @cached_property
     def _restarts(self) -> Floats:
-        """The switches, and the times within steep transitions."""
-        integrator = self._integrator
-        system = integrator.system
-        if integrator.follows_states and system.step_arguments.along_run:
-            found = transitions_of_run(system, self._solver.states, self._start, self._start_time, self._times[-1])
-        else:
-            found = integrator.transitions_in_time(self._start)
-        switches = system.switch_times(self._start.parameters)
-        if not len(found.times):
-            return switches
-        return np.unique(np.concatenate([switches, found.times, integrator.further_restarts]))
+        return self._integrator.restarts(self._start, self._start_time, self._times[-1])
 
     def _segments(self, columns: int) -> list[Segment]:
         return self._integrator.segments(self._restarts, self._start_time, self._times, columns)

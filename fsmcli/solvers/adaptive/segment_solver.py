@@ -1,8 +1,8 @@
 """One segment of an adaptive run: the scaling of its values, the fallbacks, and the location of a failure."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from functools import partial
 
 import casadi as ca
 import numpy as np
@@ -11,8 +11,7 @@ from fsmcli.errors import NumericalError
 from fsmcli.hints import Floats
 from fsmcli.model.system import System
 from fsmcli.solvers.adaptive.cvodes import Cvodes, Settings, SolverError
-from fsmcli.solvers.adaptive.extrapolation import Extrapolation
-from fsmcli.solvers.diagnosis import failed_step, failed_tangent
+from fsmcli.solvers.diagnosis import DeferredError, failed_step, failed_tangent
 from fsmcli.solvers.integrator import AdjointUnavailable
 from fsmcli.solvers.segments import Segment
 
@@ -48,12 +47,11 @@ _DIAGNOSIS_STRIDES = 16
 class Methods:
     """The solvers, settings and scales that all the runs of an adaptive integrator share."""
 
-    def __init__(self, system: System, settings: Settings, scales: Floats | None, extrapolate: bool) -> None:
+    def __init__(self, system: System, settings: Settings, scales: Floats | None) -> None:
         states = system.symbols.states
         self.system = system
         self.settings = settings
         self.cvodes = Cvodes(system)
-        self.extrapolation = Extrapolation(system) if extrapolate else None
         self.unknown_indices = system.symbols.unknown_indices
         self.first_value_of_state = [state.span.start for state in states]
         self._state_sizes = [len(state.free) for state in states]
@@ -177,7 +175,7 @@ class SegmentSolver:
             if settings.stiff:
                 self._stiff_segments.add(segment)
             return reached
-        raise _DeferredError(partial(self._diagnose, segment, values[0]))
+        raise DeferredError(partial(self._diagnose, segment, values[0]))
 
     def _settings_to_try(self, segment: Segment) -> Iterator[Settings]:
         """The integrator's settings, then a stiff solver, and then a stiff solver that tolerates round-off."""
@@ -209,22 +207,16 @@ class SegmentSolver:
     def _solve(
         self, segment: Segment, values: Floats, parameter_seeds: Floats, scaling: _Scaling, settings: Settings
     ) -> Floats:
-        """One attempt at `advance`, by extrapolation if that suits, and otherwise by CVODES."""
+        """One attempt at `advance`."""
         methods = self._methods
         largest_factors = self._largest_tangent_factors(segment, values, parameter_seeds, scaling, settings.atol)
         tangent_factors = np.minimum(scaling.tangent_factors, largest_factors)
         row_factors = np.concatenate([[1.0], tangent_factors])
         factors = row_factors[:, None] / methods.per_value(scaling.state_scales)
-        extrapolation = methods.extrapolation
-        if extrapolation and not settings.stiff and extrapolation.suits(segment, values):
-            atol = settings.atol / factors
-            reached = extrapolation.forward(segment, values, parameter_seeds, self._parameters, settings.rtol, atol)
-            self.last_steps = extrapolation.steps
-        else:
-            constants = np.concatenate([self._parameters, scaling.state_scales])
-            scaled_seeds = parameter_seeds * tangent_factors[:, None]
-            reached = methods.cvodes.forward(settings, segment, values * factors, scaled_seeds, constants) / factors
-            self.last_steps = methods.cvodes.steps
+        constants = np.concatenate([self._parameters, scaling.state_scales])
+        scaled_seeds = parameter_seeds * tangent_factors[:, None]
+        reached = methods.cvodes.forward(settings, segment, values * factors, scaled_seeds, constants) / factors
+        self.last_steps = methods.cvodes.steps
         self.most_steps_taken = max(self.most_steps_taken, self.last_steps)
         return np.concatenate([values[None], reached])
 
@@ -283,17 +275,3 @@ class SegmentSolver:
 
 def _with_coarse_atol(settings: Settings) -> Settings:
     return replace(settings, atol=max(settings.atol, _COARSE_ATOL_FRACTION * settings.rtol))
-
-
-class _DeferredError(NumericalError):
-    """A failure that is located only if its message is wanted, so that a rejected trial step never pays for that."""
-
-    def __init__(self, diagnose: Callable[[], NumericalError]) -> None:
-        super().__init__()
-        self._diagnose = lru_cache(maxsize=1)(diagnose)
-
-    def __str__(self) -> str:
-        return str(self._diagnose())
-
-    def __reduce__(self) -> tuple[type[NumericalError], tuple[str]]:
-        return NumericalError, (str(self),)

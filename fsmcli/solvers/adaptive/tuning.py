@@ -12,7 +12,6 @@ from fsmcli.errors import NumericalError, bad_input
 from fsmcli.hints import Floats
 from fsmcli.model.system import Start, System
 from fsmcli.solvers.adaptive.cvodes import Settings
-from fsmcli.solvers.adaptive.extrapolation import MAX_EQUATIONS
 from fsmcli.solvers.adaptive.integrator import AdaptiveIntegrator
 from fsmcli.solvers.adaptive.segment_solver import STEP_LIMIT
 from fsmcli.solvers.cost import announce_stiff_field
@@ -86,16 +85,8 @@ def tuned_integrator(
     if scales is not None and not on_grid:
         scales = np.minimum(scales, _largest_scales(system, guess.state, pilot))
 
-    suits_extrapolation = system.smooth and system.size <= MAX_EQUATIONS and not stiff and not on_grid
-    integrator = AdaptiveIntegrator(
-        system,
-        Settings(stiff, rtol, atol, max_steps),
-        scales,
-        control_count,
-        extrapolate=options.method == "auto" and suits_extrapolation,
-        rtol_is_given=bool(options.rtol),
-        pilot_steps=pilot.steps,
-    )
+    settings = Settings(stiff, rtol, atol, max_steps)
+    integrator = AdaptiveIntegrator(system, settings, scales, control_count, rtol_is_given=bool(options.rtol))
     if on_grid and stiff:
         announce_stiff_field(integrator, control_count)
     return integrator

@@ -16,8 +16,8 @@ import numpy as np
 
 from fsmcli.hints import Floats, Indices, Ints
 from fsmcli.solvers.fixed.kernel_cache import compiled
-from fsmcli.solvers.fixed.lanes import add_product, item, load, store, zeros
 from fsmcli.solvers.fixed.mesh import ADVANCE, SIDE_STEP
+from fsmcli.solvers.lanes import add_product, item, load, store, zeros
 
 Width = tuple[int, ...]
 """Any tuple with one entry for each lane. Its length is part of its type, and so a constant for the compiler."""

@@ -1,15 +1,12 @@
 """Compilation by numba, with a cache on disk whose faults cost only time.
 
 numba's own cache numbers its files through an index, and has no lock. Two processes that compile at once can give one
-number to different code, and every later run then loads the wrong code. Here there is no index: a file is named after
-what it holds, appears atomically, and is used only if its checksum is right. The folder is still numba's choice.
+number to different code, and every later run then loads the wrong code. So the files are those of `CodeFile`, though
+the folder is still numba's choice.
 """
 
-import hashlib
-import os
 import pickle
 import sys
-import uuid
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -20,10 +17,10 @@ import numba
 from numba.core import caching, event, serialize
 
 from fsmcli.activity import Activity
+from fsmcli.solvers.code_files import CodeFile, digest_of
 
 # The time in which one function of the kernel compiles.
 _COMPILING_SECONDS = 4
-_CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -45,43 +42,23 @@ class _Cache(caching.NullCache):  # type: ignore[misc]
         self._folder = Path(self._serializer.locator.get_cache_path())
         self._name = function.__name__
         # The code also depends on the modules beside the function's own, whose constants and intrinsics it uses.
-        sources = sorted(Path(function.__code__.co_filename).parent.glob("*.py"))
-        self._sources_digest = hashlib.sha256(b"".join(source.read_bytes() for source in sources)).digest()
+        self._sources_digest = digest_of(Path(function.__code__.co_filename).parent.glob("*.py"))
 
     def load_overload(self, signature: Any, target_context: Any) -> Any:
         """The compiled function, or None if it must be compiled."""
         target_context.refresh()
-        path = self._path(signature, target_context.codegen())
-        with suppress(Exception):
-            content = path.read_bytes()
-            payload = content[_CHECKSUM_BYTES:]
-            if content[:_CHECKSUM_BYTES] == self._checksum(path, payload):
+        if payload := self._file(signature, target_context.codegen()).read():
+            with suppress(Exception):
                 return self._serializer.rebuild(target_context, pickle.loads(payload))
         return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
-        if not self._serializer.check_cachable(result):
-            return
-        path = self._path(signature, result.codegen)
-        payload = serialize.dumps(self._serializer.reduce(result))
-        partial_path = path.with_suffix(f".{uuid.uuid4().hex}.tmp")
-        try:
-            with suppress(OSError):  # The quota may be full, or the folder gone.
-                partial_path.write_bytes(self._checksum(path, payload) + payload)
-                os.replace(partial_path, path)
-        finally:
-            with suppress(OSError):
-                partial_path.unlink()
+        if self._serializer.check_cachable(result):
+            self._file(signature, result.codegen).write(serialize.dumps(self._serializer.reduce(result)))
 
-    def _path(self, signature: Any, codegen: Any) -> Path:
-        """The sources are no part of the name, so that the code of a new release replaces that of the old one."""
+    def _file(self, signature: Any, codegen: Any) -> CodeFile:
         versions = (sys.implementation.cache_tag, numba.__version__, llvmlite.__version__)
-        key = repr((signature, codegen.magic_tuple(), versions))
-        return self._folder / f"{self._name}.{hashlib.sha256(key.encode()).hexdigest()[:24]}.kernel"
-
-    def _checksum(self, path: Path, payload: bytes) -> bytes:
-        """It fails for a damaged file, for one that holds another function, and for one from other sources."""
-        return hashlib.sha256(self._sources_digest + path.name.encode() + payload).digest()
+        return CodeFile(self._folder, self._name, (signature, codegen.magic_tuple(), versions), self._sources_digest)
 
 
 class _CompilationListener(event.Listener):  # type: ignore[misc]

@@ -15,7 +15,7 @@ from numba import extending, types
 from numba.extending import models, register_model
 
 # This flag lets LLVM fuse a multiplication with an addition, and allows no other change of the arithmetic.
-_ALLOW_FUSING = ("contract",)
+ALLOW_FUSING = ("contract",)
 # The arrays are only known to be aligned to one double.
 _ALIGNMENT = 8
 
@@ -46,7 +46,7 @@ def _address(context: Any, builder: Any, array_type: Any, array: Any, offset: An
     return builder.gep(structure.data, [offset], inbounds=True)
 
 
-def _broadcast(builder: Any, value: Any, count: int) -> Any:
+def broadcast(builder: Any, value: Any, count: int) -> Any:
     """A vector with `value` in every lane."""
     undefined = ir.Constant(_vector_type(count), ir.Undefined)
     in_first_lane = builder.insert_element(undefined, value, ir.IntType(32)(0))
@@ -106,9 +106,9 @@ def add_product(_: Any, total: Any, factor: Any, lanes: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         total_value, factor_value, lanes_value = arguments
         if not factor_is_vector:
-            factor_value = _broadcast(builder, factor_value, lanes.count)
-        product = builder.fmul(factor_value, lanes_value, flags=_ALLOW_FUSING)
-        return builder.fadd(total_value, product, flags=_ALLOW_FUSING)
+            factor_value = broadcast(builder, factor_value, lanes.count)
+        product = builder.fmul(factor_value, lanes_value, flags=ALLOW_FUSING)
+        return builder.fadd(total_value, product, flags=ALLOW_FUSING)
 
     factor_type = factor if factor_is_vector else types.float64
     return lanes(total, factor_type, lanes), emit

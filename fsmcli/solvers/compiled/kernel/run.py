@@ -1,0 +1,149 @@
+"""One run: from interval to interval, with a block of results at each of its times."""
+
+from fsmcli.solvers.compiled.intervals import LENGTH, ORIGIN
+from fsmcli.solvers.compiled.kernel.corrector import interval_row, make_consistent, set_forcing
+from fsmcli.solvers.compiled.kernel.history import interpolate
+from fsmcli.solvers.compiled.kernel.multistep import adapt, restart, take_step
+from fsmcli.solvers.compiled.kernel.primitives import as_numbers, call, kernel, lane, starting_at
+from fsmcli.solvers.compiled.kernel.tolerances import (
+    forget_run,
+    guess_scales,
+    note_reading,
+    shrink_faint_scales,
+    update_floors,
+)
+from fsmcli.solvers.compiled.layout import HISTORY, LANES, Run, Status
+
+# The first step that is tried, as a fraction of its interval. It is short enough to feel a pulse that starts there.
+_FIRST_STEP = 1e-8
+# A run that needs more steps between two of its times creeps towards a singularity, or chatters.
+_MAX_STEPS_PER_OUTPUT = 2_000_000
+
+
+@kernel
+def integrate(run: Run) -> Status:
+    """Start a run, or go on with the one that is under way."""
+    if not run.is_under_way:
+        call(run.constants_function, run.forcing, run.state, run.parameters, run.constants)
+        _find_seed_spans(run)
+        guess_scales(run)
+        run.steps = 0
+        _go_to_start(run)
+        run.is_under_way = True
+    while True:
+        status = _advance(run)
+        if status == Status.PAUSED:
+            return status
+        update_floors(run)
+        if status == Status.FAILED or run.logs_steps or not shrink_faint_scales(run):
+            run.is_under_way = False
+            return status
+        _go_to_start(run)
+
+
+@kernel
+def _find_seed_spans(run: Run) -> None:
+    row_length = run.width * LANES
+    for unknown in range(run.unknown_count):
+        seeds = starting_at(as_numbers(run.start), (run.size + unknown) * row_length)
+        first = run.width
+        end = 0
+        for column in range(row_length):
+            if seeds[column] != 0:
+                first = min(first, column // LANES)
+                end = column // LANES + 1
+        run.seed_spans[2 * unknown] = first
+        run.seed_spans[2 * unknown + 1] = end
+
+
+@kernel
+def _go_to_start(run: Run) -> None:
+    """Nothing of an earlier run may remain, so that the results never depend on it."""
+    for vector in range(run.size * run.width):
+        run.history[vector * HISTORY] = run.start[vector]
+    forget_run(run)
+    update_floors(run)
+    run.has_pivots = False
+    run.next_time = 0
+    run.steps_since_output = 0
+    run.interval = -1
+    run.length = 0.0
+    run.elapsed = 0.0
+
+
+@kernel
+def _advance(run: Run) -> Status:
+    while run.next_time < run.time_count:
+        if run.budget <= 0:
+            return Status.PAUSED
+        run.budget -= 1
+        run.steps_since_output += 1
+        if run.steps > run.step_limit or run.steps_since_output > _MAX_STEPS_PER_OUTPUT:
+            return Status.FAILED
+        if run.elapsed == run.length:
+            has_moved = _enter_next_interval(run)
+        else:
+            if run.steps_to_wait <= 0:
+                adapt(run)
+            has_moved = take_step(run)
+            if has_moved and run.logs_steps:
+                _log_step(run)
+        if not (has_moved and _write_results(run)):
+            return Status.FAILED
+    return Status.DONE
+
+
+@kernel
+def _enter_next_interval(run: Run) -> bool:
+    run.interval += 1
+    run.steps_since_output = 0
+    row = interval_row(run)
+    run.origin = row[ORIGIN]
+    run.length = row[LENGTH]
+    run.elapsed = 0.0
+    if run.has_algebraic:
+        block = run.predicted
+        for vector in range(run.size * run.width):
+            block[vector] = run.history[vector * HISTORY]
+        set_forcing(run, 0.0)
+        if not make_consistent(run, block):
+            return False
+        for vector in range(run.size * run.width):
+            run.history[vector * HISTORY] = block[vector]
+    update_floors(run)
+    restart(run, min(_FIRST_STEP * run.length, run.longest_step))
+    return True
+
+
+@kernel
+def _log_step(run: Run) -> None:
+    entry = starting_at(run.step_log, run.logged_steps * (1 + run.size))
+    entry[0] = run.origin + run.elapsed
+    for row in range(run.size):
+        entry[1 + row] = lane(run.history[row * run.width * HISTORY], 0)
+    run.logged_steps += 1
+
+
+@kernel
+def _write_results(run: Run) -> bool:
+    """Write the blocks of the times that have been reached."""
+    block_size = run.size * run.width
+    while run.next_time < run.time_count:
+        time_ahead = (run.times[run.next_time] - run.origin) - run.elapsed
+        if time_ahead > 0:
+            break
+        block = starting_at(run.results, run.next_time * block_size)
+        if time_ahead == 0 or run.elapsed == 0:
+            for vector in range(block_size):
+                block[vector] = run.history[vector * HISTORY]
+        else:
+            interpolate(run, time_ahead / run.step, block)
+        if run.has_algebraic:
+            for index in range(run.forcing_count):
+                run.forcing[index] = run.forcings[run.next_time * run.forcing_count + index]
+            if not make_consistent(run, block):
+                return False
+        note_reading(run, block)
+        run.next_time += 1
+        run.steps_since_output = 0
+    return True

@@ -1,0 +1,228 @@
+"""The C structures through which Python and the kernel talk.
+
+Sizes: n values in the state, q unknown parameters, k tangents. A *block* has a row for each value of the state. Its
+column 0 is the state, and the others are the tangents. A row is padded with zeros to a whole number of SIMD vectors.
+"""
+
+import ctypes
+from enum import IntEnum
+from typing import Annotated, Any, TypeVar
+
+import numpy as np
+
+from fsmcli.hints import Floats, Ints
+
+LANES = 4
+"""The doubles in a SIMD vector."""
+MAX_ORDER = 9
+HISTORY = MAX_ORDER + 3
+"""The backward differences that are kept: those of the polynomial, and two that estimate errors."""
+STAGES = 5
+"""Of the Runge–Kutta method that crosses short intervals."""
+
+Vectors = Annotated[Floats, "vectors"]
+"""Doubles that the kernel indexes a SIMD vector at a time. They must come from `aligned`."""
+
+_ALIGNMENT = 64
+_Structure = TypeVar("_Structure", bound="Structure")
+
+
+class Status(IntEnum):
+    """Why the kernel has returned."""
+
+    DONE = 0
+    PAUSED = 1
+    """It has used its budget of steps, and goes on when it is called again. This lets Python see a Ctrl-C."""
+    FAILED = 2
+
+
+def aligned(*shape: int) -> Floats:
+    """Zeros that start at a cache line."""
+    size = int(np.prod(shape))
+    memory = np.zeros(size + _ALIGNMENT // 8)
+    first = -memory.ctypes.data % _ALIGNMENT // 8
+    return memory[first : first + size].reshape(shape)
+
+
+class Structure(ctypes.Structure):
+    """Numbers and pointers. The kernel indexes a pointer like a flat array, without any check."""
+
+    def point(self, **arrays: Any) -> None:
+        """Point some fields at C-contiguous arrays, which are kept alive."""
+        kept = vars(self).setdefault("arrays", {})
+        for name, array in arrays.items():
+            assert array.flags.c_contiguous
+            assert array.dtype == (np.int64 if self.__annotations__[name] is Ints else float)
+            kept[name] = array
+            setattr(self, name, array.ctypes.data)
+
+
+def _with_fields(structure: type[_Structure]) -> type[_Structure]:
+    """Make a field of 8 bytes for each annotation."""
+    kinds = structure.__annotations__
+    numbers: dict[type, Any] = {int: ctypes.c_int64, float: ctypes.c_double}
+    structure._fields_ = [(name, numbers.get(kind, ctypes.c_void_p)) for name, kind in kinds.items()]
+    return structure
+
+
+@_with_fields
+class Run(Structure):
+    """One run of M x' = f(forcing, x, parameters) with its tangents: the task, the results, and the solver's memory."""
+
+    # The equations. A function is the address of code with the arguments (forcing, state, constants, results).
+    size: int
+    unknown_count: int
+    forcing_count: int
+    constants_function: int
+    """Computes the constants from the parameters, which it takes as its third argument."""
+    rates_function: int
+    jacobian_function: int
+    """Its results are f, and then the non-zeros of J = ∂f/∂(x, unknown parameters) in compressed sparse rows."""
+    row_starts: Ints
+    parameter_starts: Ints
+    """In each row of J, the first non-zero that belongs to a parameter."""
+    columns: Ints
+    mirrors: Ints
+    """For the non-zero (i, j), the non-zero (j, i), or −1."""
+    is_algebraic: Ints
+    """For each row, 1 if M is 0 there."""
+    has_algebraic: int
+    elimination_order: Ints
+    """The rows, in an order that keeps the LU factors sparse. The algebraic ones are last."""
+    unknown_indices: Ints
+
+    # The accuracy and the limits.
+    rtol: float
+    atol: float
+    """The user's absolute tolerance, or 0 for those that `kernel/tolerances.py` finds."""
+    small_values_count: int
+    longest_step: float
+    step_limit: int
+    """The most steps of the whole run."""
+    budget: int
+    """The steps that are left until the next pause."""
+
+    # The task.
+    width: int
+    """The SIMD vectors in a row of a block."""
+    parameters: Floats
+    start: Vectors
+    """The first block, and q more rows with the seeds of the unknown parameters."""
+    intervals: Floats
+    """One row for each interval on which f is smooth. See `intervals.py`."""
+    time_count: int
+    times: Floats
+    forcings: Floats
+    """The forcing at each of the times."""
+    results: Vectors
+    """A block for each of the times."""
+    logs_steps: int
+    step_log: Floats
+    """If steps are logged, the time and the state after each, until the next pause."""
+    logged_steps: int
+
+    # How far the run has come.
+    is_under_way: int
+    steps: int
+    steps_since_output: int
+    next_time: int
+    interval: int
+    origin: float
+    """The start of the interval. Time is counted from it, so that the first steps can be very short."""
+    length: float
+    elapsed: float
+
+    # The multistep method.
+    family: int
+    order: int
+    step: float
+    steps_to_wait: int
+    """The steps until the order and the step may change again."""
+    history: Vectors
+    """For each vector of a block, its HISTORY backward differences."""
+    rescaling: Floats
+    difference_norms: Floats
+
+    # One implicit step.
+    predicted: Vectors
+    base: Vectors
+    corrected: Vectors
+    right_side: Vectors
+    slopes: Vectors
+    """The stages of a Runge–Kutta step."""
+    forcing: Floats
+    state: Floats
+    constants: Floats
+    rates: Floats
+    """The results of `jacobian_function`."""
+    unperturbed_state: Floats
+    seed_spans: Ints
+    """For each unknown parameter, the first vector of its seeds that is not 0, and the one after the last."""
+
+    # The LU factors of the Newton matrix. See `kernel/sparse_lu.py`.
+    factored_for: float
+    """The coefficient c of the matrix that was last factorised."""
+    has_pivots: int
+    pivot_columns: Ints
+    pivot_steps: Ints
+    lower_starts: Ints
+    upper_starts: Ints
+    factor_columns: Ints
+    factor_values: Floats
+    inverse_pivots: Floats
+    dense_row: Floats
+    in_dense_row: Ints
+
+    # The tolerances. See `kernel/tolerances.py`.
+    state_scales: Floats
+    first_readings: Floats
+    column_scales: Vectors
+    peaks: Vectors
+    round_off: Vectors
+    round_off_sample: Vectors
+    floors: Vectors
+    repeats: int
+    random: int
+
+
+@_with_fields
+class Predictions(Structure):
+    """The readings of several runs at one control, and their Jacobian. The runs differ in some known parameters."""
+
+    control: Floats
+    has_tangents: int
+    run_count: int
+    next_run: int
+    condition_size: int
+    conditions: Floats
+    """For each run, the values of those parameters."""
+
+    start_function: int
+    """(condition, control, nothing) → all the parameters, and then the non-zeros of `Run.start`."""
+    parameter_count: int
+    start_count: int
+    start_positions: Ints
+
+    interval_starts: Ints
+    intervals: Floats
+    time_starts: Ints
+    times: Floats
+    forcings: Floats
+    steps: Ints
+
+    observation_function: int
+    """(forcing, state, parameters) → h, and then the non-zeros of ∂h/∂(x, unknown parameters)."""
+    observation_size: int
+    row_starts: Ints
+    columns: Ints
+    observation: Floats
+    reading_starts: Ints
+    """For each time of each run, its first reading."""
+    reading_entries: Ints
+    """For each reading, its entry of h."""
+    reading_rows: Ints
+    """For each reading, its row of `readings`."""
+    observed: Floats
+    """h at each time of each run."""
+    readings: Vectors
+    """For each reading, its value and its derivatives."""
