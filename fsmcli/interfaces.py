@@ -278,6 +278,10 @@ class ForwardModel(ABC):
         linearization = self.select(self.outputs.at(times)).linearize(control)
         yield linearization.apply(directions).reshape(len(times), len(self.outputs), -1)
 
+    def jump_times(self, control: Floats, end: float) -> Floats:
+        """The increasing times up to `end` at which the nominal run has an event, so that its readings may jump."""
+        return np.empty(0)
+
     def refined(self, control: Floats, signal_to_noise: float | None) -> "ForwardModel | None":
         """The model with a finer solver, if this one does not suit `control` or data that are so precise.
 

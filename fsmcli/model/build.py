@@ -1,4 +1,4 @@
-"""From a spec and its files to a symbolic model. No other module of this package sees the spec."""
+"""From a spec and its files to a symbolic model. Only this module and `build_events` see the spec."""
 
 import posixpath
 from math import prod
@@ -20,12 +20,13 @@ from fsmcli.model.description import (
     UnknownDescription,
 )
 from fsmcli.model.equilibration import refuse_idle_values
+from fsmcli.model.events.description import EventDescription
 from fsmcli.model.forcing import STEP_TOLERANCE, Forcing, Input
 from fsmcli.model.grid import Axis, Dirichlet, Grid, Neumann
 from fsmcli.model.initial import InitialConditions, initial_graph
 from fsmcli.model.instants import instant_tests
 from fsmcli.model.observables import Observables
-from fsmcli.model.switches import refuse_moving_jumps
+from fsmcli.model.switches import refuse_moving_edges
 from fsmcli.model.symbolic_model import SymbolicModel
 from fsmcli.model.symbols import Symbols
 from fsmcli.model.system import (
@@ -58,9 +59,8 @@ _UNSEEN_SWITCHES = (
 )
 _INSTANT_TEST = (
     "{key} has a test, such as t == 12, that holds only for an instant. A rate adds nothing to a state in "
-    "an instant, so a dose or a reset that is written in this way is lost. The key for doses, model.events, is "
-    "planned, and this release does not have it. Give the dose as a short infusion, as in "
-    "where(12 <= t < 12.01, dose / 0.01, 0)."
+    "an instant, so a dose or a reset that is written in this way is lost. Write it under model.events, as in "
+    "{{at: 12, add: {{A: dose}}}} or {{when: v > 1, set: {{v: 0}}}}."
 )
 _MODEL_ERROR = (
     "The truth differs from the model in {}, and not only through the unknowns. So the fit has a wrong model, and "
@@ -83,6 +83,7 @@ class _ModelBuilder:
 
     def __init__(self, document: Document) -> None:
         spec = document.spec
+        self._document = document
         self._spec = spec
         self._model = spec.model
         self._files = document.files
@@ -126,6 +127,10 @@ class _ModelBuilder:
         if isinstance(system, OpaqueSystem):
             self._warnings.append(_untraced_warning(spec.solver))
         self._warnings += [_INSTANT_TEST.format(key=key) for key in instant_tests(system, initial.guess)]
+        if system.events:
+            from fsmcli.model.build_events import timing_warnings
+
+            self._warnings += timing_warnings(system.events, initial.guess.parameters)
         self._warnings += floor_warnings(spec)
         observed = {name: self._observable(name, options) for name, options in spec.observe.items()}
         observables = Observables(symbols, observed)
@@ -147,7 +152,15 @@ class _ModelBuilder:
             initial_texts={name: value for name, value in model.initial.items() if isinstance(value, str)},
             algebraic=model.algebraic,
             equilibration=_equilibration(model),
+            events=self._events(),
         )
+
+    def _events(self) -> tuple[EventDescription, ...]:
+        if not self._model.events:
+            return ()
+        from fsmcli.model.build_events import describe_events
+
+        return describe_events(self._document, self._warnings)
 
     def _state_shape(self, name: str) -> tuple[int, ...]:
         """Off a grid, a state takes its size from its initial value, or else from the model's matrix."""
@@ -194,7 +207,7 @@ class _ModelBuilder:
             if state.name in self._spec.unknowns:
                 self._warn_of_ignored_conditions(symbols, state.name, graph)
             elif state.name not in model.algebraic:
-                refuse_moving_jumps(symbols, key, graph)
+                refuse_moving_edges(symbols, key, graph)
             graphs[key] = graph
         self._initial_graphs = graphs
         return self._initial_conditions(symbols, forcing, model.parameters, graphs)

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Literal
 
 from fsmcli.hints import Floats
+from fsmcli.model.events.description import EventDescription
 from fsmcli.model.grid import Grid
 from fsmcli.spec.expressions import Name, Number, parse
 
@@ -49,6 +50,7 @@ class ModelDescription:
     """For each state that has no time derivative, the expression that its value makes 0. These states come last."""
     equilibration: Mapping[str, str] | None = None
     """If runs start from a steady state, the values that some parameters and inputs have until then."""
+    events: tuple[EventDescription, ...] = ()
 
     @cached_property
     def constant_states(self) -> frozenset[str]:

@@ -71,6 +71,13 @@ class Input(NamedTuple):
             return self.values[np.maximum(previous, 0)]
         return np.interp(times, self.times, self.values)
 
+    def slopes(self, times: Floats) -> Floats:
+        """The rate of change just after each time."""
+        if self.held or len(self.times) < 2:
+            return np.zeros(len(times))
+        after = np.clip(np.searchsorted(self.times, times, side="right"), 1, len(self.times) - 1)
+        return (self.values[after] - self.values[after - 1]) / (self.times[after] - self.times[after - 1])
+
 
 @dataclass(frozen=True)
 class Forcing:
@@ -101,6 +108,12 @@ class Forcing:
         if not self.inputs:
             return times.reshape(-1, 1)
         return np.column_stack([times, *(series.at(times) for series in self.inputs.values())])
+
+    def slopes(self, times: Floats) -> Floats:
+        """The rate of change of `read`, just after each time."""
+        if not self.inputs:
+            return np.ones((len(times), 1))
+        return np.column_stack([np.ones(len(times)), *(series.slopes(times) for series in self.inputs.values())])
 
     def at(self, time: float) -> Floats:
         """(1, 1 + inputs): the forcing at one time."""

@@ -12,7 +12,7 @@ from fsmcli.hints import Floats
 from fsmcli.model.compiled import Symbolic
 from fsmcli.model.overflow import plain
 from fsmcli.model.python import PythonModel
-from fsmcli.model.switches import moving_jump
+from fsmcli.model.switches import FOREIGN_JUMPS, jump_nodes, moving_jumps
 from fsmcli.model.symbols import Symbols
 from fsmcli.model.tracing import Traced, no_conversions, symbolic_library
 
@@ -27,7 +27,7 @@ _STAND_IN_FOR_ZERO = 0.1
 
 
 def trace_model(model: PythonModel, symbols: Symbols, state: Floats, parameters: Floats) -> Symbolic | None:
-    """The function's graph, (n,), or None if symbols cannot pass through it unharmed, or it holds a moving jump.
+    """The function's graph, (n,), or None if symbols cannot pass through it unharmed.
 
     `state` and `parameters` are the first guess, near which the graph is tested.
     """
@@ -38,9 +38,14 @@ def trace_model(model: PythonModel, symbols: Symbols, state: Floats, parameters:
             warnings.simplefilter("ignore")
             with patches:
                 graph = _call_on_symbols(model, symbols, symbol_type)
-            if moving_jump(symbols, graph) is None and _agrees(model, symbols, graph, state, parameters):
+            if _jumps_can_be_frozen(symbols, graph) and _agrees(model, symbols, graph, state, parameters):
                 return graph
     return None
+
+
+def _jumps_can_be_frozen(symbols: Symbols, graph: Symbolic) -> bool:
+    moving = symbols.stack(*moving_jumps(symbols, graph))
+    return all(node.op() not in FOREIGN_JUMPS for node in jump_nodes(symbols, moving))
 
 
 @contextmanager

@@ -121,6 +121,11 @@ class StepArguments:
         return bytes(parameters[np.array(self._in_time_arguments, dtype=bool)])
 
 
+def step_arguments_of(symbols: Symbols, graph: Symbolic) -> list[Symbolic]:
+    """The arguments of the steps and pulses in any graph."""
+    return [argument.value for argument in _Finder(symbols).arguments(graph)]
+
+
 class _Finder:
     """Looks through a graph. A value in it *moves* if it depends on the time, an input or a state."""
 

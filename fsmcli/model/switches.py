@@ -1,4 +1,4 @@
-"""Comparisons and other jumps in a model: found in its graph, then located in time or refused."""
+"""Comparisons and other jumps in a model: found in its graph, and located in time if the time alone decides."""
 
 from collections.abc import Collection, Mapping
 
@@ -12,7 +12,9 @@ from fsmcli.model.forcing import Forcing
 from fsmcli.model.functions import is_seam
 from fsmcli.model.symbols import Symbols
 
-_JUMPS = {ca.OP_LT, ca.OP_LE, ca.OP_SIGN, ca.OP_FLOOR, ca.OP_CEIL, ca.OP_FMOD, ca.OP_REMAINDER, ca.OP_COPYSIGN}
+FOREIGN_JUMPS = {ca.OP_FMOD, ca.OP_REMAINDER, ca.OP_COPYSIGN}
+"""Those that no expression has. Only Python code that calls CasADi itself can make them."""
+_JUMPS = {ca.OP_LT, ca.OP_LE, ca.OP_SIGN, ca.OP_FLOOR, ca.OP_CEIL, *FOREIGN_JUMPS}
 BENDS = {ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX}
 _SWITCHES = _JUMPS | BENDS
 
@@ -27,27 +29,35 @@ _BRACKET_INSTANTS = 1 / 16
 _SEPARATION_INSTANTS = 4
 """Switches closer than this are merged, so that an integrator has room for a step between any two."""
 
-_SMOOTH_FORMS = "Use min, max or abs, or a smooth step such as (1 + tanh(s / width)) / 2."
+
+def jump_nodes(symbols: Symbols, value: Symbolic) -> list[Symbolic]:
+    """The operations in the graph of `value` that jump."""
+    return [node for node in _switch_nodes(symbols, value) if node.op() in _JUMPS]
 
 
-def moving_jump(symbols: Symbols, value: Symbolic) -> Symbolic | None:
-    """The first jump in the graph of `value` that depends on a state or an unknown, if there is one.
+def moving_jumps(symbols: Symbols, value: Symbolic) -> list[Symbolic]:
+    """The jumps that depend on a state or an unknown.
 
     Such a jump moves with the control, which adds to the sensitivities a term that differentiation misses.
     """
-    for node in _switch_nodes(symbols, value):
-        if node.op() in _JUMPS and symbols.depends(node, symbols.varied):
-            return node
-    return None
+    return [node for node in jump_nodes(symbols, value) if symbols.depends(node, symbols.varied)]
 
 
-def refuse_moving_jumps(symbols: Symbols, key: str, value: Symbolic) -> None:
-    """Refuse the expression at `key` if it has a `moving_jump`."""
-    node = moving_jump(symbols, value)
-    if node is None:
+def refuse_moving_edges(symbols: Symbols, key: str, value: Symbolic) -> None:
+    """Refuse the expression at `key` if an unknown moves a jump across the grid, and nothing moves it in time.
+
+    Such an edge changes nothing until it passes a node, so the derivative on the grid is 0 where the true one is not.
+    """
+    if not symbols.grid.axes:
         return
-    cause = "a state" if symbols.depends(node, symbols.state) else "an unknown parameter"
-    raise bad_input(key, f"a switch depends on {cause}, so its sensitivities would be wrong", _SMOOTH_FORMS)
+    description = symbols.description
+    constant = description.constant_states
+    evolving = symbols.stack(symbols.forcing, *(each for name, each in symbols.free.items() if name not in constant))
+    unknown = symbols.stack(symbols.unknown, *(symbols.free[name] for name in constant if name in description.unknowns))
+    for node in jump_nodes(symbols, value):
+        if not node.is_scalar() and symbols.depends(node, unknown) and not symbols.depends(node, evolving):
+            cause = "an unknown moves a jump from node to node, so its sensitivities would be wrong"
+            raise bad_input(key, cause, "Use a smooth step such as (1 + tanh(s / width)) / 2, a few cells wide.")
 
 
 class Switches:
@@ -60,13 +70,11 @@ class Switches:
     def __init__(self, symbols: Symbols, forcing: Forcing, rates: Mapping[str, Symbolic]) -> None:
         """`rates` holds each part of the right-hand side under its key in the spec."""
         self._forcing = forcing
-        self._unknown_indices = symbols.unknown_indices
         self._times_by_parameters: dict[bytes, Floats] = {}
         self.all_known = True
-        """False if a state or an unknown decides some bend, which `times` then leaves out."""
+        """False if a state or an unknown decides some switch, which `times` then leaves out."""
         indicators = []
-        for key, rate in rates.items():
-            refuse_moving_jumps(symbols, key, rate)
+        for rate in rates.values():
             for node in _switch_nodes(symbols, rate):
                 if symbols.depends(node, symbols.varied):
                     self.all_known = False
@@ -74,11 +82,16 @@ class Switches:
                     indicators += _indicators(node, symbols.scalars["t"])
         stacked = ca.densify(symbols.stack(*indicators))
         self._indicator_count = stacked.numel()
+        used = set(map(hash, ca.symvar(stacked)))
+        self._deciding = np.array(
+            [hash(ca.symvar(symbols.scalars[name])[0]) in used for name in symbols.parameter_names], dtype=bool
+        )
+        """Which parameters the times depend on."""
         self._indicators = ca.Function("indicators", [symbols.forcing, symbols.parameters], [stacked])
 
     def times(self, parameters: Floats) -> Floats:
         """The switches and the knots of the inputs: increasing, and strictly inside the span."""
-        known_parameters = np.delete(parameters, self._unknown_indices).tobytes()
+        known_parameters = parameters[self._deciding].tobytes()
         if known_parameters not in self._times_by_parameters:
             self._times_by_parameters[known_parameters] = self._locate(parameters)
         return self._times_by_parameters[known_parameters]

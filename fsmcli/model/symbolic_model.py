@@ -92,6 +92,8 @@ class SymbolicModel:
         """Whether the state at any time is affine in the control."""
         if not isinstance(self.system, System):
             return False
+        if self.system.events and not self.system.events.affine:
+            return False
         jacobian = self.system.jacobian
         if self.before_start and not self.before_start.jacobian.affine:
             return False

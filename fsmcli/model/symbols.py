@@ -3,6 +3,8 @@
 Sizes: n evolving values in the state vector, q unknown parameters.
 """
 
+from collections.abc import Mapping
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
@@ -85,6 +87,20 @@ class Symbols:
         for name, value in description.first_guess.items():
             if abs(value) >= LARGE_EXPONENT:
                 self.operands[name] = LargeParameter(self.scalars[name])
+
+    def with_constants(self, constants: Mapping[str, Symbolic]) -> "Symbols":
+        """The same symbols with further known parameters, which follow the others. Each may be a column."""
+        if not constants:
+            return self
+        extended = copy(self)
+        extended.parameters = self.stack(self.parameters, *constants.values())
+        for name, symbol in constants.items():
+            extended.parameter_names += (name,) * symbol.numel()
+        extended.scalars = self.scalars | dict(constants)
+        extended.operands = self.operands | dict(constants)
+        for scope in ("_scope", "stencil"):
+            vars(extended).pop(scope, None)
+        return extended
 
     def stack(self, *parts: Symbolic) -> Symbolic:
         """One column of all the parts, of which there may be none."""

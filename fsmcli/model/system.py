@@ -3,8 +3,8 @@
 Sizes: n evolving values in the state vector, q unknown parameters, k columns.
 """
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -17,13 +17,15 @@ from fsmcli.hints import Bools, Floats, Ints
 from fsmcli.model.compiled import Jacobian, Pointwise, Symbolic
 from fsmcli.model.description import PythonCode
 from fsmcli.model.equilibration import before_start
+from fsmcli.model.events.description import EventDescription
 from fsmcli.model.forcing import Forcing
 from fsmcli.model.index import refuse_higher_index
 from fsmcli.model.step_arguments import StepArguments
-from fsmcli.model.switches import Switches
+from fsmcli.model.switches import Switches, moving_jumps
 from fsmcli.model.symbols import Symbols
 
 if TYPE_CHECKING:
+    from fsmcli.model.events.hybrid import Events
     from fsmcli.model.python import PythonModel
 
 
@@ -53,6 +55,16 @@ class System:
     """The Jacobian of f, if it needs no differentiation."""
     rates: tuple[tuple[str, Symbolic], ...] = ()
     """The parts of an ODE's right-hand side, each with its key in the spec."""
+    events: "Events | None" = None
+    """The events, and the jumps in f that move with the control, if there are any."""
+
+    @cached_property
+    def between_events(self) -> "System":
+        """What an integrator is given: the system with those jumps frozen. Their modes follow its parameters."""
+        if self.events is None or not self.events.modes.keys:
+            return self
+        modes = self.events.modes
+        return replace(_piecewise_ode(modes.symbols, self.forcing, modes.rates), events=self.events)
 
     @property
     def size(self) -> int:
@@ -131,6 +143,12 @@ class OpaqueSystem:
     model: "PythonModel"
     instant_tests: tuple[str, ...]
     """The key of the function, if it tests for a single instant, at which nothing can be added to a state."""
+    events: "Events | None" = None
+
+    @property
+    def between_events(self) -> "OpaqueSystem":
+        """The system itself, which has no modes."""
+        return self
 
 
 def system_from_expressions(symbols: Symbols, forcing: Forcing) -> System:
@@ -146,7 +164,7 @@ def system_from_expressions(symbols: Symbols, forcing: Forcing) -> System:
         return System(symbols, forcing, symbols.stack(*graphs.values()), discrete=True, switch_times=_no_switches)
     if algebraic:
         refuse_higher_index(symbols, symbols.stack(*(graphs[f"model.algebraic.{name}"] for name in algebraic)))
-    return _ode(symbols, forcing, graphs)
+    return _ode(symbols, forcing, graphs, symbols.description.events)
 
 
 def traced_for_steady_state(system: System | OpaqueSystem, key: str) -> System:
@@ -158,13 +176,13 @@ def traced_for_steady_state(system: System | OpaqueSystem, key: str) -> System:
 
 
 def system_before_start(system: System) -> System:
-    """The autonomous system that `model.equilibrate` brings to its steady state."""
+    """The autonomous system that `model.equilibrate` brings to its steady state. No event fires in it."""
     symbols = system.symbols
     forcing = system.forcing
-    if system.autonomous and not symbols.description.equilibration:
+    if system.autonomous and not (symbols.description.equilibration or symbols.description.events):
         return system
     rates = {key: before_start(symbols, forcing, rate) for key, rate in system.rates}
-    return _ode(symbols, forcing.held_at(forcing.start), rates)
+    return _ode(symbols, forcing.held_at(forcing.start), rates, events=())
 
 
 def system_from_matrix(symbols: Symbols, forcing: Forcing, values: Floats) -> System:
@@ -189,12 +207,40 @@ def system_from_python(symbols: Symbols, forcing: Forcing, code: PythonCode, gue
     graph = trace_model(model, symbols, guess.state, guess.parameters)
     if graph is None:
         instant_tests = (PYTHON_KEY,) if model.tests_an_instant(guess.state, guess.parameters) else ()
-        return OpaqueSystem(symbols, forcing, model, instant_tests)
-    return _ode(symbols, forcing, {PYTHON_KEY: graph})
+        return OpaqueSystem(symbols, forcing, model, instant_tests, _events_of_untraced_code(symbols, forcing))
+    return _ode(symbols, forcing, {PYTHON_KEY: graph}, symbols.description.events)
 
 
-def _ode(symbols: Symbols, forcing: Forcing, rates: Mapping[str, Symbolic]) -> System:
+def _ode(
+    symbols: Symbols, forcing: Forcing, rates: Mapping[str, Symbolic], events: Sequence[EventDescription]
+) -> System:
     """`rates` holds the parts of the right-hand side in their order, each under its key in the spec."""
+    return replace(_piecewise_ode(symbols, forcing, rates), events=_events(symbols, forcing, rates, events))
+
+
+def _events(
+    symbols: Symbols, forcing: Forcing, rates: Mapping[str, Symbolic], events: Sequence[EventDescription]
+) -> "Events | None":
+    if not (events or moving_jumps(symbols, symbols.stack(*rates.values()))):
+        return None
+    from fsmcli.model.events.hybrid import Events
+
+    return Events(symbols, forcing, rates, events)
+
+
+def _events_of_untraced_code(symbols: Symbols, forcing: Forcing) -> "Events | None":
+    """The jump of the tangents at a time that moves needs the graph of the equations."""
+    events = _events(symbols, forcing, {}, symbols.description.events)
+    if events is None:
+        return None
+    for position, action in enumerate(events.actions):
+        if position in events.conditional or events.timetables[position].moves:
+            cause = "model.python cannot be traced, so its events need times that are known"
+            raise bad_input(action.key, cause, "Write the code with NumPy and without `if`, or as model.equations.")
+    return events
+
+
+def _piecewise_ode(symbols: Symbols, forcing: Forcing, rates: Mapping[str, Symbolic]) -> System:
     graph = symbols.stack(*rates.values())
     switches = Switches(symbols, forcing, rates)
     return System(

@@ -75,6 +75,13 @@ class DesignProblem:
         return len(candidates.cells) * max(size * rows, _COST_PER_READING) <= _QUICK
 
     @cached_property
+    def jump_times(self) -> Floats:
+        """The times of the model's events, in any scenario. Readings are smooth only between them."""
+        end = self.candidates.region.time_limits[1]
+        model = self.candidates.model
+        return np.unique(np.concatenate([model.jump_times(each.control, end) for each in self.scenario_jacobians]))
+
+    @cached_property
     def target(self) -> DesignTarget:
         """The target at the best guess."""
         return self._target_at(self.problem.control)

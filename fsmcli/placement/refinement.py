@@ -122,9 +122,10 @@ def _time_problem(design_problem: DesignProblem, support: _Support, *, cap_costs
         costs = candidates.costs(candidates.moved_readings(members, times), candidates.sizes[members])
         return float(1 - support.repeats @ costs / candidates.constraints.cost_limit)
 
+    limits = [_time_limits(candidates, member, design_problem.jump_times) for member in members]
     bounds = [
-        [_furthest_time(candidates, member, limit, cap_costs=cap_costs) for limit in _time_limits(candidates, member)]
-        for member in members
+        [_furthest_time(candidates, member, limit, cap_costs=cap_costs) for limit in own_limits]
+        for member, own_limits in zip(members, limits, strict=True)
     ]
     return TimeProblem(
         times=support.times,
@@ -147,8 +148,11 @@ def _gaps(candidates: CandidateSet, members: Design) -> list[Gap]:
     return [Gap(earlier, later, _DISTINCT * region.step) for earlier, later in pairs]
 
 
-def _time_limits(candidates: CandidateSet, member: int) -> tuple[float, float]:
-    """The window, drawn in to stay clear of the grid times at which this member's readings are not allowed."""
+def _time_limits(candidates: CandidateSet, member: int, jumps: Floats) -> tuple[float, float]:
+    """The window, drawn in to stay clear of the grid times at which this member's readings are not allowed.
+
+    A descent cannot see a jump, so a member also stays between its two events. It may come to rest just before one.
+    """
     region = candidates.region
     outputs = candidates.cells_of([member]) % candidates.allowed.shape[1]
     forbidden = candidates.times[~candidates.allowed[:, outputs].all(axis=1)]
@@ -157,6 +161,13 @@ def _time_limits(candidates: CandidateSet, member: int) -> tuple[float, float]:
     margin = region.step / _SCAN_READINGS
     earliest = (forbidden[forbidden < time] + margin).max(initial=first)
     latest = (forbidden[forbidden > time] - margin).min(initial=last)
+    is_past = jumps <= time + region.time_tolerance
+    if is_past.any():
+        # An event on the grid can be read at its very time. Any other could be missed by a time that is rounded.
+        event = jumps[is_past][-1]
+        on_grid = region.grid[np.abs(region.grid - event) <= region.time_tolerance]
+        earliest = max(earliest, min(time, on_grid[0] if len(on_grid) else event + margin))
+    latest = max(time, (jumps[~is_past] - margin).min(initial=latest))
     return earliest, latest
 
 

@@ -11,6 +11,8 @@ from fsmcli.probability.prior import Prior
 
 # So many times are spread evenly, and twice as many geometrically, as a fast rate shows only near the start.
 _TEST_TIMES = 4
+# A time keeps this share of the interval between two events away from both.
+_EVENT_MARGIN = 0.25
 # Of a model whose run takes seconds, the first part of the span is enough to test the derivatives.
 _LONG_RUN = 1e9
 _SHORTENED_BY = 20
@@ -49,9 +51,23 @@ def check_derivatives(model: ForwardModel, prior: Prior, times: Floats, generato
     last = len(times) - 1
     spread = [*np.linspace(0, last, _TEST_TIMES + 1)[1:], *np.geomspace(1, max(last, 1), 2 * _TEST_TIMES)]
     picks = np.unique(np.ceil(spread).clip(max=last).astype(int))
-    predictor = model.select(model.outputs.at(times[picks]))
+    predictor = model.select(model.outputs.at(_clear_of_events(model, times[0], times[picks])))
     direction = _random_direction(prior, generator)
     return [taylor_test(model, predictor, direction), dot_product_test(model, predictor, direction)]
+
+
+def _clear_of_events(model: ForwardModel, start: float, times: Floats) -> Floats:
+    """The times, moved off the events. A reading has no derivative where a change of the control moves one past it."""
+    finite = times[np.isfinite(times)]
+    jumps = model.jump_times(model.controls.background, finite.max(initial=start))
+    if not len(jumps):
+        return times
+    edges = np.union1d([start, finite[-1]], jumps)
+    if len(edges) < 2:
+        return times
+    before = np.minimum(np.searchsorted(edges, finite, side="right"), len(edges) - 1) - 1
+    margins = _EVENT_MARGIN * np.diff(edges)[before]
+    return np.union1d(np.clip(finite, edges[before] + margins, edges[before + 1] - margins), times[len(finite) :])
 
 
 def taylor_test(model: ForwardModel, predictor: Predictor, direction: Floats) -> Check:

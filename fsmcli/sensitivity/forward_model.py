@@ -87,6 +87,12 @@ class DynamicalModel(ForwardModel):
         assert self.symbolic.truth is not None
         return self._with(replace(self.parts, initial=self.symbolic.truth))
 
+    def jump_times(self, control: Floats, end: float) -> Floats:
+        if self.symbolic.system.events is None:
+            return np.empty(0)
+        self._counter.state_runs += 1
+        return self.integrator.solve(self._initial.at(control), np.array([min(end, self._forcing.end)])).jump_times()
+
     def refined(self, control: Floats, signal_to_noise: float | None) -> "DynamicalModel | None":
         finer = self.integrator.refined(self._choice, self._initial.at(control), signal_to_noise)
         if finer is None:

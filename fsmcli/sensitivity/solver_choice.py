@@ -14,6 +14,7 @@ from fsmcli.hints import Floats
 from fsmcli.model.symbolic_model import SymbolicModel
 from fsmcli.model.system import OpaqueSystem, Start, System
 from fsmcli.solvers.choice import choose_integrator
+from fsmcli.solvers.events import with_events, with_modes
 from fsmcli.solvers.integrator import Integrator
 from fsmcli.spec.schema.model import Solver
 
@@ -29,7 +30,7 @@ class SolverChoice:
     """The `IntegratorSource` of one model. It chooses within what the user's `solver` options allow.
 
     `first` puts the wrappers around the integrator that takes the steps. From the inside out, they give consistent
-    algebraic variables, and steady states. A model that needs none of them gets none.
+    algebraic variables, events, and steady states. A model that needs none of them gets none.
     """
 
     def __init__(self, model: SymbolicModel, options: Solver, data_conditions: Floats) -> None:
@@ -76,9 +77,9 @@ class SolverChoice:
         model = self._model
         with Activity("Choosing the solver by trial runs"):
             return choose_integrator(
-                model.system,
+                model.system.between_events,
                 options,
-                [*map(self._prepared, model.known_starts), *others],
+                [*map(self._prepared, model.known_starts), *(with_modes(model.system.events, each) for each in others)],
                 model.controls,
                 model.observables.small_values_count,
                 map(self._prepared, self._condition_starts(others)),
@@ -86,13 +87,17 @@ class SolverChoice:
 
     def _within_span(self, integrator: Integrator, system: System | OpaqueSystem) -> Integrator:
         """The integrator inside the wrappers that act during a run."""
-        return _with_algebraic(integrator, system)
+        return with_events(system, _with_algebraic(integrator, system.between_events))
 
     def _prepared(self, start: Start) -> Start:
         """The values from which the steps of a run begin."""
+        system = self._model.system
+        return with_modes(system.events, _consistent(self._equilibrated(start), system))
+
+    def _equilibrated(self, start: Start) -> Start:
         if self._equilibration:
-            start = self._equilibration.start_after(start)
-        return _consistent(start, self._model.system)
+            return self._equilibration.start_after(start)
+        return start
 
     @cached_property
     def _equilibration(self) -> "Equilibration | None":
@@ -101,7 +106,7 @@ class SolverChoice:
             return None
         from fsmcli.solvers.steady.integrator import Equilibration
 
-        return Equilibration(system, _with_algebraic(self._for_settling(system, self._model.initial.guess), system))
+        return Equilibration(system, self._within_span(self._for_settling(system, self._model.initial.guess), system))
 
     def _final_settler(self, in_span: Integrator) -> "Settler":
         from fsmcli.solvers.steady.late_forcing import with_free_steps
@@ -110,15 +115,15 @@ class SolverChoice:
         system = self._model.system
         assert isinstance(system, System)
         late = system if system.autonomous else with_free_steps(system)
-        beyond = self._within_span(self._for_settling(late, self._prepared(self._model.initial.guess)), late)
+        beyond = self._within_span(self._for_settling(late, self._equilibrated(self._model.initial.guess)), late)
         return Settler(system, in_span, beyond, "for the readings at t = inf")
 
     def _for_settling(self, system: System, start: Start) -> Integrator:
         """An adaptive integrator, whatever the spec's, which follows a small value in case it grows again."""
         method = "cvodes" if self._options.method == "cvodes" or system.symbols.grid.axes else "auto"
         options = self._options.model_copy(update={"method": method, "step": None})
-        starts = [_consistent(start, system)]
-        return choose_integrator(system, options, starts, self._model.controls, small_values_count=True)
+        starts = [with_modes(system.events, _consistent(start, system))]
+        return choose_integrator(system.between_events, options, starts, self._model.controls, small_values_count=True)
 
     def _condition_starts(self, others: list[Start]) -> Iterator[Start]:
         """The first guess and `others` under the data's conditions: of many, an even sample and the extremes."""

@@ -9,7 +9,7 @@ and its seed is its value (δx, δp) at the start. The adjoint is the transpose 
 Symbols: n states, q unknown parameters, k columns. Seeds, tangents and adjoints have n + q rows.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -101,6 +101,16 @@ class Trajectory(Protocol):
     def adjoint(self, weights: Floats, operator: ObservationOperator) -> Floats:
         """The transpose of `tangents`: (readings, k) → (n + q, k). May raise `AdjointUnavailable`."""
 
+    def walk(self) -> Iterator[tuple[Floats, Floats]]:
+        """Increasing times up to the last one, and the states there, in pieces that are computed as they are asked for.
+
+        The times follow the solution as closely as the solver's own steps. A run that fails first gives all that it
+        has reached, so that an event can be found before a blow-up.
+        """
+
+    def jump_times(self) -> Floats:
+        """The increasing times of this run's events, at which the states or the tangents may jump."""
+
     def end_state(self) -> Floats:
         """The state at the last time, (n,)."""
 
@@ -109,6 +119,9 @@ class Trajectory(Protocol):
 
         The operator may cover only the first of the times, as when nothing is read at the last time.
         """
+
+    def tangents_then_end(self, seeds: Floats, operator: ObservationOperator | None) -> Generator[Floats, None, Floats]:
+        """The same in pieces, as `tangents` gives them. The generator returns the tangents at the last time."""
 
     def adjoint_from_end(
         self, end_adjoint: Floats, weights: Floats | None = None, operator: ObservationOperator | None = None

@@ -5,7 +5,7 @@ for chaining, and the chained adjoint is the transpose of the chained tangents w
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from fsmcli.hints import Floats, Ints
 from fsmcli.model.system import Start, System
 from fsmcli.solvers.integrator import ObservationOperator, Rows, TangentRun, Trajectory
 
-_NO_ROWS = Rows(np.zeros(1, np.int64), np.empty(0, np.int64), np.empty(0), np.empty(0, np.int64))
+NO_ROWS = Rows(np.zeros(1, np.int64), np.empty(0, np.int64), np.empty(0), np.empty(0, np.int64))
 
 
 class BaseTrajectory(ABC):
@@ -33,6 +33,16 @@ class BaseTrajectory(ABC):
     @abstractmethod
     def adjoint(self, weights: Floats, operator: ObservationOperator) -> Floats: ...
 
+    def walk(self) -> Iterator[tuple[Floats, Floats]]:
+        """Only the times that are read. An integrator that events may wrap does better, as by `walk_in_windows`."""
+        first = 0
+        for states in self.states():
+            yield self._times[first : first + len(states)], states
+            first += len(states)
+
+    def jump_times(self) -> Floats:
+        return np.empty(0)
+
     def end_state(self) -> Floats:
         state = self._start.state
         for piece in self.states():
@@ -44,6 +54,17 @@ class BaseTrajectory(ABC):
         extended = _WithEndValues(operator, len(self._times), size)
         values = np.concatenate(list(self.tangents(seeds, extended)))
         return TangentRun(readings=values[:-size], end=values[-size:])
+
+    def tangents_then_end(self, seeds: Floats, operator: ObservationOperator | None) -> Generator[Floats, None, Floats]:
+        extended = _WithEndValues(operator, len(self._times), len(seeds))
+        remaining = int(extended.offsets[-1]) - len(seeds)
+        end = []
+        for piece in self.tangents(seeds, extended):
+            if remaining:
+                yield piece[:remaining]
+            end.append(piece[remaining:].copy())
+            remaining = max(0, remaining - len(piece))
+        return np.concatenate(end)
 
     def adjoint_from_end(
         self, end_adjoint: Floats, weights: Floats | None = None, operator: ObservationOperator | None = None
@@ -64,14 +85,14 @@ class _WithEndValues:
         self._operator = operator
         self._time_count = time_count
         self._size = size
-        offsets = _NO_ROWS.indptr if operator is None else operator.offsets
+        offsets = NO_ROWS.indptr if operator is None else operator.offsets
         self._observed_count = len(offsets) - 1
         self.offsets: Ints = np.pad(offsets, (0, time_count - self._observed_count), mode="edge")
         self.offsets[-1] += size
         self.needs_states = operator is not None and operator.needs_states
 
     def rows(self, first: int, states: Floats, parameters: Floats) -> Rows:
-        rows = _NO_ROWS
+        rows = NO_ROWS
         if self._operator is not None and first < self._observed_count:
             rows = self._operator.rows(first, states[: self._observed_count - first], parameters)
         if not first < self._time_count <= first + len(states):

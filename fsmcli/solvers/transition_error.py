@@ -8,6 +8,7 @@ import numpy as np
 
 from fsmcli.hints import Floats
 from fsmcli.model.system import Start, System
+from fsmcli.solvers.events import with_events
 from fsmcli.solvers.integrator import Integrator, Trajectory
 from fsmcli.solvers.time_scales import sample_times
 from fsmcli.solvers.trajectory import WholeState, value_scales
@@ -30,11 +31,13 @@ def transition_error(
     `reference` makes the second run.
     """
     times = _comparison_times(system, transitions.times)
-    second_run = reference.solve(start, times)
+    second_run = with_events(system, reference).solve(start, times)
     scales = value_scales(system, np.vstack([start.state, *second_run.states()]))
     seeds = _seeds(system, start, scales)
     fine = _states_and_tangents(second_run, seeds, len(times)) / scales[:, None]
-    coarse = _states_and_tangents(integrator.solve(start, times), seeds, len(times)) / scales[:, None]
+    coarse = (
+        _states_and_tangents(with_events(system, integrator).solve(start, times), seeds, len(times)) / scales[:, None]
+    )
     sizes = np.maximum(np.abs(fine), np.abs(coarse)).max(axis=(0, 1))
     # The state, and the tangent of the start, are of size 1 at the start, however they decay.
     sizes[:2] = np.maximum(sizes[:2], 1)

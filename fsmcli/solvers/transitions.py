@@ -157,7 +157,7 @@ class _Search:
             inside = np.maximum(inside, self._time + instant)
         values = self._arguments.values(self._forcing.read(inside), states, self._parameters)
         values = np.clip(np.nan_to_num(values), -_HUGE, _HUGE)
-        phases = _phase(values)
+        phases = phase_of(values)
         gap = length / _SAMPLES
         changes = np.abs(np.diff(phases, axis=0)).max(axis=1)
         demands = np.maximum(changes, self._hidden_changes(values, phases, gap))
@@ -195,8 +195,8 @@ class _Search:
         # Where one side is unknown, it is taken to mirror the other.
         before[0] = -after[0] if self._slope is None else self._slope * gap
         after[-1] = -before[-1]
-        from_left = _phase(values[:-1] + before) - phases[:-1]
-        from_right = _phase(values[1:] - after) - phases[1:]
+        from_left = phase_of(values[:-1] + before) - phases[:-1]
+        from_right = phase_of(values[1:] - after) - phases[1:]
         overshoots = np.where(from_left * from_right > 0, np.minimum(np.abs(from_left), np.abs(from_right)), 0)
         hidden: Floats = overshoots.max(axis=1) / 2
         return hidden
@@ -239,6 +239,7 @@ class _Search:
         return replace(found, width=float(widths[steepest]), steepest=float(marks[steepest]))
 
 
-def _phase(arguments: Floats) -> Floats:
+def phase_of(arguments: Floats) -> Floats:
+    """How far a step or a pulse has come, in units in which it changes little."""
     phases: Floats = np.arcsinh(np.clip(arguments, -_TAIL, _TAIL) / _CORE)
     return phases

@@ -25,6 +25,8 @@ def map_paths(value: Any, key: Key, change: Callable[[str, Key], str], written: 
             return [map_paths(item, varied_key, change, (*written, position)) for position, item in enumerate(value)]
         case _, dict():
             return {name: map_paths(item, (*key, name), change, (*written, name)) for name, item in value.items()}
+        case ("model", "events"), list():
+            return [map_paths(item, (*key, index), change, (*written, index)) for index, item in enumerate(value)]
         case ("model", "python"), str() if ":" in value:
             path, _, function = value.rpartition(":")
             return f"{change(path, written)}:{function}"
@@ -36,7 +38,7 @@ def map_paths(value: Any, key: Key, change: Callable[[str, Key], str], written: 
 def _holds_path(key: Key) -> bool:
     """Whether text at `key` is the path of a file."""
     match key:
-        case ("model", "python", "file") | ("model" | "truth", "initial", _, "file"):
+        case ("model", "python", "file") | ("model" | "truth", "initial", _, "file") | ("model", "events", _, "file"):
             return True
     # The other files may be written either as a bare path or as {file: path}.
     if key[-1:] == ("file",):

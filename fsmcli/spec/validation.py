@@ -16,7 +16,7 @@ from pydantic_core import ErrorDetails
 
 from fsmcli.errors import InputError, Problem
 from fsmcli.spec import limits
-from fsmcli.spec.checks import model, names, observe, stages, steady, unknowns
+from fsmcli.spec.checks import events, model, names, observe, stages, steady, unknowns
 from fsmcli.spec.keys import Key, assign, dotted, mapping_at, value_at
 from fsmcli.spec.schema.base import DECLARED_NAMES
 from fsmcli.spec.schema.root import Spec
@@ -28,6 +28,7 @@ _CHECKS = (
     model.check_grid,
     model.check_boundaries,
     model.check_solver,
+    events.check_events,
     steady.check_algebraic,
     steady.check_timeless,
     steady.check_steady_states,

@@ -41,7 +41,7 @@ def spec_of(tmp_path):
         ("return -k * x * np.interp(t, [0, 3], [1, 1])", "t, x, k", True),
         ("return 0 * x if t == 7 else -k * x", "t, x, k", False),
         ("return -k * y", "y, t, k", True),
-        ("return [-k * x[0] * (x[0] > 0)]", "t, x, k", False),
+        ("return [-k * x[0] * (x[0] > 0)]", "t, x, k", True),
         ("return 0 * x if float(x[0]) > 100 else -k * x", "t, x, k", False),
         ("return -p.k * x if x[0] > 0 else x", "t, x, p", False),
     ],

@@ -6,7 +6,7 @@ from models import linearized, model_of, ode, write_table
 from numpy.testing import assert_allclose
 from scipy.linalg import expm
 
-from fsmcli import Experiment, InputError
+from fsmcli import InputError
 
 TIMES = np.array([0.0, 0.13, 0.5, 1.0, 1.777, 2.0])
 QUADRATIC = ode({"x": "a * x**2"}, {"x": 2}, {"a": -1}, ["x", "a"], 2)
@@ -124,10 +124,10 @@ def test_a_smooth_pulse_is_not_stepped_over():
     assert_allclose(linearized(spec, [100.0])[1][0, 0, 0], 0.05 * np.sqrt(np.pi), rtol=1e-6)
 
 
-@pytest.mark.parametrize(("gate", "cause"), [("x < 1", "a state"), ("t < dose", "an unknown parameter")])
-def test_a_switch_that_moves_with_the_control_is_refused(gate, cause):
-    with pytest.raises(InputError, match=f"model.equations.x: a switch depends on {cause}"):
-        Experiment(ode({"x": f"where({gate}, dose, 0)"}, {"x": 0}, {"dose": 3}, ["dose"], 10)).sensitivities()
+@pytest.mark.parametrize(("gate", "slope"), [("x < 1", 0), ("t < dose", 6)])
+def test_a_switch_that_moves_with_the_control_is_differentiated(gate, slope):
+    spec = ode({"x": f"where({gate}, dose, 0)"}, {"x": 0}, {"dose": 3}, ["dose"], 10)
+    assert_allclose(linearized(spec, [10.0])[1][0, 0, 0], slope, atol=1e-8)
 
 
 @pytest.mark.parametrize("solver", ["{}", "{method: rk4, step: 1}"])

@@ -12,14 +12,15 @@ SECTIONS = {"Spec": SCHEMA, **SCHEMA["$defs"]}
 # The keys in a table continue these dotted keys, by the table's heading. Under other headings they start at the top.
 PARENTS = {
     "`model`": ["model"],
+    "Events": ["model.events.N"],
     "Grids": ["model"],
     "Boundary conditions": ["model.boundary.STATE", "model.boundary.STATE.left"],
     "`unknowns`": ["unknowns.NAME"],
     "`observe`": ["observe.NAME"],
     "`place`": ["place"],
     "`invert`": ["invert"],
-    "For every file": ["data", "model.inputs.NAME", "model.matrix"],
-    "For measurements and series": ["data", "model.inputs.NAME"],
+    "For every file": ["data", "model.inputs.NAME", "model.events.N", "model.matrix"],
+    "For measurements and series": ["data", "model.inputs.NAME", "model.events.N"],
     "For matrices and initial fields": ["model.matrix", "model.initial.STATE"],
 }
 
@@ -47,23 +48,23 @@ def documented_keys():
                 yield f"{parent}.{key}".removeprefix(".")
 
 
-def section_under(key_schema):
-    """The name of the section that a key holds, in any of its forms, or None if it holds a plain value."""
-    reference = re.search(r"#/\$defs/(\w+)", str(key_schema))
-    return reference and reference[1]
+def sections_under(key_schema):
+    """The names of the sections that a key holds, in any of its forms. A plain value has none."""
+    return re.findall(r"#/\$defs/(\w+)", str(key_schema))
 
 
 def schema_keys_along(dotted_key):
     """The section and the name of each part of a dotted key, or nothing if the schema has no such key."""
-    section = "Spec"
+    sections = ["Spec"]
     parts = []
     for name in dotted_key.split("."):
-        if name in ("NAME", "STATE"):  # These stand for a name that the user chooses.
+        if name in ("NAME", "STATE", "N"):  # These stand for a name that the user chooses, or a position in a list.
             continue
-        if section is None or name not in SECTIONS[section]["properties"]:
+        owners = [section for section in sections if name in SECTIONS[section]["properties"]]
+        if not owners:
             return []
-        parts.append((section, name))
-        section = section_under(SECTIONS[section]["properties"][name])
+        parts += [(owner, name) for owner in owners]
+        sections = sections_under([SECTIONS[owner]["properties"][name] for owner in owners])
     return parts
 
 

@@ -16,6 +16,7 @@ from fsmcli.solvers.integrator import CHUNK_BYTES, ObservationOperator, Trajecto
 from fsmcli.solvers.segments import Segment, split
 from fsmcli.solvers.trajectory import BaseTrajectory, read_tangents, run_label
 from fsmcli.solvers.transitions import Advance
+from fsmcli.solvers.walks import walk_in_windows
 
 # A trial run may take this many times the steps of its reference run, and at least this many steps. At a pole of the
 # equations a solver does not fail, but creeps on until it reaches its limit.
@@ -24,6 +25,9 @@ _MIN_TRIAL_STEPS = 3000
 # This many tangents are integrated together. More would save little of the state's cost, and overflow the cache.
 _BATCH_COLUMNS = 64
 _CACHED_SPLITS = 32
+# CVODES does not show its steps, so a walk has this many times in the span, or more where they need more steps.
+_WALK_SAMPLES = 256
+_WALK_STEPS = 1024
 
 
 class AdaptiveIntegrator(ErrorControlledIntegrator):
@@ -94,6 +98,17 @@ class AdaptiveTrajectory(BaseTrajectory):
             return iter(self._kept_states)
         no_seeds = np.empty((self._size + self._unknown_count, 0))
         return (values[:, 0] for _, values in self._run(no_seeds) if len(values))
+
+    def walk(self) -> Iterator[tuple[Floats, Floats]]:
+        forcing = self._integrator.system.forcing
+        spacing = (max(forcing.end, self._times[-1]) - forcing.start) / _WALK_SAMPLES
+        return walk_in_windows(self._brief_run, forcing, self._start, (self._start_time, self._times[-1]), spacing)
+
+    def _brief_run(self, start: Start, times: Floats, start_time: float) -> Trajectory:
+        """A run that gives up soon, where a shorter one would serve a walk better."""
+        run = self._integrator.solve(start, times, start_time)
+        run._solver.step_limit = _WALK_STEPS
+        return run
 
     def tangents(self, seeds: Floats, operator: ObservationOperator, *, squares: bool = False) -> Iterator[Floats]:
         size = self._size

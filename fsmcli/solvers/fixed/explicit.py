@@ -6,6 +6,7 @@ import numpy as np
 
 from fsmcli.hints import Floats
 from fsmcli.model.system import Start, System
+from fsmcli.solvers.events import with_events
 from fsmcli.solvers.fixed.stability import require_stable
 from fsmcli.solvers.fixed.step_error import step_error
 from fsmcli.solvers.fixed.stepper import Stepper
@@ -99,7 +100,8 @@ class ExplicitRungeKutta:
 
         def advance(segment: Segment, state: Floats) -> Floats:
             times = segment.start + segment.length * np.array(segment.stops)
-            return np.vstack([state, *self.solve(Start(state, start.parameters), times, segment.start).states()])
+            run = with_events(self.system, self).solve(Start(state, start.parameters), times, segment.start)
+            return np.vstack([state, *run.states()])
 
         forcing = self.system.forcing
         return transitions_of_run(self.system, advance, start, forcing.start, forcing.end)

@@ -11,6 +11,7 @@ import numpy as np
 
 from fsmcli.errors import NumericalError
 from fsmcli.model.system import Start, System
+from fsmcli.solvers.events import with_events
 from fsmcli.solvers.fixed.step_error import SPURIOUS_GROWTH, run_trial, step_error, trial_times
 from fsmcli.solvers.schemes import Scheme
 from fsmcli.solvers.time_scales import fastest_rate
@@ -88,7 +89,7 @@ def _fastest_rate_along_run(integrator: "ExplicitRungeKutta", start: Start) -> f
     rates = [fastest_rate(system, system.forcing.start, start.state, start.parameters)]
     if not system.jacobian.constant:
         times = trial_times(system)
-        states = np.concatenate(list(integrator.solve(start, times).states()))
+        states = np.concatenate(list(with_events(system, integrator).solve(start, times).states()))
         for time, state in zip(times, states, strict=True):
             rates.append(fastest_rate(system, time, state, start.parameters))
     return max(rates)

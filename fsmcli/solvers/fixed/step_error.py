@@ -11,6 +11,7 @@ import numpy as np
 
 from fsmcli.hints import Floats
 from fsmcli.model.system import Start, System
+from fsmcli.solvers.events import with_events
 from fsmcli.solvers.time_scales import sample_times
 from fsmcli.solvers.trajectory import WholeState, value_scales
 
@@ -75,7 +76,7 @@ def step_error(integrator: "ExplicitRungeKutta", start: Start, times: Floats | N
 
 def run_trial(integrator: "ExplicitRungeKutta", start: Start, times: Floats) -> Trial:
     system = integrator.system
-    trajectory = integrator.solve(start, times)
+    trajectory = with_events(system, integrator).solve(start, times)
     states = np.vstack([start.state, *trajectory.states()])
     scales = value_scales(system, states)
     seed = np.zeros((system.size + len(system.symbols.unknown_indices), 1))

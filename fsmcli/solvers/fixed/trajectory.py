@@ -22,6 +22,7 @@ from fsmcli.solvers.fixed.stepper import Chunk
 from fsmcli.solvers.integrator import CHUNK_BYTES, ObservationOperator
 from fsmcli.solvers.schemes import MAP, Scheme
 from fsmcli.solvers.trajectory import BaseTrajectory, run_label
+from fsmcli.solvers.walks import walk_in_windows
 
 if TYPE_CHECKING:
     from fsmcli.solvers.fixed.explicit import ExplicitRungeKutta
@@ -105,6 +106,7 @@ class ExplicitTrajectory(BaseTrajectory):
     def __init__(self, integrator: "ExplicitRungeKutta", start: Start, times: Floats, start_time: float) -> None:
         super().__init__(start, times, start_time)
         system = integrator.system
+        self._integrator = integrator
         self._system = system
         self._solver_description = integrator.description
         self._scheme = integrator.scheme
@@ -127,6 +129,11 @@ class ExplicitTrajectory(BaseTrajectory):
                 activity.advance(len(entries))
                 if len(chunk.states):
                     yield chunk.states
+
+    def walk(self) -> Iterator[tuple[Floats, Floats]]:
+        integrator = self._integrator
+        span = (self._start_time, self._times[-1])
+        return walk_in_windows(integrator.solve, self._system.forcing, self._start, span, integrator.step)
 
     def tangents(self, seeds: Floats, operator: ObservationOperator, *, squares: bool = False) -> Iterator[Floats]:
         from fsmcli.solvers.fixed.blocks import Blocks

@@ -99,6 +99,9 @@ class _SteadyTrajectory(BaseTrajectory):
         if isinstance(reference, _SteadyTrajectory):
             self._reference = vars(reference).get("_finite_run")
 
+    def jump_times(self) -> Floats:
+        return self._finite_run.jump_times() if self._finite_count else np.empty(0)
+
     def states(self) -> Iterator[Floats]:
         if self._finite_count:
             yield from self._finite_run.states()

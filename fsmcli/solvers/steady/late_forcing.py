@@ -1,6 +1,7 @@
 """What time and the inputs still do to the equations after the end of the span."""
 
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import casadi as ca
 import numpy as np
@@ -9,6 +10,9 @@ from fsmcli.errors import NumericalError
 from fsmcli.hints import Floats
 from fsmcli.model.switches import Switches
 from fsmcli.model.system import Start, System
+
+if TYPE_CHECKING:
+    from fsmcli.model.events.hybrid import Events
 
 HORIZON = 1e30
 """The last time that is looked at, in units of the span. Even x' = −x³ has settled by then."""
@@ -75,6 +79,22 @@ class LateForcing:
 
     def _points(self, state: Floats, times: Floats) -> tuple[Floats, Floats]:
         return self._system.forcing.read(times), np.tile(state, (len(times), 1))
+
+
+def require_events_within_span(events: "Events", start: Start) -> None:
+    """Raise `NumericalError` if the time alone would fire an event, or throw a switch, after the span."""
+    forcing = events.forcing
+    for position, timetable in events.timetables.items():
+        if timetable.last_time(start.parameters) > forcing.end + forcing.instant:
+            raise _too_early(f"{events.actions[position].key} has a further time")
+    if not events.modes.keys:
+        return
+    octaves = np.arange(_OCTAVES * _SAMPLES_PER_OCTAVE) / _SAMPLES_PER_OCTAVE
+    times = forcing.start + (forcing.end - forcing.start) * 2**octaves
+    _, state, parameters = events.with_first_modes(forcing.end, start.state, start.parameters)
+    outcomes = np.nan_to_num(events.outcomes.along(times, np.tile(state, (len(times), 1)), parameters))
+    for row, mode in np.argwhere((outcomes != outcomes[0]) & ~events.follows_state)[:1]:
+        raise _too_early(f"{events.modes.keys[mode]} switches by t = {times[row]:.3g}")
 
 
 def _too_early(what: str) -> NumericalError:

@@ -11,7 +11,7 @@ from fsmcli.hints import Bools, Floats
 from fsmcli.model.system import Start, System
 from fsmcli.solvers.diagnosis import state_name
 from fsmcli.solvers.integrator import Integrator, Trajectory
-from fsmcli.solvers.steady.late_forcing import HORIZON
+from fsmcli.solvers.steady.late_forcing import HORIZON, require_events_within_span
 from fsmcli.solvers.steady.steady_state import Approach, ArrivalTest, SteadyState, Unstable
 
 _GROWTH = 4
@@ -103,7 +103,9 @@ class Settler:
     def settle(self, start: Start) -> SteadyState:
         """Raise `NumericalError` if there is no steady state."""
         test = self._test
-        if test.residual.is_linear and (found := test.steady_state_of_linear(start)):
+        if events := self._system.events:
+            require_events_within_span(events, start)
+        elif test.residual.is_linear and (found := test.steady_state_of_linear(start)):
             return found
         windows: list[_Window] = []
         is_unstable = False

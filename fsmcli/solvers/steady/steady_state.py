@@ -196,7 +196,7 @@ class ArrivalTest:
         system = self._system
         if not local.nullity:
             return False
-        if not (system.autonomous and system.smooth):
+        if system.events or not (system.autonomous and system.smooth):
             return True
         start = approach.start
         sizes = np.maximum(approach.peaks, np.abs(state))

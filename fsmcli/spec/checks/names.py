@@ -101,7 +101,9 @@ class _Namespace:
             problem = None
             if isinstance(node, Name) and node.name not in checked_names:
                 checked_names.add(node.name)
-                problem = self._name_problem(node.name, expression.allowed, stands_alone=node is tree)
+                may_be_column = expression.has_columns and node.name not in (*self._kinds, *TIME_NAMES)
+                if not may_be_column:
+                    problem = self._name_problem(node.name, expression.allowed, stands_alone=node is tree)
             elif isinstance(node, Call) and node.function in GRID_OPERATORS:
                 problem = self._grid_operator_problem(node, expression.allowed)
             elif isinstance(node, Call) and node.function == "index":

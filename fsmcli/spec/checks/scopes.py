@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from enum import Enum
 
+from fsmcli.spec.schema.events import AnyEvent, EventTable, Repeating
 from fsmcli.spec.schema.model import Boundary, Initial, Model
 from fsmcli.spec.schema.place import Forecast, Place
 from fsmcli.spec.schema.root import Spec
@@ -32,6 +33,7 @@ _IN_DIRICHLET = (*_IN_INITIAL, Kind.INPUT)
 _IN_NEUMANN = (Kind.STATE, *_IN_DIRICHLET)
 _IN_EQUATION = (*_IN_NEUMANN, Kind.OPERATOR)
 _IN_CANDIDATE_RULE = (*_IN_INITIAL, Kind.OBSERVABLE)
+_IN_EVENT_TIME = (Kind.PARAMETER, Kind.DEFINE)
 _IN_TARGET = (Kind.UNKNOWN, Kind.PARAMETER)
 
 
@@ -51,6 +53,8 @@ class ScopedExpression:
     key: str
     text: str
     allowed: tuple[Kind, ...]
+    has_columns: bool = False
+    """Whether any other name may be a column of a table, which is known only once that is read."""
 
 
 def declarations(model: Model) -> Iterator[Declaration]:
@@ -83,6 +87,8 @@ def scoped_expressions(spec: Spec) -> Iterator[ScopedExpression]:
         yield from _initial_expressions(spec.truth.initial, "truth.initial")
     for name, boundary in model.boundary.items():
         yield from _boundary_expressions(boundary, f"model.boundary.{name}")
+    for position, event in enumerate(model.events):
+        yield from _event_expressions(event, f"model.events.{position}")
     for name, observable in spec.observe.items():
         if observable.expr is not None:
             yield ScopedExpression(f"observe.{name}.expr", observable.expr, _IN_EQUATION)
@@ -107,6 +113,26 @@ def _boundary_expressions(boundary: Boundary, key: str) -> Iterator[ScopedExpres
             yield ScopedExpression(f"{key}.{side}.dirichlet", condition.dirichlet, _IN_DIRICHLET)
         if condition.neumann is not None:
             yield ScopedExpression(f"{key}.{side}.neumann", condition.neumann, _IN_NEUMANN)
+
+
+def _event_expressions(event: AnyEvent, key: str) -> Iterator[ScopedExpression]:
+    has_columns = isinstance(event, EventTable)
+    for group in ("add", "set"):
+        for target, text in getattr(event, group).items():
+            yield ScopedExpression(f"{key}.{group}.{target}", text, _IN_EQUATION, has_columns)
+    if isinstance(event, EventTable):
+        times = {"delay": event.delay}
+    elif isinstance(event.at, Repeating):
+        times = {"at.start": event.at.start, "at.every": event.at.every}
+    else:
+        times = {f"at.{position}": text for position, text in enumerate(event.at or ())}
+        if len(times) == 1:
+            times = {"at": times["at.0"]}
+    for name, time in times.items():
+        if time is not None:
+            yield ScopedExpression(f"{key}.{name}", time, _IN_EVENT_TIME, has_columns)
+    if not isinstance(event, EventTable) and event.when is not None:
+        yield ScopedExpression(f"{key}.when", event.when, _IN_NEUMANN)
 
 
 def _place_expressions(place: Place) -> Iterator[ScopedExpression]:

@@ -27,6 +27,7 @@ from fsmcli.spec.schema.base import (
     shown,
 )
 from fsmcli.spec.schema.data import ArrayFile, Series
+from fsmcli.spec.schema.events import AnyEvent
 
 SIDES = {"x": ("left", "right"), "y": ("bottom", "top")}
 """The sides at the start and the end of each axis."""
@@ -191,6 +192,8 @@ class Model(Section):
     """Named sub-expressions, in any order."""
     inputs: dict[str, Annotated[Series, BARE_PATH]] = {}
     """Named forcing series, each a path or a mapping."""
+    events: tuple[AnyEvent, ...] = ()
+    """Doses and resets: at given times, from a table, or when a condition turns true."""
 
     @model_validator(mode="before")
     @classmethod

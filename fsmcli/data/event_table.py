@@ -1,0 +1,85 @@
+"""Reading the rows of a table of events, such as doses."""
+
+from collections.abc import Collection, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from fsmcli.data.names import Spellings, find_positions, suggest_nearest, time_spellings, trim
+from fsmcli.data.numbers import NumberReader
+from fsmcli.data.source import Source, counted, listing, quote
+from fsmcli.data.table import Table, read_table
+from fsmcli.data.times import read_times
+from fsmcli.hints import Floats
+from fsmcli.spec.schema.events import EventTable
+
+_TIME = "time"
+
+
+class EventRows(NamedTuple):
+    """The time of each row, in the file's order, the columns that were asked for, and the warnings about the file."""
+
+    times: Floats
+    values: dict[str, Floats]
+    conditions: dict[str, Floats]
+    notes: tuple[str, ...]
+
+
+def read_event_rows(
+    key: str, options: EventTable, content: bytes, names: Mapping[str, bool], conditions: Spellings
+) -> EventRows:
+    """Read the table at `key` in the spec. A row that has none of its values is skipped.
+
+    `names` holds the names in the event's expressions, and for each whether the model declares it. The others must be
+    columns. The columns of `conditions` are read if they are there.
+    """
+    source = Source(options.file, key)
+    value_names = [name for name, is_declared in names.items() if not is_declared]
+    time_headers = [options.time] if options.time else time_spellings(allow_dates=bool(options.origin))
+    spellings = {_TIME: time_headers, **{name: [name] for name in value_names}, **conditions}
+    table = read_table(source, options, content, [header for each in spellings.values() for header in each])
+    positions = find_positions(source, spellings, table.header, table.header_line)
+    unused = table.filled_columns(excluding=positions.values())
+    _require_columns(table, positions, time_headers[0], value_names)
+    _refuse_shadowed_columns(table, unused, names)
+    table.note_ignored(unused)
+
+    reader = NumberReader(table, positions.values(), options.decimal, options.missing)
+    columns = {name: reader.read(position) for name, position in positions.items() if name != _TIME}
+    columns[_TIME] = read_times(reader, positions[_TIME], options)
+    is_kept = ~np.isnan([columns[name] for name in value_names or [_TIME]]).all(axis=0)
+    for name, values in columns.items():
+        table.report_cells(positions[name], is_kept & np.isnan(values), "the cell is empty", "Fill it in.")
+    source.raise_reported()
+    if not is_kept.any():
+        raise source.error("no row holds an event", "Fill in the table.", table.header_line)
+    if not is_kept.all():
+        source.note(
+            f"skipped {counted(int(np.count_nonzero(~is_kept)), 'row')} without {listing(value_names or [_TIME])}"
+        )
+    return EventRows(
+        times=columns[_TIME][is_kept],
+        values={name: columns[name][is_kept] for name in value_names},
+        conditions={name: columns[name][is_kept] for name in conditions if name in columns},
+        notes=tuple(source.notes),
+    )
+
+
+def _require_columns(table: Table, found: Collection[str], time_header: str, value_names: list[str]) -> None:
+    source = table.source
+    if _TIME not in found:
+        cause = f"no column {quote(time_header)} among {listing(filter(None, table.header))}"
+        raise source.error(cause, f"Set {source.option('time')} to the header of the time column.", table.header_line)
+    for name in value_names:
+        if name not in found:
+            cause = f"{source.key} uses {quote(name)}, which is neither a column nor a name in the model"
+            raise source.error(cause, suggest_nearest(name, table.header), table.header_line)
+
+
+def _refuse_shadowed_columns(table: Table, unused: list[int], names: Collection[str]) -> None:
+    """A column is never passed over in favour of a parameter or a state of the same name."""
+    for position in unused:
+        header = trim(table.header[position])
+        if header in names:
+            cause = f"{table.source.key} uses {quote(header)}, which is both a column and a name in the model"
+            raise table.source.error(cause, "Rename one of the two.", table.header_line)
