@@ -19,6 +19,7 @@ def cautions(estimate: Estimate) -> tuple[str, ...]:
     checks = (
         _misfit,
         _undetermined,
+        _flat,
         _bounds,
         _sign,
         _noise,
@@ -56,6 +57,16 @@ def _undetermined(estimate: Estimate) -> str | None:
     return (
         f"The data do not determine {_listed(information.undetermined)}{reasons}. These estimates are arbitrary, and "
         f"have no standard deviation. Fix one, add a prior, or observe more."
+    )
+
+
+def _flat(estimate: Estimate) -> str | None:
+    if not estimate.flat_directions:
+        return None
+    return (
+        f"The fit is flat along {', and along '.join(estimate.flat_directions)}: far other values fit almost as well, "
+        f"so the estimates and standard deviations say little there. invert.profile shows on which side the data set "
+        f"a limit. Fix a value, add a prior, or observe more."
     )
 
 

@@ -18,6 +18,9 @@ from fsmcli.inversion.reweighting import (
     noise_freedom,
 )
 from fsmcli.inversion.rounds import Rounds
+from fsmcli.inversion.subproblem import GaussNewton
+from fsmcli.inversion.trust_region import tiny_change
+from fsmcli.linear.confounding import describe_flat_directions
 from fsmcli.linear.information import Information
 from fsmcli.linear.jacobian import SMALL
 from fsmcli.probability.likelihood import Observations
@@ -184,6 +187,23 @@ class Estimate:
     @property
     def on_bound(self) -> Bools:
         return self.point.on_bound
+
+    @cached_property
+    def flat_directions(self) -> tuple[str, ...]:
+        """The changes of the scalars that the readings do see, but hardly.
+
+        On a linear scale, an estimate that is small beside its standard deviation is nothing unusual. So such a
+        scalar counts only if the fit ended where Gauss–Newton sees no minimum, as when a value runs off to infinity.
+        """
+        point = self.point
+        prior = self.prior
+        chosen = ~prior.controls.in_field & ~prior.has_prior & np.isfinite(self.std) & (self.control != 0)
+        if not (self.converged and chosen.any()):
+            return ()
+        decrement = GaussNewton(point, point.information_over(point.free).spectrum).decrement
+        if decrement <= tiny_change(point):
+            chosen &= prior.logs
+        return describe_flat_directions(self.information.spectrum, chosen, prior, self.control)
 
     def forecast(self, model: ForwardModel, readings: Readings) -> Band:
         """Any readings of any version of the model, with their uncertainty by the delta method."""

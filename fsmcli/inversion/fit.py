@@ -88,29 +88,30 @@ class Fitter:
         if self._options.starts > 1:
             attempts = run_starts(self, observations, first_guesses(self._problem.prior, self._options))
             start = best_attempt(attempts).start
-        estimate = self._fit_from(observations, start)
+        estimate = self._fit_from(observations, start, self._options)
         return FitResult(estimate, tuple(attempts), model.work - work_before)
 
     def attempt(self, observations: Observations, start: Floats) -> Attempt:
-        """One start of a multistart fit."""
+        """One start of a multistart fit. The user's own guess gets a full fit, so that more starts never do worse."""
+        is_random = not np.array_equal(start, self._problem.controls.background)
         try:
-            estimate = self._fit_from(observations, start)
+            estimate = self._fit_from(observations, start, replace(self._options, exploring=is_random))
         except FsmError:
             return Attempt.failed(start)
         objective = estimate.rounds.point.objective
         negative_log = estimate.cost + objective.likelihood.log_normaliser()
         return Attempt(start, estimate.control, negative_log, estimate.converged)
 
-    def _fit_from(self, observations: Observations, start: Floats) -> Estimate:
+    def _fit_from(self, observations: Observations, start: Floats, options: FitOptions) -> Estimate:
         """Fit, and fit again if the solver that suited the first guess does not suit the estimate."""
         model = self._problem.model
-        first = fit_in_rounds(self._objective(model, self._problem.prior, observations), start, self._options)
+        first = fit_in_rounds(self._objective(model, self._problem.prior, observations), start, options)
         estimate = Estimate.of(first)
         finer = model.refined(estimate.control, _signal_to_noise(estimate))
         if finer is None:
             return estimate
         ended = first.point.objective
-        second = fit_in_rounds(self._objective(finer, ended.prior, ended.data), estimate.control, self._options)
+        second = fit_in_rounds(self._objective(finer, ended.prior, ended.data), estimate.control, options)
         histories = first.histories
         # A tighter tolerance moves the cost by no more than the solver's error, which is not worth a history.
         if not finer.adaptive:

@@ -18,6 +18,7 @@ _RESTARTS = 10
 _MEMORY = 30
 # Its steps are shorter than those of Gauss–Newton, so it is given more of them before it is said to creep.
 _STALL_ITERATIONS = 40
+_STALL_DECREASE = 0.1
 _EVALUATIONS_PER_ITERATION = 20
 # SciPy's first step has the length 1. The controls are scaled to make that this share of the misfit.
 _FIRST_STEP = 0.1
@@ -42,7 +43,7 @@ def lbfgs(
             return Descent(point, tuple(history), True, "the step is negligible")
         if len(history) > max_iterations:
             return Descent(point, tuple(history), False, f"it reached the limit of {max_iterations} iterations")
-        if is_poor and creeps(history, _STALL_ITERATIONS):
+        if is_poor and creeps(history, _STALL_ITERATIONS, _STALL_DECREASE):
             if is_poor(point):
                 return Descent(point, tuple(history), False, "it stalled", stalled=True)
             is_poor = None
@@ -85,7 +86,7 @@ def _run(point: Point, history: list[Iterate], max_iterations: int, *, stops_if_
             history.append(iterate)
         evaluated.clear()
         objective.progress("Fitting", len(history) - 1, max_iterations + 1)
-        if stops_if_creeping and creeps(history, _STALL_ITERATIONS):
+        if stops_if_creeping and creeps(history, _STALL_ITERATIONS, _STALL_DECREASE):
             raise StopIteration
 
     lower, upper = ((bound - point.v) / unit for bound in prior.bounds)

@@ -4,6 +4,7 @@ v is the control c in the prior's whitened variables, and the second term covers
 Gaussian noise the first term is ½ |W (z − h)|², and J is the cost of strong-constraint 4D-Var.
 """
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -24,6 +25,8 @@ from fsmcli.problem import InverseProblem
 _BOUND_ULPS = 4
 # No prediction is more accurate than this, relatively.
 _ROUND_OFF = 1e-15
+ERROR_MARGIN = 10
+"""The solver's error is known only to about this factor."""
 
 
 @dataclass
@@ -242,3 +245,12 @@ class Point:
     def resolution(self) -> float:
         """The solver's error in the residual."""
         return max(self.objective.accuracy, _ROUND_OFF) * self.jacobian.signal
+
+    @property
+    def noise_floor(self) -> float:
+        """How uncertain the cost is, through the solver's error in the residual."""
+        return ERROR_MARGIN * self.resolution * (math.sqrt(self.chi2) + self.resolution)
+
+    def negligible(self, tolerance: float) -> float:
+        """A decrease of `tolerance` times `variance_unit`, or the least that the solver resolves if that is more."""
+        return max(tolerance * self.variance_unit, (self.resolution / ERROR_MARGIN) ** 2)

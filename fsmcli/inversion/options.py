@@ -17,3 +17,5 @@ class FitOptions:
     starts: int = 1
     """The number of first guesses. All but the first are random."""
     seed: int = 0
+    exploring: bool = False
+    """Whether the fit has only to show if its start is worth a full one. A multistart sets it, and no user does."""

@@ -9,7 +9,15 @@ import numpy as np
 
 from fsmcli.errors import NumericalError
 from fsmcli.hints import Floats
-from fsmcli.inversion.descent import FIELD_TOLERANCE, SCALAR_TOLERANCE, Descent, descend
+from fsmcli.inversion.descent import (
+    FIELD_TOLERANCE,
+    ROUGH_TOLERANCE,
+    SCALAR_TOLERANCE,
+    Descent,
+    Iterate,
+    creeps,
+    descend,
+)
 from fsmcli.inversion.goodness import misfit_is_high, stated_misfit, unexplained_share
 from fsmcli.inversion.lbfgs import lbfgs
 from fsmcli.inversion.objective import Objective, Point
@@ -20,6 +28,12 @@ SAME_COST = 1e-6
 """Costs that are this close, relatively, are of one minimum."""
 # With no stated noise, a fit that leaves this share of the data's variance is suspect.
 _UNEXPLAINED = 0.1
+# A descent that fits poorly has stalled if this many iterations lower the cost by less than this share.
+_STALL_ITERATIONS = 10
+_STALL_DECREASE = 0.1
+# The share for a start that gets no other try, and for any descent over this many iterations, however well it fits.
+_HOPELESS_DECREASE = 0.01
+_LONG_STALL_ITERATIONS = 50
 # Beyond this many controls a further try takes long, and is made only after a stall.
 _MOST_RETRIED = 200
 # Sensitivities that grow as a power of the time stay below this factor from the first half of the data to the second.
@@ -31,8 +45,6 @@ _AUTO_WINDOWS = 12
 _WINDOW_ITERATIONS = 15
 _WINDOW_TOLERANCE = 1.0
 _WINDOW_RADIUS = 0.1
-# The first step of a further try, relative to the size of the start.
-_SMALL_RADIUS = 0.01
 # A guess that no reading responds to is most often a rate so fast that all is over before the first reading.
 _SHRINK = 0.01
 
@@ -41,12 +53,19 @@ def minimise(
     objective: Objective, start: Floats, options: FitOptions, initial_radius: float = 1.0, *, may_give_up: bool = False
 ) -> Descent:
     """One descent from v = `start`, by the method that the user chose."""
-    is_poor = _fits_poorly if may_give_up else None
     if options.method == "lbfgs":
-        return lbfgs(objective, start, options.max_iterations, is_poor)
-    tolerance = FIELD_TOLERANCE if objective.controls.has_field else SCALAR_TOLERANCE
+        return lbfgs(objective, start, options.max_iterations, _fits_poorly if may_give_up else None)
+    tolerance = ROUGH_TOLERANCE if options.exploring else SCALAR_TOLERANCE
+    if objective.controls.has_field:
+        tolerance = FIELD_TOLERANCE
+    is_hopeless = None
+    if may_give_up:
+        is_hopeless = partial(_has_stalled, _HOPELESS_DECREASE if options.exploring else _STALL_DECREASE)
     local_model: LocalModel = Newton if options.method == "newton" else gauss_newton
-    return descend(objective, start, local_model, tolerance, options.max_iterations, initial_radius, is_poor)
+    limit = options.max_iterations
+    return descend(
+        objective, start, local_model, tolerance, limit, initial_radius, is_hopeless, rough=options.exploring
+    )
 
 
 def search(objective: Objective, start: Floats, options: FitOptions) -> Descent:
@@ -55,9 +74,11 @@ def search(objective: Objective, start: Floats, options: FitOptions) -> Descent:
     A try that stalls is given up for the next. If it remains the best, it is continued at the end.
     """
     if options.windows:
-        return _with_growing_window(objective, start, options, options.windows)
+        return _with_growing_window(objective, start, options, options.windows, may_give_up=options.exploring)
     if objective.truncate or objective.quadratic:
         return minimise(objective, start, options)
+    if options.exploring:
+        return _explore(objective, start, options)
 
     # A limit this low was set to stop early, and is not to be got around.
     stops_early = options.max_iterations < _WINDOW_ITERATIONS
@@ -76,13 +97,27 @@ def search(objective: Objective, start: Floats, options: FitOptions) -> Descent:
             continue
         if stops_early or not (found[-1].stalled if is_large else _is_suspect(found[-1])):
             return _continued(_best(found), options)
+        if _explains_the_data(found[-1]):
+            break
     if not found:
         raise failures[0]
     shifted = None if is_large else _off_the_plateau(objective, start, found)
     if shifted is not None:
         with suppress(NumericalError):
-            found.append(minimise(objective, shifted, options))
+            found.append(minimise(objective, shifted, options, may_give_up=True))
     return _continued(_best(found), options)
+
+
+def _explore(objective: Objective, start: Floats, options: FitOptions) -> Descent:
+    """The first try alone, as another start does more than another try. Off a plateau, it goes on once more."""
+    first_try, *_ = _tries(objective, start, options).values()
+    found = [first_try()]
+    ended = found[0].point
+    shifted = _off_the_plateau(objective, ended.v, found) if _fits_poorly(ended) else None
+    if shifted is not None:
+        with suppress(NumericalError):
+            found.append(minimise(objective, shifted, options, may_give_up=True))
+    return _best(found)
 
 
 def _tries(objective: Objective, start: Floats, options: FitOptions) -> dict[str, Callable[[], Descent]]:
@@ -90,12 +125,9 @@ def _tries(objective: Objective, start: Floats, options: FitOptions) -> dict[str
     direct = partial(minimise, objective, start, options, may_give_up=True)
     growing_window = partial(_with_growing_window, objective, start, options, _AUTO_WINDOWS, may_give_up=True)
     tries: dict[str, Callable[[], Descent]] = {"on all the data": direct, "on the earliest data": growing_window}
-    if len(start) > _MOST_RETRIED:
-        return tries
-    if len(objective.data.value) >= _READINGS_PER_CONTROL * len(start) and _errors_grow(objective, start):
-        tries = dict(reversed(tries.items()))
-    if options.method != "lbfgs":  # It has no trust region.
-        tries["with a shorter first step"] = partial(direct, _SMALL_RADIUS)
+    has_many_readings = len(objective.data.value) >= _READINGS_PER_CONTROL * len(start)
+    if len(start) <= _MOST_RETRIED and has_many_readings and _errors_grow(objective, start):
+        return dict(reversed(tries.items()))
     return tries
 
 
@@ -139,7 +171,9 @@ def _with_growing_window(
             break
         window = objective.on_rows(rows)
         with suppress(NumericalError):
-            descent = descend(window, start, gauss_newton, _WINDOW_TOLERANCE, _WINDOW_ITERATIONS, _WINDOW_RADIUS)
+            descent = descend(
+                window, start, gauss_newton, _WINDOW_TOLERANCE, _WINDOW_ITERATIONS, _WINDOW_RADIUS, rough=True
+            )
             start = descent.point.v
     descent = minimise(objective, start, options, may_give_up=may_give_up)
     if windows == 1:
@@ -169,6 +203,25 @@ def _is_suspect(descent: Descent) -> bool:
     if point.information.undetermined and len(point.v) <= len(point.residual):
         return True
     return _fits_poorly(point)
+
+
+def _explains_the_data(descent: Descent) -> bool:
+    """Whether a descent has converged to a fit that the stated noise vouches for."""
+    point = descent.point
+    return descent.converged and not point.objective.likelihood.estimated.any() and not _fits_poorly(point)
+
+
+def _has_stalled(decrease: float, history: list[Iterate], point: Point) -> bool:
+    """Whether a descent has crept for long, or creeps at a point that may fit poorly.
+
+    A field can explain most of the data's variance in a local minimum, so only a stated noise can vouch for it.
+    """
+    if creeps(history, _LONG_STALL_ITERATIONS, _HOPELESS_DECREASE):
+        return True
+    if not creeps(history, _STALL_ITERATIONS, decrease):
+        return False
+    objective = point.objective
+    return (objective.controls.has_field and bool(objective.likelihood.estimated.all())) or _fits_poorly(point)
 
 
 def _fits_poorly(point: Point) -> bool:

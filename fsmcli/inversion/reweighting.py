@@ -5,7 +5,7 @@ import numpy as np
 from fsmcli.errors import bad_input
 from fsmcli.hints import Bools, Floats
 from fsmcli.interfaces import Prediction
-from fsmcli.inversion.objective import Objective, Point
+from fsmcli.inversion.objective import ERROR_MARGIN, Objective, Point
 from fsmcli.probability.likelihood import Likelihood
 
 LEAST_FREEDOM = 0.5
@@ -14,8 +14,6 @@ SET_ASIDE_SHARE = 1e-4
 """Rows that are set aside have at most this share of the precision that the stated rows have, in any direction."""
 # The stated rows say nothing of a direction in which they have less than this share of the precision.
 _LEAST_STATED_SHARE = 1e-6
-# The solver's error is known only to about this factor.
-_ERROR_MARGIN = 10
 # Weights that change by less than this share of their previous change settle well without help.
 _FAST_CONTRACTION = 0.3
 # The limits of a relaxation factor.
@@ -58,7 +56,7 @@ def common_sd(point: Point) -> float | None:
     freedom = noise_freedom(point)
     if freedom < LEAST_FREEDOM:
         return None
-    squares = max(float(np.sum(point.residual[rows] ** 2)), (point.resolution / _ERROR_MARGIN) ** 2, _TINY)
+    squares = max(float(np.sum(point.residual[rows] ** 2)), (point.resolution / ERROR_MARGIN) ** 2, _TINY)
     return float(point.weights.sd[rows][0] * np.sqrt(squares / freedom))
 
 

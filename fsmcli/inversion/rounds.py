@@ -9,7 +9,7 @@ from fsmcli.hints import Floats
 from fsmcli.inversion import lbfgs
 from fsmcli.inversion.descent import Descent, Iterate
 from fsmcli.inversion.evidence import PriorTuner
-from fsmcli.inversion.objective import Objective, Point
+from fsmcli.inversion.objective import ERROR_MARGIN, Objective, Point
 from fsmcli.inversion.options import FitOptions
 from fsmcli.inversion.restarts import minimise, search
 from fsmcli.inversion.reweighting import (
@@ -28,8 +28,6 @@ _SETTLED_SD = 1e-7
 _SETTLED_FIELD_SD = 1e-2
 # The priors have settled when tuning them gains less log evidence than this.
 _SETTLED_EVIDENCE = 0.05
-# The solver's error is known only to about this factor.
-_ERROR_MARGIN = 10
 # Under a narrower prior, a mode starts at most this many standard deviations from 0.
 _MOST_DEVIATIONS = 4
 _SCORING_ITERATIONS = 100
@@ -176,7 +174,7 @@ def _implied_likelihood(point: Point, options: FitOptions) -> Likelihood:
         likelihood = likelihood.with_common_sd(sd)
 
     tolerance = _SETTLED_FIELD_SD if objective.controls.has_field else _SETTLED_SD
-    tolerance = max(tolerance, _ERROR_MARGIN * objective.accuracy)
+    tolerance = max(tolerance, ERROR_MARGIN * objective.accuracy)
     if options.method == "lbfgs":
         tolerance = max(tolerance, lbfgs.TOLERANCE)
     weights = likelihood.weights(point.linearization)

@@ -1,7 +1,6 @@
 """The trust-region subproblem: quadratic models of the cost at a point, and the step that each takes."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +14,7 @@ from fsmcli.linear.spectrum import Spectrum
 # A step may be this much longer than the radius.
 _RADIUS_SLACK = 1.1
 _DAMPING_ITERATIONS = 100
+_NNLS_ITERATIONS = 1000
 _CG_ITERATIONS = 200
 # Conjugate gradients stop when the decrease that is left is this share of the first.
 _CG_TOLERANCE = 1e-10
@@ -29,11 +29,13 @@ class GaussNewton:
     Its steps s = −(P + λ D²)⁻¹ g, (p,), are those of Levenberg (1944) and Marquardt (1963). D is `scale`.
     """
 
-    def __init__(self, point: Point, spectrum: Spectrum) -> None:
+    def __init__(self, point: Point, spectrum: Spectrum, gradient: Floats | None = None) -> None:
+        """`gradient` replaces the point's own."""
         self.point = point
         self.spectrum = spectrum
         self.scale = spectrum.scale
-        scaled_gradient = np.where(spectrum.free, point.gradient, 0.0) / spectrum.scale
+        self.gradient = point.gradient if gradient is None else gradient
+        scaled_gradient = self.gradient * spectrum.inverse_scale
         self._along = spectrum.vectors.T @ scaled_gradient
         """The scaled gradient along each eigenvector."""
         self._outside = spectrum.rest * max(0.0, float(scaled_gradient @ scaled_gradient - self._along @ self._along))
@@ -46,7 +48,7 @@ class GaussNewton:
     def step(self, radius: float) -> Floats:
         """The minimiser with |D s| ≤ radius, to within a tenth of the radius."""
         self.damping = self._damping(radius)
-        return self.solve(-self.point.gradient)
+        return self.solve(-self.gradient)
 
     def solve(self, gradient: Floats) -> Floats:
         """(P + λ D²)⁻¹ gradient."""
@@ -58,22 +60,26 @@ class GaussNewton:
         scaled = step * self.scale
         along = spectrum.vectors.T @ scaled
         curvature = (spectrum.values - spectrum.rest) @ along**2 + spectrum.rest * (scaled @ scaled)
-        return float(-self.point.gradient @ step - curvature / 2)
+        return float(-self.gradient @ step - curvature / 2)
 
     def _damping(self, radius: float) -> float:
         """Newton's method on the secular equation 1 / |D s(λ)| = 1 / radius (Moré and Sorensen, 1983).
 
         The left side is concave, so the root is approached from below.
         """
-        squares = np.append(self._along**2, self._outside)
-        values = np.append(self.spectrum.values, 1.0)
+        squares = self._along**2
+        values = self.spectrum.values
+        if self._outside:
+            squares = np.append(squares, self._outside)
+            values = np.append(values, 1.0)
         damping = 0.0
         for _ in range(_DAMPING_ITERATIONS):
-            squared_parts = squares / (values + damping) ** 2
-            length = np.sqrt(squared_parts.sum())
+            inverses = 1 / (values + damping)
+            weighted = squares * inverses * inverses
+            length = np.sqrt(weighted.sum())
             if length <= _RADIUS_SLACK * radius:
                 break
-            damping += (length / radius - 1) * length**2 / np.sum(squared_parts / (values + damping))
+            damping += (length / radius - 1) * length * length / (weighted @ inverses)
         return damping
 
 
@@ -81,7 +87,7 @@ class Truncated(GaussNewton):
     """The step of Ahmed et al. (2023): Gauss–Newton by a truncated SVD, shortened by a line search."""
 
     def step(self, radius: float) -> Floats:
-        full = self.solve(-self.point.gradient)
+        full = self.solve(-self.gradient)
         length = max(float(np.linalg.norm(full * self.scale)), _TINY)
         return full * min(1.0, radius / length)
 
@@ -111,7 +117,7 @@ class MatrixFree(GaussNewton):
         return step
 
     def decrease(self, step: Floats) -> float:
-        return float(-self.point.gradient @ step - step @ self._product(step) / 2)
+        return float(-self.gradient @ step - step @ self._product(step) / 2)
 
     def _product(self, direction: Floats) -> Floats:
         """P @ direction, over the free controls."""
@@ -130,9 +136,7 @@ class Newton(GaussNewton):
             matrix = hessian(self.point, spectrum, rough=True)
         except NumericalError:  # The point is at the edge of the model's domain.
             return GaussNewton(self.point, spectrum)
-        values, rotation = np.linalg.eigh((matrix + matrix.T) / 2)
-        values = np.maximum(np.abs(values), _LEAST_CURVATURE * spectrum.values[-1])
-        return GaussNewton(self.point, replace(spectrum, vectors=spectrum.vectors @ rotation, values=values))
+        return GaussNewton(self.point, _reflected(spectrum, (matrix + matrix.T) / 2))
 
     def step(self, radius: float) -> Floats:
         return self._full.step(radius)
@@ -142,6 +146,54 @@ class Newton(GaussNewton):
 
     def decrease(self, step: Floats) -> float:
         return self._full.decrease(step)
+
+
+class QuasiNewton(GaussNewton):
+    """Steps by P + S, where S, (p, p), estimates the residual terms. Negative curvature is reflected."""
+
+    def __init__(self, point: Point, spectrum: Spectrum, residual_terms: Floats) -> None:
+        directions = spectrum.directions
+        matrix = np.diag(spectrum.values) + directions.T @ residual_terms @ directions
+        super().__init__(point, _reflected(spectrum, matrix))
+
+
+class Bundle(GaussNewton):
+    """Steps along a kink, by gradient sampling (Burke, Lewis and Overton, 2005).
+
+    `gradients`, (p, k), were found right beside the point. The model takes their shortest mean, which is 0 at a
+    minimum on a kink. Elsewhere on the kink, its step goes downhill on every side.
+    """
+
+    def __init__(self, point: Point, spectrum: Spectrum, gradients: Floats) -> None:
+        self._gradients = gradients
+        super().__init__(point, spectrum, _shortest_mean(gradients, spectrum, 0.0))
+
+    def step(self, radius: float) -> Floats:
+        self.damping = self._damping(radius)
+        self.gradient = _shortest_mean(self._gradients, self.spectrum, self.damping)
+        return self.solve(-self.gradient)
+
+
+def _shortest_mean(gradients: Floats, spectrum: Spectrum, damping: float) -> Floats:
+    """The g in the convex hull of the columns with the least gᵀ(P + damping D²)⁻¹ g."""
+    products = gradients.T @ spectrum.solve(gradients, damping)
+    if len(products) == 1 or not products[0, 0] > 0:
+        return gradients[:, 0]
+    from scipy.optimize import nnls
+
+    values, vectors = np.linalg.eigh(products / products[0, 0])
+    root = (vectors * np.sqrt(np.maximum(values, 0))).T
+    # The minimiser of |root w|² + (1 − Σ w)² over w ≥ 0 is a multiple of the weights that are wanted.
+    target = np.append(np.zeros(len(root)), 1.0)
+    weights = nnls(np.vstack([root, np.ones(len(root))]), target, maxiter=_NNLS_ITERATIONS)[0]
+    return np.asarray(gradients @ weights / weights.sum())
+
+
+def _reflected(spectrum: Spectrum, matrix: Floats) -> Spectrum:
+    """The spectrum of a symmetric matrix in the directions of `spectrum`, with each eigenvalue made positive."""
+    values, rotation = np.linalg.eigh(matrix)
+    values = np.maximum(np.abs(values), _LEAST_CURVATURE * spectrum.values[-1:])
+    return Spectrum(spectrum.scale, spectrum.vectors @ rotation, values, spectrum.rest, free=spectrum.free)
 
 
 def gauss_newton(point: Point, spectrum: Spectrum) -> GaussNewton:

@@ -1,32 +1,35 @@
 """The trust region of a descent: which steps it tries, and which it accepts."""
 
+import math
+from collections import deque
+
 import numpy as np
 
 from fsmcli.errors import NumericalError
-from fsmcli.hints import Bools, Floats
+from fsmcli.hints import Floats
 from fsmcli.inversion.objective import Point
-from fsmcli.inversion.subproblem import GaussNewton, LocalModel
-from fsmcli.linear.spectrum import Spectrum
+from fsmcli.inversion.secant import ResidualCurvature
+from fsmcli.inversion.subproblem import Bundle, GaussNewton, LocalModel, QuasiNewton, gauss_newton
 
+# In units of `Point.variance_unit`, the change of the cost over a hundredth of a standard deviation.
+_TINY_CHANGE = 1e-4
 _MOST_TRIALS = 40
 # The ratio of a step's decrease to the promised one: above the first the step is taken, below the second the region
 # shrinks, and above the third it grows. These are the usual values (Nocedal and Wright, 2006, chapter 4).
 _ACCEPTED_RATIO = 1e-4
 _POOR_RATIO = 0.25
 _GOOD_RATIO = 0.75
-# A decrease below this share of the cost is lost in round-off.
-_ROUND_OFF = 1e-15
-# A step that the cost cannot judge must leave less than this share of the decrease that was promised.
-_POLISH_PROGRESS = 0.9
-# A remembered scale that is this many times too large may hide its control from the steps.
-_STALE_SCALE = 10
-# The gradient has vanished if the cosine between the residual and each column is below this (`gtol` in MINPACK).
-_FLAT_COSINE = 1e-6
+# The gradients vouch for a step if the gain that they imply is within this share of the promised one.
+_GRADIENTS_AGREE = 0.5
+# Where all controls are logarithms, the region grows until a step may change one of them by this much.
+_LOG_STRIDE = 3.0
 # Beside a field, a step changes a scalar by at most this share of its size.
 _SCALAR_STRIDE = 0.5
-# A second-order correction is tried if its length, as a share of the step's, lies between these.
-_LEAST_CORRECTION = 1e-3
+# A second-order correction is tried if it promises this share of what the step fell short by, and is shorter than
+# this share of the step.
+_WORTH_CORRECTING = 0.3
 _LARGEST_CORRECTION = 0.5
+_KEPT_GRADIENTS = 60
 
 
 class TrustRegion:
@@ -34,158 +37,213 @@ class TrustRegion:
 
     This is the Levenberg–Marquardt method in the form of Moré (1978). For small problems the scaling D is the largest
     norm that each column of the Jacobian has had, so that a control whose effect fades is not allowed ever longer
-    steps. Bounds are kept by an active set, and by projecting each step.
+    steps. Logarithms have no units, and share the largest of their scales: with its own, a faint one would at once be
+    sent to where it has no effect at all (Transtrum and Sethna, 2012). Bounds are kept by an active set.
     """
 
     def __init__(self, point: Point, local_model: LocalModel, initial_radius: float) -> None:
         self._objective = objective = point.objective
         self._local_model = local_model
         self._prior = prior = objective.prior
-        takes_full_steps = objective.quadratic or bool(objective.truncate)
-        self._scale: Floats | None = None
-        """Moré's scaling, where it is used."""
-        if point.jacobian.small and not (takes_full_steps or objective.controls.has_field):
-            self._scale = point.jacobian.scale
-        self._largest_scale = self._scale
-        """The same, but never forgotten."""
+        self._takes_full_steps = objective.quadratic or bool(objective.truncate)
+        is_small = point.jacobian.small and not self._takes_full_steps
+        self._is_scaled = is_small and not objective.controls.has_field
+        self._learns = is_small and local_model is gauss_newton
+        self._logs = np.flatnonzero(prior.logs & ~prior.has_prior)
+        self._samples: deque[tuple[float, Floats]] = deque(maxlen=_KEPT_GRADIENTS)
+        """The gradients at both ends of each tiny step that passed a minimum, with a bound on the cost along it."""
         self.point = point
-        self.model = self._model_at(point)
-        self._radius = np.inf
-        if not takes_full_steps:
-            size = np.where(prior.logs | prior.has_prior, 1.0, point.v) * self.model.scale
-            self._radius = initial_radius * float(np.linalg.norm(size) or np.linalg.norm(point.residual))
+        self.restart(initial_radius)
 
-    def advance(self) -> bool:
-        """Take a step that lowers the cost, and return whether there was one."""
+    def restart(self, radius: float | None = None) -> None:
+        """Forget the earlier scales, the curvature and the radius, any of which may keep a gain out of reach."""
+        point = self.point
+        self._scale = self._own_scale(point) if self._is_scaled else None
+        """Moré's scaling, where it is used."""
+        self._curvature = ResidualCurvature(len(point.v)) if self._learns else None
+        self.model = self._model_at(point, self._scale)
+        self._radius = (radius or 1.0) * self._natural_radius()
+
+    def forget_curvature(self) -> None:
+        """What was learnt from very short steps, as beside a singularity, can make a slope look like a minimum."""
+        self._curvature = None
+        if isinstance(self.model, QuasiNewton):
+            self.model = self._model_at(self.point, self._scale)
+
+    def sample_gradients(self, reach: float) -> None:
+        """Let the next step heed the gradients on both sides of the kinks that are within `reach` in cost."""
+        point = self.point
+        nearby = [gradient for cost, gradient in self._samples if cost <= point.cost + reach]
+        if nearby:
+            self.model = Bundle(point, self.model.spectrum, np.column_stack([point.gradient, *nearby]))
+
+    def is_stationary(self) -> bool:
+        """Whether the model promises next to nothing even for a step that may change every control by its own size."""
+        model = self.model
+        tiny = tiny_change(self.point)
+        return model.decrement <= tiny or model.decrease(model.step(self._natural_radius())) <= tiny
+
+    def advance(self, negligible: float) -> float:
+        """Take a step that lowers the cost, and return its gain. It is 0 if even a `negligible` gain is not found."""
         point = self.point
         model = self.model
+        tiny = tiny_change(point)
         for _ in range(_MOST_TRIALS):
-            step = self._projected(model.step(self._radius))
+            step = self._within_bounds(model.step(self._radius))
             promised = model.decrease(step)
-            trial = self._try(step, promised)
-            ratio = (point.cost - trial.cost) / promised if trial else -np.inf
-            self._resize(ratio, float(np.linalg.norm(step * model.scale)))
-            if trial and ratio > _ACCEPTED_RATIO and self._move(trial):
-                return True
-            if 0 < promised < _ROUND_OFF * point.cost:
+            trial = self._objective.attempt(point.v + step, point) if promised > 0 else None
+            gain = -np.inf
+            if trial:
+                trial = self._corrected(step, trial, promised)
+                gain = point.cost - trial.cost
+                if max(promised, abs(gain)) <= tiny:
+                    gain = self._tiny_gain(trial, promised)
+            ratio = gain / promised if trial else -np.inf
+            self._resize(ratio, _length(step * model.scale))
+            if trial and ratio > _ACCEPTED_RATIO and self._move(trial, gain):
+                return gain
+            if 0 < promised <= negligible:
                 break
-        return False
+        return 0.0
 
-    def polish(self, ceiling: float) -> bool:
-        """Take the full step if it brings the minimum nearer, and the cost stays under `ceiling`."""
+    def _tiny_gain(self, trial: Point, promised: float) -> float:
+        """The solver's error can hide a gain from the cost, but not from the trapezoidal rule on the gradients."""
         point = self.point
-        model = self.model
-        trial = self._objective.attempt(point.v + self._projected(model.step(np.inf)), point)
-        if not trial or trial.cost > ceiling or not self._move(trial):
-            return False
-        if self.model.decrement > _POLISH_PROGRESS * model.decrement:
-            self.point = point
-            self.model = model
-            return False
-        return True
+        gain = point.cost - trial.cost
+        step = trial.v - point.v
+        try:
+            slope_after = float(trial.gradient @ step)
+        except NumericalError:
+            return -np.inf
+        if slope_after > 0:
+            cost = point.cost + max(promised, abs(gain))
+            self._samples += ((cost, point.gradient), (cost, trial.gradient))
+        by_gradients = -(float(point.gradient @ step) + slope_after) / 2
+        agree = abs(by_gradients - promised) <= _GRADIENTS_AGREE * promised
+        return by_gradients if agree and abs(gain - by_gradients) <= point.noise_floor else gain
 
-    def rescale(self) -> bool:
-        """Forget the earlier scales if they may hide a direction, and return whether that was so."""
-        if self._scale is None:
-            return False
-        own = self.point.jacobian.scale
-        if np.all(self._scale <= _STALE_SCALE * own):
-            return False
-        self._scale = own
-        self.model = self._model_at(self.point)
-        self._radius = float(np.linalg.norm(self.point.residual))
-        return True
-
-    def gradient_vanishes(self) -> bool:
-        """Whether this is a stationary point, as at a minimum where the Jacobian loses rank."""
-        point = self.point
-        scale = self.model.scale if self._largest_scale is None else self._largest_scale
-        slopes = np.abs(point.gradient / scale)[point.free]
-        return bool(slopes.max(initial=0) <= _FLAT_COSINE * np.linalg.norm(point.residual))
-
-    def _try(self, step: Floats, promised: float) -> Point | None:
-        """The point after a step, or None if the step promises nothing or the model fails there."""
-        point = self.point
-        if not promised > 0:
-            return None
-        trial = self._objective.attempt(point.v + step, point)
-        if trial and self._scale is not None and point.cost - trial.cost < _GOOD_RATIO * promised:
-            return self._corrected(step, trial)
-        return trial
-
-    def _corrected(self, step: Floats, trial: Point) -> Point:
-        """Follow a curved valley, by a second-order correction for what the step's linear prediction missed.
+    def _corrected(self, step: Floats, trial: Point, promised: float) -> Point:
+        """Follow a curved valley, by a second-order correction for what a poor step's linear prediction missed.
 
         It is the geodesic acceleration of Transtrum and Sethna (2012), with the curvature taken from the trial itself.
         """
         point = self.point
+        gain = point.cost - trial.cost
+        if self._scale is None or gain >= _GOOD_RATIO * promised:
+            return trial
         matrix = point.jacobian.matrix
         missed = trial.residual - point.residual + matrix @ step
-        correction = self.model.solve(matrix.T @ missed)
-        scale = self.model.scale
-        share = np.linalg.norm(correction * scale) / np.linalg.norm(step * scale)
-        if not _LEAST_CORRECTION < share < _LARGEST_CORRECTION:
+        slope = missed @ matrix
+        correction = self.model.solve(slope)
+        is_short = _length(correction * self._scale) < _LARGEST_CORRECTION * _length(step * self._scale)
+        if not is_short or slope @ correction / 2 < _WORTH_CORRECTING * (promised - gain):
             return trial
-        corrected = self._objective.attempt(point.v + self._projected(step + correction), point)
+        corrected = self._objective.attempt(point.v + self._within_bounds(step + correction), point)
         if corrected and corrected.cost < trial.cost:
             return corrected
         return trial
 
     def _resize(self, ratio: float, step_length: float) -> None:
-        if ratio < _POOR_RATIO:
+        if not ratio >= _POOR_RATIO:
             tried = min(self._radius, step_length or self._radius)
             self._radius = tried / 2 if ratio > 0 else tried / 4
         elif ratio > _GOOD_RATIO:
-            self._radius = max(self._radius, 2 * step_length)
+            self._radius = max(self._radius, min(2 * step_length, self._largest_radius()))
 
-    def _move(self, trial: Point) -> bool:
+    def _natural_radius(self) -> float:
+        """That of a step which changes every control by its own size."""
+        if self._takes_full_steps:
+            return np.inf
+        point = self.point
+        sizes = np.where(self._prior.logs | self._prior.has_prior, 1.0, point.v)
+        return _length(sizes * self.model.scale) or _length(point.residual)
+
+    def _largest_radius(self) -> float:
+        count = len(self._logs)
+        if self._scale is None or count < len(self._scale):
+            return np.inf
+        return float(self._scale[0]) * max(_LOG_STRIDE, math.sqrt(count))
+
+    def _own_scale(self, point: Point) -> Floats:
+        scale = point.jacobian.scale
+        if len(self._logs) > 1:
+            scale = scale.copy()
+            scale[self._logs] = scale[self._logs].max()
+        return scale
+
+    def _move(self, trial: Point, gain: float) -> bool:
         """Move to a trial point, unless its sensitivities fail although its state is finite."""
         try:
-            if self._scale is not None and self._largest_scale is not None:
-                self._scale = np.maximum(self._scale, trial.jacobian.scale)
-                self._largest_scale = np.maximum(self._largest_scale, trial.jacobian.scale)
-            self.model = self._model_at(trial)
+            scale = None if self._scale is None else np.maximum(self._scale, self._own_scale(trial))
+            if self._curvature:
+                self._curvature.learn(self.point, trial, gain)
+            self.model = self._model_at(trial, scale)
         except NumericalError:
             self._radius /= 4
             return False
+        if scale is not None and self._scale is not None and len(self._logs) == len(scale):
+            self._radius *= scale[0] / self._scale[0]  # The region stays the same.
+        self._scale = scale
         self.point = trial
         return True
 
-    def _model_at(self, point: Point) -> GaussNewton:
+    def _model_at(self, point: Point, scale: Floats | None) -> GaussNewton:
         """The model over the free controls, less any on a bound that its step would push through the bound."""
         lower, upper = self._prior.bounds
-        at_lower = point.v <= lower
-        at_upper = point.v >= upper
         free = point.free
         while True:
-            spectrum = self._spectrum(point, free)
-            if not np.any(free & (at_lower | at_upper)):
-                break
-            step = -spectrum.solve(point.gradient[:, None])[:, 0]
-            blocked = free & ((at_lower & (step < 0)) | (at_upper & (step > 0)))
+            # The rank is judged under the point's own scale, so that no other can hide a direction.
+            spectrum = point.information_over(free).spectrum
+            if scale is not None and scale is not spectrum.scale:
+                spectrum = spectrum.rescaled(scale)
+            if self._curvature and self._curvature.helps:
+                model: GaussNewton = QuasiNewton(point, spectrum, self._curvature.matrix)
+            else:
+                model = self._local_model(point, spectrum)
+            if not (free & point.on_bound).any():
+                return model
+            step = -model.spectrum.solve(point.gradient[:, None])[:, 0]
+            blocked = free & (((point.v <= lower) & (step < 0)) | ((point.v >= upper) & (step > 0)))
             if not blocked.any():
-                break
+                return model
             free = free & ~blocked
-        self._free = free
-        return self._local_model(point, spectrum)
 
-    def _spectrum(self, point: Point, free: Bools) -> Spectrum:
-        """The point's own spectrum is used where it can be, as the estimate will need it anyway."""
-        has_own_scale = self._scale is None or np.array_equal(self._scale, point.jacobian.scale)
-        if has_own_scale and free.all():
-            return point.information.spectrum
-        return self._objective.spectrum(point.jacobian, self._scale, free)
-
-    def _projected(self, step: Floats) -> Floats:
+    def _within_bounds(self, step: Floats) -> Floats:
         """The step, cut back to the bounds."""
         v = self.point.v
         lower, upper = self._prior.bounds
         if self._scale is None and not self._objective.quadratic:
             reach = self._reach()
             step = np.clip(step, -reach, reach)
-        step = np.where(self._free, step, 0.0)
         target = v + step
-        return np.where((target < lower) | (target > upper), np.clip(target, lower, upper) - v, step)
+        if not ((target < lower) | (target > upper)).any():
+            return step
+        if self._scale is not None:
+            step = self._along_bounds(step, lower - v, upper - v)
+        return np.clip(step, lower - v, upper - v)
+
+    def _along_bounds(self, step: Floats, lower: Floats, upper: Floats) -> Floats:
+        """Hold the control that first meets its bound there, and let the others make up for it, until none is outside.
+
+        Merely cutting the step would lead out of a narrow valley that runs into a bound.
+        """
+        responses: list[tuple[int, Floats]] = []
+        for _ in range(len(step)):
+            inside = np.clip(step, lower, upper)
+            outside = np.flatnonzero(inside != step)
+            if not len(outside):
+                break
+            held = int(outside[np.argmin(inside[outside] / step[outside])])
+            response = self.model.solve(np.eye(1, len(step), held)[0])
+            for index, earlier in responses:
+                response = response - response[index] * earlier
+            if not response[held] > 0:
+                break
+            response = response / response[held]
+            responses.append((held, response))
+            step = step + (inside[held] - step[held]) * response
+            step[held] = inside[held]
+        return step
 
     def _reach(self) -> Floats:
         """How far a step may move each v. Until a field has its shape, what it says of a scalar is of little use."""
@@ -193,3 +251,12 @@ class TrustRegion:
         controls = prior.controls
         limited = ~controls.in_field & (controls.background != 0) & controls.has_field
         return np.where(limited, _SCALAR_STRIDE * prior.size(self.point.control) / prior.sd, np.inf)
+
+
+def tiny_change(point: Point) -> float:
+    """A change of the cost that no user would notice, or that the solver's error could explain."""
+    return max(_TINY_CHANGE * point.variance_unit, point.noise_floor)
+
+
+def _length(vector: Floats) -> float:
+    return math.sqrt(vector @ vector)

@@ -1,4 +1,4 @@
-"""Sentences that name the confounded scalars: the combinations of them that lie in the null space of the precision."""
+"""Words for the confounded scalars: the combinations of them that no reading, or hardly any, responds to."""
 
 import numpy as np
 
@@ -11,6 +11,10 @@ _MAX_COMBINATIONS = 8
 _MAX_TERMS = 8
 # A scaled entry of a combination below this is the solver's error.
 _NEGLIGIBLE_ENTRY = 1e-3
+FLAT = 10
+"""A direction is flat if its standard deviation is this many times its size: a change of 100% adds 0.01 to χ²."""
+# A control takes part in a flat direction if it changes by this share of what the leading one does.
+_LEAST_PART = 0.1
 
 
 def describe_combinations(spectrum: Spectrum, undetermined: Bools, prior: Prior, control: Floats) -> tuple[str, ...]:
@@ -31,12 +35,30 @@ def describe_combinations(spectrum: Spectrum, undetermined: Bools, prior: Prior,
         indices = scalars[members]
         labels = [controls.labels[index] for index in indices]
         changes = combination[members] * to_user_units[indices]
-        sentences.append(_sentence(labels, changes, control[indices]))
+        sentences.append(f"{_combination(labels, changes, control[indices])} changes no reading")
     unexplained = scalars[~takes_part.any(axis=0)]
     if controls.in_field.any() and len(unexplained):
         names = ", ".join(controls.labels[index] for index in unexplained)
         sentences.append(f"a change of {names} can be offset by the unknown field")
     return tuple(sentences)
+
+
+def describe_flat_directions(spectrum: Spectrum, chosen: Bools, prior: Prior, control: Floats) -> tuple[str, ...]:
+    """The flat directions of the `chosen` scalars, such as "k" or "a +1% with b -1%". Those must not be 0.
+
+    They are the long axes of the covariance of the relative changes: the sloppy directions of Gutenkunst et al. (2007).
+    """
+    scalars = np.flatnonzero(chosen)
+    values = control[scalars]
+    to_relative = prior.slope(control)[scalars] / values * spectrum.inverse_scale[scalars]
+    root = to_relative[:, None] * spectrum.vectors[scalars] / np.sqrt(spectrum.values)
+    axes, deviations, _ = np.linalg.svd(root, full_matrices=False)
+    directions = []
+    for combination in _reduced_row_echelon(axes[:, deviations > FLAT].T)[:_MAX_COMBINATIONS]:
+        members = np.flatnonzero(np.abs(combination) > _LEAST_PART * np.abs(combination).max())
+        labels = [prior.controls.labels[index] for index in scalars[members]]
+        directions.append(_combination(labels, combination[members] * values[members], values[members]))
+    return tuple(directions)
 
 
 def _null_vectors(determined: Floats) -> Floats:
@@ -57,10 +79,10 @@ def _reduced_row_echelon(rows: Floats) -> Floats:
     return rows
 
 
-def _sentence(labels: list[str], changes: Floats, values: Floats) -> str:
+def _combination(labels: list[str], changes: Floats, values: Floats) -> str:
     """The changes are stated as percentages of the values, unless one of the values is zero."""
     if len(labels) == 1:
-        return f"{labels[0]} changes no reading"
+        return labels[0]
     unit = ""
     if values.all():
         unit = "%"
@@ -69,4 +91,4 @@ def _sentence(labels: list[str], changes: Floats, values: Floats) -> str:
     partners = ", ".join(terms[1:_MAX_TERMS])
     if len(terms) > _MAX_TERMS:
         partners += f" and {len(terms) - _MAX_TERMS} more"
-    return f"{terms[0]} with {partners} changes no reading"
+    return f"{terms[0]} with {partners}"

@@ -5,6 +5,7 @@ decomposition (SVD) of A, the eigendecomposition of AᵀA or AAᵀ, or block Lan
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -25,6 +26,8 @@ _MAX_FACTOR_BYTES = 6e8
 _MAX_RANK = 3000
 # With more rows than this for each column, a QR factorisation before the SVD saves the tall left vectors.
 _TALL_RATIO = 50
+# Under a scale that is far too large an eigenvalue can underflow.
+_LEAST_RESCALED = 1e-60
 
 
 @dataclass(frozen=True)
@@ -54,14 +57,25 @@ class Spectrum:
     free: Bools | bool = True
     """The controls that may move. V excludes the others."""
 
+    @cached_property
+    def inverse_scale(self) -> Floats:
+        """The diagonal of D⁻¹, with 0 for a control that is held."""
+        return _inverse_scale(self.scale, self.free)
+
     @property
     def directions(self) -> Floats:
         """D⁻¹ V, (p, rank): the change of v along each eigenvector. It is exactly 0 in a control that is held."""
-        return self.vectors * _inverse_scale(self.scale, self.free)[:, None]
+        return self.vectors * self.inverse_scale[:, None]
+
+    def rescaled(self, scale: Floats) -> "Spectrum":
+        """The same precision, of the same rank, under another D. It needs `rest` = 0."""
+        root = self.vectors * np.sqrt(self.values) * (self.scale * _inverse_scale(scale, self.free))[:, None]
+        vectors, singular_values, _ = np.linalg.svd(root, full_matrices=False)
+        return Spectrum(scale, vectors, np.maximum(singular_values**2, _LEAST_RESCALED), free=self.free)
 
     def solve(self, gradients: Floats, damping: float = 0.0) -> Floats:
         """(P + damping D²)⁻¹ @ gradients, (p, k), within the directions that are determined."""
-        inverse_scale = _inverse_scale(self.scale, self.free)[:, None]
+        inverse_scale = self.inverse_scale[:, None]
         scaled = gradients * inverse_scale
         inverse_rest = 1 / (self.rest + damping) if self.rest else 0.0
         corrections = 1 / (self.values + damping) - inverse_rest

@@ -2,7 +2,7 @@
 
 The other heuristics are needed by these tests:
 
-| `TrustRegion.polish`         | test_covariance_matches_scipy                                    |
+| `TrustRegion._tiny_gain`     | test_covariance_matches_scipy                                    |
 | `TrustRegion._reach`         | test_a_log_scale_beside_a_field_changes_no_estimate              |
 | the automatic growing window | test_a_growing_window_finds_a_frequency_that_a_direct_fit_misses |
 | `restarts._off_the_plateau`  | test_a_start_where_the_readings_respond_to_nothing               |
@@ -99,20 +99,20 @@ GROWTH = Twin(lambda t, a, b: a * np.exp(b * t), np.arange(11.0), (2, 0.3), sd=0
 
 
 def test_stale_scales_are_forgotten_before_a_descent_ends():
-    """`TrustRegion.rescale`. The columns shrink by many decades, and under their first scales the rate is hidden."""
+    """`TrustRegion.restart`. The columns shrink by many decades, and under their first scales the rate is hidden."""
     result = GROWTH.fit_from((1, 3), windows=1)
     assert_allclose(result.estimate.control, GROWTH.scipy_estimate(), rtol=1e-6)
 
 
 def test_the_window_comes_first_where_errors_grow():
-    """`restarts._errors_grow`. This takes 63 runs, and 248 if the direct descent comes first."""
+    """`restarts._errors_grow`. It takes several times the runs if the direct descent comes first."""
     result = GROWTH.fit_from((1, 5))
     assert_allclose(result.estimate.control, GROWTH.scipy_estimate(), rtol=1e-6)
     assert result.work.state_runs < 120
 
 
 def test_a_descent_that_creeps_is_given_up_and_says_so():
-    """`descent.creeps`. This takes 57 runs, and 205 if the slow wave is followed until it is a parabola."""
+    """`restarts._has_stalled`. It takes several times the runs if the slow wave is followed until it is a parabola."""
     twin = Twin(lambda t, c, a, w, p: c + a * np.sin(w * t + p), np.linspace(0.1, 10, 40), (1, 2, 1.5, 0.3), sd=0.05)
     reports = []
     result = twin.fit_from((0, 1, 0.1, 1), lambda text, done, total: reports.append(text))
@@ -137,23 +137,23 @@ def test_a_curved_valley_is_followed():
     assert result.work.state_runs < 400
 
 
-def test_a_shorter_first_step_is_tried():
-    """`restarts._SMALL_RADIUS`. The guess puts the rise of a logistic curve far beyond the last reading."""
+def test_a_region_that_has_become_too_small_is_renewed():
+    """`TrustRegion.restart`. The guess puts the rise of a logistic curve far beyond the last reading."""
     twin = Twin(lambda t, a, b, c: a / (1 + np.exp(b - c * t)), np.linspace(9, 79, 9), (72, 2.6, 0.067), sd=1)
     result = twin.fit_from((3, 50, 0.1))
     assert_allclose(result.estimate.control, twin.scipy_estimate(), rtol=1e-6)
 
 
 def test_a_minimum_where_the_jacobian_loses_rank_has_converged():
-    """`TrustRegion.gradient_vanishes`. A line that can only rise is fitted to falling data, so it ends level."""
+    """`TrustRegion.is_stationary`. A line that can only rise is fitted to falling data, so it ends level."""
     twin = Twin(lambda t, a, b: a + b**2 * t, np.arange(1.0, 11), (5, 0), sd=0.2)
     twin.values -= 0.05 * twin.times
     result = twin.fit_from((1, 1))
     assert_allclose(result.estimate.control, [twin.values.mean(), 0], atol=1e-5)
 
 
-def test_a_stall_within_a_hundredth_of_a_deviation_has_converged():
-    """`descent._STALLED_TOLERANCE`. With this seed the best lag is a reading's time, where the cost has a kink."""
+def test_a_minimum_on_a_kink_has_converged():
+    """`subproblem.Bundle`. With this seed the best lag is a reading's time, where the cost has a kink."""
 
     def ramp(t, level, slope, lag):
         return level + slope * np.where(t > lag.real, t - lag, 0)
@@ -161,4 +161,4 @@ def test_a_stall_within_a_hundredth_of_a_deviation_has_converged():
     twin = Twin(ramp, np.arange(1.0, 13), (1, 0.5, 5), sd=0.2, seed=33)
     slope, level = np.polyfit(np.maximum(twin.times - 5, 0), twin.values, 1)
     result = twin.fit_from((1, 1, 3))
-    assert_allclose(result.estimate.control, [level, slope, 5], atol=1e-3)
+    assert_allclose(result.estimate.control, [level, slope, 5], atol=1e-5)

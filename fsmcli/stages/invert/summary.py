@@ -38,6 +38,7 @@ def summarise(setup: Setup, estimate: Estimate) -> dict[str, Any]:
         "kept": len(information.spectrum.values) if information.truncated else None,
         "undetermined": information.undetermined,
         "combinations": information.combinations,
+        "flat": estimate.flat_directions,
         "on_bound": controls.names_of(estimate.on_bound),
         "prior": {name: asdict(prior.priors[name]) for name in prior.tuned},
         "relative_error": None,
