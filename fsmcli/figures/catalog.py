@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from fsmcli.figures import design, estimate, fit, residuals, sensitivities, states, study, study_fields, sweep
+from fsmcli.figures.queries import time_span
 from fsmcli.figures.sheet import Sheet
 from fsmcli.results.result import Result
 
@@ -19,7 +20,7 @@ class FigureKind:
 
     def sheet(self, result: Result) -> Sheet:
         """Draw this figure of `result`, and lay it out ready to be saved."""
-        sheet = Sheet()
+        sheet = Sheet(time_span(result))
         self.draw_panels(sheet, result)
         if result.failure:
             sheet.note("THE RUN FAILED: this shows what was computed until then.")
@@ -37,7 +38,7 @@ CATALOG = (
     FigureKind("forecast", states.has_forecast, states.forecast),
     FigureKind("sensitivities", sensitivities.has_few_outputs, sensitivities.sensitivities),
     FigureKind("power", sensitivities.has_only_power, sensitivities.power),
-    FigureKind("invariants", _has_array("sensitivities/I1"), sensitivities.invariants),
+    FigureKind("invariants", sensitivities.has_invariants, sensitivities.invariants),
     FigureKind("sensors", design.has_sensors, design.sensors),
     FigureKind("precision", _has_array("place/precision"), design.precision),
     FigureKind("fit", fit.has_series, fit.fit),

@@ -122,7 +122,7 @@ def _draw_first_field(sheet: Sheet, result: Result) -> Axes:
         run = "background"
     grid = thin_model_grid(sheet, result)
     times = result["background/time"]
-    time_index = int(np.abs(times - np.median(result["place/time"])).argmin())
+    time_index = int(np.abs(times - np.median(np.minimum(result["place/time"], times[-1]))).argmin())
     arrays = result.groups[run].arrays
     name = next(iter(arrays))
     field = arrays[name].values[time_index, *grid.slices]

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from fsmcli.figures import marks
 from fsmcli.figures.limits import MOST_ALONG_LINE, MOST_CURVES, MOST_CURVES_WITH_DASHES, MOST_PANELS, MOST_SENSORS
 from fsmcli.figures.observations import count_groups, group_rows, sample_rows
-from fsmcli.figures.queries import band_quantiles, condition_arrays, grid_axes, stored_array
+from fsmcli.figures.queries import band_quantiles, condition_arrays, grid_axes, has_time, stored_array
 from fsmcli.figures.sheet import Sheet
 from fsmcli.figures.style import CROWDED_DOTS, VERMILION, Style, curve_style, dot_style
 from fsmcli.hints import Floats, Ints
@@ -46,7 +46,7 @@ def fit(sheet: Sheet, result: Result) -> None:
     """Draw the data and the fitted model, in one colour for each experimental condition.
 
     A panel shows one observable at one point over time or, for dense 1D data, at one time over x. The readings of
-    moving sensors share one panel, over time.
+    moving sensors share one panel, over time. Steady data under several conditions are drawn over a condition.
     """
     if _is_track(result):
         abscissa = "time"
@@ -56,10 +56,10 @@ def fit(sheet: Sheet, result: Result) -> None:
         abscissa = "x"
         panel_keys = ["time"]
     else:
-        abscissa = "time"
+        abscissa = _varied_condition(result) or "time"
         panel_keys = grid_axes(result)
     all_rows = np.arange(len(result["invert/time"]))
-    conditions = group_rows(result, condition_arrays(result), all_rows)
+    conditions = group_rows(result, _colour_keys(result, abscissa), all_rows)
     shown_conditions = sheet.take_first(conditions, MOST_CURVES_WITH_DASHES, "conditions")
     series = group_rows(result, ["observable", *panel_keys], all_rows)
     if abscissa == "time" and panel_keys:
@@ -70,9 +70,31 @@ def fit(sheet: Sheet, result: Result) -> None:
         if count_groups(result, panel_keys, series_rows) > 1:
             title = "moving sensors"
         observable = str(result["invert/observable"][first_row])
-        axes = sheet.panel(title, abscissa, observable, log=bool(result["invert/log"][first_row]))
+        label = abscissa.removeprefix("condition_")
+        axes = sheet.panel(title, label, observable, log=bool(result["invert/log"][first_row]))
+        if label != abscissa:
+            doses = result[f"invert/{abscissa}"]
+            if doses.min() > 0 and marks.needs_log_scale(doses):
+                marks.set_log_x(axes)
         rows_by_condition = [np.intersect1d(series_rows, rows, assume_unique=True) for rows in shown_conditions]
         _draw_series(sheet, axes, result, abscissa, rows_by_condition)
+
+
+def _varied_condition(result: Result) -> str | None:
+    """Return the condition with the most values, if all the data are of steady states, as in a dose–response curve."""
+    if has_time(result) and np.isfinite(result["invert/time"]).any():
+        return None
+    return max(condition_arrays(result), key=lambda key: len(np.unique(result[f"invert/{key}"])), default=None)
+
+
+def _colour_keys(result: Result, abscissa: str) -> list[str]:
+    return [key for key in condition_arrays(result) if key != abscissa]
+
+
+def _positions(sheet: Sheet, axes: Axes, abscissa: str, values: Floats) -> Floats:
+    if abscissa == "time":
+        return sheet.positions(axes, values)
+    return values
 
 
 def _is_track(result: Result) -> bool:
@@ -93,7 +115,7 @@ def _with_tracks_joined(result: Result, series: list[Ints]) -> list[Ints]:
     """The series of the points, with one track first for each observable that has many points with a single time."""
     is_single = np.zeros(len(result["invert/time"]), dtype=bool)
     for rows in series:
-        is_single[rows] = np.ptp(result["invert/time"][rows]) == 0
+        is_single[rows] = count_groups(result, ["time"], rows) == 1
     if not is_single.any():
         return series
     by_observable = group_rows(result, ["observable"], np.flatnonzero(is_single))
@@ -129,7 +151,7 @@ def _describe(result: Result, keys: list[str], row: int) -> str:
 
 def _draw_series(sheet: Sheet, axes: Axes, result: Result, abscissa: str, rows_by_condition: list[Ints]) -> None:
     """Fill one panel with the data, the fitted curve and the band of each condition."""
-    condition_keys = condition_arrays(result)
+    condition_keys = _colour_keys(result, abscissa)
     bands = []
     for index, rows in enumerate(rows_by_condition):
         if len(rows) == 0:
@@ -138,13 +160,16 @@ def _draw_series(sheet: Sheet, axes: Axes, result: Result, abscissa: str, rows_b
         data_colour = style["color"] if condition_keys else VERMILION
         _draw_data(sheet, axes, result, abscissa, rows, data_colour)
         prediction = None
-        if abscissa == "time" and _is_at_one_point(result, rows):
+        is_steady = np.isinf(result["invert/time"][rows]) | (not has_time(result))
+        if abscissa == "time" and _is_at_one_point(result, rows) and not is_steady.all():
             prediction = _stored_prediction(sheet, result, rows[0])
         if prediction is None:
             _draw_fitted_values(sheet, axes, result, abscissa, rows, style)
         else:
             axes.plot(prediction.times, prediction.values, **style)
             bands.append((prediction, style["color"]))
+            if is_steady.any():
+                _draw_fitted_values(sheet, axes, result, abscissa, rows[is_steady], style | {"label": None})
     # The bands come last, because the view that they may widen depends on all the curves.
     for prediction, colour in bands:
         marks.band(axes, prediction.times, prediction.low, prediction.high, color=colour)
@@ -153,10 +178,10 @@ def _draw_series(sheet: Sheet, axes: Axes, result: Result, abscissa: str, rows_b
 def _draw_data(sheet: Sheet, axes: Axes, result: Result, abscissa: str, rows: Ints, colour: str) -> None:
     """Draw the observations as dots, with error bars if they are few."""
     rows = sample_rows(sheet, rows, "observations of a series")
-    x = result[f"invert/{abscissa}"][rows]
+    x = _positions(sheet, axes, abscissa, result[f"invert/{abscissa}"][rows])
     values = result["invert/value"][rows]
     sd = result["invert/sd"][rows]
-    label = None if condition_arrays(result) else "observations"
+    label = None if _colour_keys(result, abscissa) else "observations"
     zorder = 3 if len(rows) < CROWDED_DOTS else 1.5
     axes.plot(x, values, color=colour, zorder=zorder, label=label, **dot_style(len(rows)))
     if len(rows) <= _MOST_ERROR_BARS and np.isfinite(result["invert/std"]).any():
@@ -171,7 +196,7 @@ def _draw_fitted_values(sheet: Sheet, axes: Axes, result: Result, abscissa: str,
     """Draw the model's values at the observations: as a line if they are many, and otherwise as dashes."""
     places = np.column_stack([result[f"invert/{key}"][rows] for key in [abscissa, *grid_axes(result)]])
     places, first_replicates = np.unique(places, axis=0, return_index=True)
-    x = places[:, 0]
+    x = _positions(sheet, axes, abscissa, places[:, 0])
     shown = sheet.thin(len(x), MOST_ALONG_LINE, "fitted values")
     shown_rows = rows[first_replicates[shown]]
     has_several_sensors = not np.diff(x).all()

@@ -74,7 +74,9 @@ def mark_times(sheet: Sheet, axes: Axes, times: Floats, label: str = "chosen tim
     if len(times) > _MOST_MARKED_TIMES:
         sheet.note(f"The {len(times):,} {label} are too many to mark.")
     elif len(times) > 0:
-        axes.vlines(times, 0, 1, transform=axes.get_xaxis_transform(), label=label, **REFERENCE_LINE)
+        axes.vlines(
+            sheet.positions(axes, times), 0, 1, transform=axes.get_xaxis_transform(), label=label, **REFERENCE_LINE
+        )
 
 
 def shared_colours(fields: Sequence[Floats]) -> Style:

@@ -38,6 +38,20 @@ def has_fields(result: Result) -> bool:
     return bool(grid_axes(result))
 
 
+def time_span(result: Result) -> tuple[float, float]:
+    """Return the first and the last output time. A result with no run, such as a study's, draws no times."""
+    if "background" not in result:
+        return (0.0, 1.0)
+    times = result.groups["background"].coords["time"]
+    return float(times[0]), float(times[-1])
+
+
+def has_time(result: Result) -> bool:
+    """Whether the model has a time span, as all have but those of algebraic equations alone."""
+    start, end = time_span(result)
+    return start < end
+
+
 def condition_arrays(result: Result) -> list[str]:
     """Return the names of the arrays in `invert` that hold the data's experimental conditions."""
     if "invert" not in result:

@@ -50,7 +50,7 @@ def residuals(sheet: Sheet, result: Result) -> None:
     times = result["invert/time"]
     if len(np.unique(times[shown_rows])) >= _FEWEST_TIMES:
         axes = sheet.panel("residuals against time", "time", "standardised residual")
-        _draw_scatter(axes, result, times, standardised, groups)
+        _draw_scatter(axes, result, sheet.positions(axes, times), standardised, groups)
 
     axes = sheet.panel("residuals against fitted value", "fitted value", "standardised residual")
     if result["invert/log"].all():

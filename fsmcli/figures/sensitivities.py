@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 
 from fsmcli.figures import marks
 from fsmcli.figures.limits import MOST_ALONG_LINE, MOST_CURVES, MOST_PANELS
-from fsmcli.figures.queries import attribute, control_symbol, has_fields, observables
+from fsmcli.figures.queries import attribute, control_symbol, has_fields, has_time, observables
 from fsmcli.figures.sheet import Sheet
 from fsmcli.figures.style import BLUE, RUN_STYLES, Style, curve_style
 from fsmcli.hints import Floats
@@ -28,11 +28,18 @@ def has_few_outputs(result: Result) -> bool:
 
 def has_only_power(result: Result) -> bool:
     """Whether there are several unknowns, and too many sensitivities to draw them one by one."""
-    return "sensitivities" in result and len(result["sensitivities/unknown"]) > 1 and not has_few_outputs(result)
+    return has_invariants(result) and len(result["sensitivities/unknown"]) > 1 and not has_few_outputs(result)
+
+
+def has_invariants(result: Result) -> bool:
+    return "sensitivities/I1" in result and has_time(result)
 
 
 def sensitivities(sheet: Sheet, result: Result) -> None:
     """Draw ∂output/∂control over time, with a panel for each control, along each run for which it is stored."""
+    if not has_time(result):
+        _steady_sensitivities(sheet, result)
+        return
     times = result["sensitivities/time"]
     outputs = _output_labels(result)
     rows = sheet.thin(len(times), MOST_ALONG_LINE, "times")
@@ -74,6 +81,18 @@ def invariants(sheet: Sheet, result: Result) -> None:
     if highest_rank >= 2:
         _draw_invariant(sheet, result, "I2", symbol="I₂", formula="½ (I₁² − tr((SᵀS)²))")
     _note_runs(sheet, result)
+
+
+def _steady_sensitivities(sheet: Sheet, result: Result) -> None:
+    """Draw a bar for each output of a model that has no time."""
+    outputs = _output_labels(result)
+    controls = sheet.take_first(list(result["sensitivities/control"]), MOST_PANELS, "controls")
+    for column, control in enumerate(controls):
+        axes = sheet.panel(_title(result, control), "output", f"∂output/∂{control}")
+        axes.bar(range(len(outputs)), result["sensitivities/doutput"][0, :, column], width=0.6, color=BLUE)
+        axes.set_xticks(range(len(outputs)), outputs)
+        axes.set_xlim(-0.8, len(outputs) - 0.2)
+    sheet.note(f"At the {_linearisation_run(result)}.")
 
 
 def _draw_invariant(sheet: Sheet, result: Result, name: str, *, symbol: str, formula: str) -> None:

@@ -14,6 +14,8 @@ from matplotlib.figure import Figure
 from fsmcli.figures.layout import lay_out, place_axis_labels, shortened
 from fsmcli.figures.style import GREY
 from fsmcli.figures.ticks import RoundTicks, set_log_ticks
+from fsmcli.figures.time_axis import time_positions
+from fsmcli.hints import Floats
 
 Item = TypeVar("Item")
 
@@ -31,7 +33,9 @@ class Sheet:
     `finish` lays the figure out, and `save` writes it.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, span: tuple[float, float] = (0.0, 1.0)) -> None:
+        """`span` holds the first and the last output time of the result."""
+        self._span = span
         self.figure = Figure(dpi=_DPI)
         self.columns = 3
         self.panels: list[Axes] = []
@@ -54,6 +58,10 @@ class Sheet:
         self.panels.append(axes)
         self._cells.append(axes)
         return axes
+
+    def positions(self, axes: Axes, times: Floats) -> Floats:
+        """Return where times are drawn on a panel. The steady state, at t = inf, gets a place of its own."""
+        return time_positions(axes, times, self._span)
 
     def end_row(self) -> None:
         """Leave the rest of the row empty, so that the next panel starts a new row."""

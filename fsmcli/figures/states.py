@@ -15,6 +15,7 @@ from fsmcli.figures.queries import (
     condition_arrays,
     grid_axes,
     has_fields,
+    has_time,
     observables,
     state_names,
     stored_array,
@@ -39,8 +40,8 @@ class _StateComponent(NamedTuple):
 
 
 def has_states(result: Result) -> bool:
-    """Whether the result holds a run of a model without a grid."""
-    return "background" in result and not has_fields(result)
+    """Whether the result holds a run over time of a model without a grid."""
+    return "background" in result and has_time(result) and not has_fields(result)
 
 
 def has_initial_pattern(result: Result) -> bool:
@@ -57,7 +58,7 @@ def has_initial_pattern(result: Result) -> bool:
 
 
 def has_forecast(result: Result) -> bool:
-    return has_fields(result) or "forecast/error_analysis" in result
+    return has_fields(result) or ("forecast/error_analysis" in result and has_time(result))
 
 
 def trajectories(sheet: Sheet, result: Result) -> None:
@@ -169,7 +170,8 @@ def _draw_observations(sheet: Sheet, axes: Axes, result: Result, label: str) -> 
         return
     zorder = 3 if len(rows) < CROWDED_DOTS else 1
     style: Style = dot_style(len(rows)) | {"color": VERMILION, "zorder": zorder}
-    axes.plot(result["invert/time"][rows], result["invert/value"][rows], label="observations", **style)
+    positions = sheet.positions(axes, result["invert/time"][rows])
+    axes.plot(positions, result["invert/value"][rows], label="observations", **style)
 
 
 def _draw_analysis_band(
