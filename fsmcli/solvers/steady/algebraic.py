@@ -18,14 +18,13 @@ from fsmcli.solvers.integrator import (
     StepCheck,
     Trajectory,
 )
-from fsmcli.solvers.steady.newton import DampedNewton, Equations
+from fsmcli.solvers.steady.newton import DampedNewton, Equations, inverse_of
 from fsmcli.solvers.steady.residual import Residual
 from fsmcli.solvers.steady.singular import SAMPLES, dependence, is_significant, jittered, row_sizes, scatter
 from fsmcli.solvers.trajectory import BaseTrajectory, read_tangents
 from fsmcli.solvers.wrapper import WrappingIntegrator
 
-_ROOT_UNCERTAINTY = 1e-7
-"""A double root is found to about the root of round-off. Its Jacobian is singular within this share of the root."""
+_ROUND_OFF = 4 * float(np.finfo(float).eps)
 
 
 class Constraints:
@@ -54,7 +53,7 @@ class Constraints:
             raise self._no_solution(start, time)
         state[rows] = root
         solved = Start(state, start.parameters)
-        if dependent := self._dependent_equations(solved, time):
+        if dependent := self._dependent_equations(solved, time, self._uncertainty(solved, time)):
             raise NumericalError(
                 f"At t = {time:.6g} the derivative of {dependent} by the algebraic variables is singular, so these "
                 f"have no unique solution or no finite sensitivities there, and the index is above 1. Move the "
@@ -97,17 +96,26 @@ class Constraints:
         block = self._samples(guess, self._system.forcing.start)[0]
         return bool(block.any(axis=0).all() and block.any(axis=1).all())
 
-    def _samples(self, start: Start, time: float) -> Floats:
+    def _uncertainty(self, solved: Start, time: float) -> Floats:
+        """How far round-off can move the root. Around a multiple root, the Jacobian differs widely within that."""
+        rows = self._rows
+        evaluation = self._residual(self._system.forcing.at(time), solved.state[None], solved.parameters)
+        derivatives = np.nan_to_num(evaluation.derivatives[0, rows], posinf=0, neginf=0)
+        varied = np.append(solved.state, solved.parameters[self._system.symbols.unknown_indices])
+        errors = np.abs(evaluation.values[0, rows]) + _ROUND_OFF * np.abs(derivatives) @ np.abs(varied)
+        return np.asarray(np.abs(inverse_of(derivatives[:, rows])) @ errors)
+
+    def _samples(self, start: Start, time: float, uncertainty: Floats | float = 0.0) -> Floats:
         """∂g/∂z, as samples in the sense of `singular`."""
         rows = self._rows
         states = np.tile(start.state, (SAMPLES, 1))
-        states[:, rows] *= 1 + _ROOT_UNCERTAINTY * scatter(len(rows))
+        states[:, rows] += uncertainty * scatter(len(rows))
         forcings = self._system.forcing.read(np.full(SAMPLES, time))
         return jittered(self._residual(forcings, states, start.parameters).derivatives[:, rows][:, :, rows])
 
-    def _dependent_equations(self, start: Start, time: float) -> str:
+    def _dependent_equations(self, start: Start, time: float, uncertainty: Floats | float = 0.0) -> str:
         """The keys of the equations whose rows of ∂g/∂z are dependent. It is empty if there are none."""
-        samples = self._samples(start, time)
+        samples = self._samples(start, time, uncertainty)
         if not np.isfinite(samples).all():
             return ""
         return self._keys(np.count_nonzero(is_significant(dependence(samples).left_null), axis=0) > 0)

@@ -11,16 +11,16 @@ from fsmcli.solvers.steady.singular import row_sizes
 _ROUND_OFF = 4 * float(np.finfo(float).eps)
 _LAST_STEP = 1e-10
 """After a step below this share of each variable, quadratic convergence leaves only round-off."""
-_MOST_STEPS = 200
-_MOST_RESTART_STEPS = 60
-_LEAST_DAMPING = 1e-12
+_MOST_EVALUATIONS = 200
+_MOST_RESTART_EVALUATIONS = 40
+_MOST_DAMPING = 10
 _SLOW_CONTRACTION = 0.2
 """A full step that leaves more than this share of itself to go is tried at twice the length, as on an exponential."""
 _MOST_DOUBLINGS = 10
 _FIRST_SHRINKAGE = 0.1
 _LAST_SHRINKAGE = 1e-32
 _RESTART_DECADES = (0.3, 1, 2, 4, 8, 16)
-_RESTARTS_PER_DECADE = 4
+_RESTARTS_PER_DECADE = 3
 
 
 @dataclass(frozen=True)
@@ -44,24 +44,30 @@ class DampedNewton:
     """
 
     def __init__(self, equations: Callable[[Floats], Equations]) -> None:
-        self._equations = equations
+        self._evaluate = equations
+        self._evaluations_left = 0
 
     def solve(self, guess: Floats) -> Floats | None:
-        root = self._iterate(guess, _MOST_STEPS, keep_signs=True)
+        root = self._iterate(guess, _MOST_EVALUATIONS, keep_signs=True)
         if root is None:
-            root = self._iterate(guess, _MOST_STEPS, keep_signs=False)
+            root = self._iterate(guess, _MOST_EVALUATIONS, keep_signs=False)
         restarts = _around(guess)
         while root is None and (start := next(restarts, None)) is not None:
-            root = self._iterate(start, _MOST_RESTART_STEPS, keep_signs=True)
+            root = self._iterate(start, _MOST_RESTART_EVALUATIONS, keep_signs=True)
         return root
 
-    def _iterate(self, point: Floats, most_steps: int, *, keep_signs: bool) -> Floats | None:
+    def _equations(self, point: Floats) -> Equations:
+        self._evaluations_left -= 1
+        return self._evaluate(point)
+
+    def _iterate(self, point: Floats, most_evaluations: int, *, keep_signs: bool) -> Floats | None:
+        self._evaluations_left = most_evaluations
         shrinkage = np.full(len(point), _FIRST_SHRINKAGE if keep_signs else 0.0)
         equations = self._equations(point)
-        for _ in range(most_steps):
+        while self._evaluations_left > 0:
             if not equations.is_finite:
                 return None
-            inverse = _inverse(equations.jacobian)
+            inverse = inverse_of(equations.jacobian)
             step = -inverse @ equations.values
             is_solved = np.all(np.abs(equations.values) <= _ROUND_OFF * equations.term_sizes)
             if is_solved:
@@ -94,13 +100,13 @@ class DampedNewton:
         def attempt(share: float) -> tuple[float, Equations]:
             equations = self._equations(point + share * step)
             left = float(np.linalg.norm(inverse @ equations.values / scales) / length)
-            return (left if equations.is_finite else np.inf), equations
+            return (left if equations.is_finite and not np.isnan(left) else np.inf), equations
 
         share = 1.0
         left, equations = attempt(share)
-        while not left <= 1 - share / 4:
-            share /= 2 if left < 10 else 10
-            if share * np.abs(step).max() < _LEAST_DAMPING * min(np.abs(step).max(), np.abs(point).max() or 1):
+        while left > 1 - share / 4:
+            share /= np.clip(left, 2, _MOST_DAMPING)
+            if self._evaluations_left <= 0:
                 return None
             left, equations = attempt(share)
         if share == 1 and left > _SLOW_CONTRACTION:
@@ -116,7 +122,7 @@ class DampedNewton:
         return point + share * step, equations
 
 
-def _inverse(jacobian: Floats) -> Floats:
+def inverse_of(jacobian: Floats) -> Floats:
     """Where the matrix is singular, its pseudo-inverse moves the variables that can be moved."""
     scales = row_sizes(jacobian)
     scaled = jacobian / scales[:, None]

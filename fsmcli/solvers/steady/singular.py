@@ -77,16 +77,16 @@ def dependence(samples: Floats) -> Dependence:
     work = np.concatenate([samples, np.broadcast_to(np.eye(size), samples.shape)], axis=2)
     for column in range(size):
         entries = work[:, :, column]
-        rows = np.flatnonzero(remaining & is_significant(entries))
-        if not len(rows):
+        candidates = remaining & is_significant(entries)
+        if not candidates.any():
             continue
-        entries = entries[:, rows]
-        magnitudes = np.abs(entries[0])
-        trust = magnitudes / (magnitudes + _GOOD_PIVOT * _spread(entries))
-        best = np.argmax(trust * magnitudes / scales[rows])
-        remaining[rows[best]] = False
-        factors = entries / entries[:, best, None]
-        work[:, rows] -= factors[:, :, None] * work[:, rows[best], None]
+        magnitudes = np.abs(entries[0, candidates])
+        trust = magnitudes / (magnitudes + _GOOD_PIVOT * _spread(entries[:, candidates]))
+        pivot = np.flatnonzero(candidates)[np.argmax(trust * magnitudes / scales[candidates])]
+        remaining[pivot] = False
+        rows = np.flatnonzero(remaining & entries.any(axis=0))
+        factors = entries[:, rows] / entries[:, pivot, None]
+        work[:, rows] -= factors[:, :, None] * work[:, pivot, None]
     return Dependence(~remaining, work[:, remaining, size:])
 
 
