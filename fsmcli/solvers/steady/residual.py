@@ -8,6 +8,7 @@ import numpy as np
 
 from fsmcli.hints import Floats
 from fsmcli.model.system import System
+from fsmcli.solvers.steady.singular import SAMPLES, Dependence, dependence, is_significant, jittered, scatter
 
 
 @dataclass(frozen=True)
@@ -51,3 +52,21 @@ class Residual:
         if not (system.autonomous and system.smooth):
             return False
         return not symbols.depends(ca.jacobian(system.graph, symbols.state), symbols.state)
+
+    @cached_property
+    def laws(self) -> Dependence | None:
+        """The linear conservation laws that hold whatever the parameters, as those of a stoichiometry do.
+
+        They are found where all values are near 1, since rates that differ by many decades would blur them.
+        """
+        system = self.system
+        size = system.size
+        matrix = np.zeros((size, size))
+        for shares in np.abs(scatter(size + len(system.symbols.parameter_names))[1:]):
+            evaluation = self(system.forcing.at(system.forcing.end), shares[None, :size], shares[size:])
+            matrix += evaluation.derivatives[0, :, :size]
+        if not np.isfinite(matrix).all():
+            return None
+        found = dependence(jittered(matrix))
+        laws = np.where(is_significant(found.left_null), found.left_null[0], 0)
+        return Dependence(found.independent, np.tile(laws, (SAMPLES, 1, 1)))

@@ -15,7 +15,7 @@ import numpy as np
 
 from fsmcli.hints import Bools, Floats
 from fsmcli.solvers.steady.residual import Evaluation
-from fsmcli.solvers.steady.singular import dependence, is_regular, is_significant, jittered, row_sizes
+from fsmcli.solvers.steady.singular import JITTER, Dependence, dependence, is_regular, is_significant, jittered, row_sizes
 
 _ROUND_OFF = float(np.finfo(float).eps)
 _LEAST_DRIFT = 1e-12
@@ -32,7 +32,8 @@ class LocalModel:
     It covers the `active` values, n of them. Its evaluation holds samples in the sense of `singular`.
     """
 
-    def __init__(self, evaluation: Evaluation, state: Floats, algebraic: Bools, active: Bools) -> None:
+    def __init__(self, evaluation: Evaluation, state: Floats, algebraic: Bools, active: Bools, laws: Dependence | None) -> None:
+        """`laws` are known to be conserved, and are used if nothing else is."""
         size = len(state)
         self._active = active
         self._differential = ~algebraic[active]
@@ -40,18 +41,29 @@ class LocalModel:
         self._term_sizes = evaluation.term_sizes(state)[active]
         self._by_parameter = evaluation.derivatives[:, active, size:]
         self._by_state = jittered(evaluation.derivatives[:, :, :size][:, active][:, :, active])
-        found = dependence(self._by_state)
+        self.is_solvable = laws is not None and self._obeys(laws) and self._border(laws)
+        """Whether K is regular. If not, a small change of the state sets off a drift that never ends."""
+        if not self.is_solvable:
+            found = dependence(self._by_state)
+            self.is_solvable = self._border(found) or bool(found.independent.all())
+
+    def _obeys(self, laws: Dependence) -> bool:
+        rows = laws.left_null[0]
+        jacobian = self._by_state[0]
+        return bool(np.all(np.abs(rows @ jacobian) <= JITTER * (np.abs(rows) @ np.abs(jacobian))))
+
+    def _border(self, found: Dependence) -> bool:
+        """Form K with these left null vectors, and tell whether it is regular."""
         self._independent = found.independent
         self._left_null = found.left_null
-        self.nullity: int = found.left_null.shape[1]
-        """The number of quantities that are conserved near the point."""
         self._bordered = self._by_state.copy()
         self._bordered[:, ~found.independent] = found.left_null * self._differential
+        return is_regular(self._bordered)
 
-    @cached_property
-    def is_solvable(self) -> bool:
-        """Whether K is regular. If not, a small change of the state sets off a drift that never ends."""
-        return not self.nullity or is_regular(self._bordered)
+    @property
+    def nullity(self) -> int:
+        """The number of quantities that are conserved near the point."""
+        return len(self._left_null[0])
 
     @property
     def step(self) -> Floats:
@@ -62,6 +74,11 @@ class LocalModel:
     def round_off(self) -> Floats:
         """How far the round-off in the rates can move each value of the steady state."""
         return self._everywhere(np.abs(self._inverse) @ (_ROUND_OFF * self._term_sizes))
+
+    def blur(self, travelled: Floats) -> Floats:
+        """How far the uncertainty of L can move each value of a steady state that is this far from the start."""
+        totals = self._bordered[:, ~self._independent] @ travelled[self._active]
+        return self._everywhere(np.abs(self._bordered_inverse[:, ~self._independent]) @ np.ptp(totals, axis=0))
 
     def effect_of(self, pushes: Floats, times: Floats) -> Floats:
         """A bound on how far each value moves when the rates gain `pushes`, (times, all the values)."""

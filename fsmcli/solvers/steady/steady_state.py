@@ -24,6 +24,8 @@ _MOST_STEPS = 5
 """Newton's method starts where the run has arrived, so one step nearly always does."""
 _EXACT = 1e-10
 """A step below this share of a value ends the iteration. One that leaves only this share of it makes it 0."""
+_MOST_BLUR = 1e-2
+"""The largest bound on the relative effect of round-off. The effect itself is some hundred times smaller."""
 _SAME_TOTAL = 1e-7
 _NEGLIGIBLE_SEED = 1e-12
 
@@ -139,7 +141,7 @@ class ArrivalTest:
             evaluation = self._samples(approach, state, times)
             if not evaluation.is_finite:
                 return None
-            local = LocalModel(evaluation, state, system.algebraic, active)
+            local = LocalModel(evaluation, state, system.algebraic, active, self.residual.laws if active.all() else None)
             if not local.is_solvable:
                 raise Unstable
             step = local.step
@@ -159,7 +161,19 @@ class ArrivalTest:
             return None
         if not local.attracts:
             raise Unstable
+        self._require_sharp(approach, state, local)
         return state, local
+
+    def _require_sharp(self, approach: Approach, state: Floats, local: LocalModel) -> None:
+        sizes = np.maximum(np.abs(state), approach.peaks)
+        errors = local.round_off + local.blur(state - approach.start.state)
+        is_blurred = errors > _MOST_BLUR * (sizes + _ARRIVED * sizes.max())
+        if is_blurred.any():
+            name = state_name(self._system.symbols, int(is_blurred.argmax()))
+            raise NumericalError(
+                f"Round-off decides the steady state of '{name}', as the slowest rate of the model is below about "
+                f"1e-13 of the fastest. Set a negligible rate to 0, or treat a very fast step as algebraic."
+            )
 
     def _samples(self, approach: Approach, state: Floats, times: Floats) -> Evaluation:
         """The equations at `state` and at points that the run cannot tell from it, at the last of the times."""
