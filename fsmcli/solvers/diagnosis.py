@@ -14,6 +14,8 @@ from fsmcli.spec.expressions import Call, Name, parse, walk
 # A state that has outgrown its size this many times over within one step of the output grid is blowing up.
 _RUNAWAY = 1e4
 
+_MOST_NAMED = 4
+
 _ROOTS = ("sqrt", "**", "pow")
 _DOMAINS = {
     **dict.fromkeys(("log", "ln", "log10", "log2", "log1p"), "the log of a value that is not positive"),
@@ -60,7 +62,7 @@ def bad_derivative(system: System, time: float, jacobian: Floats) -> NumericalEr
 
 def failed_step(system: System, time: float, state: Floats, parameters: Floats, step: float) -> NumericalError:
     """Explain a failure within `step` after the last good point."""
-    rate = system.rate_at(time, state, parameters)
+    rate = np.where(system.algebraic, 0, system.rate_at(time, state, parameters))
     index = int(np.argmax(np.nan_to_num(np.abs(rate) / (np.abs(state) + np.abs(state).max()), nan=np.inf)))
     name = state_name(system.symbols, index)
     growing = system.discrete or rate[index] * state[index] > 0
@@ -78,9 +80,21 @@ def failed_step(system: System, time: float, state: Floats, parameters: Floats, 
         jacobian = system.jacobian_at(time + reach, state + reach * rate, parameters)
         if not np.isfinite(jacobian).all():
             return bad_derivative(system, time, jacobian)
+    if system.algebraic.any():
+        return _lost_root(system, time, state)
     return NumericalError(
         f"The solver cannot get past t = {time:.6g}, where '{name}' = {state[index]:.3g} changes fastest. Look for "
         f"a singularity in the equation of '{name}', or change solver.rtol, solver.atol or solver.step."
+    )
+
+
+def _lost_root(system: System, time: float, state: Floats) -> NumericalError:
+    rows = np.flatnonzero(system.algebraic)[:_MOST_NAMED].tolist()
+    values = ", ".join(f"{state_name(system.symbols, row)} = {state[row]:.3g}" for row in rows)
+    return NumericalError(
+        f"The solver cannot get past t = {time:.6g}, where {values}. The solution of model.algebraic may end there, "
+        f"as it does where two roots meet or one goes to infinity. End the time span earlier, or give such a variable "
+        f"a fast equation of its own, with which it can jump. Otherwise look for a singularity in model.equations."
     )
 
 

@@ -16,8 +16,6 @@ from fsmcli.solvers.compiled.layout import HISTORY, Run, Vectors
 # Newton's method has converged when its change is this fraction of the tolerance.
 _CONVERGED = 0.1
 _MAX_ITERATIONS = 4
-# Algebraic values may have to follow a jump in the equations, so they get more iterations.
-_MAX_CONSISTENCY_ITERATIONS = 100
 
 
 @kernel
@@ -43,7 +41,7 @@ def correct(run: Run, coefficient: float) -> bool:
 
     The first iteration reuses the factors of the last step, and solves for the state alone.
     """
-    _take_state(run, run.predicted)
+    take_state(run, run.predicted)
     if run.has_pivots:
         call(run.rates_function, run.forcing, run.state, run.constants, run.rates)
     else:
@@ -51,21 +49,8 @@ def correct(run: Run, coefficient: float) -> bool:
     is_factored = run.has_pivots and coefficient == run.factored_for
     if not (is_factored or factorise(run, coefficient)):
         return False
-    _solve_linearised(run, coefficient, run.corrected, 1)
-    return _iterate(run, coefficient, _MAX_ITERATIONS)
-
-
-@kernel
-def make_consistent(run: Run, block: Vectors) -> bool:
-    """Solve the algebraic equations for their values in `block`, and for their tangents. That is a step with c = 0."""
-    for vector in range(run.size * run.width):
-        run.base[vector] = block[vector]
-        run.corrected[vector] = block[vector]
-    if not _iterate(run, 0.0, _MAX_CONSISTENCY_ITERATIONS):
-        return False
-    for vector in range(run.size * run.width):
-        block[vector] = run.corrected[vector]
-    return True
+    solve_linearised(run, coefficient, run.corrected, 1)
+    return _iterate(run, coefficient)
 
 
 @kernel
@@ -74,7 +59,7 @@ def newton_iteration(run: Run, coefficient: float, solution: Vectors) -> bool:
     call(run.jacobian_function, run.forcing, run.state, run.constants, run.rates)
     if not factorise(run, coefficient):
         return False
-    _solve_linearised(run, coefficient, solution, run.width)
+    solve_linearised(run, coefficient, solution, run.width)
     return True
 
 
@@ -112,9 +97,9 @@ def set_first_difference(run: Run) -> None:
 
 
 @kernel
-def _iterate(run: Run, coefficient: float, limit: int) -> bool:
-    for _ in range(limit):
-        _take_state(run, run.corrected)
+def _iterate(run: Run, coefficient: float) -> bool:
+    for _ in range(_MAX_ITERATIONS):
+        take_state(run, run.corrected)
         if not newton_iteration(run, coefficient, run.corrected):
             return False
         if has_converged(run):
@@ -123,13 +108,13 @@ def _iterate(run: Run, coefficient: float, limit: int) -> bool:
 
 
 @kernel
-def _take_state(run: Run, block: Vectors) -> None:
+def take_state(run: Run, block: Vectors) -> None:
     for row in range(run.size):
         run.state[row] = lane(block[row * run.width], 0)
 
 
 @kernel
-def _solve_linearised(run: Run, coefficient: float, solution: Vectors, vectors: int) -> None:
+def solve_linearised(run: Run, coefficient: float, solution: Vectors, vectors: int) -> None:
     """The state's column solves for its change, and a tangent's for its value: base + c ∂f/∂θ · seeds."""
     size = run.size
     width = run.width

@@ -1,7 +1,8 @@
 """One run: from interval to interval, with a block of results at each of its times."""
 
 from fsmcli.solvers.compiled.intervals import LENGTH, ORIGIN
-from fsmcli.solvers.compiled.kernel.corrector import interval_row, make_consistent, set_forcing
+from fsmcli.solvers.compiled.kernel.consistency import make_consistent
+from fsmcli.solvers.compiled.kernel.corrector import interval_row, set_forcing
 from fsmcli.solvers.compiled.kernel.history import interpolate
 from fsmcli.solvers.compiled.kernel.multistep import adapt, restart, take_step
 from fsmcli.solvers.compiled.kernel.primitives import as_numbers, call, kernel, lane, starting_at
