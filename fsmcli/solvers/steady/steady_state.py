@@ -65,12 +65,16 @@ class SteadyState:
         return replace(self, path=tuple(path))
 
     def tangents(self, seeds: Floats) -> Floats:
+        self._require_allowed(seeds)
+        for trajectory in self.path:
+            seeds = trajectory.tangents_to_end(seeds).end
+            self._require_allowed(seeds)
+        return self.derivative @ seeds
+
+    def _require_allowed(self, seeds: Floats) -> None:
         for row, reason in self.forbidden.items():
             if np.any(np.abs(seeds[row]) > _NEGLIGIBLE_SEED * np.abs(seeds).max(axis=0)):
                 raise NumericalError(reason)
-        for trajectory in self.path:
-            seeds = trajectory.tangents_to_end(seeds).end
-        return self.derivative @ seeds
 
     def adjoint(self, adjoint: Floats) -> Floats:
         """The transpose of `tangents`."""
@@ -203,7 +207,9 @@ class ArrivalTest:
                     f"The steady state has no finite sensitivity to '{name}': it is unstable, and holds only while a "
                     f"state stays exactly 0. Start '{name}' off this value, or make it known."
                 )
-        return SteadyState(state, derivative, forbidden, self._depends_on_path(approach, state, local))
+        # An event may move a tangent of an absent state off 0, which shows only along the path.
+        needs_path = self._depends_on_path(approach, state, local) or bool(self._system.events and not active.all())
+        return SteadyState(state, derivative, forbidden, needs_path)
 
     def _depends_on_path(self, approach: Approach, state: Floats, local: LocalModel) -> bool:
         """Whether anything is conserved near the steady state that was not a linear invariant all the way there."""

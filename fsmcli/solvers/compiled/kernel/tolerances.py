@@ -149,6 +149,10 @@ def measure_round_off(run: Run, coefficient: float) -> None:
     for row in range(size):
         run.unperturbed_state[row] = run.state[row]
         run.state[row] *= 1 + _PERTURBATION * EPSILON * _random(run)
+        if run.has_algebraic:  # An algebraic value inherits the last digits of the states, however short the step is.
+            change = 1 + _PERTURBATION * EPSILON * _random(run)
+            for column in range(width):
+                run.base[row * width + column] = change * run.base[row * width + column]
     run.forcing[0] *= 1 + math.copysign(EPSILON, _random(run))
     is_solved = newton_iteration(run, coefficient * (1 + _PERTURBATION * EPSILON), sample)
     time_round_off = EPSILON * run.elapsed / run.step
