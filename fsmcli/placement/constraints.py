@@ -64,7 +64,7 @@ class Constraints:
     def spaced_axis(self) -> SpacedAxis | None:
         """Time or a one-dimensional grid, if a spacing applies along it."""
         if self.time_gap:
-            return SpacedAxis(self.time, self.time_gap * (1 - _ROUND_OFF))
+            return SpacedAxis(self._finite_time, self.time_gap * (1 - _ROUND_OFF))
         if self.space_gap and self.point.shape[1] == 1:
             return SpacedAxis(self.point[:, 0], self.space_gap * (1 - _ROUND_OFF), *self.periods)
         return None
@@ -123,9 +123,14 @@ class Constraints:
             return "budget"
         return None
 
+    @cached_property
+    def _finite_time(self) -> Floats:
+        """The times, with that of the steady state moved from infinity to well beyond the spacing of any other."""
+        last = self.time.max(where=np.isfinite(self.time), initial=0)
+        return np.asarray(np.minimum(self.time, last + 2 * self.time_gap))
+
     def _close_in_time(self, member: int) -> Bools:
-        is_close = np.abs(self.time - self.time[member]) < self.time_gap * (1 - _ROUND_OFF)
-        is_close |= (self.time == self.time[member]) & (self.time_gap > 0)  # The difference of inf and inf is NaN.
+        is_close = np.abs(self._finite_time - self._finite_time[member]) < self.time_gap * (1 - _ROUND_OFF)
         is_close[member] = False
         return np.asarray(is_close)
 

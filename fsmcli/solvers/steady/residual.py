@@ -1,12 +1,13 @@
 """The right-hand side f of a system as a residual to be made 0, with its dense derivatives."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import casadi as ca
 import numpy as np
 
 from fsmcli.hints import Floats
+from fsmcli.model.compiled import Compiled
 from fsmcli.model.system import System
 from fsmcli.solvers.steady.singular import SAMPLES, Dependence, dependence, is_significant, jittered, scatter
 
@@ -35,14 +36,23 @@ class Residual:
 
     def __init__(self, system: System) -> None:
         self.system = system
+        self._compiled = cache(self._compile)
 
     def __call__(self, forcings: Floats, states: Floats, parameters: Floats) -> Evaluation:
         """(points, forcing), (points, n), (parameters,) → f and its derivatives at each point."""
-        system = self.system
-        jacobian = system.jacobian
-        derivatives = np.zeros((len(states), system.size, system.size + len(system.symbols.unknown_indices)))
-        derivatives[:, jacobian.rows, jacobian.indices] = jacobian.values(forcings, states, parameters)
-        return Evaluation(system.rate(forcings, states, parameters), derivatives)
+        jacobian = self.system.jacobian
+        count, size = states.shape
+        values, non_zeros = self._compiled(count)(forcings, states, parameters)
+        derivatives = np.zeros((count, size, size + len(self.system.symbols.unknown_indices)))
+        derivatives[:, jacobian.rows, jacobian.indices] = non_zeros.reshape(count, -1)
+        return Evaluation(values.reshape(count, size), derivatives)
+
+    def _compile(self, count: int) -> Compiled:
+        """The function for so many points, which share their parameters."""
+        rate = self.system.rate.function
+        transposed = self.system.jacobian.transposed.function
+        arguments = [ca.MX.sym("argument", rate.size1_in(index), columns) for index, columns in enumerate((count, count, 1))]
+        return Compiled(ca.Function("residual", arguments, [each.map(count)(*arguments) for each in (rate, transposed)]))
 
     @cached_property
     def is_linear(self) -> bool:

@@ -161,7 +161,7 @@ def _expand_python_function(value: Any) -> Any:
 _Equilibration = Annotated[
     Annotated[StrictBool, Tag(FORM_TAG + "own")]
     | Annotated[dict[str, Expression], Field(min_length=1), Tag(FORM_TAG + "values")],
-    by_type({bool: "own"}, "values"),
+    by_type({dict: "values", list: "values"}, "own"),
 ]
 
 
