@@ -19,7 +19,7 @@ from fsmcli.model.description import (
     PythonCode,
     UnknownDescription,
 )
-from fsmcli.model.equilibration import refuse_idle_values
+from fsmcli.model.equilibration import idle_value_warnings
 from fsmcli.model.events.description import EventDescription
 from fsmcli.model.forcing import STEP_TOLERANCE, Forcing, Input
 from fsmcli.model.grid import Axis, Dirichlet, Grid, Neumann
@@ -117,7 +117,7 @@ class _ModelBuilder:
         system = self._system(symbols, forcing, initial.guess)
         if self._model.equilibrate:
             system = traced_for_steady_state(system, "model.equilibrate")
-            refuse_idle_values(symbols, [system.graph, *self._initial_graphs.values()])
+            self._warnings += idle_value_warnings(symbols, system.graph, symbols.stack(*self._initial_graphs.values()))
         if self._grid.axes and isinstance(system, System):
             from fsmcli.model.leaks import leak_warnings
 

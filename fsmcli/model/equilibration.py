@@ -1,6 +1,6 @@
 """The model before its start, while it comes to the steady state from which its runs begin."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator
 
 import casadi as ca
 
@@ -24,12 +24,21 @@ def before_start(symbols: Symbols, forcing: Forcing, graph: Symbolic) -> Symboli
     return ca.densify(symbols.kind(result))
 
 
-def refuse_idle_values(symbols: Symbols, graphs: Sequence[Symbolic]) -> None:
-    """Refuse a name in `model.equilibrate` that none of the equations and initial values in `graphs` holds."""
-    for name in symbols.description.equilibration or ():
-        if not any(symbols.depends(graph, symbols.scalars[name]) for graph in graphs):
+def idle_value_warnings(symbols: Symbols, rates: Symbolic, initial_state: Symbolic) -> Iterator[str]:
+    """Refuse a name in `model.equilibrate` that has no effect, and warn of one whose own value then has none."""
+    description = symbols.description
+    for name in description.equilibration or ():
+        symbol = symbols.scalars[name]
+        if symbols.depends(rates, symbol):
+            continue
+        if not symbols.depends(initial_state, symbol):
             cause = f"no equation and no initial value holds '{name}', so this has no effect"
             raise bad_input(f"model.equilibrate.{name}", cause, "Remove it, or write equilibrate: true.")
+        if not description.events:
+            yield (
+                f"'{name}' sets only initial values, and those take the value in model.equilibrate. So its own value "
+                f"changes no state. To change a state once it is steady, add an event at time.start."
+            )
 
 
 def _value(symbols: Symbols, name: str, text: str) -> Symbolic:

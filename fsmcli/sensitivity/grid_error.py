@@ -13,6 +13,7 @@ from fsmcli.interfaces import Readings
 from fsmcli.model.grid import Grid
 from fsmcli.model.regrid import is_lattice, jumps_in_space, regridded
 from fsmcli.sensitivity.forward_model import DynamicalModel
+from fsmcli.spec.limits import STEADY_VALUES
 from fsmcli.spec.schema.model import Solver
 
 # Three grids, as multiples of the model's own cells. They are run if the first has a state of at most so many values.
@@ -75,8 +76,9 @@ def estimate_grid_error(
         if observable.matrix is not None:
             raise GridErrorUnknown(f"the matrix of '{name}' belongs to the nodes of this grid")
     finer_grids = _GRIDS_FOR_JUMPS | _FINER_GRIDS if jumps_in_space(symbolic) else _FINER_GRIDS
+    limit = STEADY_VALUES if symbolic.reads_steady or symbolic.before_start else np.inf
     for refinements, most_values in finer_grids.items():
-        if symbolic.state_size * refinements[0] ** len(model.axes) <= most_values and not model.discrete:
+        if symbolic.state_size * refinements[0] ** len(model.axes) <= min(most_values, limit) and not model.discrete:
             with suppress(GridErrorUnknown):
                 return _RefinementStudy(model, _SOLVER_OF_FINER_GRIDS, control, readings, progress).run(refinements)
     return _RefinementStudy(model, solver, control, readings, progress).run(_COARSER_GRIDS)

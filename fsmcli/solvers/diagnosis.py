@@ -66,6 +66,8 @@ def failed_step(system: System, time: float, state: Floats, parameters: Floats, 
     index = int(np.argmax(np.nan_to_num(np.abs(rate) / (np.abs(state) + np.abs(state).max()), nan=np.inf)))
     name = state_name(system.symbols, index)
     growing = system.discrete or rate[index] * state[index] > 0
+    if system.algebraic.any():  # Where a root ends, a state often passes through 0, which only looks like growth.
+        growing = growing and abs(state[index]) > _RUNAWAY
     pace = np.abs(rate[index]) * (1 if system.discrete else system.forcing.step)
     if np.abs(state).max() > 1e30 or (growing and pace > _RUNAWAY * np.abs(state[index]) > 0):
         return NumericalError(

@@ -127,8 +127,8 @@ class Constraints:
     def _no_solution(self, start: Start, time: float) -> NumericalError:
         values = self._system.rate_at(time, start.state, start.parameters)[self._rows]
         return NumericalError(
-            f"No simple root of {self._keys(values != 0)} was found at t = {time:.6g}, from the first guess or from many "
-            f"points around it. Check that these states and parameters leave one, or give a better first "
+            f"No simple root of {self._keys(values != 0)} was found at t = {time:.6g}, from the first guess or from "
+            f"many points around it. Check that these states and parameters leave one, or give a better first "
             f"guess in model.initial."
         )
 

@@ -19,6 +19,8 @@ _SLOW_CONTRACTION = 0.2
 _MOST_DOUBLINGS = 10
 _FIRST_SHRINKAGE = 0.1
 _LAST_SHRINKAGE = 1e-32
+_MOST_LEFT_WHILE_HELD = 10
+_MOST_HELD_ATTEMPTS = 12
 _RESTART_DECADES = (0.3, 1, 2, 4, 8, 16)
 _RESTARTS_PER_DECADE = 3
 
@@ -81,15 +83,28 @@ class DampedNewton:
             crossing = (np.sign(point + step) == -np.sign(point)) & (shrinkage >= _LAST_SHRINKAGE) & (point != 0)
             if crossing.any():
                 # Each time that a variable is held back it shrinks faster, and in the end it may cross.
-                point = np.where(crossing, shrinkage * point, point + step)
+                point, equations = self._held_back(
+                    np.where(crossing, shrinkage * point, point), step * ~crossing, inverse
+                )
                 shrinkage[crossing] **= 2
-                equations = self._equations(point)
                 continue
             damped = self._damped(point, step, inverse)
             if damped is None:
                 return None
             point, equations = damped
         return None
+
+    def _held_back(self, point: Floats, step: Floats, inverse: Floats) -> tuple[Floats, Equations]:
+        """The other variables need not come closer while some are held, but they must not be thrown far off."""
+        moves = step != 0
+        limits = _MOST_LEFT_WHILE_HELD * np.maximum(np.abs(point), np.abs(step))[moves]
+        for _ in range(_MOST_HELD_ATTEMPTS):
+            trial = point + step
+            equations = self._equations(trial)
+            if np.all(np.abs(inverse @ equations.values)[moves] <= limits):
+                break
+            step = step / _MOST_DAMPING
+        return trial, equations
 
     def _damped(self, point: Floats, step: Floats, inverse: Floats) -> tuple[Floats, Equations] | None:
         """The next point, at which the step that the same Jacobian would take is shorter."""

@@ -51,8 +51,12 @@ class Residual:
         """The function for so many points, which share their parameters."""
         rate = self.system.rate.function
         transposed = self.system.jacobian.transposed.function
-        arguments = [ca.MX.sym("argument", rate.size1_in(index), columns) for index, columns in enumerate((count, count, 1))]
-        return Compiled(ca.Function("residual", arguments, [each.map(count)(*arguments) for each in (rate, transposed)]))
+        arguments = [
+            ca.MX.sym("argument", rate.size1_in(index), columns) for index, columns in enumerate((count, count, 1))
+        ]
+        return Compiled(
+            ca.Function("residual", arguments, [each.map(count)(*arguments) for each in (rate, transposed)])
+        )
 
     @cached_property
     def is_linear(self) -> bool:

@@ -15,7 +15,15 @@ import numpy as np
 
 from fsmcli.hints import Bools, Floats
 from fsmcli.solvers.steady.residual import Evaluation
-from fsmcli.solvers.steady.singular import JITTER, Dependence, dependence, is_regular, is_significant, jittered, row_sizes
+from fsmcli.solvers.steady.singular import (
+    JITTER,
+    Dependence,
+    dependence,
+    is_regular,
+    is_significant,
+    jittered,
+    row_sizes,
+)
 
 _ROUND_OFF = float(np.finfo(float).eps)
 _LEAST_DRIFT = 1e-12
@@ -32,7 +40,9 @@ class LocalModel:
     It covers the `active` values, n of them. Its evaluation holds samples in the sense of `singular`.
     """
 
-    def __init__(self, evaluation: Evaluation, state: Floats, algebraic: Bools, active: Bools, laws: Dependence | None) -> None:
+    def __init__(
+        self, evaluation: Evaluation, state: Floats, algebraic: Bools, active: Bools, laws: Dependence | None
+    ) -> None:
         """`laws` are known to be conserved, and are used if nothing else is."""
         size = len(state)
         self._active = active

@@ -145,7 +145,9 @@ class ArrivalTest:
             evaluation = self._samples(approach, state, times)
             if not evaluation.is_finite:
                 return None
-            local = LocalModel(evaluation, state, system.algebraic, active, self.residual.laws if active.all() else None)
+            local = LocalModel(
+                evaluation, state, system.algebraic, active, self.residual.laws if active.all() else None
+            )
             if not local.is_solvable:
                 raise Unstable
             step = local.step

@@ -14,6 +14,8 @@ _MAX_ITERATIONS = 200
 _MAX_HALVINGS = 100
 _FIRST_SHRINKAGE = 0.1
 _LAST_SHRINKAGE = 1e-32
+# A step that holds a value back need not bring the others closer, but it must not throw them further than this.
+_MOST_LEFT_WHILE_HELD = 10.0
 # An equation holds if it is within so many units of the round-off of its terms.
 _ROUND_OFF_UNITS = 4.0
 
@@ -35,10 +37,8 @@ def make_consistent(run: Run, block: Vectors) -> bool:
             for vector in range(run.size * run.width):
                 block[vector] = run.corrected[vector]
             return True
-        if shrinkage >= _LAST_SHRINKAGE and _keep_signs(run, shrinkage):
+        if _damp(run, shrinkage if shrinkage >= _LAST_SHRINKAGE else 0.0):
             shrinkage *= shrinkage
-        else:
-            _damp(run)
     return False
 
 
@@ -64,44 +64,42 @@ def _holds_to_round_off(run: Run) -> bool:
 
 
 @kernel
-def _keep_signs(run: Run, shrinkage: float) -> bool:
-    """Shrink each value whose step would cross 0, and tell whether there was one."""
-    any_crossing = False
-    for row in range(run.size):
-        if run.state[row] * lane(run.corrected[row * run.width], 0) < 0:
-            _set_corrected(run, row, shrinkage * run.state[row])
-            any_crossing = True
-    return any_crossing
+def _damp(run: Run, shrinkage: float) -> bool:
+    """Halve the step from `state` to `corrected` until the same factors would take a shorter one from its end.
 
-
-@kernel
-def _damp(run: Run) -> None:
-    """Halve the step from `state` to `corrected` until the same factors would take a shorter one from its end."""
+    With a `shrinkage`, a value that would cross 0 is shrunk instead. Return whether there was one.
+    """
     origin = run.unperturbed_state
     next_point = run.round_off_sample
+    any_held = False
     for row in range(run.size):
         origin[row] = run.state[row]
+        any_held |= _is_held(run, row, shrinkage)
     share = 1.0
     for _ in range(_MAX_HALVINGS):
         for row in range(run.size):
             run.state[row] = origin[row] + share * (lane(run.corrected[row * run.width], 0) - origin[row])
+            if _is_held(run, row, shrinkage):
+                run.state[row] = shrinkage * origin[row]
         call(run.rates_function, run.forcing, run.state, run.constants, run.rates)
         solve_linearised(run, 0.0, next_point, 1)
         length = 0.0
         left = 0.0
         for row in range(run.size):
             step = abs(lane(run.corrected[row * run.width], 0) - origin[row])
-            if step > 0:
+            if step > 0 and not _is_held(run, row, shrinkage):
                 scale = max(abs(origin[row]), step)
                 length += step / scale
                 left += abs(lane(next_point[row * run.width], 0) - run.state[row]) / scale
-        if left <= length:
+        if left <= (_MOST_LEFT_WHILE_HELD * run.size if any_held else length):
             break
         share /= 2
     for row in range(run.size):
-        _set_corrected(run, row, run.state[row])
+        run.corrected[row * run.width] = with_first_lane(run.corrected[row * run.width], run.state[row])
+    return any_held
 
 
 @kernel
-def _set_corrected(run: Run, row: int, value: float) -> None:
-    run.corrected[row * run.width] = with_first_lane(run.corrected[row * run.width], value)
+def _is_held(run: Run, row: int, shrinkage: float) -> bool:
+    crosses: bool = run.unperturbed_state[row] * lane(run.corrected[row * run.width], 0) < 0
+    return crosses and shrinkage > 0
