@@ -4,6 +4,7 @@ import numpy as np
 from models import linearized, ode
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
+from scipy.linalg import null_space
 from scipy.optimize import brentq
 
 AT_REST = {"place": {"times": ["inf"]}}
@@ -105,3 +106,44 @@ def test_competitors_end_where_a_long_run_does(rng):
     inverse[alive] = np.linalg.inv(competition[alive])
     assert_allclose(state[0], inverse @ growth, atol=1e-8)
     assert_allclose(jacobian[0], inverse, rtol=1e-6, atol=1e-8)
+
+
+def test_a_reversible_network_ends_at_its_least_free_energy(rng):
+    """With detailed balance, x = exp(Lᵀλ) c, where the multipliers λ give the conserved totals L x their values."""
+    size = rng.integers(3, 8)
+    levels = 10 ** rng.uniform(-2, 2, size)
+    start = 10 ** rng.uniform(-2, 2, size)
+    equations = dict.fromkeys((f"x{i}" for i in range(size)), "0")
+    stoichiometry = np.zeros((rng.integers(1, size), size))
+    for row in stoichiometry:
+        a, b, c = rng.choice(size, 3, replace=False)
+        row[[a, b, c]] = -1, -1, 1
+        flux = f"{10 ** rng.uniform(-3, 3)} * (x{a} * x{b} - {levels[a] * levels[b] / levels[c]} * x{c})"
+        for species in (a, b, c):
+            equations[f"x{species}"] += f" + {row[species]} * {flux}"
+    initial = dict(zip(equations, start.tolist(), strict=True))
+    state, jacobian = linearized(ode(equations, initial, {}, list(initial), 1, **AT_REST), [np.inf])
+
+    laws = null_space(stoichiometry).T
+    assert_allclose(stoichiometry @ np.log(state[0] / levels), 0, atol=1e-7)
+    assert_allclose(laws @ state[0], laws @ start, atol=1e-8 * start.max())
+    weighted = state[0][:, None] * laws.T
+    assert_allclose(jacobian[0], weighted @ np.linalg.solve(laws @ weighted, laws), rtol=1e-6, atol=1e-7)
+
+
+def test_a_drug_that_binds_at_once_is_cleared_as_its_integral_says(rng):
+    """With total = z + B z / (K + z) and total' = −k z, the time is a closed form of the free amount z."""
+    sites, affinity, first = 10 ** rng.uniform(-2, 2, 3)
+    free = first * np.sort(10 ** rng.uniform(-3, 0, 3))[::-1]
+
+    def primitive(z):
+        return np.log(z) + sites / affinity * np.log(z / (affinity + z)) + sites / (affinity + z)
+
+    times = primitive(first) - primitive(free)
+    initial = {"total": first + sites * first / (affinity + first), "z": 10 ** rng.uniform(-6, 6)}
+    spec = ode({"total": "-k * z"}, initial, {"k": 1}, ["k"], float(times[-1]), observe=["z"])
+    spec["model"]["algebraic"] = {"z": f"z + {sites} * z / ({affinity} + z) - total"}
+    with np.errstate(all="ignore"):
+        values, jacobian = linearized(spec, times)
+    assert_allclose(values.ravel(), free, rtol=1e-6)
+    assert_allclose(jacobian.ravel(), -times * free / (1 + sites * affinity / (affinity + free) ** 2), rtol=1e-6)
