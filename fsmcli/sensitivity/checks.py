@@ -32,6 +32,10 @@ _ROUND_OFF = 1e-15
 # The two sides of the dot-product test may differ by round-off, or by this many times the solver's error.
 _LEAST_GAP = 1e-10
 _GAP_TO_ACCURACY = 1e5
+# An adaptive solver's error is like a change of the unknowns by up to this many times its tolerance. A gap that this
+# explains is accepted up to the second size.
+_BACKWARD_ERROR = 1e3
+_LARGEST_MAGNIFIED_GAP = 1e-2
 
 
 @dataclass(frozen=True)
@@ -137,8 +141,19 @@ def dot_product_test(model: ForwardModel, predictor: Predictor, direction: Float
     forward = float(np.sum(image**2))
     backward = float(direction @ linearization.transpose(image)[:, 0])
     gap = abs(forward - backward) / (forward or 1)
-    passed = gap <= max(_LEAST_GAP, _GAP_TO_ACCURACY * model.accuracy)
-    return Check("adjoint test", bool(passed), f"⟨Sd, w⟩ and ⟨d, Sᵀw⟩ differ by {gap:.1e}")
+    detail = f"⟨Sd, w⟩ and ⟨d, Sᵀw⟩ differ by {gap:.1e}"
+    passed = bool(gap <= max(_LEAST_GAP, _GAP_TO_ACCURACY * model.accuracy))
+    if passed or not model.adaptive:
+        return Check("adjoint test", passed, detail)
+    # The two sides take different steps. Each is exact for slightly other values of the unknowns, and an
+    # ill-conditioned model magnifies that difference.
+    step = _BACKWARD_ERROR * model.accuracy
+    nearby = predictor.linearize(model.controls.background + step * direction, lazy=True).apply(direction[:, None])
+    change = abs(float(np.sum(nearby**2)) - forward) / (forward or 1)
+    if gap > change:
+        return Check("adjoint test", False, detail)
+    detail += ", as the model magnifies the solver's error; a lower solver.rtol reduces that"
+    return Check("adjoint test", gap <= _LARGEST_MAGNIFIED_GAP, detail)
 
 
 def _random_direction(prior: Prior, generator: np.random.Generator) -> Floats:

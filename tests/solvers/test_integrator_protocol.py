@@ -42,8 +42,7 @@ CASES = {
     "compiled": Case("equations", "{}", "Adams/NDF", 1e-8),
     "compiled-stiff": Case("stiff", "{}", "Adams/NDF", 1e-8),
     "adams": Case("equations", "{method: cvodes}", "Adams", 1e-7),
-    # At the default tolerance, CVODES gives up on the adjoint of this model, whether it is chained or not.
-    "bdf": Case("stiff", "{method: cvodes, rtol: 1e-9}", "BDF", 1e-7),
+    "bdf": Case("stiff", "{method: cvodes}", "BDF", 1e-7),
     "euler": Case("equations", "{method: euler, step: 0.05}", "Euler", 1e-13),
     "ssprk3": Case("equations", "{method: ssprk3, step: 0.05}", "SSP-RK3", 1e-13),
     "rk4": Case("equations", "{method: rk4}", "RK4", 1e-13),

@@ -9,8 +9,9 @@ import numpy as np
 from fsmcli.activity import Activity, tracked
 from fsmcli.hints import Floats
 from fsmcli.model.system import Start, System
-from fsmcli.solvers.adaptive.cvodes import Settings
-from fsmcli.solvers.adaptive.segment_solver import STEP_LIMIT, Methods, SegmentSolver
+from fsmcli.solvers.adaptive.cvodes import Cvodes
+from fsmcli.solvers.adaptive.segment_solver import STEP_LIMIT, SegmentSolver
+from fsmcli.solvers.adaptive.survey import Accuracy, Survey
 from fsmcli.solvers.error_controlled import ErrorControlledIntegrator
 from fsmcli.solvers.integrator import CHUNK_BYTES, ObservationOperator, Trajectory
 from fsmcli.solvers.segments import Segment, split
@@ -34,27 +35,22 @@ class AdaptiveIntegrator(ErrorControlledIntegrator):
     """CVODES, for large systems and as a reference for the compiled integrator.
 
     Tangents solve the forward sensitivity equations along with the state, under the same error control. Adjoints
-    solve the continuous adjoint equations. So both are exact to the tolerance, and not to round-off.
+    solve the continuous adjoint equations. So both are exact to the tolerance, and not to round-off. Each run
+    takes its method and its scales from its own `Survey`.
     """
 
     def __init__(
-        self,
-        system: System,
-        settings: Settings,
-        scales: Floats | None,
-        control_count: int,
-        *,
-        rtol_is_given: bool = False,
+        self, system: System, accuracy: Accuracy, guess: Start, control_count: int, *, rtol_is_given: bool
     ) -> None:
-        """`scales` holds the typical size of each state. With None, atol is in the user's units."""
-        super().__init__(system, settings.rtol, control_count, rtol_is_given)
-        self.methods = Methods(system, settings, scales)
-        self._settings = settings
+        super().__init__(system, accuracy.rtol, control_count, rtol_is_given)
+        self._cvodes = Cvodes(system)
+        self._wanted = accuracy
         self._cached_split = lru_cache(maxsize=_CACHED_SPLITS)(self._split)
+        self.is_stiff_at_guess = self._survey_of_span(guess).is_stiff
 
     @property
     def method(self) -> str:
-        return "CVODES (BDF)" if self._settings.stiff else "CVODES (Adams)"
+        return "CVODES (BDF)" if self.is_stiff_at_guess else "CVODES (Adams)"
 
     def solve(self, start: Start, times: Floats, start_time: float | None = None) -> "AdaptiveTrajectory":
         if start_time is None:
@@ -62,7 +58,16 @@ class AdaptiveIntegrator(ErrorControlledIntegrator):
         return AdaptiveTrajectory(self, start, times, start_time)
 
     def advance(self, start: Start) -> Advance:
-        return SegmentSolver(self.methods, start.parameters).states
+        tuning = self._survey_of_span(start).tuning(self._wanted, self.system.forcing.end)
+        return SegmentSolver(self._cvodes, start.parameters, tuning, STEP_LIMIT).states
+
+    def segment_solver(
+        self, start: Start, restarts: Floats, start_time: float, times: Floats, step_limit: int
+    ) -> SegmentSolver:
+        """The solver that suits this run."""
+        survey = Survey(self._cvodes, start, _edges(start_time, restarts, times[-1]), step_limit)
+        first_reading = times[times > start_time].min(initial=times[-1])
+        return SegmentSolver(self._cvodes, start.parameters, survey.tuning(self._wanted, first_reading), step_limit)
 
     def segments(self, restarts: Floats, start_time: float, times: Floats, columns: int) -> list[Segment]:
         """The segments of a run with `columns` tangents, none of which gives more than CHUNK_BYTES of values."""
@@ -72,6 +77,16 @@ class AdaptiveIntegrator(ErrorControlledIntegrator):
     def _split(self, switches: bytes, start_time: float, times: bytes, max_times: int) -> list[Segment]:
         return list(split(self.system.forcing, np.frombuffer(switches), start_time, np.frombuffer(times), max_times))
 
+    def _survey_of_span(self, start: Start) -> Survey:
+        """It restarts only at the times that are known without a run."""
+        forcing = self.system.forcing
+        restarts = np.union1d(self.system.switch_times(start.parameters), self.transitions_in_time(start).times)
+        return Survey(self._cvodes, start, _edges(forcing.start, restarts, forcing.end), STEP_LIMIT)
+
+
+def _edges(start: float, restarts: Floats, end: float) -> Floats:
+    return np.concatenate([[start], restarts[(restarts > start) & (restarts < end)], [end]])
+
 
 class AdaptiveTrajectory(BaseTrajectory):
     """A trajectory of `AdaptiveIntegrator`. In its arrays of values, row 0 is the state and the rest are tangents."""
@@ -79,19 +94,17 @@ class AdaptiveTrajectory(BaseTrajectory):
     def __init__(self, integrator: AdaptiveIntegrator, start: Start, times: Floats, start_time: float) -> None:
         super().__init__(start, times, start_time)
         self._integrator = integrator
-        self._solver = SegmentSolver(integrator.methods, start.parameters)
+        self._step_limit = STEP_LIMIT
         self._size = len(start.state)
-        self._unknown_count = len(integrator.methods.unknown_indices)
+        self._unknown_count = len(integrator.system.symbols.unknown_indices)
         self._kept_states: list[Floats] | None = None
         """The states of the first run with tangents, which spare a run of the states alone."""
-        self.steps = 0
-        """The solver's steps across all the segments so far."""
 
     def limit_work(self, reference: Trajectory) -> None:
         if isinstance(reference, AdaptiveTrajectory):
             steps = max(_MIN_TRIAL_STEPS, _TRIAL_STEP_FACTOR * reference._solver.most_steps_taken)
             # The limit is a power of two, so that runs share a solver.
-            self._solver.step_limit = min(STEP_LIMIT, 1 << steps.bit_length())
+            self._step_limit = min(STEP_LIMIT, 1 << steps.bit_length())
 
     def states(self) -> Iterator[Floats]:
         if self._kept_states is not None:
@@ -107,7 +120,7 @@ class AdaptiveTrajectory(BaseTrajectory):
     def _brief_run(self, start: Start, times: Floats, start_time: float) -> Trajectory:
         """A run that gives up soon, where a shorter one would serve a walk better."""
         run = self._integrator.solve(start, times, start_time)
-        run._solver.step_limit = _WALK_STEPS
+        run._step_limit = _WALK_STEPS
         return run
 
     def tangents(self, seeds: Floats, operator: ObservationOperator, *, squares: bool = False) -> Iterator[Floats]:
@@ -166,6 +179,12 @@ class AdaptiveTrajectory(BaseTrajectory):
     def _restarts(self) -> Floats:
         return self._integrator.restarts(self._start, self._start_time, self._times[-1])
 
+    @cached_property
+    def _solver(self) -> SegmentSolver:
+        return self._integrator.segment_solver(
+            self._start, self._restarts, self._start_time, self._times, self._step_limit
+        )
+
     def _segments(self, columns: int) -> list[Segment]:
         return self._integrator.segments(self._restarts, self._start_time, self._times, columns)
 
@@ -179,7 +198,6 @@ class AdaptiveTrajectory(BaseTrajectory):
         with Activity(run_label(columns), solves, solver=self._integrator.description) as activity:
             for segment in segments:
                 reached = self._advance_in_batches(segment, values, parameter_seeds, activity)
-                self.steps += self._solver.last_steps
                 values = reached[-1]
                 yield segment, reached[list(segment.read_at)]
 
