@@ -10,6 +10,7 @@ import numpy as np
 
 from fsmcli.hints import Floats
 from fsmcli.model.system import Start, System
+from fsmcli.solvers.events import stretches_of_run
 from fsmcli.solvers.integrator import (
     ERROR_IS_CONTROLLED,
     Capabilities,
@@ -20,7 +21,7 @@ from fsmcli.solvers.integrator import (
 )
 from fsmcli.solvers.restarts import must_follow_states, unfelt_in_time
 from fsmcli.solvers.transition_error import ACCEPTED_TRANSITION_ERROR, transition_error
-from fsmcli.solvers.transitions import Advance, Transitions, transitions_of_run
+from fsmcli.solvers.transitions import Advance, Transitions, transitions_along, transitions_of_run
 
 # Tangents add little to the cost of a run if they have at most this many values, or this many columns.
 _CHEAP_TANGENT_VALUES = 4000
@@ -105,7 +106,7 @@ class ErrorControlledIntegrator(ABC):
         """This integrator, or one that follows the states if a run from `starts` nears a steep transition in one."""
         if self.follows_states or self.system.step_arguments.along_run is None:
             return self
-        if not any(must_follow_states(self.system, self.advance(start), start, self.accuracy) for start in starts):
+        if not any(must_follow_states(self.system, self._along_whole_run(start), self.accuracy) for start in starts):
             return self
         following = copy(self)
         following.follows_states = True
@@ -113,7 +114,7 @@ class ErrorControlledIntegrator(ABC):
 
     def transition_warning(self, start: Start) -> str | None:
         forcing = self.system.forcing
-        transitions = self._transitions(start, forcing.start, forcing.end)
+        transitions = self._along_whole_run(start) if self.follows_states else self.transitions_in_time(start)
         resolution = max(self.accuracy * (forcing.end - forcing.start), forcing.instant)
         is_wide = transitions.width > _TESTED_WIDTH * resolution
         if transitions.warning or is_wide or not len(transitions.times):
@@ -144,6 +145,9 @@ class ErrorControlledIntegrator(ABC):
                 self._transitions_by_key.clear()
             self._transitions_by_key[key] = unfelt_in_time(self.system, start, self.accuracy)
         return self._transitions_by_key[key]
+
+    def _along_whole_run(self, start: Start) -> Transitions:
+        return transitions_along(self.system, self.advance, stretches_of_run(self.system, self, start))
 
     def _transitions(self, start: Start, start_time: float, end: float) -> Transitions:
         if self.follows_states:

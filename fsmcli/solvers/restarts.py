@@ -7,7 +7,7 @@ time. That is so for the rates of Hodgkin and Huxley, however fast the spike, an
 import numpy as np
 
 from fsmcli.model.system import Start, System
-from fsmcli.solvers.transitions import Advance, Transitions, transitions_in_time, transitions_of_run
+from fsmcli.solvers.transitions import Transitions, transitions_in_time
 
 # A first look at the arguments takes these fractions of the span. They are dense at the start, and their uneven
 # spacing aliases no oscillation.
@@ -44,13 +44,11 @@ def unfelt_in_time(system: System, start: Start, tolerance: float) -> Transition
     return Transitions(forcing.start + span * _FIRST_SAMPLE**powers)
 
 
-def must_follow_states(system: System, advance: Advance, start: Start, tolerance: float) -> bool:
+def must_follow_states(system: System, found: Transitions, tolerance: float) -> bool:
     """Whether this run, or one like it, may have a transition in a state that error control does not feel."""
-    forcing = system.forcing
     arguments = system.step_arguments.along_run
     if arguments is None:
         return False
-    found = transitions_of_run(system, advance, start, forcing.start, forcing.end)
     reaches = arguments.reaches(tolerance)
     if len(found.times) and np.any(found.largest >= reaches):
         return True

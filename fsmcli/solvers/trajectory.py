@@ -87,7 +87,7 @@ class _WithEndValues:
         self._size = size
         offsets = NO_ROWS.indptr if operator is None else operator.offsets
         self._observed_count = len(offsets) - 1
-        self.offsets: Ints = np.pad(offsets, (0, time_count - self._observed_count), mode="edge")
+        self.offsets: Ints = offsets[np.minimum(np.arange(time_count + 1), self._observed_count)]
         self.offsets[-1] += size
         self.needs_states = operator is not None and operator.needs_states
 

@@ -5,8 +5,10 @@ along the run, in windows of samples that shrink until no argument changes much 
 restarts a few times within each steep transition, or compares its fixed step with it.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -46,6 +48,14 @@ _STEEP_RATIO = 16
 _LEAD_WIDTHS = 4
 # Arguments are clipped here, so that their differences stay finite.
 _HUGE = 1e150
+
+
+class Stretch(NamedTuple):
+    """A part of a run in which no event fires."""
+
+    start: Start
+    start_time: float
+    end: float
 
 
 @dataclass(frozen=True)
@@ -103,6 +113,25 @@ def transitions_of_run(system: System, advance: Advance, start: Start, start_tim
     if arguments is None:
         return transitions_in_time(system, start)
     return _Search(system, arguments, advance, start, start_time).until(end)
+
+
+def transitions_along(system: System, advance: Callable[[Start], Advance], stretches: Sequence[Stretch]) -> Transitions:
+    """All the transitions of a run that consists of these stretches."""
+    return _joined([transitions_of_run(system, advance(start), start, first, last) for start, first, last in stretches])
+
+
+def _joined(parts: list[Transitions]) -> Transitions:
+    if len(parts) == 1:
+        return parts[0]
+    gentle = [part.with_gentle for part in parts if part.with_gentle]
+    return replace(
+        min(parts, key=lambda part: part.width),
+        times=np.unique(np.concatenate([part.times for part in parts])),
+        unresolved=min((part.unresolved for part in parts if part.unresolved is not None), default=None),
+        with_gentle=_joined(gentle) if gentle else None,
+        smallest=reduce(np.minimum, [part.smallest for part in parts]),
+        largest=reduce(np.maximum, [part.largest for part in parts]),
+    )
 
 
 class _Search:

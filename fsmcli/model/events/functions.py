@@ -12,6 +12,7 @@ import numpy as np
 from fsmcli.hints import Floats
 from fsmcli.model.compiled import Jacobian, Pointwise, Symbolic
 from fsmcli.model.forcing import Forcing
+from fsmcli.model.native import CompiledFunction
 from fsmcli.model.symbols import Symbols
 
 
@@ -31,6 +32,7 @@ class TimeSymbols:
 
     def __init__(self, symbols: Symbols, forcing: Forcing) -> None:
         self._forcing = forcing
+        self._instant = forcing.instant
         self._now = symbols.forcing
         self._later = symbols.kind.sym("later", symbols.forcing.numel())
         self._slope = symbols.kind.sym("slope", symbols.forcing.numel())
@@ -39,8 +41,14 @@ class TimeSymbols:
     def read(self, times: Floats) -> Floats:
         """The values of `stacked`, with a row for each time."""
         forcing = self._forcing
-        later = times + forcing.instant
+        later = times + self._instant
         return np.concatenate([forcing.read(times), forcing.read(later), forcing.slopes(later)], axis=1)
+
+    def at(self, time: float) -> Floats | tuple[float, ...]:
+        """One row of `read`."""
+        if self._forcing.inputs:
+            return self.read(np.array([time])).ravel()
+        return (time, time + self._instant, 1.0)
 
     def an_instant_later(self, graph: Symbolic) -> Symbolic:
         return ca.substitute(graph, self._now, self._later)
@@ -59,18 +67,16 @@ class PointFunction:
         self._graph = ca.densify(graph)
 
     def __call__(self, point: Point) -> Floats:
-        values: Floats = self.along(np.array([point.time]), point.state[None], point.parameters)[0]
-        return values
+        return self._evaluate(self._value_at_point, point)
 
     def along(self, times: Floats, states: Floats, parameters: Floats) -> Floats:
         """The values at many points of one run, (times, values)."""
         count = len(times)
-        if count > 1:
-            # A function is built for each number of points, so that number is made a power of two.
-            padded = np.minimum(np.arange(1 << (count - 1).bit_length()), count - 1)
-            times = times[padded]
-            states = states[padded]
-        return self._values(self._time.read(times), states, parameters)[:count]
+        if count == 1:
+            return self(Point(float(times[0]), states[0], parameters))[None]
+        # A function is built for each number of points, so that number is made a power of two.
+        padded = np.minimum(np.arange(1 << (count - 1).bit_length()), count - 1)
+        return self._values(self._time.read(times[padded]), states[padded], parameters)[:count]
 
     @cached_property
     def jacobian(self) -> Jacobian:
@@ -80,9 +86,7 @@ class PointFunction:
 
     def jacobian_at(self, point: Point) -> Floats:
         """The non-zeros of `jacobian`."""
-        forcing = self._time.read(np.array([point.time]))
-        values: Floats = self.jacobian.values(forcing, point.state[None], point.parameters)[0]
-        return values
+        return self._evaluate(self._jacobian_at_point, point)
 
     def gradients(self, point: Point, rows: list[int]) -> Floats:
         """Some rows of `jacobian` as a dense matrix."""
@@ -97,6 +101,23 @@ class PointFunction:
     @cached_property
     def _values(self) -> Pointwise:
         return self._pointwise(self._graph)
+
+    @cached_property
+    def _value_at_point(self) -> CompiledFunction:
+        return CompiledFunction(self._values.function)
+
+    @cached_property
+    def _jacobian_at_point(self) -> CompiledFunction:
+        return CompiledFunction(self.jacobian.transposed.function)
+
+    def _evaluate(self, function: CompiledFunction, point: Point) -> Floats:
+        """An event takes dozens of these calls, so they work in the function's own buffers."""
+        time, state, parameters = function.inputs
+        time[:] = self._time.at(point.time)
+        state[:] = point.state
+        parameters[:] = point.parameters
+        function.run()
+        return function.outputs[0].copy()
 
     def _pointwise(self, graph: Symbolic) -> Pointwise:
         symbols = self._symbols

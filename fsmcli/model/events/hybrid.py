@@ -123,8 +123,11 @@ class Events:
         """(m,)."""
         self.can_cross = symbols.depends(modes.margins, symbols.stack(symbols.forcing, symbols.state))
         """Whether a mode can change between two timed events."""
-        inputs = symbols.stack(*(symbols.scalars[name] for name in symbols.description.inputs))
-        self.reads_inputs = symbols.depends(modes.margins, inputs)
+        series = [
+            each for name, each in forcing.inputs.items() if symbols.depends(modes.margins, symbols.scalars[name])
+        ]
+        self.knots = np.unique(np.concatenate([np.empty(0), *(each.times for each in series)]))
+        """The times at which an input makes a margin bend or jump."""
         self.algebraic_rows: list[int] = [
             row
             for state in symbols.states
@@ -223,6 +226,8 @@ def _condition(symbols: Symbols, key: str, text: str) -> Symbolic:
         cause = "on a grid, a condition cannot depend on a field or a coordinate"
         raise bad_input(key, cause, "Use t, inputs and parameters, or write the switch into an equation with where().")
     graph = symbols.kind(symbols.without_grid(key, text))
+    if not symbols.depends(graph, symbols.stack(symbols.forcing, symbols.state)):
+        raise bad_input(key, "the condition never changes, so it cannot turn true", "Test a state, an input or t.")
     if graph.numel() > 1:
         raise bad_input(key, f"the condition has {graph.numel()} values", "Pick an entry, as in x[0] > 1.")
     return graph

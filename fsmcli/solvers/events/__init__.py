@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 from fsmcli.model.system import OpaqueSystem, Start, System
 from fsmcli.solvers.integrator import Integrator
+from fsmcli.solvers.transitions import Stretch
 
 if TYPE_CHECKING:
     from fsmcli.model.events.hybrid import Events
@@ -23,3 +24,13 @@ def with_modes(events: "Events | None", start: Start) -> Start:
     if events is None:
         return start
     return Start(start.state, events.with_first_modes(events.forcing.start, start.state, start.parameters).parameters)
+
+
+def stretches_of_run(system: System, integrator: Integrator, start: Start) -> list[Stretch]:
+    """The parts of a whole run between its events. Of very many, an even sample."""
+    forcing = system.forcing
+    if system.events is None:
+        return [Stretch(start, forcing.start, forcing.end)]
+    from fsmcli.solvers.events.legs import sampled_stretches
+
+    return sampled_stretches(system.events, integrator, start)

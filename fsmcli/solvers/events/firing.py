@@ -12,7 +12,7 @@ from fsmcli.model.switches import MAX_SWITCHES
 from fsmcli.model.system import Start
 from fsmcli.solvers.events.agenda import Agenda
 from fsmcli.solvers.events.saltation import Arrival, Assignment, Delay, Drift, Factor, Projection, delay_gradients
-from fsmcli.solvers.events.search import Stop
+from fsmcli.solvers.events.search import Levels, Stop, keeps_its_slope
 from fsmcli.solvers.integrator import Integrator
 
 # A crossing is known to about this share of the time since the start, as the solver's error adds up.
@@ -48,8 +48,8 @@ class Firing:
             self._make_consistent()
             self.point = events.with_first_modes(*self.point)
         self.agenda = Agenda(events, start)
-        self.slack = np.zeros(len(events.modes.of_guard))
-        """How far the margin of each guard may lie below 0, by the round-off of its last crossing."""
+        self._slack = np.zeros(len(events.modes.of_guard))
+        self.levels = Levels(self._slack, np.zeros_like(self._slack))
         self._holds = self._conditions()
         self._repeats: Counter[object] = Counter()
         self._change_count = 0
@@ -64,16 +64,18 @@ class Firing:
         duration = stop.point.time - self.point.time
         is_at_once = duration <= _AT_ONCE * self._events.forcing.instant
         self.point = stop.point
-        if stop.guard is not None:
+        if stop.guard is not None and not stop.has_leapt:
             self._require_true_crossing(stop.guard, duration)
         self._repeats.clear()
         if stop.guard is None:
             self._follow_inputs()
+        elif stop.has_leapt:
+            self._leap(stop.guard)
         elif stop.approach:
             self._cross([stop.guard], stop.approach, Arrival(self._events, stop.approach, stop.guard))
         elif is_at_once:
             self._cross_at_once(stop.guard)
-        self._iterate(None if stop.approach or is_at_once else stop.guard)
+        self._iterate(None if stop.approach or stop.has_leapt or is_at_once else stop.guard)
         factors = self._factors
         self._factors = []
         return factors
@@ -110,9 +112,9 @@ class Firing:
         if not self._events.can_cross:
             return []
         margins, slopes = self._margins_and_slopes(self.point)
-        reach = self.slack - slopes * self.location_error(self.point.time)
+        reach = self._slack - slopes * self.location_error(self.point.time)
         guards: list[int] = np.flatnonzero((slopes < 0) & np.isfinite(slopes) & (margins <= reach)).tolist()
-        return guards
+        return [guard for guard in guards if keeps_its_slope(self._events, self.point, guard)]
 
     def _same_surface(self, guards: list[int]) -> list[int]:
         """Those that cross with the first however the control changes, as x > 1 does with x <= 1."""
@@ -127,6 +129,25 @@ class Firing:
         if self._events.modes.keys and self._violated().any():
             self._factors.append(_NO_DELAY)
             self._cascade(self._violated())
+
+    def _leap(self, guard: int) -> None:
+        """Beside a pole the slope of a margin still gives δτ. At a finite jump, as that of atan2, nothing does."""
+        events = self._events
+        before = self.point
+        margin, slope = self._margins_and_slopes(before)[:, guard]
+        is_pole = abs(margin) < abs(slope) * _LEAST_INTERVAL * (events.forcing.end - events.forcing.start)
+        self._factors.append(Arrival(events, before, guard) if is_pole else _NO_DELAY)
+        self._cascade(self._violated())
+        self._factors.append(Drift(events, self.point, -1))
+        is_idle = np.array_equal(
+            [before.state, events.velocity(before)], [self.point.state, events.velocity(self.point)]
+        )
+        if not (is_pole or is_idle):
+            raise NumericalError(
+                f"At t = {before.time:.6g} a condition in {events.modes.keys[events.modes.of_guard[guard]]} leaps over "
+                f"its threshold, as atan2 does at its cut, so the sensitivities would be wrong. Write it with "
+                f"functions that are continuous, as in y > 0 and x < 0."
+            )
 
     def _fire_timed(self) -> None:
         position, gradient, columns = self.agenda.pop()
@@ -163,8 +184,8 @@ class Firing:
         for mode, slope in zip(crossed, slopes, strict=True):
             own = np.flatnonzero(events.modes.of_guard == mode)
             nearest = own[np.argmin(margins[own])]
-            self.slack[own] = 0
-            self.slack[nearest] = np.nan_to_num(margins[nearest] + abs(slope) * error, posinf=0)
+            self._slack[own] = 0
+            self._slack[nearest] = np.nan_to_num(margins[nearest] + abs(slope) * error, posinf=0)
         self._enter_domain(approach, error)
         self._cascade(stale)
         self._factors.append(Drift(events, self.point, -1))
@@ -219,7 +240,7 @@ class Firing:
                 stale = stale | self._violated()
             if not stale.any():
                 return
-            self.slack[stale[events.modes.of_guard]] = 0
+            self._slack[stale[events.modes.of_guard]] = 0
             outcomes = np.nan_to_num(events.outcomes(self.point))
             changed = np.flatnonzero(stale & (outcomes != self.point.parameters[events.parameter_count :]))
             if not len(changed):
@@ -234,7 +255,8 @@ class Firing:
         modes = self._events.modes
         violated = np.zeros(len(modes.keys), dtype=bool)
         if modes.keys:
-            violated[modes.of_guard[self._events.margins(self.point) < -self.slack]] = True
+            margins, slopes = self._margins_and_slopes(self.point)
+            violated[modes.of_guard[(margins < -self._slack) & ~self.levels.is_noise(margins, slopes)]] = True
         return violated
 
     def _make_consistent(self) -> None:

@@ -15,6 +15,10 @@ from fsmcli.solvers.events.firing import Firing
 from fsmcli.solvers.events.saltation import Factor
 from fsmcli.solvers.events.search import Search, Stop
 from fsmcli.solvers.integrator import Integrator, Trajectory
+from fsmcli.solvers.transitions import Stretch
+
+# So many legs are searched for steep transitions when a solver is chosen or checked.
+_MOST_STRETCHES = 200
 
 
 @dataclass
@@ -104,6 +108,20 @@ class Legs:
             raise
 
 
+def sampled_stretches(events: Events, integrator: Integrator, start: Start) -> list[Stretch]:
+    """The legs of a whole run, or some of them. If the run fails, those before the failure."""
+    forcing = events.forcing
+    stretches = []
+    legs = Legs(events, integrator, Point(forcing.start, start.state, start.parameters), np.array([forcing.end]))
+    try:
+        for leg in legs:
+            stretches.append(Stretch(Start(leg.origin.state, leg.origin.parameters), leg.origin.time, leg.end))
+    except NumericalError:  # The run itself reports this.
+        if not stretches:
+            return [Stretch(start, forcing.start, forcing.end)]
+    return stretches[:: 1 + len(stretches) // _MOST_STRETCHES]
+
+
 def _plan(events: Events, integrator: Integrator, start: Point, times: Floats) -> Iterator[Leg]:
     """Each leg must have its stop before the next is asked for."""
     instant = events.forcing.instant
@@ -125,7 +143,7 @@ def _plan(events: Events, integrator: Integrator, start: Point, times: Floats) -
         # A reading at the time of an event sees the state after it, also if round-off puts it a little before.
         read_until = end - instant
         if events.can_cross:
-            found = Search(events, integrator, origin, firing.slack).until(end)
+            found = Search(events, integrator, origin, firing.levels).until(end)
             end = found.point.time
             solved_until = (found.approach or found.point).time
             read_until = solved_until - instant

@@ -23,8 +23,10 @@ from fsmcli.solvers.transitions import phase_of
 _FRACTIONS = np.array([0.11, 0.24, 0.35, 0.49, 0.62, 0.73, 0.88])
 # A step may span so many radians of a wave, or as much of the phase of a pulse.
 _LARGEST_TURN = 1.5
-# A dip is not looked for in a margin below this share of its largest value, which is the solver's noise.
+# A dip is not looked for in a margin below this share of its largest value, which is the solver's noise. A value
+# counts in full as the largest if it lasts for the second share of the span.
 _NOISE = 1e-10
+_LASTING = 1e-3
 # Steps are divided no further once they are as short as this many instants, or once a piece has so many samples.
 _SHORTEST_STEP = 32
 _MOST_SAMPLES = 2**20
@@ -35,6 +37,8 @@ _NEWTON_ITERATIONS = 40
 _LEAST_GAP = 3e-7
 _GAP_TO_ACCURACY = 3e3
 _LARGEST_GAP = 1e-3
+# Over that step, a margin keeps half its slope if its root is double, and a quarter if it comes from a pole.
+_LEAST_SLOPE = 1 / 3
 # A crossing is singular if the slope changes by more than this share within that gap.
 _SINGULAR_CHANGE = 0.1
 
@@ -48,6 +52,21 @@ class Stop:
     """The guard whose margin has reached 0. There is none at the end of the search, or where an input jumps."""
     approach: Point | None = None
     """A point just before, if the solution is singular at the crossing: it blows up, or arrives with a slope of 0."""
+    has_leapt: bool = False
+    """Whether the margin has turned negative without passing 0, as at a pole."""
+
+
+class Levels(NamedTuple):
+    """What one run knows of the size of each margin, (g,)."""
+
+    slack: Floats
+    """How far it may stray below 0, by the error of its last crossing, until it has once been above that much."""
+    peaks: Floats
+    """Its largest value so far."""
+
+    def is_noise(self, margins: Floats, slopes: Floats) -> Bools:
+        """A margin that decays towards 0 is carried across by the solver's error, and the equations push it back."""
+        return (margins < 0) & (margins > -_NOISE * self.peaks) & (slopes > 0)
 
 
 class _Samples(NamedTuple):
@@ -65,18 +84,29 @@ class _Samples(NamedTuple):
         return _Samples(*map(np.concatenate, zip(self, other, strict=True)))
 
 
+def keeps_its_slope(events: Events, point: Point, guard: int) -> bool:
+    """Whether a falling margin is as near to 0 as its slope suggests. That of log(x) > 1 is not, at a tiny x."""
+    margin, slope = events.margins_and_slopes(point).reshape(2, -1)[:, guard]
+    if not margin > 0:
+        return True
+    distance = -margin / slope
+    ahead = Point(point.time + distance, point.state + distance * events.velocity(point), point.parameters)
+    return not events.margins_and_slopes(ahead).reshape(2, -1)[1, guard] > _LEAST_SLOPE * slope
+
+
 class Search:
     """One search, from a point at which every mode is right."""
 
-    def __init__(self, events: Events, integrator: Integrator, origin: Point, slack: Floats) -> None:
-        """A margin that starts at 0 may stray to −`slack`, (g,), until it has once been above that. It is updated."""
+    def __init__(self, events: Events, integrator: Integrator, origin: Point, levels: Levels) -> None:
+        """The search updates `levels`."""
         self._events = events
         self._integrator = integrator
         self._origin = origin
-        self._slack = slack
+        self._levels = levels
+        self._slack = levels.slack
         self._instant = events.forcing.instant
-        self._knots = events.forcing.knots if events.reads_inputs else np.empty(0)
-        self._peaks = np.zeros(len(slack))
+        self._knots = events.knots
+        self._peaks = levels.peaks
 
     def until(self, end: float) -> Stop:
         # A run towards a steady state goes far beyond the span, where times are coarser.
@@ -120,7 +150,20 @@ class Search:
     def _sample(self, times: Floats, states: Floats) -> _Samples:
         values = self._events.margins_and_slopes.along(times, states, self._origin.parameters)
         count = len(self._slack)
-        return _Samples(times, states, values[:, :count], values[:, count:])
+        margins = values[:, :count]
+        slopes = values[:, count:]
+        if len(times) > 1:
+            self._note_peaks(times, margins)
+        margins[self._levels.is_noise(margins, slopes)] = 0
+        return _Samples(times, states, margins, slopes)
+
+    def _note_peaks(self, times: Floats, margins: Floats) -> None:
+        """A value counts in full only if it lasts, which one beside a pole or a blow-up does not."""
+        forcing = self._events.forcing
+        weights = np.minimum(1, np.diff(times) / (_LASTING * (forcing.end - forcing.start)))
+        sizes = weights[:, None] * np.minimum(margins[:-1], margins[1:])
+        counts = np.isfinite(sizes) & np.logical_and.accumulate(~(margins[1:] < -self._slack))
+        np.maximum(self._peaks, sizes.max(axis=0, where=counts, initial=0), out=self._peaks)
 
     def _solve(self, origin: _Samples, times: Floats) -> _Samples:
         start = Start(origin.states[0], self._origin.parameters)
@@ -162,7 +205,6 @@ class Search:
         right = samples.margins[1:]
         left_rise = widths[:, None] * samples.slopes[:-1]
         right_rise = widths[:, None] * samples.slopes[1:]
-        self._peaks = np.fmax(self._peaks, np.nan_to_num(samples.margins, posinf=0).max(axis=0))
         noise = _NOISE * self._peaks
         # A parabola stays above its two tangents, which meet halfway. The defect is what a parabola cannot explain.
         defect = np.abs((left_rise + right_rise) / 2 - (right - left))
@@ -170,12 +212,13 @@ class Search:
         dips_on_right = (right_rise > 0) & (right - right_rise / 2 < 0) & (left > noise)
         larger = np.maximum(left, right)
         may_dip = (dips_on_left | dips_on_right | (defect > larger)) & (larger > noise)
+        may_dip |= np.isnan(left) != np.isnan(right)
         may_cross_again = (left_rise > 0) | (right_rise > 0) | (defect > (left - right) / 2)
         is_doubtful = np.where(violations[1:], may_cross_again, may_dip).any(axis=1)
         is_doubtful |= self._skips_phases(samples)
         is_doubtful &= widths > _SHORTEST_STEP * self._instant
         divisions = times[:-1][is_doubtful, None] + widths[is_doubtful, None] * _FRACTIONS
-        knots = self._knots[(self._knots > times[0]) & (self._knots <= times[-1])]
+        knots = self._knots[slice(*np.searchsorted(self._knots, times[[0, -1]], side="right"))]
         further = np.concatenate([divisions.ravel(), knots, knots - 2 * self._instant])
         return np.setdiff1d(further[further > times[0]], times)
 
@@ -202,7 +245,7 @@ class Search:
         while high.times[0] - low.times[0] > 4 * self._instant:
             distances = self._distances(trial, high.margins[0] < -self._slack)
             guard = int(np.argmin(distances))
-            if abs(distances[guard]) <= tolerance:
+            if abs(distances[guard]) <= tolerance and keeps_its_slope(self._events, self._point(trial), guard):
                 return self._stop_after(trial, float(distances[guard]), guard)
             time = trial.times[0] + distances[guard]
             iterations += 1
@@ -252,7 +295,7 @@ class Search:
             return self._stop_after(low, float(distances[guard]), guard)
         if high.times[0] in self._knots:
             return Stop(self._point(high))
-        return Stop(self._point(high), int(np.argmax(candidates)))
+        return Stop(self._point(high), int(np.argmax(candidates)), has_leapt=True)
 
     def _crossing_at_failure(self, last: _Samples) -> Stop | None:
         """The solver cannot get past a crossing at which the solution blows up or leaves its domain."""
@@ -268,7 +311,7 @@ class Search:
 
     def _is_singular(self, stop: Stop) -> bool:
         gap = self._gap(stop.point.time)
-        if stop.guard is None or gap <= self._instant:
+        if stop.guard is None or stop.has_leapt or gap <= self._instant:
             return False
         time, state, _ = stop.point
         states = np.stack([state, state - gap * self._events.velocity(stop.point)])

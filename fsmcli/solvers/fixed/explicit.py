@@ -6,7 +6,7 @@ import numpy as np
 
 from fsmcli.hints import Floats
 from fsmcli.model.system import Start, System
-from fsmcli.solvers.events import with_events
+from fsmcli.solvers.events import stretches_of_run
 from fsmcli.solvers.fixed.stability import require_stable
 from fsmcli.solvers.fixed.step_error import step_error
 from fsmcli.solvers.fixed.stepper import Stepper
@@ -15,7 +15,7 @@ from fsmcli.solvers.integrator import NO_STEP_TO_VARY, Capabilities, Integrator,
 from fsmcli.solvers.schemes import MAP, Scheme
 from fsmcli.solvers.segments import Segment
 from fsmcli.solvers.transition_error import ACCEPTED_TRANSITION_ERROR, transition_error
-from fsmcli.solvers.transitions import Transitions, transitions_of_run
+from fsmcli.solvers.transitions import Advance, Transitions, transitions_along, transitions_in_time
 
 # A given step passes the check if the relative error of the state is below this.
 _ACCEPTED_ERROR = 0.02
@@ -97,14 +97,16 @@ class ExplicitRungeKutta:
 
     def transitions(self, start: Start) -> Transitions:
         """The steep transitions of the run from `start`."""
+        if self.system.step_arguments.along_run is None:
+            return transitions_in_time(self.system, start)
+        return transitions_along(self.system, self._advance, stretches_of_run(self.system, self, start))
 
-        def advance(segment: Segment, state: Floats) -> Floats:
+    def _advance(self, start: Start) -> Advance:
+        def states(segment: Segment, state: Floats) -> Floats:
             times = segment.start + segment.length * np.array(segment.stops)
-            run = with_events(self.system, self).solve(Start(state, start.parameters), times, segment.start)
-            return np.vstack([state, *run.states()])
+            return np.vstack([state, *self.solve(Start(state, start.parameters), times, segment.start).states()])
 
-        forcing = self.system.forcing
-        return transitions_of_run(self.system, advance, start, forcing.start, forcing.end)
+        return states
 
     def transition_error(self, start: Start, transitions: Transitions) -> float:
         """The relative error of a run, against one with half the step and with further nodes in the transitions."""

@@ -98,14 +98,20 @@ def shown(value: Any) -> str:
     return text
 
 
+def refuse_date(text: str) -> str:
+    """The text, unless it is a date, which would pass for a difference or a quotient."""
+    if _DATE.match(text):
+        raise Invalid(f"{shown(text)} is a date, not a number", "Write the time since the start, in the model's unit.")
+    return text
+
+
 def _constant_value(value: Any) -> Any:
     """The number that a constant expression such as `2 * pi` stands for. Other values are left to pydantic."""
     if isinstance(value, bool):
         raise Invalid(f"expected a number, not {shown(value)}", "Write a number.")
     if not isinstance(value, str):
         return value
-    if _DATE.match(value):
-        raise Invalid(f"{shown(value)} is a date, not a number", "Write the time since the start, in the model's unit.")
+    refuse_date(value)
     declared = DECLARED_NAMES.get()
     constants = {name: constant for name, constant in CONSTANTS.items() if name not in declared}
     try:

@@ -2,16 +2,18 @@
 
 from typing import Annotated, Any
 
-from pydantic import Discriminator, Field, Tag
+from pydantic import AfterValidator, Discriminator, Field, Tag
 
-from fsmcli.spec.schema.base import FORM_TAG, ONE_OR_MORE, Count, Expression, Section, by_type
+from fsmcli.spec.schema.base import FORM_TAG, ONE_OR_MORE, Count, Expression, Section, by_type, refuse_date
 from fsmcli.spec.schema.data import TimedFile
+
+_Time = Annotated[Expression, AfterValidator(refuse_date)]
 
 
 class Repeating(Section):
     """Evenly spaced times. The start and the interval may be expressions of parameters, known or unknown."""
 
-    start: Expression | None = None
+    start: _Time | None = None
     """The first time. By default time.start."""
     every: Expression
     """The interval."""
@@ -20,7 +22,7 @@ class Repeating(Section):
 
 
 _Times = Annotated[
-    Annotated[tuple[Expression, ...], Field(min_length=1), ONE_OR_MORE, Tag(FORM_TAG + "list")]
+    Annotated[tuple[_Time, ...], Field(min_length=1), ONE_OR_MORE, Tag(FORM_TAG + "list")]
     | Annotated[Repeating, Tag(FORM_TAG + "repeating")],
     by_type({dict: "repeating"}, "list"),
 ]
