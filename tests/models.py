@@ -16,6 +16,13 @@ def ode(equations, initial, parameters, unknowns, end, step=None, **sections):
     return {"model": model, "unknowns": unknowns, "time": {"end": end, "step": step or end / 10}, **sections}
 
 
+def hybrid(equations, initial, parameters, events, end, unknowns=None, model=None, **sections):
+    """An ODE with events. By default all its parameters are unknown. `model` holds further keys of that section."""
+    spec = ode(equations, initial, parameters, unknowns or list(parameters), end, **sections)
+    spec["model"] |= {"events": events, **(model or {})}
+    return spec
+
+
 def pde(equations, boundary, initial, parameters, unknowns, end, points, **sections):
     spec = ode(equations, initial, parameters, unknowns, end, **sections)
     axes = zip("xy", np.atleast_1d(points).tolist(), strict=False)

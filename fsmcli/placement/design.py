@@ -12,6 +12,7 @@ from fsmcli.placement.candidates import CandidateSet
 from fsmcli.placement.constraints import Design
 from fsmcli.placement.counts import fewest_that_suffice
 from fsmcli.placement.design_problem import DesignProblem
+from fsmcli.placement.near_events import near_event_warning
 from fsmcli.placement.options import RULE, DesignOptions
 from fsmcli.placement.refinement import refine_times
 from fsmcli.placement.strategies import Strategy, count_for_precision, strategy_for
@@ -79,6 +80,8 @@ def design(problem: InverseProblem, candidates: CandidateSet, options: DesignOpt
     if is_optimised:
         warnings += faint_reading_warning(problem, final_candidates, choice.members)
     readings = final_candidates.readings(choice.members)
+    if not (region.is_fixed or options.robust):
+        warnings += near_event_warning(problem, region, readings.time)
     in_time_order = readings.take(np.argsort(readings.time, kind="stable"))
     return DesignResult(in_time_order, tuple(warnings), problem.model.work - work_before, choice)
 

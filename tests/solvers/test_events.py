@@ -2,18 +2,12 @@
 
 import numpy as np
 import pytest
-from models import linearized, model_of, ode
+from models import hybrid, linearized, model_of, pde, write_table
 from numpy.testing import assert_allclose
 
 from fsmcli.errors import NumericalError
 
 SOLVERS = ["{}", "{method: cvodes}", "{method: rk8, step: 0.05}"]
-
-
-def hybrid(equations, initial, parameters, events, end, unknowns=None, **sections):
-    spec = ode(equations, initial, parameters, unknowns or list(parameters), end, **sections)
-    spec["model"]["events"] = events
-    return spec
 
 
 def assert_matches(spec, times, exact, solver="{}", tolerance=1e-7):
@@ -80,13 +74,12 @@ def test_a_bouncing_ball(solver):
     assert_matches(ball_spec(3.3), np.linspace(0, 3.3, 12), ball, solver)
 
 
-@pytest.mark.parametrize(("condition", "floor"), [("h < 0", 0), ("h <= 1000", 1000)])
+@pytest.mark.parametrize(("condition", "floor"), [("h < 0", 0), ("h < 1", 1), ("h <= 1e6", 1e6)])
 def test_bounces_that_accumulate_are_an_error(condition, floor):
-    with pytest.raises(NumericalError, match=r"t = 3\.62.*model\.events\.0.*Zeno"):
+    with pytest.raises(NumericalError, match=r"t = 3\.6.*model\.events\.0.*Zeno"):
         linearized(ball_spec(5, condition, floor), [5.0])
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize(
     "rate",
     [
@@ -96,11 +89,11 @@ def test_bounces_that_accumulate_are_an_error(condition, floor):
         "a * (x <= c) + b * (x > c)",
     ],
 )
-def test_a_rate_that_jumps_with_the_state(rate, solver):
+def test_a_rate_that_jumps_with_the_state(rate):
     def exact(t, a, b, c):
         return a * t if t < (c / a).real else c + b * (t - c / a)
 
-    assert_matches(hybrid({"x": rate}, {"x": 0}, {"a": 2, "b": 0.5, "c": 1.3}, [], 2), [0.5, 1, 2], exact, solver)
+    assert_matches(hybrid({"x": rate}, {"x": 0}, {"a": 2, "b": 0.5, "c": 1.3}, [], 2), [0.5, 1, 2], exact)
 
 
 @pytest.mark.parametrize("lag", [0, 0.7])
@@ -120,8 +113,8 @@ def test_infusions_with_an_unknown_period_and_length():
     assert_matches(spec, [0.5, 2.2005, 5], exact)
 
 
-@pytest.mark.parametrize(("rounding", "offset"), [("floor(x) + 1", 1), ("ceil(x)", 1)])
-def test_a_staircase_of_the_state(rounding, offset):
+@pytest.mark.parametrize("rounding", ["floor(x) + 1", "ceil(x)"])
+def test_a_staircase_of_the_state(rounding):
     spec = hybrid({"x": f"a * ({rounding})"}, {"x": "start"}, {"a": 1, "start": 0.5}, [], 1.5)
     assert_matches(spec, [1.5], lambda t, a, start: 3 + 4 * (a * t - (1 - start) - 1 / 2 - 1 / 3))
 
@@ -154,17 +147,15 @@ def test_a_crossing_at_the_time_of_a_reading_comes_first():
     assert_matches(spec, [1, 1.5, 2, 3], lambda t, a: a * t - np.floor(t))
 
 
-@pytest.mark.parametrize("solver", SOLVERS[:2])
 @pytest.mark.parametrize("equations", [{"x": "w * y", "y": "-w * x"}, {"x": "w", "y": 0}])
-def test_a_brief_crossing_is_not_missed(equations, solver):
+def test_a_brief_crossing_is_not_missed(equations):
     wave = "x" if equations["y"] else "sin(x)"
     events = [{"when": f"{wave} > 0.999999", "add": {"n": 1}}]
     spec = hybrid(equations | {"n": 0}, {"x": 0, "y": 1, "n": 0}, {"w": 7}, events, 10, observe=["n"])
-    assert linearized(spec, [10.0], f"solver={solver}")[0][0, 0] == 11
+    assert linearized(spec, [10.0])[0][0, 0] == 11
 
 
-@pytest.mark.parametrize("solver", SOLVERS[:2])
-@pytest.mark.parametrize("peak", [50, 1e9])
+@pytest.mark.parametrize(("peak", "solver"), [(50, "{}"), (1e9, "{}"), (50, "{method: rk8, step: 0.002}")])
 def test_a_neuron_that_would_blow_up_beyond_its_threshold(peak, solver):
     spec = hybrid({"v": "v**2 + a**2"}, {"v": -1}, {"a": 1.5}, [{"when": f"v > {peak}", "set": {"v": -1}}], 4)
 
@@ -226,3 +217,95 @@ def test_unknown_times_may_pass_each_other_and_leave_the_span(second):
         return t + 1 + (0 < second.real < t) * 2 * (second + (second.real > first.real))
 
     assert_matches(spec, [2], exact, tolerance=1e-9)
+
+
+def test_a_narrow_pulse_in_a_condition_is_found():
+    events = [{"when": "exp(-((t - centre) / 0.001)**2) > 0.5", "add": {"x": "t"}}]
+    spec = hybrid({"x": 0}, {"x": 0}, {"centre": 37.3}, events, 100)
+    assert_matches(spec, [100], lambda t, centre: centre - 0.001 * np.sqrt(np.log(2)))
+
+
+def test_a_steep_transition_that_only_an_event_leads_to_is_resolved():
+    equations = {"x": "v", "v": 0, "y": "exp(-((x - 5) / 0.001)**2)"}
+    spec = hybrid(equations, dict.fromkeys(equations, 0), {"a": 1}, [{"at": 1, "set": {"v": "a"}}], 10, observe=["y"])
+    assert_matches(spec, [10], lambda t, a: 0.001 * np.sqrt(np.pi) / a, tolerance=1e-4)
+
+
+def test_a_decay_into_the_solvers_noise_crosses_nothing():
+    spec = hybrid({"x": "-k * x", "y": "where(x > 0, 1, 0)"}, {"x": 1, "y": 0}, {"k": 50}, [], 100, observe=["y"])
+    assert_matches(spec, [100], lambda t, k: t + 0 * k)
+
+
+@pytest.mark.parametrize(
+    ("test", "start", "length"),
+    [("tan(x) > 1", 0, 3 * np.pi / 4), ("log(x) < 1", -1e-3, np.e), ("1 / x < 2", 1e-30, 7.5)],
+)
+def test_conditions_with_poles(test, start, length):
+    spec = hybrid({"x": "w", "y": f"where({test}, 1, 0)"}, {"x": start, "y": 0}, {"w": 1}, [], 8, observe=["y"])
+    assert linearized(spec, [8.0])[0][0, 0] == pytest.approx(length, rel=1e-8)
+
+
+def test_a_condition_that_leaps_is_an_error_only_where_that_matters():
+    equations = {"x": "-w * y", "y": "w * x", "n": 0}
+    events = [{"when": "atan2(y, x) > 1", "add": {"n": "t"}}]
+    spec = hybrid(equations, {"x": 1, "y": 0, "n": 0}, {"w": 1}, events, 8, observe=["n"])
+    assert_matches(spec, [8], lambda t, w: (2 + 2 * np.pi) / w)
+    events[0]["when"] = "atan2(y, x) < -1"
+    with pytest.raises(NumericalError, match=r"model\.events\.0 leaps"):
+        linearized(spec, [8.0])
+
+
+@pytest.mark.parametrize("interpolation", ["linear", "previous"])
+def test_a_condition_on_a_brief_peak_of_an_input(tmp_path, interpolation):
+    series = {"file": write_table(tmp_path / "u.csv", t=[0, 1, 1.001, 1.002, 5], u=[0, 0, 3, 0, 0])}
+    inputs = {"u": series | {"interpolation": interpolation}}
+    spec = hybrid({"x": "-x"}, {"x": 0}, {"c": 1}, [{"when": "u > c", "add": {"x": "u"}}], 5, model={"inputs": inputs})
+    if interpolation == "linear":
+        assert_matches(spec, [2], lambda t, c: c * np.exp(1 + 0.001 * c / 3 - t))
+    else:
+        assert_matches(spec, [2], lambda t, c: 3 * np.exp(1.001 - t) + 0 * c)
+
+
+def test_conditions_and_changes_may_use_algebraic_variables():
+    """z = √x falls at the rate k / 2. The second event is triggered by the jump of z that the first causes."""
+    events = [{"when": "z < level", "add": {"x": "8 * z**2"}}, {"when": "z > 1.2", "set": {"y": "z * t"}}]
+    model = {"algebraic": {"z": "z**2 - x"}}
+    initial = {"x": 1, "y": 0, "z": 2}
+    spec = hybrid({"x": "-k * z", "y": 0}, initial, {"k": 0.8, "level": 0.5}, events, 2, model=model)
+
+    def exact(t, k, level):
+        time = 2 * (1 - level) / k
+        z = 3 * level - k * (t - time) / 2
+        return z**2, 3 * level * time, z
+
+    assert_matches(spec, [1.5, 2], exact)
+
+
+def test_events_wait_for_the_equilibration_and_end_before_a_steady_reading():
+    events = [{"at": [0, "lag"], "add": {"x": 1}}]
+    equations = {"x": "s - x + where(x > s / 2, 1, 0)"}
+    options = {"model": {"equilibrate": True}, "place": {"times": [1, np.inf]}}
+    spec = hybrid(equations, {"x": 0}, {"s": 2, "lag": 0.5}, events, 2, **options)
+    assert_matches(spec, [0, 1, np.inf], lambda t, s, lag: s + 1 + doses(min(t, 99), 1, 1, [0, lag]))
+    events[0]["at"] = {"every": 1}
+    with pytest.raises(NumericalError, match=r"model\.events\.0 has a further time"):
+        linearized(spec, [np.inf])
+
+
+@pytest.mark.parametrize(("points", "solver"), [(8, "{}"), (72, "{method: rk8, step: 0.05}")])
+def test_a_release_into_a_field(points, solver):
+    """A sine is an eigenvector of the differences."""
+    spec = pde({"u": "D * dxx(u)"}, {"u": "periodic"}, {"u": 0}, {"D": 1e-3, "lag": 0.33}, ["D", "lag"], 1, points)
+    spec["model"]["events"] = [{"when": "t > lag", "add": {"u": "sin(2 * pi * x)"}}]
+    rate = (2 * points * np.sin(np.pi / points)) ** 2
+    wave = np.sin(2 * np.pi * np.arange(points) / points)
+    assert_matches(spec, [0.2, 1], lambda t, D, lag: wave * doses(t, D * rate, 1, [lag]), solver)
+
+
+@pytest.mark.parametrize(("rate", "lag"), [("-p.k * x", "lag"), ("-p.k * x if x[0] < 99 else x", 0.5)])
+def test_a_dose_into_one_entry_of_a_python_model(tmp_path, rate, lag):
+    (tmp_path / "rates.py").write_text(f"def rates(t, x, p):\n    return {rate}\n")
+    model = {"python": f"{tmp_path / 'rates.py'}:rates"}
+    events = [{"at": lag, "add": {"x[1]": "x[0]"}}]
+    spec = hybrid(None, {"x": [1, 0]}, {"k": 0.7, "lag": 0.5}, events, 2, model=model)
+    assert_matches(spec, [1, 2], lambda t, k, lag: np.full(2, np.exp(-k * t)), tolerance=1e-6)

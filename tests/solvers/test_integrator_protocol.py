@@ -47,6 +47,7 @@ CASES = {
     "ssprk3": Case("equations", "{method: ssprk3, step: 0.05}", "SSP-RK3", 1e-13),
     "rk4": Case("equations", "{method: rk4}", "RK4", 1e-13),
     "rk8": Case("equations", "{method: rk8, step: 0.1}", "RK8", 1e-12),
+    "events": Case("events", "{}", "Adams/NDF", 1e-7),
     "map": Case("updates", "{}", "map", 1e-13),
     "lsoda": Case("python", "{}", "LSODA", 1e-6),
     "differences-rk4": Case("python", "{step: 0.05}", "RK4, step 0.05, with central differences", 1e-8),
@@ -59,6 +60,11 @@ def build(model, solver, folder=None):
     spec["time"]["start"] = 0.5
     if model == "stiff":
         spec["model"]["equations"] = EQUATIONS | {"x": "1e4 * (r * y - k * x)"}
+    elif model == "events":
+        spec["model"]["events"] = [
+            {"at": [SPLIT, "r * k - 0.1"], "add": {"x": "y"}},
+            {"when": "y > 0.7", "set": {"y": 0.3}},
+        ]
     elif model == "updates":
         spec["model"] |= {"equations": None, "updates": UPDATES}
     elif model == "python":

@@ -22,8 +22,6 @@ _MOST_REPEATS = 50
 # A mode chatters if so many of its changes come at a pace that would make a million in the span.
 _WATCHED_CHANGES = 200
 _LEAST_INTERVAL = 1e-6
-# Round-off can swallow the rise of a margin that comes back within this share of the span.
-_LOST_INTERVAL = 1e-3
 # Two guards are one surface if the gradients of their times agree to this share.
 _SAME_SURFACE = 1e-6
 # A crossing that comes within so many instants of the last event has no time of its own.
@@ -61,11 +59,10 @@ class Firing:
 
     def settle(self, stop: Stop) -> list[Factor]:
         """Move to `stop`, fire all that is due there, and give the factors of the saltation matrix in their order."""
-        duration = stop.point.time - self.point.time
-        is_at_once = duration <= _AT_ONCE * self._events.forcing.instant
+        is_at_once = stop.point.time - self.point.time <= _AT_ONCE * self._events.forcing.instant
         self.point = stop.point
         if stop.guard is not None and not stop.has_leapt:
-            self._require_true_crossing(stop.guard, duration)
+            self._require_true_crossing(stop.guard)
         self._repeats.clear()
         if stop.guard is None:
             self._follow_inputs()
@@ -80,14 +77,13 @@ class Firing:
         self._factors = []
         return factors
 
-    def _require_true_crossing(self, guard: int, duration: float) -> None:
-        """A margin that is found below 0 as it rises from its last crossing is lost in round-off."""
-        mode = self._events.modes.of_guard[guard]
-        forcing = self._events.forcing
-        if self._repeats[mode]:
-            slope = self._margins_and_slopes(self.point)[1, guard]
-            if slope > 0 and duration < _LOST_INTERVAL * (forcing.end - forcing.start):
-                raise self._too_often(mode)
+    def _require_true_crossing(self, guard: int) -> None:
+        """A condition that turns true while its margin is still rising from the last crossing is lost in round-off."""
+        events = self._events
+        mode = events.modes.of_guard[guard]
+        is_of_event = events.guard_order[guard] < len(events.actions)
+        if is_of_event and self._repeats[mode] and self._margins_and_slopes(self.point)[1, guard] > 0:
+            raise self._too_often(mode)
 
     def _iterate(self, located: int | None) -> None:
         events = self._events
@@ -114,7 +110,8 @@ class Firing:
         margins, slopes = self._margins_and_slopes(self.point)
         reach = self._slack - slopes * self.location_error(self.point.time)
         guards: list[int] = np.flatnonzero((slopes < 0) & np.isfinite(slopes) & (margins <= reach)).tolist()
-        return [guard for guard in guards if keeps_its_slope(self._events, self.point, guard)]
+        has_just_crossed = margins <= self._slack
+        return [each for each in guards if has_just_crossed[each] or keeps_its_slope(self._events, self.point, each)]
 
     def _same_surface(self, guards: list[int]) -> list[int]:
         """Those that cross with the first however the control changes, as x > 1 does with x <= 1."""

@@ -37,6 +37,8 @@ _NEWTON_ITERATIONS = 40
 _LEAST_GAP = 3e-7
 _GAP_TO_ACCURACY = 3e3
 _LARGEST_GAP = 1e-3
+# A margin that drops at once by less than this share of its largest value shows only round-off.
+_LEAST_LEAP = 1e-3
 # Over that step, a margin keeps half its slope if its root is double, and a quarter if it comes from a pole.
 _LEAST_SLOPE = 1 / 3
 # A crossing is singular if the slope changes by more than this share within that gap.
@@ -295,7 +297,9 @@ class Search:
             return self._stop_after(low, float(distances[guard]), guard)
         if high.times[0] in self._knots:
             return Stop(self._point(high))
-        return Stop(self._point(high), int(np.argmax(candidates)), has_leapt=True)
+        guard = int(np.argmax(candidates))
+        drop = low.margins[0, guard] - high.margins[0, guard]
+        return Stop(self._point(high), guard, has_leapt=not drop <= _LEAST_LEAP * self._peaks[guard])
 
     def _crossing_at_failure(self, last: _Samples) -> Stop | None:
         """The solver cannot get past a crossing at which the solution blows up or leaves its domain."""
