@@ -32,12 +32,12 @@ def instant_tests(system: System | OpaqueSystem, guess: Start) -> tuple[str, ...
 
 
 def _has_equality(symbols: Symbols, rate: Symbolic) -> bool:
-    """A state may rest at 0, so a comparison of states with 0 does not count."""
+    """A state may rest at 0, so a comparison of states with 0 does not count. Nor does a constant state."""
     for node in graph_nodes(symbols, rate, (ca.OP_EQ, ca.OP_NE)):
         sides = [node.dep(0), node.dep(1)]
         moving = symbols.scalars["t"]
         if not any(side.is_zero() for side in sides):
-            moving = symbols.stack(moving, symbols.state)
+            moving = symbols.stack(moving, symbols.evolving)
         if not ca.jacobian(sides[0] - sides[1], moving).is_zero():
             return True
     return False

@@ -25,6 +25,7 @@ def is_lattice(model: SymbolicModel) -> bool:
     """Whether an equation or an observable counts nodes with `shift`, and so means something else on another grid."""
     observed = model.observables.descriptions
     texts = [*model.symbols.equation_texts.values(), *(each.expression or "0" for each in observed.values())]
+    texts += _texts_of_events(model)
     usage = model.symbols.stencil.usage
     return any("shift" in usage.operators(parse(text)) for text in texts)
 
@@ -44,7 +45,12 @@ def jumps_in_space(model: SymbolicModel) -> bool:
         return any(map(jumps, node.args))
 
     texts = [*description.initial_texts.values(), *description.equations.values(), *description.defines.values()]
+    texts += _texts_of_events(model)
     return any(jumps(parse(text)) for text in texts)
+
+
+def _texts_of_events(model: SymbolicModel) -> list[str]:
+    return [change.text for event in model.symbols.description.events for change in event.changes]
 
 
 def regridded(model: SymbolicModel, shape: tuple[int, ...], control: Floats) -> SymbolicModel:

@@ -52,7 +52,7 @@ def refuse_moving_edges(symbols: Symbols, key: str, value: Symbolic) -> None:
         return
     description = symbols.description
     constant = description.constant_states
-    evolving = symbols.stack(symbols.forcing, *(each for name, each in symbols.free.items() if name not in constant))
+    evolving = symbols.stack(symbols.forcing, symbols.evolving)
     unknown = symbols.stack(symbols.unknown, *(symbols.free[name] for name in constant if name in description.unknowns))
     for node in jump_nodes(symbols, value):
         if not node.is_scalar() and symbols.depends(node, unknown) and not symbols.depends(node, evolving):

@@ -88,6 +88,12 @@ class Symbols:
             if abs(value) >= LARGE_EXPONENT:
                 self.operands[name] = LargeParameter(self.scalars[name])
 
+    @cached_property
+    def evolving(self) -> Symbolic:
+        """The state without the parts that are written as constant, which only an event can change."""
+        constant = self.description.constant_states
+        return self.stack(*(symbol for name, symbol in self.free.items() if name not in constant))
+
     def with_constants(self, constants: Mapping[str, Symbolic]) -> "Symbols":
         """The same symbols with further known parameters, which follow the others. Each may be a column."""
         if not constants:

@@ -74,7 +74,7 @@ def test_a_bouncing_ball(solver):
     assert_matches(ball_spec(3.3), np.linspace(0, 3.3, 12), ball, solver)
 
 
-@pytest.mark.parametrize(("condition", "floor"), [("h < 0", 0), ("h < 1", 1), ("h <= 1e6", 1e6)])
+@pytest.mark.parametrize(("condition", "floor"), [("h < 0", 0), ("h <= 1", 1), ("h < 1000", 1000)])
 def test_bounces_that_accumulate_are_an_error(condition, floor):
     with pytest.raises(NumericalError, match=r"t = 3\.6.*model\.events\.0.*Zeno"):
         linearized(ball_spec(5, condition, floor), [5.0])

@@ -128,3 +128,9 @@ def test_what_cannot_have_events_is_refused_by_name():
     spec["model"] |= {"equations": {"u": "edge * dxx(u)"}, "events": [{"when": "u > 1", "set": {"u": 0}}]}
     with pytest.raises(InputError, match="cannot depend on a field"):
         Experiment(spec).sensitivities()
+
+
+def test_a_test_of_a_state_that_only_events_change_gets_no_warning():
+    events = [{"at": 1, "set": {"phase": 1}}]
+    spec = hybrid({"x": "where(phase == 1, r, 0)", "phase": 0}, {"x": 0, "phase": 0}, {"r": 2}, events, 3)
+    assert not Experiment(spec).sensitivities().warnings

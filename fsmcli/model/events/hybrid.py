@@ -235,8 +235,6 @@ def _condition(symbols: Symbols, key: str, text: str) -> Symbolic:
 
 def _require_comparisons(symbols: Symbols, key: str, frozen: Symbolic) -> None:
     """What changes between events must enter a condition through an inequality, or no crossing can be found."""
-    constant = symbols.description.constant_states
-    evolving = [symbol for name, symbol in symbols.free.items() if name not in constant]
-    if symbols.depends(frozen, symbols.stack(symbols.forcing, *evolving)):
+    if symbols.depends(frozen, symbols.stack(symbols.forcing, symbols.evolving)):
         cause = "the condition is no inequality, so it would change only for an instant that no solver meets"
         raise bad_input(key, cause, "Compare with <, <=, > or >=, as in x > 1. For a given time, use `at`.")
