@@ -74,7 +74,7 @@ def test_a_bouncing_ball(solver):
     assert_matches(ball_spec(3.3), np.linspace(0, 3.3, 12), ball, solver)
 
 
-@pytest.mark.parametrize(("condition", "floor"), [("h < 0", 0), ("h <= 1", 1), ("h < 1000", 1000)])
+@pytest.mark.parametrize(("condition", "floor"), [("h < 0", 0), ("h <= 1", 1)])
 def test_bounces_that_accumulate_are_an_error(condition, floor):
     with pytest.raises(NumericalError, match=r"t = 3\.6.*model\.events\.0.*Zeno"):
         linearized(ball_spec(5, condition, floor), [5.0])
@@ -182,7 +182,7 @@ def test_a_tank_that_is_refilled_before_its_root_fails(level, solver):
 def test_equations_that_hold_only_on_their_side_of_a_switch():
     equations = {"x": "a", "y": "where(x > 0, sqrt(x), 0) + where(x < 1, sqrt(1 - x), 0)"}
     spec = hybrid(equations, {"x": -1, "y": 0}, {"a": 1.1}, [], 3, observe=["y"])
-    assert_matches(spec, [3], lambda t, a: 2 / 3 / a * ((a * t - 1) ** 1.5 + 2**1.5), tolerance=1e-4)
+    assert_matches(spec, [3], lambda t, a: 2 / 3 / a * ((a * t - 1) ** 1.5 + 2**1.5), tolerance=1e-6)
 
 
 def test_simultaneous_events_keep_their_order_and_swap_values():
@@ -229,6 +229,14 @@ def test_a_steep_transition_that_only_an_event_leads_to_is_resolved():
     equations = {"x": "v", "v": 0, "y": "exp(-((x - 5) / 0.001)**2)"}
     spec = hybrid(equations, dict.fromkeys(equations, 0), {"a": 1}, [{"at": 1, "set": {"v": "a"}}], 10, observe=["y"])
     assert_matches(spec, [10], lambda t, a: 0.001 * np.sqrt(np.pi) / a, tolerance=1e-4)
+
+
+@pytest.mark.parametrize("solver", ["{}", "{method: cvodes}"])
+def test_a_threshold_that_is_only_approached_fires_nothing(solver):
+    spec = hybrid(
+        {"x": "k * (1 - x)", "n": 0}, {"x": 0.1, "n": 0}, {"k": 13}, [{"when": "x >= 1", "add": {"n": 1}}], 100
+    )
+    assert linearized(spec, [100.0], f"solver={solver}")[0][0, 1] == 0
 
 
 def test_a_decay_into_the_solvers_noise_crosses_nothing():

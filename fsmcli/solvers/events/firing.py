@@ -47,7 +47,7 @@ class Firing:
             self.point = events.with_first_modes(*self.point)
         self.agenda = Agenda(events, start)
         self._slack = np.zeros(len(events.modes.of_guard))
-        self.levels = Levels(self._slack, np.zeros_like(self._slack))
+        self.levels = Levels(self._slack, np.zeros_like(self._slack), integrator.accuracy)
         self._holds = self._conditions()
         self._repeats: Counter[object] = Counter()
         self._change_count = 0

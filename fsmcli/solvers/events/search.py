@@ -25,8 +25,10 @@ _FRACTIONS = np.array([0.11, 0.24, 0.35, 0.49, 0.62, 0.73, 0.88])
 _LARGEST_TURN = 1.5
 # A dip is not looked for in a margin below this share of its largest value, which is the solver's noise. A value
 # counts in full as the largest if it lasts for the second share of the span.
-_NOISE = 1e-10
+_LEAST_NOISE = 1e-10
 _LASTING = 1e-3
+# A margin may stray below 0 by so many times the tolerance, as a share of its largest value.
+_NOISE_TO_ACCURACY = 30
 # Steps are divided no further once they are as short as this many instants, or once a piece has so many samples.
 _SHORTEST_STEP = 32
 _MOST_SAMPLES = 2**20
@@ -65,10 +67,17 @@ class Levels(NamedTuple):
     """How far it may stray below 0, by the error of its last crossing, until it has once been above that much."""
     peaks: Floats
     """Its largest value so far."""
+    accuracy: float
+    """That of the integrator."""
+
+    @property
+    def noise(self) -> Floats:
+        """The solver's error in each margin."""
+        return max(_LEAST_NOISE, _NOISE_TO_ACCURACY * self.accuracy) * self.peaks
 
     def is_noise(self, margins: Floats, slopes: Floats) -> Bools:
         """A margin that decays towards 0 is carried across by the solver's error, and the equations push it back."""
-        return (margins < 0) & (margins > -_NOISE * self.peaks) & (slopes > 0)
+        return (margins < 0) & (margins > -self.noise) & (slopes > 0)
 
 
 class _Samples(NamedTuple):
@@ -154,17 +163,16 @@ class Search:
         count = len(self._slack)
         margins = values[:, :count]
         slopes = values[:, count:]
-        if len(times) > 1:
-            self._note_peaks(times, margins)
+        self._note_peaks(margins, slopes)
         margins[self._levels.is_noise(margins, slopes)] = 0
         return _Samples(times, states, margins, slopes)
 
-    def _note_peaks(self, times: Floats, margins: Floats) -> None:
+    def _note_peaks(self, margins: Floats, slopes: Floats) -> None:
         """A value counts in full only if it lasts, which one beside a pole or a blow-up does not."""
         forcing = self._events.forcing
-        weights = np.minimum(1, np.diff(times) / (_LASTING * (forcing.end - forcing.start)))
-        sizes = weights[:, None] * np.minimum(margins[:-1], margins[1:])
-        counts = np.isfinite(sizes) & np.logical_and.accumulate(~(margins[1:] < -self._slack))
+        lifetimes = margins / np.abs(slopes)
+        sizes = margins * np.minimum(1, lifetimes / (_LASTING * (forcing.end - forcing.start)))
+        counts = np.isfinite(sizes) & (margins > 0) & ~np.logical_or.accumulate(margins < -self._slack)
         np.maximum(self._peaks, sizes.max(axis=0, where=counts, initial=0), out=self._peaks)
 
     def _solve(self, origin: _Samples, times: Floats) -> _Samples:
@@ -207,7 +215,7 @@ class Search:
         right = samples.margins[1:]
         left_rise = widths[:, None] * samples.slopes[:-1]
         right_rise = widths[:, None] * samples.slopes[1:]
-        noise = _NOISE * self._peaks
+        noise = _LEAST_NOISE * self._peaks
         # A parabola stays above its two tangents, which meet halfway. The defect is what a parabola cannot explain.
         defect = np.abs((left_rise + right_rise) / 2 - (right - left))
         dips_on_left = (left_rise < 0) & (left + left_rise / 2 < 0)
