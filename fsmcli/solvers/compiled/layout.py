@@ -143,13 +143,17 @@ class Run(Structure):
     rescaling: Floats
     difference_norms: Floats
 
+    # The Runge–Kutta method.
+    uses_runge_kutta: int
+    runge_kutta_step: float
+    slopes: Vectors
+    """For each vector of a block, its STAGES stages."""
+
     # One implicit step.
     predicted: Vectors
     base: Vectors
     corrected: Vectors
     right_side: Vectors
-    slopes: Vectors
-    """The stages of a Runge–Kutta step."""
     forcing: Floats
     state: Floats
     constants: Floats

@@ -62,7 +62,7 @@ class Workspace:
         blocks = ("predicted", "base", "corrected", "right_side", "peaks", "round_off", "round_off_sample", "floors")
         run.point(**dict(zip(blocks, aligned(len(blocks), size, row_length), strict=True)))
         run.point(start=self.start, history=self._history, column_scales=aligned(row_length))
-        run.point(slopes=aligned(STAGES, size, row_length))
+        run.point(slopes=aligned(size, width, STAGES, LANES))
         for name in ("state", "unperturbed_state", "inverse_pivots", "dense_row", "state_scales", "first_readings"):
             run.point(**{name: np.zeros(size)})
         for name in ("pivot_columns", "pivot_steps", "lower_starts", "upper_starts", "in_dense_row"):

@@ -6,6 +6,7 @@ from fsmcli.solvers.compiled.kernel.corrector import interval_row, set_forcing
 from fsmcli.solvers.compiled.kernel.history import interpolate
 from fsmcli.solvers.compiled.kernel.multistep import adapt, restart, take_step
 from fsmcli.solvers.compiled.kernel.primitives import as_numbers, call, kernel, lane, starting_at
+from fsmcli.solvers.compiled.kernel.runge_kutta import is_worth_trying, try_runge_kutta_step
 from fsmcli.solvers.compiled.kernel.tolerances import (
     forget_run,
     guess_scales,
@@ -65,6 +66,7 @@ def _go_to_start(run: Run) -> None:
     forget_run(run)
     update_floors(run)
     run.has_pivots = False
+    run.runge_kutta_step = run.longest_step
     run.next_time = 0
     run.steps_since_output = 0
     run.interval = -1
@@ -82,16 +84,36 @@ def _advance(run: Run) -> Status:
         if run.steps > run.step_limit or run.steps_since_output > _MAX_STEPS_PER_OUTPUT:
             return Status.FAILED
         if run.elapsed == run.length:
-            has_moved = _enter_next_interval(run)
+            is_sound = _enter_next_interval(run)
         else:
-            if run.steps_to_wait <= 0:
-                adapt(run)
-            has_moved = take_step(run)
-            if has_moved and run.logs_steps:
-                _log_step(run)
-        if not (has_moved and _write_results(run)):
+            is_sound = _go_further(run)
+        if not (is_sound and _write_results(run)):
             return Status.FAILED
     return Status.DONE
+
+
+@kernel
+def _go_further(run: Run) -> bool:
+    """Try a step within the interval. Return False if the run has failed."""
+    if run.uses_runge_kutta and not is_worth_trying(run):
+        _start_multistep(run)
+    if run.uses_runge_kutta:
+        if not try_runge_kutta_step(run):
+            return True
+    else:
+        if run.steps_to_wait <= 0:
+            adapt(run)
+        if not take_step(run):
+            return False
+    if run.logs_steps:
+        _log_step(run)
+    return True
+
+
+@kernel
+def _start_multistep(run: Run) -> None:
+    run.uses_runge_kutta = False
+    restart(run, min(_FIRST_STEP * run.length, run.longest_step))
 
 
 @kernel
@@ -112,7 +134,10 @@ def _enter_next_interval(run: Run) -> bool:
         for vector in range(run.size * run.width):
             run.history[vector * HISTORY] = block[vector]
     update_floors(run)
-    restart(run, min(_FIRST_STEP * run.length, run.longest_step))
+    has_inputs = run.forcing_count > 1
+    run.uses_runge_kutta = has_inputs and run.interval > 0 and run.length <= run.longest_step
+    if not run.uses_runge_kutta:
+        _start_multistep(run)
     return True
 
 

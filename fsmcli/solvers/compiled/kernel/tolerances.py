@@ -4,7 +4,7 @@ One absolute tolerance cannot serve states in different units, or sensitivities 
 has a floor of its own, which is the sum of three parts.
 
 1. A small fraction of the largest magnitude that the value has had in this run.
-2. Until the value has risen from 0, a far smaller fraction of its likely scale. If a state or a whole tangent never
+2. Until the value has risen from 0, a small fraction of its likely scale. If a state or a whole tangent never
    rises far enough, the scale was too large, and the run is repeated with the scale that it has shown.
 3. Its round-off, which no step can reduce. That is measured, by repeating a step with the last digits of the state and
    the time changed at random, as in the CESTAC method (Vignes 1993).
@@ -31,13 +31,13 @@ from fsmcli.solvers.compiled.kernel.primitives import (
 )
 from fsmcli.solvers.compiled.layout import HISTORY, LANES, Run, Vectors
 
-# Parts 1 and 2 of the floor are rtol times these fractions.
-_PEAK_FRACTION = 1e-4
-_BIRTH_FRACTION = 1e-10
+# Parts 1 and 2 of the floor are rtol times a fraction. That is rtol again, but no less than these.
+_LEAST_PEAK_FRACTION = 1e-8
+_LEAST_BIRTH_FRACTION = 1e-10
 # If small values count, part 1 shrinks with the state, down to this fraction of its peak.
 _DEEPEST_DECAY = 1e-12
-# A run is repeated if a value has stayed below this fraction of its scale, but no more than so many times.
-_FAINT_FRACTION = 1e-13
+# A run is repeated if a value has stayed this far below the second fraction of its scale, at most so many times.
+_FAINT_MARGIN = 1e-3
 _MAX_REPEATS = 3
 # No floor is below this, so that its inverse is finite and no arithmetic is subnormal.
 _SMALLEST_FLOOR = 1e-290
@@ -100,13 +100,13 @@ def update_floors(run: Run) -> None:
     """Bring the peaks and the floors up to date with the end of the polynomial."""
     width = run.width
     for row in range(run.size):
-        fraction = _PEAK_FRACTION * run.rtol
+        fraction = max(run.rtol, _LEAST_PEAK_FRACTION) * run.rtol
         if run.small_values_count:
             value = abs(lane(run.history[row * width * HISTORY], 0))
             peak = lane(run.peaks[row * width], 0)
             if value < peak:
                 fraction *= max(value / peak, _DEEPEST_DECAY)
-        birth = _BIRTH_FRACTION * run.state_scales[row]
+        birth = max(run.rtol, _LEAST_BIRTH_FRACTION) * run.state_scales[row]
         for column in range(width):
             vector = row * width + column
             peaks = larger(run.peaks[vector], magnitude(run.history[vector * HISTORY]))
@@ -200,17 +200,18 @@ def shrink_faint_scales(run: Run) -> bool:
     row_length = run.width * LANES
     peaks = as_numbers(run.peaks)
     column_scales = as_numbers(run.column_scales)
+    faint = _FAINT_MARGIN * max(run.rtol, _LEAST_BIRTH_FRACTION)
     any_faint = False
     for row in range(run.size):
         reached = run.first_readings[row] if run.small_values_count else peaks[row * row_length]
-        if _SMALLEST_FLOOR < reached < _FAINT_FRACTION * run.state_scales[row]:
+        if _SMALLEST_FLOOR < reached < faint * run.state_scales[row]:
             run.state_scales[row] = reached
             any_faint = True
     for column in range(1, row_length):
         reached = 0.0
         for row in range(run.size):
             reached = max(reached, peaks[row * row_length + column] / run.state_scales[row])
-        if _SMALLEST_FLOOR < reached < _FAINT_FRACTION * column_scales[column]:
+        if _SMALLEST_FLOOR < reached < faint * column_scales[column]:
             column_scales[column] = reached
             any_faint = True
     return any_faint
