@@ -61,7 +61,7 @@ class MachineCode:
     """
 
     def __init__(self, functions: Sequence[ca.Function], *, optimise: bool) -> None:
-        """Without `optimise`, the code is made several times as fast, and runs about half as fast."""
+        """Without `optimise`, the code is made twice as fast, and keeps fewer of its values in registers."""
         from llvmlite import binding
 
         # The C library's addresses can be looked up only once an engine exists.
@@ -98,7 +98,10 @@ def new_engine(opt: int) -> Any:
     """An empty engine, which links and owns machine code."""
     from llvmlite import binding
 
-    return binding.create_mcjit_compiler(binding.parse_assembly(""), target_machine(opt))
+    placeholder = binding.parse_assembly("")
+    engine = binding.create_mcjit_compiler(placeholder, target_machine(opt))
+    engine.remove_module(placeholder)  # Even an empty module takes a millisecond to compile.
+    return engine
 
 
 def _translate(function: ca.Function, name: str) -> str:

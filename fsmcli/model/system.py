@@ -90,12 +90,16 @@ class System:
             return self.symbols.jacobian(self.graph, self.known_jacobian)
 
     @cached_property
-    def fill_reducing_order(self) -> Ints:
-        """The approximate minimum degree ordering (Amestoy, Davis and Duff 1996) of the rows of I − c ∂f/∂x."""
+    def newton_pattern(self) -> ca.Sparsity:
+        """The non-zeros of I − c ∂f/∂x, together with their mirror images."""
         pattern = self.jacobian.transposed.function.sparsity_out(0).T
         newton_matrix = ca.DM(pattern, 1)[:, : self.size] + ca.DM.eye(self.size)
-        symmetric_pattern = (newton_matrix + newton_matrix.T).sparsity()
-        return np.array(symmetric_pattern.amd(), dtype=np.int64)[: self.size]
+        return (newton_matrix + newton_matrix.T).sparsity()
+
+    @cached_property
+    def fill_reducing_order(self) -> Ints:
+        """The approximate minimum degree ordering (Amestoy, Davis and Duff 1996) of that matrix's rows."""
+        return np.array(self.newton_pattern.amd(), dtype=np.int64)[: self.size]
 
     @cached_property
     def autonomous(self) -> bool:

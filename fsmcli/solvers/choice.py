@@ -1,18 +1,14 @@
 """The integrator for a model: the one that `solver` asks for, or the one that suits it."""
 
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
 from itertools import chain
 
 import numpy as np
 
 from fsmcli.errors import bad_input
 from fsmcli.interfaces import Controls
-from fsmcli.model.llvm import Untranslatable
 from fsmcli.model.system import OpaqueSystem, Start, System
-from fsmcli.solvers.compiled.equations import CompiledEquations
-from fsmcli.solvers.compiled.integrator import CompiledIntegrator
-from fsmcli.solvers.compiled.workspace import Tolerances
+from fsmcli.solvers.compiled.choice import compiled_integrator
 from fsmcli.solvers.cost import announce_given_step
 from fsmcli.solvers.diagnosis import bad_derivative, undefined
 from fsmcli.solvers.error_controlled import ErrorControlledIntegrator
@@ -29,10 +25,6 @@ _DEFAULT_SCHEME = SCHEMES["rk4"]
 _MANY_TANGENT_VALUES = 2500
 # …unless stability or a steep transition would need more explicit steps than this.
 _MAX_EXPLICIT_STEPS = 50_000
-# The compiled integrator takes up to so many states, and a Jacobian that compiles within some seconds.
-_MAX_COMPILED_STATES = 1000
-_MAX_COMPILED_INSTRUCTIONS = 200_000
-_COMPILED_RTOL = 1e-10
 
 
 def choose_integrator(
@@ -84,21 +76,13 @@ def _with_error_control(
     system: System, options: Solver, guess: Start, control_count: int, small_values_count: bool
 ) -> ErrorControlledIntegrator:
     """The compiled integrator, unless the system is too large for it or the user has asked for CVODES."""
-    if options.method == "auto" and (_is_small(system) or system.algebraic.any()):
-        with suppress(Untranslatable):
-            tolerances = Tolerances(options.rtol or _COMPILED_RTOL, options.atol, small_values_count)
-            equations = CompiledEquations(system)
-            return CompiledIntegrator(equations, tolerances, control_count, rtol_is_given=bool(options.rtol))
+    if options.method == "auto":
+        compiled = compiled_integrator(system, options, guess, control_count, small_values_count)
+        if compiled is not None:
+            return compiled
     from fsmcli.solvers.adaptive.tuning import tuned_integrator
 
     return tuned_integrator(system, options, guess, control_count, small_values_count)
-
-
-def _is_small(system: System) -> bool:
-    if not system.symbols.scalar_code or system.size > _MAX_COMPILED_STATES:
-        return False
-    jacobian = system.jacobian.transposed.function
-    return bool(jacobian.n_instructions() <= _MAX_COMPILED_INSTRUCTIONS)
 
 
 def _finite_differences(system: OpaqueSystem, options: Solver, guess: Start) -> Integrator:

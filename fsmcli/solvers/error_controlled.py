@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from copy import copy
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -72,7 +71,7 @@ class ErrorControlledIntegrator(ABC):
             description += ", restarted in steep transitions"
         return description
 
-    @cached_property
+    @property
     def capabilities(self) -> Capabilities:
         columns = self._control_count
         cheap_tangents = self.system.size * columns <= _CHEAP_TANGENT_VALUES or columns <= _CHEAP_TANGENT_COLUMNS

@@ -12,6 +12,7 @@ from fsmcli import Experiment
 from fsmcli.probability.draws import draw_start
 from fsmcli.solvers.adaptive.cvodes import Cvodes
 from fsmcli.solvers.adaptive.integrator import STEP_LIMIT
+from fsmcli.solvers.compiled.workspace import Workspace
 from fsmcli.spec.load import load
 from fsmcli.stages.setup import Setup
 
@@ -53,6 +54,21 @@ def enzyme_data(tmp_path):
 
 
 def test_a_trial_step_onto_a_pole_is_given_up_early(tmp_path, monkeypatch):
+    steps, until_done = [], Workspace.until_done
+
+    def watched(self, *arguments):
+        succeeded = until_done(self, *arguments)
+        steps.extend([self.run.steps] * (not succeeded))
+        return succeeded
+
+    monkeypatch.setattr(Workspace, "until_done", watched)
+    spec = ENZYME | {"observe": ["P"], "data": enzyme_data(tmp_path)}
+    result = fit(spec, "model.parameters.v=0.1", "model.parameters.K=3.6")
+    assert_allclose(result["invert/estimate"], [1.3, 3], rtol=1e-6)
+    assert steps and max(steps) < 50_000
+
+
+def test_cvodes_gives_up_a_trial_step_onto_a_pole_early(tmp_path, monkeypatch):
     limits, forward = [], Cvodes.forward
 
     def watched(self, settings, segment, values, parameter_seeds, known):
@@ -61,7 +77,7 @@ def test_a_trial_step_onto_a_pole_is_given_up_early(tmp_path, monkeypatch):
 
     monkeypatch.setattr(Cvodes, "forward", watched)
     spec = ENZYME | {"observe": ["P"], "data": enzyme_data(tmp_path)}
-    result = fit(spec, "model.parameters.v=0.1", "model.parameters.K=3.6")
+    result = fit(spec, "model.parameters.v=0.1", "model.parameters.K=3.6", "solver.method=cvodes")
     assert_allclose(result["invert/estimate"], [1.3, 3], rtol=1e-6)
     assert limits and max(limits) < STEP_LIMIT / 4
 

@@ -27,7 +27,7 @@ class CompiledEquations:
         ]
         self.constant_count = constants.numel()
         self.result_count = results.numel()
-        self._code = MachineCode(functions, optimise=True)
+        self._code = MachineCode(functions, optimise=False)
 
         jacobian = system.jacobian
         by_state = jacobian.indices < system.size

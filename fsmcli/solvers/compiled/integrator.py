@@ -1,6 +1,6 @@
 """States and tangents from the compiled kernel."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cache, cached_property, partial
 
@@ -27,8 +27,6 @@ BATCH_COLUMNS = 127
 # equations a solver does not fail, but creeps on until it reaches its limit.
 _TRIAL_STEP_FACTOR = 10
 _MIN_TRIAL_STEPS = 20_000
-# Runs of an autonomous system with so few states take well under a millisecond.
-_CHEAP_RUN_STATES = 2
 # The cause of a failure is looked for within this fraction of the span after the last step.
 _DIAGNOSIS_REACH = 1e-8
 
@@ -50,11 +48,12 @@ class CompiledIntegrator(ErrorControlledIntegrator):
         """The width of a block → a `Workspace` that nothing else uses."""
         self.workspace = cache(self.new_workspace)
         """The same, but shared by the runs that end before they give anything."""
+        self.no_seeds = np.empty((self.system.size + len(self.system.symbols.unknown_indices), 0))
+        self.has_cheap_runs = False
 
-    @cached_property
+    @property
     def capabilities(self) -> Capabilities:
-        cheap_runs = self.system.size <= _CHEAP_RUN_STATES and self.system.autonomous
-        return replace(super().capabilities, cheap_runs=cheap_runs)
+        return replace(super().capabilities, cheap_runs=self.has_cheap_runs)
 
     @property
     def restarts_are_fixed(self) -> bool:
@@ -70,8 +69,7 @@ class CompiledIntegrator(ErrorControlledIntegrator):
         def states(segment: Segment, state: Floats) -> Floats:
             times = segment.start + segment.length * np.array((0, *segment.stops))
             intervals = interval_table(self.system.forcing, np.empty(0), segment.start, times[-1])
-            no_seeds = np.empty((self.system.symbols.varied.numel(), 0))
-            return self.blocks(replace(start, state=state), no_seeds, intervals, times)[0][..., 0]
+            return self.blocks(replace(start, state=state), self.no_seeds, intervals, times)[0][..., 0]
 
         return states
 
@@ -94,7 +92,7 @@ class CompiledIntegrator(ErrorControlledIntegrator):
 
         def diagnose() -> NumericalError:
             try:
-                self.blocks(start, seeds[:, :0], intervals, times, step_limit)
+                self.blocks(start, self.no_seeds, intervals, times, step_limit)
             except NumericalError as error:
                 return error
             return failed_tangent(self.system, time, state, start.parameters)
@@ -126,9 +124,10 @@ class CompiledTrajectory(BaseTrajectory):
         self._integrator = integrator
         self._system: System = integrator.system
         self._size = len(start.state)
-        self._tangent_size = self._size + len(self._system.symbols.unknown_indices)
+        self._tangent_size = len(integrator.no_seeds)
         self._step_limit = NO_STEP_LIMIT
         self._most_steps_taken = 0
+        self._kept_jacobian: tuple[ObservationOperator | None, list[Floats]] = (None, [])
         self._kept_states: list[Floats] | None = None
         """The states of the first run with tangents, which spare a run of the states alone."""
 
@@ -139,7 +138,7 @@ class CompiledTrajectory(BaseTrajectory):
     def states(self) -> Iterator[Floats]:
         if self._kept_states is not None:
             return iter(self._kept_states)
-        return (blocks[..., 0].copy() for _, blocks in self._run(np.empty((self._tangent_size, 0))))
+        return (blocks[..., 0].copy() for _, blocks in self._run(self._integrator.no_seeds))
 
     def tangents(self, seeds: Floats, operator: ObservationOperator, *, squares: bool = False) -> Iterator[Floats]:
         for first, states, tangents in self._whole_tangents(seeds):
@@ -150,7 +149,7 @@ class CompiledTrajectory(BaseTrajectory):
         """At these sizes, the tangents of all n + q seeds cost no more than a run backwards would."""
         adjoint = np.zeros((self._tangent_size, weights.shape[1]))
         first = 0
-        for readings in self.tangents(np.eye(self._tangent_size), operator):
+        for readings in self._jacobian(operator):
             adjoint += readings.T @ weights[first : first + len(readings)]
             first += len(readings)
         return adjoint
@@ -160,10 +159,20 @@ class CompiledTrajectory(BaseTrajectory):
         end = self._times[-1:]
         intervals = interval_table(self._system.forcing, self._restarts, self._start_time, end[0])
         workspace = integrator.new_workspace(width_for(0))
-        workspace.set_task(self._start, np.empty((self._tangent_size, 0)), intervals, end, self._step_limit)
+        workspace.set_task(self._start, integrator.no_seeds, intervals, end, self._step_limit)
         yield from workspace.walk()
         if not workspace.is_complete:
             raise integrator.failure(*workspace.reached(), self._start.parameters)
+
+    def _jacobian(self, operator: ObservationOperator) -> Iterable[Floats]:
+        """The tangents of all the seeds. They are kept if they are small, as adjoints are often asked for in turn."""
+        if operator is self._kept_jacobian[0]:
+            return self._kept_jacobian[1]
+        pieces = self.tangents(np.eye(self._tangent_size), operator)
+        if 8 * operator.offsets[-1] * self._tangent_size > CHUNK_BYTES:
+            return pieces
+        self._kept_jacobian = (operator, list(pieces))
+        return self._kept_jacobian[1]
 
     @cached_property
     def _restarts(self) -> Floats:

@@ -83,18 +83,16 @@ def _advance(run: Run) -> Status:
         run.steps_since_output += 1
         if run.steps > run.step_limit or run.steps_since_output > _MAX_STEPS_PER_OUTPUT:
             return Status.FAILED
-        if run.elapsed == run.length:
-            is_sound = _enter_next_interval(run)
-        else:
-            is_sound = _go_further(run)
-        if not (is_sound and _write_results(run)):
+        if not (_go_further(run) and _write_results(run)):
             return Status.FAILED
     return Status.DONE
 
 
 @kernel
 def _go_further(run: Run) -> bool:
-    """Try a step within the interval. Return False if the run has failed."""
+    """Try a step, or enter the next interval. Return False if the run has failed."""
+    if run.elapsed == run.length:
+        return _enter_next_interval(run)
     if run.uses_runge_kutta and not is_worth_trying(run):
         _start_multistep(run)
     if run.uses_runge_kutta:

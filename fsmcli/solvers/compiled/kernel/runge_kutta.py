@@ -50,7 +50,7 @@ def is_worth_trying(run: Run) -> bool:
 
 @kernel
 def try_runge_kutta_step(run: Run) -> bool:
-    """Try a step towards the end of the interval or the next output, and choose the next. Return True if it is taken."""
+    """Try a step towards the end of the interval or the next output, and choose the next. Tell if it was taken."""
     target = min(run.length, run.times[run.next_time] - run.origin)
     step_count = max(1.0, np.ceil((target - run.elapsed) / run.runge_kutta_step))
     step = (target - run.elapsed) / step_count

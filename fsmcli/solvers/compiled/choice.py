@@ -1,0 +1,71 @@
+"""Whether the compiled integrator suits a system."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from fsmcli.errors import NumericalError
+from fsmcli.model.llvm import Untranslatable
+from fsmcli.model.system import Start, System
+from fsmcli.solvers.compiled.equations import CompiledEquations
+from fsmcli.solvers.compiled.integrator import CompiledIntegrator
+from fsmcli.solvers.compiled.intervals import interval_table
+from fsmcli.solvers.compiled.workspace import Tolerances
+from fsmcli.spec.schema.model import Solver
+
+_DEFAULT_RTOL = 1e-10
+
+# It takes up to so many states, and a Jacobian that compiles within some seconds.
+_MAX_STATES = 1000
+_MAX_INSTRUCTIONS = 200_000
+# It factorises a matrix in every step, which CVODES need not. That may cost so many evaluations of the Jacobian, or
+# any number if it takes no more than the second number of operations.
+_MAX_FACTORISATION_RATIO = 20
+_CHEAP_FACTORISATION = 100_000
+
+# A thousand runs take a fraction of a second if the system has so few states, and a run so few steps.
+_CHEAP_RUN_STATES = 2
+_CHEAP_RUN_STEPS = 1000
+
+
+def compiled_integrator(
+    system: System, options: Solver, guess: Start, control_count: int, small_values_count: bool
+) -> CompiledIntegrator | None:
+    """None if the system is better left to CVODES, which cannot take algebraic equations."""
+    if not (system.algebraic.any() or _is_small(system)):
+        return None
+    try:
+        equations = CompiledEquations(system)
+    except Untranslatable:
+        return None
+    tolerances = Tolerances(options.rtol or _DEFAULT_RTOL, options.atol, small_values_count)
+    integrator = CompiledIntegrator(equations, tolerances, control_count, rtol_is_given=bool(options.rtol))
+    integrator.has_cheap_runs = _has_cheap_runs(integrator, guess)
+    return integrator
+
+
+def _is_small(system: System) -> bool:
+    if not system.symbols.scalar_code or system.size > _MAX_STATES:
+        return False
+    instructions = system.jacobian.transposed.function.n_instructions()
+    affordable = max(_CHEAP_FACTORISATION, _MAX_FACTORISATION_RATIO * instructions)
+    return bool(instructions <= _MAX_INSTRUCTIONS and _factorisation_cost(system) <= affordable)
+
+
+def _factorisation_cost(system: System) -> int:
+    """About the multiplications of an LU factorisation of the Newton matrix."""
+    transposed_factor, _ = system.newton_pattern.ldl(True)
+    column_lengths = np.bincount(np.array(transposed_factor.row(), dtype=np.int64))
+    return int(column_lengths @ column_lengths)
+
+
+def _has_cheap_runs(integrator: CompiledIntegrator, guess: Start) -> bool:
+    system = integrator.system
+    if system.size > _CHEAP_RUN_STATES or not system.autonomous:
+        return False
+    forcing = system.forcing
+    intervals = interval_table(forcing, np.empty(0), forcing.start, forcing.end)
+    with suppress(NumericalError):
+        integrator.blocks(guess, integrator.no_seeds, intervals, np.array([forcing.end]), _CHEAP_RUN_STEPS)
+        return True
+    return False
