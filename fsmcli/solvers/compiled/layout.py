@@ -125,6 +125,7 @@ class Run(Structure):
     is_under_way: int
     steps: int
     steps_since_output: int
+    steps_in_no_time: int
     next_time: int
     interval: int
     origin: float
@@ -138,6 +139,8 @@ class Run(Structure):
     step: float
     steps_to_wait: int
     """The steps until the order and the step may change again."""
+    was_rejected: int
+    """Whether a step has been rejected since they were last chosen."""
     history: Vectors
     """For each vector of a block, its HISTORY backward differences."""
     rescaling: Floats
@@ -180,10 +183,15 @@ class Run(Structure):
     # The tolerances. See `kernel/tolerances.py`.
     state_scales: Floats
     first_readings: Floats
+    decay_depths: Floats
+    """The fraction of its peak down to which each state's floor follows it."""
+    has_sunk: Ints
+    has_regrown: int
     column_scales: Vectors
     peaks: Vectors
     round_off: Vectors
     round_off_sample: Vectors
+    measured_step: float
     floors: Vectors
     repeats: int
     random: int

@@ -21,6 +21,19 @@ _WORK_BETWEEN_PAUSES = 4_000_000
 _STEP_OVERHEAD = 30
 _LOGGED_STEPS = 256
 
+# The fields of `Run` that point at a block, at a number for each row, and at an index for each row and one more.
+_BLOCKS = ("predicted", "base", "corrected", "right_side", "peaks", "round_off", "round_off_sample", "floors")
+_NUMBERS_BY_ROW = (
+    "state",
+    "unperturbed_state",
+    "inverse_pivots",
+    "dense_row",
+    "state_scales",
+    "first_readings",
+    "decay_depths",
+)
+_INDICES_BY_ROW = ("pivot_columns", "pivot_steps", "lower_starts", "upper_starts", "in_dense_row", "has_sunk")
+
 
 @dataclass(frozen=True)
 class Tolerances:
@@ -59,14 +72,11 @@ class Workspace:
         self._budget = 1 + _WORK_BETWEEN_PAUSES // (size * row_length + equations.result_count + _STEP_OVERHEAD)
         self.start = aligned(size + run.unknown_count, row_length)
         self._history = aligned(size, width, HISTORY, LANES)
-        blocks = ("predicted", "base", "corrected", "right_side", "peaks", "round_off", "round_off_sample", "floors")
-        run.point(**dict(zip(blocks, aligned(len(blocks), size, row_length), strict=True)))
+        run.point(**dict(zip(_BLOCKS, aligned(len(_BLOCKS), size, row_length), strict=True)))
         run.point(start=self.start, history=self._history, column_scales=aligned(row_length))
         run.point(slopes=aligned(size, width, STAGES, LANES))
-        for name in ("state", "unperturbed_state", "inverse_pivots", "dense_row", "state_scales", "first_readings"):
-            run.point(**{name: np.zeros(size)})
-        for name in ("pivot_columns", "pivot_steps", "lower_starts", "upper_starts", "in_dense_row"):
-            run.point(**{name: np.zeros(size + 1, np.int64)})
+        run.point(**dict(zip(_NUMBERS_BY_ROW, np.zeros((len(_NUMBERS_BY_ROW), size)), strict=True)))
+        run.point(**dict(zip(_INDICES_BY_ROW, np.zeros((len(_INDICES_BY_ROW), size + 1), np.int64), strict=True)))
         run.point(
             difference_norms=np.zeros(3),
             rescaling=np.zeros(HISTORY**2),

@@ -27,13 +27,8 @@ from fsmcli.solvers.compiled.kernel.primitives import (
     magnitude,
     starting_at,
 )
-from fsmcli.solvers.compiled.kernel.tolerances import (
-    distance,
-    keep_round_off,
-    measure_round_off,
-    tolerance,
-    update_floors,
-)
+from fsmcli.solvers.compiled.kernel.round_off import is_measurement_due, keep_round_off, measure_round_off
+from fsmcli.solvers.compiled.kernel.tolerances import distance, tolerance, update_floors, watch_for_regrowth
 from fsmcli.solvers.compiled.layout import HISTORY, MAX_ORDER, Run
 
 # A new step aims at this fraction of the tolerance.
@@ -49,11 +44,12 @@ _SMALLEST_FRACTION_AT_ORDER_1 = 1e-4
 _FRACTION_AFTER_NEWTON_FAILS = 0.25
 # After so many rejections in a row the polynomial is taken to be useless, as it is after a bend.
 _REJECTIONS_BEFORE_RESTART = 3
+# A step may be too short to change the time, as it must be where a state runs out under a low power. At a pole such
+# steps never end, so a run may take only so many.
 _SHORTEST_STEP = 1e-300
+_MAX_STEPS_IN_NO_TIME = 100_000
 # A step is stretched by up to this factor to end an interval.
 _MOST_STRETCH = 1.02
-# Round-off is measured once in so many steps, and whenever a step is rejected.
-_STEPS_PER_MEASUREMENT = 32
 # Adams takes over from NDF if its step would be this many times as long.
 _ADAMS_ADVANTAGE = 1.2
 # The fastest rate is taken to be this many times the estimate of `_fastest_rate`, which for diffusion is 1.6 too low.
@@ -67,6 +63,7 @@ def restart(run: Run, step: float) -> None:
     run.order = 1
     run.step = step
     run.steps_to_wait = 2
+    run.was_rejected = False
     set_forcing(run, run.elapsed)
     set_first_difference(run)
 
@@ -75,7 +72,8 @@ def restart(run: Run, step: float) -> None:
 def take_step(run: Run) -> bool:
     """Take one step, as short as it must be. Return False if none is short enough."""
     rejections = 0
-    while run.step > max(EPSILON * run.elapsed, _SHORTEST_STEP):
+    while run.step > _SHORTEST_STEP and run.steps_in_no_time < _MAX_STEPS_IN_NO_TIME:
+        run.steps_in_no_time += run.step < EPSILON * run.elapsed
         remaining = run.length - run.elapsed
         is_last = _MOST_STRETCH * run.step >= remaining and (rejections == 0 or run.step >= remaining)
         if is_last:
@@ -95,6 +93,8 @@ def take_step(run: Run) -> bool:
 def adapt(run: Run) -> None:
     """Choose the order, the family and the step that go furthest."""
     update_floors(run)
+    watch_for_regrowth(run, run.step)
+    run.was_rejected = False
     order = run.order
     _measure_differences(run)
     errors = run.difference_norms
@@ -138,15 +138,14 @@ def _try_step(run: Run) -> float:
     error = math.inf
     if correct(run, coefficient):
         error = error_per_correction * distance(run, run.predicted)
-    is_routine = run.steps % _STEPS_PER_MEASUREMENT == 0
-    if (error <= 1 and not is_routine) or not run.has_pivots:
+    if (error <= 1 and not is_measurement_due(run)) or not run.has_pivots:
         return error
 
     measure_round_off(run, coefficient)
     if has_converged(run):
         error = error_per_correction * distance(run, run.predicted)
     if error <= 1:
-        keep_round_off(run, is_routine)
+        keep_round_off(run)
     else:
         run.has_pivots = error < math.inf  # The Jacobian of a failed iteration may be far off, or NaN.
     update_floors(run)
@@ -162,8 +161,10 @@ def _shorten_step(run: Run, error: float, rejections: int) -> None:
     if rejections == _REJECTIONS_BEFORE_RESTART:
         restart(run, fraction * run.step)
         return
-    if rejections > 1 and run.order > 1:
+    # A high order is unstable if its step changes again and again.
+    if run.was_rejected and run.order > 1:
         change_order(run, run.order - 1)
+    run.was_rejected = True
     change_step(run, fraction * run.step)
 
 

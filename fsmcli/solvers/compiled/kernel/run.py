@@ -10,8 +10,8 @@ from fsmcli.solvers.compiled.kernel.runge_kutta import is_worth_trying, try_rung
 from fsmcli.solvers.compiled.kernel.tolerances import (
     forget_run,
     guess_scales,
+    must_repeat,
     note_reading,
-    shrink_faint_scales,
     update_floors,
 )
 from fsmcli.solvers.compiled.layout import HISTORY, LANES, Run, Status
@@ -37,7 +37,8 @@ def integrate(run: Run) -> Status:
         if status == Status.PAUSED:
             return status
         update_floors(run)
-        if status == Status.FAILED or run.logs_steps or not shrink_faint_scales(run):
+        is_final = run.logs_steps or (status == Status.FAILED and not run.has_regrown)
+        if is_final or not must_repeat(run):
             run.is_under_way = False
             return status
         _go_to_start(run)
@@ -69,6 +70,7 @@ def _go_to_start(run: Run) -> None:
     run.runge_kutta_step = run.longest_step
     run.next_time = 0
     run.steps_since_output = 0
+    run.steps_in_no_time = 0
     run.interval = -1
     run.length = 0.0
     run.elapsed = 0.0

@@ -12,7 +12,7 @@ import numpy as np
 from fsmcli.solvers.compiled.kernel.corrector import correct, set_forcing
 from fsmcli.solvers.compiled.kernel.primitives import filled, kernel
 from fsmcli.solvers.compiled.kernel.sparse_lu import solve
-from fsmcli.solvers.compiled.kernel.tolerances import distance, update_floors
+from fsmcli.solvers.compiled.kernel.tolerances import distance, update_floors, watch_for_regrowth
 from fsmcli.solvers.compiled.layout import HISTORY, STAGES, Run
 
 _DIAGONAL = 1 / 4
@@ -68,6 +68,7 @@ def try_runge_kutta_step(run: Run) -> bool:
         run.history[vector * HISTORY] = run.corrected[vector]
     run.elapsed = target if step_count == 1 else run.elapsed + step
     update_floors(run)
+    watch_for_regrowth(run, step)
     return True
 
 

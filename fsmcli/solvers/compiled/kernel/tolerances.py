@@ -4,19 +4,18 @@ One absolute tolerance cannot serve states in different units, or sensitivities 
 has a floor of its own, which is the sum of three parts.
 
 1. A small fraction of the largest magnitude that the value has had in this run.
-2. Until the value has risen from 0, a small fraction of its likely scale. If a state or a whole tangent never
-   rises far enough, the scale was too large, and the run is repeated with the scale that it has shown.
-3. Its round-off, which no step can reduce. That is measured, by repeating a step with the last digits of the state and
-   the time changed at random, as in the CESTAC method (Vignes 1993).
+2. Until the value has risen from 0, a small fraction of its likely scale.
+3. Its round-off, as `round_off.py` measures it.
+
+The run is repeated with lower floors if it shows that the first two hid something: if a state or a whole tangent never
+rose far enough, or if a state grew from below its floor, as a population does after it has nearly died out.
 
 A user's atol takes the place of the first two parts.
 """
 
 import math
 
-from fsmcli.solvers.compiled.kernel.corrector import newton_iteration
 from fsmcli.solvers.compiled.kernel.primitives import (
-    EPSILON,
     Vector,
     as_numbers,
     filled,
@@ -26,7 +25,6 @@ from fsmcli.solvers.compiled.kernel.primitives import (
     larger,
     largest_lane,
     magnitude,
-    smaller,
     unless_reached,
 )
 from fsmcli.solvers.compiled.layout import HISTORY, LANES, Run, Vectors
@@ -39,23 +37,10 @@ _DEEPEST_DECAY = 1e-12
 # A run is repeated if a value has stayed this far below the second fraction of its scale, at most so many times.
 _FAINT_MARGIN = 1e-3
 _MAX_REPEATS = 3
+# A state under its floor amplifies its own error if its growth rate times the step is above this.
+_FELT_GROWTH = 1e-3
 # No floor is below this, so that its inverse is finite and no arithmetic is subnormal.
 _SMALLEST_FLOOR = 1e-290
-
-# The state is changed by up to this many units of round-off. What that does to a value is multiplied by the margin,
-# because the error estimate of a high order amplifies noise.
-_PERTURBATION = 8.0
-_ROUND_OFF_MARGIN = 32.0
-# This much of the round-off that was found earlier is kept at each new measurement.
-_ROUND_OFF_MEMORY = 0.1
-# A step below this many units of the elapsed time's round-off cannot locate a bend much more closely.
-_COARSE_TIME = 1000.0
-# Round-off is never allowed more than this fraction of a value's scale. Beyond it, as at a pole, the run fails.
-_LARGEST_ROUND_OFF = 1e-5
-# A state may be nothing but the round-off of others, as at a node of symmetry. So for that limit its scale is at least
-# this fraction of the largest, unless the step is below the second fraction of the elapsed time, as it is at a pole.
-_SMALLEST_SCALE = 1e-6
-_STEP_NEAR_POLE = 1e-8
 
 
 @kernel
@@ -75,6 +60,7 @@ def guess_scales(run: Run) -> None:
     for row in range(size):
         value = abs(start[row * row_length])
         run.state_scales[row] = value if value > 0 else largest
+        run.decay_depths[row] = _DEEPEST_DECAY if run.small_values_count else 1.0
     for vector in range(run.width):
         scale = filled(0.0)
         for row in range(size + run.unknown_count):
@@ -92,6 +78,9 @@ def forget_run(run: Run) -> None:
         run.round_off[vector] = filled(0.0)
     for row in range(run.size):
         run.first_readings[row] = 0.0
+        run.has_sunk[row] = False
+    run.has_regrown = False
+    run.measured_step = math.inf
     run.random = 1
 
 
@@ -101,11 +90,10 @@ def update_floors(run: Run) -> None:
     width = run.width
     for row in range(run.size):
         fraction = max(run.rtol, _LEAST_PEAK_FRACTION) * run.rtol
-        if run.small_values_count:
-            value = abs(lane(run.history[row * width * HISTORY], 0))
-            peak = lane(run.peaks[row * width], 0)
-            if value < peak:
-                fraction *= max(value / peak, _DEEPEST_DECAY)
+        value = abs(lane(run.history[row * width * HISTORY], 0))
+        peak = lane(run.peaks[row * width], 0)
+        if value < peak:
+            fraction *= max(value / peak, run.decay_depths[row])
         birth = max(run.rtol, _LEAST_BIRTH_FRACTION) * run.state_scales[row]
         for column in range(width):
             vector = row * width + column
@@ -116,6 +104,38 @@ def update_floors(run: Run) -> None:
             else:
                 floor = fraction * peaks + run.rtol * unless_reached(birth * run.column_scales[column], peaks)
             run.floors[vector] = floor + run.round_off[vector] + _SMALLEST_FLOOR
+
+
+@kernel
+def watch_for_regrowth(run: Run, step: float) -> None:
+    """Note each state that grows from below its floor, and let its floor follow it all the way down from now on."""
+    if run.atol > 0:
+        return
+    for row in range(run.size):
+        vector = row * run.width
+        value = abs(lane(run.history[vector * HISTORY], 0))
+        if run.decay_depths[row] == 0 or value == 0:
+            continue
+        # A state that only passes through 0 changes by more than its floor in a step.
+        reach = value + abs(lane(run.history[vector * HISTORY + 1], 0))
+        floor = lane(run.floors[vector] - run.round_off[vector], 0)
+        is_under_floor = run.rtol * reach < _FAINT_MARGIN * floor
+        if is_under_floor and _growth_rate(run, row) * step > _FELT_GROWTH:
+            run.state_scales[row] = min(run.state_scales[row], value)
+        elif not (run.has_sunk[row] and run.rtol * value > floor):
+            run.has_sunk[row] |= is_under_floor and value < _FAINT_MARGIN * lane(run.peaks[vector], 0)
+            continue
+        run.decay_depths[row] = 0.0
+        run.has_regrown = True
+
+
+@kernel
+def _growth_rate(run: Run, row: int) -> float:
+    """The diagonal entry of the Jacobian."""
+    for entry in range(run.row_starts[row], run.parameter_starts[row]):
+        if run.columns[entry] == row and not run.is_algebraic[row]:
+            return float(run.rates[run.size + entry])
+    return 0.0
 
 
 @kernel
@@ -138,52 +158,6 @@ def distance(run: Run, other: Vectors) -> float:
 
 
 @kernel
-def measure_round_off(run: Run, coefficient: float) -> None:
-    """Repeat the last Newton iteration with other last digits, and raise the floors by what that changes.
-
-    The floors fall again at their next update, unless `keep_round_off` is called.
-    """
-    size = run.size
-    width = run.width
-    sample = run.round_off_sample
-    for row in range(size):
-        run.unperturbed_state[row] = run.state[row]
-        run.state[row] *= 1 + _PERTURBATION * EPSILON * _random(run)
-        if run.has_algebraic:  # An algebraic value inherits the last digits of the states, however short the step is.
-            change = 1 + _PERTURBATION * EPSILON * _random(run)
-            for column in range(width):
-                run.base[row * width + column] = change * run.base[row * width + column]
-    run.forcing[0] *= 1 + math.copysign(EPSILON, _random(run))
-    is_solved = newton_iteration(run, coefficient * (1 + _PERTURBATION * EPSILON), sample)
-    time_round_off = EPSILON * run.elapsed / run.step
-    if time_round_off * _COARSE_TIME < 1:
-        time_round_off = 0.0
-    smallest_scale = 0.0
-    if run.step > _STEP_NEAR_POLE * run.elapsed:
-        for row in range(size):
-            smallest_scale = max(smallest_scale, _SMALLEST_SCALE * lane(run.peaks[row * width], 0))
-    for row in range(size):
-        run.state[row] = run.unperturbed_state[row]
-        state_scale = max(run.state_scales[row], lane(run.peaks[row * width], 0), smallest_scale)
-        for column in range(width):
-            vector = row * width + column
-            values = run.corrected[vector]
-            noise = magnitude(sample[vector] - values) if is_solved else filled(0.0)
-            noise += time_round_off * magnitude(values - run.history[vector * HISTORY])
-            limit = _LARGEST_ROUND_OFF * (run.peaks[vector] + state_scale * run.column_scales[column])
-            sample[vector] = smaller(_ROUND_OFF_MARGIN * noise, limit)
-            run.floors[vector] += sample[vector]
-
-
-@kernel
-def keep_round_off(run: Run, is_routine: bool) -> None:
-    """Keep the last measurement, which belongs to a step that was accepted. A routine one lets the older ones fade."""
-    memory = _ROUND_OFF_MEMORY if is_routine else 1.0
-    for vector in range(run.size * run.width):
-        run.round_off[vector] = larger(memory * run.round_off[vector], run.round_off_sample[vector])
-
-
-@kernel
 def note_reading(run: Run, block: Vectors) -> None:
     """Remember the first value other than 0 that each state has when it is read."""
     for row in range(run.size):
@@ -192,8 +166,8 @@ def note_reading(run: Run, block: Vectors) -> None:
 
 
 @kernel
-def shrink_faint_scales(run: Run) -> bool:
-    """After a run, correct the scales that proved far too large, and tell whether it must be repeated."""
+def must_repeat(run: Run) -> bool:
+    """After a run, correct the scales that proved far too large, and tell whether the floors hid anything."""
     if run.atol > 0 or run.repeats == _MAX_REPEATS:
         return False
     run.repeats += 1
@@ -201,7 +175,7 @@ def shrink_faint_scales(run: Run) -> bool:
     peaks = as_numbers(run.peaks)
     column_scales = as_numbers(run.column_scales)
     faint = _FAINT_MARGIN * max(run.rtol, _LEAST_BIRTH_FRACTION)
-    any_faint = False
+    any_faint = run.has_regrown != 0
     for row in range(run.size):
         reached = run.first_readings[row] if run.small_values_count else peaks[row * row_length]
         if _SMALLEST_FLOOR < reached < faint * run.state_scales[row]:
@@ -215,10 +189,3 @@ def shrink_faint_scales(run: Run) -> bool:
             column_scales[column] = reached
             any_faint = True
     return any_faint
-
-
-@kernel
-def _random(run: Run) -> float:
-    """A number between −1 and 1, from the minimal standard generator (Park and Miller 1988)."""
-    run.random = run.random * 48271 % 2147483647
-    return run.random / 2**30 - 1
