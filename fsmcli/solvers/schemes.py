@@ -1,4 +1,4 @@
-"""The coefficients of explicit Runge–Kutta schemes, and the weights of Richardson extrapolation."""
+"""The coefficients of explicit Runge–Kutta schemes."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -72,7 +72,7 @@ class Scheme:
         return values
 
 
-def extrapolation_weights(substeps: Sequence[int]) -> Floats:
+def _extrapolation_weights(substeps: Sequence[int]) -> Floats:
     """The weights of Richardson extrapolation, for results that took these numbers of substeps.
 
     In the weighted sum, the leading errors in even powers of the substep cancel.
@@ -101,7 +101,7 @@ def _extrapolated_midpoint(name: str, substeps: Sequence[int], stability_limit: 
         result_stages.append(len(alphas))
 
     # The last stage also forms the weighted sum of all the results.
-    *earlier_weights, last_weight = extrapolation_weights(substeps).tolist()
+    *earlier_weights, last_weight = _extrapolation_weights(substeps).tolist()
     alphas[-1] = {len(alphas) - 2: last_weight} | dict(zip(result_stages[:-1], earlier_weights, strict=True))
     betas[-1] *= last_weight
     alpha_rows = tuple(tuple(row.get(j, 0.0) for j in range(i + 1)) for i, row in enumerate(alphas))
