@@ -8,6 +8,7 @@ Nothing here allocates memory, raises an exception or knows a model. From the ou
     runge_kutta   a short interval in one step
     history       the polynomial that a multistep method carries
     corrector     the implicit equations of a step, for the state and its tangents
+    consistency   the algebraic values that belong to a state
     tolerances    the error that each value may have
     round_off     the part of it that no step can reduce
     sparse_lu     linear systems with the Newton matrix

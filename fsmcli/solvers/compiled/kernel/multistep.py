@@ -72,7 +72,7 @@ def restart(run: Run, step: float) -> None:
 def take_step(run: Run) -> bool:
     """Take one step, as short as it must be. Return False if none is short enough."""
     rejections = 0
-    while run.step > _SHORTEST_STEP and run.steps_in_no_time < _MAX_STEPS_IN_NO_TIME:
+    while _SHORTEST_STEP < run.step < math.inf and run.steps_in_no_time < _MAX_STEPS_IN_NO_TIME:
         run.steps_in_no_time += run.step < EPSILON * run.elapsed
         remaining = run.length - run.elapsed
         is_last = _MOST_STRETCH * run.step >= remaining and (rejections == 0 or run.step >= remaining)

@@ -9,6 +9,8 @@ Step s of the elimination owns the entries lower_starts[s] to upper_starts[s] of
 lower_starts[s + 1] of U. The column of an entry is an index into the state.
 """
 
+import math
+
 from fsmcli.solvers.compiled.kernel.primitives import kernel, starting_at
 from fsmcli.solvers.compiled.layout import Run, Vectors
 
@@ -146,7 +148,7 @@ def _store_upper_row(run: Run, step: int) -> bool:
         run.factor_values[entry] = dense_row[column]
         dense_row[column] = 0.0
     if not run.is_algebraic[run.elimination_order[step]]:
-        return bool(abs(pivot) > _SMALLEST_PIVOT)
+        return bool(_SMALLEST_PIVOT < abs(pivot) < math.inf)
     largest = 0.0
     for entry in range(first, end):
         largest = max(largest, abs(run.factor_values[entry]) * run.state_scales[run.factor_columns[entry]])
