@@ -289,6 +289,10 @@ class ForwardModel(ABC):
         """
         return None
 
+    def coarsened(self) -> "ForwardModel":
+        """The model with a quicker solver, which is good enough to find out where a fit from some start ends."""
+        return self
+
     def instability(self, control: Floats) -> str | None:
         """A message, if the step that the user gave is unstable at `control`, or if a transition is too steep there."""
         return None

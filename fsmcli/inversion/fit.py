@@ -15,10 +15,10 @@ from fsmcli.hints import Floats, Progress, no_progress
 from fsmcli.interfaces import ForwardModel, Readings, Work
 from fsmcli.inversion.cautions import cautions
 from fsmcli.inversion.estimate import Estimate
-from fsmcli.inversion.multistart import Attempt, best_attempt, count_at_minimum, first_guesses
+from fsmcli.inversion.multistart import Attempt, best_attempt, count_at_minimum, first_guesses, is_comparable
 from fsmcli.inversion.objective import Objective
 from fsmcli.inversion.options import FitOptions
-from fsmcli.inversion.rounds import fit_in_rounds
+from fsmcli.inversion.rounds import Rounds, fit_in_rounds
 from fsmcli.probability.likelihood import Observations
 from fsmcli.probability.prior import Prior
 from fsmcli.problem import InverseProblem
@@ -80,7 +80,7 @@ class Fitter:
         """One without data for each solver that has been used, by its description."""
 
     def fit(self, observations: Observations, run_starts: RunStarts = _one_after_another) -> FitResult:
-        """The best of several starts is fitted again, for its history and its uncertainty."""
+        """The best of several starts is taken again, for its history, and is then fitted in full."""
         model = self._problem.model
         work_before = model.work
         attempts = []
@@ -88,35 +88,65 @@ class Fitter:
         if self._options.starts > 1:
             attempts = run_starts(self, observations, first_guesses(self._problem.prior, self._options))
             start = best_attempt(attempts).start
-        estimate = self._fit_from(observations, start, self._options)
+        if self._is_own_guess(start):
+            estimate = self._fit_own_guess(observations)
+        else:
+            estimate = self._finished(self._explore(observations, start), self._options)
         return FitResult(estimate, tuple(attempts), model.work - work_before)
 
     def attempt(self, observations: Observations, start: Floats) -> Attempt:
         """One start of a multistart fit. The user's own guess gets a full fit, so that more starts never do worse."""
-        is_random = not np.array_equal(start, self._problem.controls.background)
         try:
-            estimate = self._fit_from(observations, start, replace(self._options, exploring=is_random))
+            if self._is_own_guess(start):
+                rounds = self._fit_own_guess(observations).rounds
+            else:
+                rounds = self._explore(observations, start)
+                if rounds.converged and not is_comparable(rounds.point):
+                    rounds = self._finished(rounds, replace(self._options, exploring=True)).rounds
         except FsmError:
             return Attempt.failed(start)
-        objective = estimate.rounds.point.objective
-        negative_log = estimate.cost + objective.likelihood.log_normaliser()
-        return Attempt(start, estimate.control, negative_log, estimate.converged)
+        point = rounds.point
+        negative_log = point.cost + point.objective.likelihood.log_normaliser()
+        return Attempt(start, point.control, negative_log, rounds.converged)
 
-    def _fit_from(self, observations: Observations, start: Floats, options: FitOptions) -> Estimate:
-        """Fit, and fit again if the solver that suited the first guess does not suit the estimate."""
-        model = self._problem.model
-        first = fit_in_rounds(self._objective(model, self._problem.prior, observations), start, options)
+    def _is_own_guess(self, start: Floats) -> bool:
+        return np.array_equal(start, self._problem.controls.background)
+
+    def _fit_own_guess(self, observations: Observations) -> Estimate:
+        problem = self._problem
+        objective = self._objective(problem.model, problem.prior, observations)
+        return self._refined(fit_in_rounds(objective, problem.controls.background, self._options), self._options)
+
+    def _explore(self, observations: Observations, start: Floats) -> Rounds:
+        objective = self._objective(self._rough_model, self._problem.prior, observations)
+        return fit_in_rounds(objective, start, replace(self._options, exploring=True))
+
+    @cached_property
+    def _rough_model(self) -> ForwardModel:
+        return self._problem.model.coarsened()
+
+    def _finished(self, explored: Rounds, options: FitOptions) -> Estimate:
+        """Go on from where a start was explored to, with the model's own solver."""
+        options = replace(options, windows=1)
+        rest = self._continued(explored, self._problem.model, options)
+        return self._refined(replace(rest, histories=explored.histories + rest.histories), options)
+
+    def _refined(self, first: Rounds, options: FitOptions) -> Estimate:
+        """Fit again if the solver that suited the first guess does not suit the estimate."""
         estimate = Estimate.of(first)
-        finer = model.refined(estimate.control, _signal_to_noise(estimate))
+        finer = self._problem.model.refined(estimate.control, _signal_to_noise(estimate))
         if finer is None:
             return estimate
-        ended = first.point.objective
-        second = fit_in_rounds(self._objective(finer, ended.prior, ended.data), estimate.control, options)
+        second = self._continued(first, finer, options)
         histories = first.histories
         # A tighter tolerance moves the cost by no more than the solver's error, which is not worth a history.
         if not finer.adaptive:
             histories += second.histories
         return Estimate.of(replace(second, histories=histories))
+
+    def _continued(self, rounds: Rounds, model: ForwardModel, options: FitOptions) -> Rounds:
+        ended = rounds.point.objective
+        return fit_in_rounds(self._objective(model, ended.prior, ended.data), rounds.point.control, options)
 
     def _objective(self, model: ForwardModel, prior: Prior, observations: Observations) -> Objective:
         if model.description not in self._objectives:

@@ -40,6 +40,11 @@ def first_guesses(prior: Prior, options: FitOptions) -> list[Floats]:
     return [prior.controls.background, *drawn]
 
 
+def is_comparable(point: Point) -> bool:
+    """Whether the solver is known to be accurate enough to tell this minimum from others by its cost."""
+    return point.objective.problem.model.adaptive and point.noise_floor <= _SAME_MINIMUM * point.cost
+
+
 def best_attempt(attempts: Sequence[Attempt]) -> Attempt:
     """Of those with the least cost, the first that converged."""
     least = min(attempt.negative_log for attempt in attempts)

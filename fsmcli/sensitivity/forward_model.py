@@ -99,6 +99,12 @@ class DynamicalModel(ForwardModel):
             return None
         return self._with(replace(self.parts, integrator=finer))
 
+    def coarsened(self) -> "DynamicalModel":
+        integrator = self._choice.coarse() if self.adaptive else None
+        if integrator is None:
+            return self
+        return self._with(replace(self.parts, integrator=integrator))
+
     def instability(self, control: Floats) -> str | None:
         start = self._initial.at(control)
         try:

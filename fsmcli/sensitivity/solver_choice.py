@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 
 # A fixed step is tried on about this many of the data's runs.
 _MOST_RUNS = 16
+# It takes about half the steps of the default, and still tells apart the minima of a fit to ordinary data.
+_COARSE_RTOL = 1e-7
 
 
 class SolverChoice:
@@ -56,6 +58,14 @@ class SolverChoice:
         from fsmcli.solvers.steady.integrator import SteadyStateIntegrator
 
         return SteadyStateIntegrator(integrator, self._equilibration, self._final_settler)
+
+    def coarse(self) -> Integrator | None:
+        """`first` at a loose tolerance. None if the user gave one, or if the model is not a system of scalars."""
+        system = self._model.system
+        if self._options.rtol or not (isinstance(system, System) and system.symbols.scalar_code):
+            return None
+        options = self._options.model_copy(update={"rtol": _COARSE_RTOL})
+        return SolverChoice(self._model, options, self._data_conditions).first()
 
     def with_tolerance(self, rtol: float) -> Integrator:
         if rtol not in self._by_tolerance:
