@@ -1,5 +1,6 @@
 """One loop for Gauss–Newton, its truncated form and Newton's method, and its tests of convergence."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -41,7 +42,7 @@ class Iterate:
 
     @classmethod
     def of(cls, point: Point) -> "Iterate":
-        norm = float(np.linalg.norm(point.gradient[point.free]))
+        norm = math.sqrt(point.gradient**2 @ point.free)
         control = point.control if len(point.v) <= _MOST_KEPT_CONTROLS else None
         return cls(point.cost, norm, control)
 

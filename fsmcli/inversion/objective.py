@@ -21,8 +21,6 @@ from fsmcli.probability.prior import Prior
 from fsmcli.probability.weights import Weights
 from fsmcli.problem import InverseProblem
 
-# A v within this many units in the last place of a bound is put on the bound.
-_BOUND_ULPS = 4
 # No prediction is more accurate than this, relatively.
 _ROUND_OFF = 1e-15
 ERROR_MARGIN = 10
@@ -103,9 +101,7 @@ class Objective:
     def at(self, v: Floats, near: "Point | None" = None) -> "Point":
         """The point at v, moved inside the bounds. Raises `NumericalError` where the model fails."""
         prior = self.prior
-        for bound in prior.bounds:
-            v = np.where(np.abs(v - bound) <= _BOUND_ULPS * np.spacing(np.abs(v)), bound, v)
-        v = np.clip(v, *prior.bounds)
+        v = prior.clipped(v)
         control = prior.from_whitened(v)
         linearization = self.predictor.linearize(control, near=near.linearization if near else None)
         return self.point(v, control, linearization)
@@ -135,15 +131,15 @@ class Objective:
 
     def checked_residual(self, prediction: Prediction) -> Floats:
         """The likelihood's working residual. Raises `NumericalError` where the cost does not exist."""
+        residual = self.likelihood.residual(self.data.value, prediction)
+        if math.isfinite(residual @ residual):
+            return residual
         if np.isnan(prediction.values).any():
             raise NumericalError(
                 "An observable with `transform: log` is predicted to be zero or negative where there are data. "
                 "Change the first guess, or leave those rows out."
             )
-        residual = self.likelihood.residual(self.data.value, prediction)
-        if not np.isfinite(residual @ residual):
-            raise NumericalError("The misfit overflows. Change the first guess.")
-        return residual
+        raise NumericalError("The misfit overflows. Change the first guess.")
 
     def information(self, jacobian: WhitenedJacobian) -> Information:
         """For a quadratic cost it is computed once, and kept for as long as the weights and the prior stay."""
@@ -217,18 +213,22 @@ class Point:
         spectrum = objective.spectrum(self.jacobian, free=free)
         return Information(self.jacobian, spectrum, objective.accuracy, objective.truncate is not None)
 
-    @property
+    @cached_property
     def on_bound(self) -> Bools:
         lower, upper = self.prior.bounds
         return (self.v <= lower) | (self.v >= upper)
 
+    def is_blocked(self, direction: Floats) -> Bools:
+        """The controls on a bound that this direction does not lead away from it."""
+        lower, upper = self.prior.bounds
+        return ((self.v <= lower) & (direction <= 0)) | ((self.v >= upper) & (direction >= 0))
+
     @cached_property
     def free(self) -> Bools:
         """The inactive set: all controls but a pinned one, and those that the gradient presses against a bound."""
-        lower, upper = self.prior.bounds
-        pressed_down = (self.v <= lower) & (self.gradient >= 0)
-        pressed_up = (self.v >= upper) & (self.gradient <= 0)
-        free = ~(pressed_down | pressed_up)
+        free = ~self.on_bound
+        if not free.all():
+            free = ~self.is_blocked(-self.gradient)
         if self.objective.pinned is not None:
             free[self.objective.pinned] = False
         return free

@@ -189,7 +189,6 @@ class TrustRegion:
 
     def _model_at(self, point: Point, scale: Floats | None) -> GaussNewton:
         """The model over the free controls, less any on a bound that its step would push through the bound."""
-        lower, upper = self._prior.bounds
         free = point.free
         while True:
             # The rank is judged under the point's own scale, so that no other can hide a direction.
@@ -203,7 +202,7 @@ class TrustRegion:
             if not (free & point.on_bound).any():
                 return model
             step = -model.spectrum.solve(point.gradient[:, None])[:, 0]
-            blocked = free & (((point.v <= lower) & (step < 0)) | ((point.v >= upper) & (step > 0)))
+            blocked = free & point.is_blocked(step) & (step != 0)
             if not blocked.any():
                 return model
             free = free & ~blocked

@@ -1,5 +1,6 @@
 """The whitened Jacobian, as a matrix or as an operator."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -86,8 +87,11 @@ class WhitenedJacobian:
     @cached_property
     def signal(self) -> float:
         """The norm of the predictions, in units of the noise."""
-        predictions = np.nan_to_num(self.linearization.values)
-        return float(np.linalg.norm(self.weights.whiten(predictions)))
+        predictions = self.linearization.values
+        if not math.isfinite(predictions @ predictions):
+            predictions = np.nan_to_num(predictions)
+        whitened = self.weights.whiten(predictions)
+        return math.sqrt(whitened @ whitened)
 
     @cached_property
     def scale(self) -> Floats:
@@ -103,8 +107,7 @@ class WhitenedJacobian:
                 squares[unknown.span] = 0
             elif unknown.is_field:
                 squares[unknown.span] = squares[unknown.span].mean()
-        squares[prior.has_prior] += 1
-        scale = np.sqrt(squares)
+        scale = np.sqrt(squares + prior.has_prior)
 
         has_floor = has_natural_size(controls) & ~prior.has_prior
         if has_floor.any():

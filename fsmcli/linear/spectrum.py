@@ -241,7 +241,7 @@ def _embedded(columns: Floats, free: Bools) -> Floats:
 
 def _inverse_scale(scale: Floats, free: Bools | bool) -> Floats:
     """The diagonal of D⁻¹, with zeros that hold the fixed controls in place."""
-    return np.where(free, 1 / scale, 0.0)
+    return free / scale
 
 
 def _decreasing_eigenpairs(matrix: Floats) -> tuple[Floats, Floats]:

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal
 
+import numpy as np
+
 from fsmcli.hints import Floats
 from fsmcli.model.events.description import EventDescription
 from fsmcli.model.grid import Grid
@@ -76,6 +78,11 @@ class ObservableDescription:
     """Whether the noise is in proportion to the value, with no constant part."""
     covariance: Floats | None = None
     """Of the noise, over the observable's readings of one time."""
+
+    def is_only(self, expression: str | None) -> bool:
+        """Whether it is this expression, with every other field at its default."""
+        has_arrays = any(isinstance(value, np.ndarray) for value in vars(self).values())
+        return not has_arrays and self == ObservableDescription(expression)
 
 
 @dataclass(frozen=True)

@@ -67,9 +67,14 @@ class Scope:
 
 def broadcast(value: Symbolic, size: int) -> Symbolic:
     """A dense column of `size` entries, from a scalar or from a column of that size."""
-    if value.numel() == 1:
+    if size != 1 and value.numel() == 1:
         value = ca.repmat(value, size, 1)
-    return ca.densify(value)
+    return dense(value)
+
+
+def dense(value: Symbolic) -> Symbolic:
+    """`ca.densify`, whose call alone is slow."""
+    return value if value.is_dense() else ca.densify(value)
 
 
 def _entry(key: str, vector: Symbolic, position: Symbolic) -> Symbolic:

@@ -145,8 +145,8 @@ def _switch_nodes(symbols: Symbols, value: Symbolic) -> list[Symbolic]:
 
 def graph_nodes(symbols: Symbols, value: Symbolic, operations: Collection[int]) -> list[Symbolic]:
     """The nodes in the graph of `value` that apply one of CasADi's `operations`."""
-    function = symbols.graph(value)
-    steps = [step for step in range(function.n_instructions()) if function.instruction_id(step) in operations]
+    function, instructions = symbols.operations_in(value)
+    steps = [step for step, operation in enumerate(instructions) if operation in operations]
     if not steps:
         return []
     if symbols.kind is ca.MX:

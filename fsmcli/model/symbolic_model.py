@@ -100,5 +100,8 @@ class SymbolicModel:
         return jacobian.affine and self.initial.affine
 
     def observables_of(self, expressions: Mapping[str, str | None]) -> Observables:
-        """Other observables than the spec's, at every node. A name with no expression is a state."""
+        """Any observables, at every node. A name with no expression is a state."""
+        own = self.observables.descriptions
+        if list(own) == list(expressions) and all(own[name].is_only(text) for name, text in expressions.items()):
+            return self.observables
         return Observables(self.symbols, {name: ObservableDescription(text) for name, text in expressions.items()})

@@ -18,7 +18,7 @@ from fsmcli.model.compiled import Jacobian, Pointwise, Symbolic
 from fsmcli.model.description import ModelDescription
 from fsmcli.model.functions import OPERATIONS, Operations, decimal_mod
 from fsmcli.model.overflow import LARGE_EXPONENT, LargeParameter, Operand
-from fsmcli.model.scope import Scope, broadcast
+from fsmcli.model.scope import Scope, broadcast, dense
 
 if TYPE_CHECKING:
     from fsmcli.model.stencil import Stencil
@@ -104,7 +104,7 @@ class Symbols:
             extended.parameter_names += (name,) * symbol.numel()
         extended.scalars = self.scalars | dict(constants)
         extended.operands = self.operands | dict(constants)
-        for scope in ("_scope", "stencil"):
+        for scope in ("_scope", "stencil", "_searched"):
             vars(extended).pop(scope, None)
         return extended
 
@@ -112,7 +112,11 @@ class Symbols:
         """One column of all the parts, of which there may be none."""
         if not parts:
             return self.kind(0, 1)
-        return self.kind(ca.vertcat(*parts))
+        return self._as_graph(parts[0] if len(parts) == 1 else ca.vertcat(*parts))
+
+    def _as_graph(self, value: Symbolic) -> Symbolic:
+        """CasADi's own conversion takes as long as ten operations, even if there is nothing to convert."""
+        return value if isinstance(value, self.kind) else self.kind(value)
 
     def at_node(self, index: int) -> str:
         """Where a value of the state vector is, as the clause " at the node x = 0". Without a grid it is empty."""
@@ -129,7 +133,7 @@ class Symbols:
         """An expression as a dense column. On a grid it has a value at every node."""
         if self.grid.axes:
             return self.kind(self.stencil.evaluate(key, text, self.grid.whole))
-        return ca.densify(self.kind(self.without_grid(key, text)))
+        return dense(self._as_graph(self.without_grid(key, text)))
 
     def where_free(self, key: str, text: str, state: State) -> Symbolic:
         """An expression at the evolving values of a state."""
@@ -152,15 +156,41 @@ class Symbols:
         """∂value/∂varied. If the caller has that matrix already, it passes it as `known`."""
         if known is None:
             known = ca.jacobian(value, self.varied)
-        matrix = self.kind(known)
-        affine = not self.depends(matrix, self.varied)
-        constant = affine and not self.depends(matrix, self.forcing)
+        matrix = self._as_graph(known)
+        mentioned = self.mentioned_in(matrix)
+        affine = mentioned.isdisjoint(self._varied_hashes)
+        constant = affine and mentioned.isdisjoint(self._forcing_hashes)
         return Jacobian(self.function(matrix.T), constant, affine)
 
     def depends(self, value: Symbolic, symbols: Symbolic) -> bool:
         """Whether `value` mentions any of `symbols`, even only in a comparison, which has no derivative."""
-        wanted = {hash(symbol) for symbol in ca.symvar(symbols)}
-        return any(hash(symbol) in wanted for symbol in ca.symvar(self.kind(value)))
+        mentioned = self.mentioned_in(value)
+        return bool(mentioned) and not mentioned.isdisjoint(self.mentioned_in(symbols))
+
+    def mentioned_in(self, value: Symbolic) -> set[int]:
+        """The hashes of the symbols in a graph."""
+        return set(map(hash, ca.symvar(self._as_graph(value))))
+
+    def operations_in(self, value: Symbolic) -> tuple[ca.Function, list[int]]:
+        """The `graph` of a value, and the operation of each of its instructions. Many checks look through each rate."""
+        if id(value) not in self._searched:
+            function = self.graph(value)
+            operations = [function.instruction_id(step) for step in range(function.n_instructions())]
+            self._searched[id(value)] = (value, function, operations)
+        return self._searched[id(value)][1:]
+
+    @cached_property
+    def _searched(self) -> dict[int, tuple[Symbolic, ca.Function, list[int]]]:
+        """Each entry holds its value, so that no other can take the same id."""
+        return {}
+
+    @cached_property
+    def _varied_hashes(self) -> set[int]:
+        return self.mentioned_in(self.varied)
+
+    @cached_property
+    def _forcing_hashes(self) -> set[int]:
+        return self.mentioned_in(self.forcing)
 
     @cached_property
     def _scope(self) -> Scope:

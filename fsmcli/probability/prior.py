@@ -12,6 +12,8 @@ from fsmcli.probability.modes import Modes
 
 # No mode's sd is below this share of the largest, so that round-off in a field stays small in v.
 _LEAST_MODE = 1e-8
+# A v within this many units in the last place of a bound is put on the bound.
+_BOUND_ULPS = 4
 # The correlation length of a prior that is yet to be tuned, as a share of the field's extent.
 _BROAD_LENGTH = 0.15
 
@@ -90,12 +92,25 @@ class Prior:
             lower, upper = ((self._on_log_scales(limit) - self._centre) / self.sd for limit in self.limits)
         return lower, upper
 
+    def clipped(self, v: Floats) -> Floats:
+        """v inside its bounds. A value that only round-off keeps from a bound is put on it."""
+        lower, upper = self.bounds
+        near_lower, near_upper = self._inner_bounds
+        return np.where(v <= near_lower, lower, np.where(v >= near_upper, upper, v))
+
+    @cached_property
+    def _inner_bounds(self) -> tuple[Floats, Floats]:
+        lower, upper = self.bounds
+        below, above = _BOUND_ULPS * np.spacing(np.abs(np.nan_to_num(self.bounds, posinf=0, neginf=0)))
+        return lower + below, upper - above
+
     def from_whitened(self, v: Floats, *, bounded: bool = True) -> Floats:
         """v → c."""
         control = self._centre + self._apply_root(v[:, None])[:, 0]
         control[self.logs] = np.exp(control[self.logs])
         if bounded:
-            return np.clip(control, *self.limits)
+            lower, upper = self.limits
+            return np.minimum(np.maximum(control, lower), upper)
         return control
 
     def to_whitened(self, control: Floats) -> Floats:

@@ -6,6 +6,7 @@ Keys are always text.
 
 import codecs
 import re
+from functools import cache, partial
 from typing import Any
 
 import yaml
@@ -62,28 +63,31 @@ def read_yaml(text: str, file: str) -> ParsedYaml:
 
 def write_yaml(data: Any) -> str:
     """Text that `read_yaml` turns into the same data."""
-    text = yaml.dump(data, Dumper=_Dumper, sort_keys=False, allow_unicode=True, default_flow_style=None)
+    dump = partial(yaml.dump, data, sort_keys=False, allow_unicode=True, default_flow_style=None)
+    try:
+        text: str = dump(Dumper=_dumper(getattr(yaml, "CSafeDumper", yaml.SafeDumper)))
+    except UnicodeEncodeError:  # LibYAML is quicker, but cannot write a file's name that is not Unicode.
+        text = dump(Dumper=_dumper(yaml.SafeDumper))
     # `read_yaml` would replace a bare no-break space. One is always inside double quotes here, so it can be escaped.
     return text.replace(_NO_BREAK_SPACE, "\\_")
 
 
-class _Dumper(yaml.SafeDumper):
-    """Writes every value in full, with no aliases, and quotes text by the rules of `read_yaml`."""
-
-    def ignore_aliases(self, data: Any) -> bool:
-        return True
-
-    def represent_text(self, text: str) -> yaml.ScalarNode:
-        """Quote whatever `read_yaml` would not read back as the same text."""
-        style = None
-        if not text.isprintable():
-            style = '"'
-        elif unquoted_scalar(text) != text or unclosed_brackets(text) > 0:
-            style = "'"
-        return self.represent_scalar("tag:yaml.org,2002:str", text, style)
+@cache
+def _dumper(base: Any) -> Any:
+    """A dumper that writes every value in full, with no aliases, and quotes text by the rules of `read_yaml`."""
+    dumper: Any = type("Dumper", (base,), {"ignore_aliases": lambda self, data: True})
+    dumper.add_representer(str, _represent_text)
+    return dumper
 
 
-_Dumper.add_representer(str, _Dumper.represent_text)
+def _represent_text(dumper: yaml.SafeDumper, text: str) -> yaml.ScalarNode:
+    """Quote whatever `read_yaml` would not read back as the same text."""
+    style = None
+    if not text.isprintable():
+        style = '"'
+    elif unquoted_scalar(text) != text or unclosed_brackets(text) > 0:
+        style = "'"
+    return dumper.represent_scalar("tag:yaml.org,2002:str", text, style)
 
 
 def _syntax_problem(error: yaml.MarkedYAMLError, lines: list[str], file: str) -> Problem:

@@ -5,6 +5,7 @@ column 0 is the state, and the others are the tangents. A row is padded with zer
 """
 
 import ctypes
+import math
 from enum import IntEnum
 from typing import Annotated, Any, TypeVar
 
@@ -38,7 +39,7 @@ class Status(IntEnum):
 
 def aligned(*shape: int) -> Floats:
     """Zeros that start at a cache line."""
-    size = int(np.prod(shape))
+    size = math.prod(shape)
     memory = np.zeros(size + _ALIGNMENT // 8)
     first = -memory.ctypes.data % _ALIGNMENT // 8
     return memory[first : first + size].reshape(shape)
