@@ -79,3 +79,13 @@ def test_random_starts_over_many_decades_are_cheap_and_mostly_succeed(tmp_path):
     assert_allclose(summary["cost"], best.cost / 0.05**2, rtol=1e-7)
     assert summary["starts"]["best"] >= 8
     assert experiment._pipeline.fitted.work.state_runs < 12 * 50
+
+
+def test_the_best_random_start_is_carried_on_to_full_accuracy(tmp_path):
+    values = np.cos(2 * TIMES) + NOISE
+    spec = curve_spec(tmp_path, "cos(w * t)", {"w": 0.3}, {"w": {"bounds": [0.1, 3]}}, values)
+    result = Experiment(spec, ["invert={starts: 12, windows: 1}"], jobs=1).invert()
+    best = least_squares(lambda w: np.cos(w * TIMES) - values, 2, "cs", xtol=1e-15, ftol=1e-15, gtol=1e-15)
+    assert result["invert/start_excess"][0] > 100
+    assert_allclose(result["invert/estimate"], best.x, rtol=1e-8)
+    assert result["invert/iterate"][0] in result["invert/start_guess"]

@@ -25,11 +25,18 @@ def _overview(summary: Summary) -> list[str]:
     )
     chi_square = join_phrases(rough(summary.get("reduced_chi2")), phrase(rough(summary.get("p_value")), "p = {}"))
     rank = join_phrases(phrase(summary.get("rank")), phrase(summary.get("kept"), "{} directions kept"))
+    counts = mapping_at(summary, "starts")
+    starts = join_phrases(
+        phrase(counts.get("tried")),
+        phrase(counts.get("best"), "at the best fit: {}"),
+        phrase(counts.get("failed") or None, "failed: {}"),
+    )
     priors = {f"prior on {name}": prior for name, prior in mapping_at(summary, "prior").items()}
     return labelled_values(
         {
             "method": summary.get("method"),
             "outcome": outcome,
+            "starts": starts,
             "observations": observations,
             "cost": summary.get("cost"),
             "sum of squares": summary.get("rss"),
