@@ -4,8 +4,6 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import numpy as np
-
 from fsmcli.hints import Floats
 from fsmcli.inversion.objective import Objective, Point
 from fsmcli.inversion.subproblem import LocalModel
