@@ -62,6 +62,10 @@ class GaussNewton:
         curvature = (spectrum.values - spectrum.rest) @ along**2 + spectrum.rest * (scaled @ scaled)
         return float(-self.gradient @ step - curvature / 2)
 
+    def _shortened(self, step: Floats, radius: float) -> Floats:
+        length = max(float(np.linalg.norm(step * self.scale)), _TINY)
+        return step * min(1.0, radius / length)
+
     def _damping(self, radius: float) -> float:
         """Newton's method on the secular equation 1 / |D s(λ)| = 1 / radius (Moré and Sorensen, 1983).
 
@@ -87,9 +91,7 @@ class Truncated(GaussNewton):
     """The step of Ahmed et al. (2023): Gauss–Newton by a truncated SVD, shortened by a line search."""
 
     def step(self, radius: float) -> Floats:
-        full = self.solve(-self.gradient)
-        length = max(float(np.linalg.norm(full * self.scale)), _TINY)
-        return full * min(1.0, radius / length)
+        return self._shortened(self.solve(-self.gradient), radius)
 
 
 class MatrixFree(GaussNewton):
@@ -166,12 +168,16 @@ class Bundle(GaussNewton):
 
     def __init__(self, point: Point, spectrum: Spectrum, gradients: Floats) -> None:
         self._gradients = gradients
+        self._first_step: Floats | None = None
         super().__init__(point, spectrum, _shortest_mean(gradients, spectrum, 0.0))
 
     def step(self, radius: float) -> Floats:
-        self.damping = self._damping(radius)
-        self.gradient = _shortest_mean(self._gradients, self.spectrum, self.damping)
-        return self.solve(-self.gradient)
+        """Later steps go back along the first, so that they come to rest near the next kink on its way."""
+        if self._first_step is None:
+            self.damping = self._damping(radius)
+            self.gradient = _shortest_mean(self._gradients, self.spectrum, self.damping)
+            self._first_step = self.solve(-self.gradient)
+        return self._shortened(self._first_step, radius)
 
 
 def _shortest_mean(gradients: Floats, spectrum: Spectrum, damping: float) -> Floats:

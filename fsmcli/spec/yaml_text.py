@@ -5,8 +5,9 @@ Keys are always text.
 """
 
 import codecs
+import json
 import re
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 import yaml
@@ -63,11 +64,10 @@ def read_yaml(text: str, file: str) -> ParsedYaml:
 
 def write_yaml(data: Any) -> str:
     """Text that `read_yaml` turns into the same data."""
-    dump = partial(yaml.dump, data, sort_keys=False, allow_unicode=True, default_flow_style=None)
-    try:
-        text: str = dump(Dumper=_dumper(getattr(yaml, "CSafeDumper", yaml.SafeDumper)))
-    except UnicodeEncodeError:  # LibYAML is quicker, but cannot write a file's name that is not Unicode.
-        text = dump(Dumper=_dumper(yaml.SafeDumper))
+    # LibYAML is quicker, but escapes some letters, and cannot write a file's name that is not Unicode.
+    is_plain = yaml.__with_libyaml__ and json.dumps(data, ensure_ascii=False, default=str).isascii()
+    dumper = _dumper(yaml.CSafeDumper if is_plain else yaml.SafeDumper)
+    text: str = yaml.dump(data, Dumper=dumper, sort_keys=False, allow_unicode=True, default_flow_style=None)
     # `read_yaml` would replace a bare no-break space. One is always inside double quotes here, so it can be escaped.
     return text.replace(_NO_BREAK_SPACE, "\\_")
 

@@ -33,7 +33,8 @@ def test_a_minimum_on_kinks(tmp_path, rng):
     polished = minimize(
         lambda c: np.sum((line(c) - values) ** 2) / SD**2 / 2, estimate, (), "Nelder-Mead", options=options
     )
-    assert summary["cost"] - polished.fun < 2e-4
+    variance = 2 * summary["cost"] / (len(times) - len(guess))
+    assert summary["cost"] - polished.fun < 1e-4 * variance
 
 
 def test_more_rates_than_the_data_can_tell(tmp_path, rng):
