@@ -60,6 +60,7 @@ def bad_derivative(system: System, time: float, jacobian: Floats) -> NumericalEr
     )
 
 
+@np.errstate(all="ignore")
 def failed_step(system: System, time: float, state: Floats, parameters: Floats, step: float) -> NumericalError:
     """Explain a failure within `step` after the last good point."""
     rate = np.where(system.algebraic, 0, system.rate_at(time, state, parameters))

@@ -165,3 +165,11 @@ def test_ctrl_c_stops_a_long_run():
     threading.Timer(0.2, _thread.interrupt_main).start()
     with pytest.raises(KeyboardInterrupt):
         predictor.linearize(model.controls.background)
+
+
+def test_an_epidemic_reaches_its_endemic_state_through_a_trough_of_1e_minus_70():
+    """The run towards a steady state is a chain of runs, so the trough and the recovery lie in different ones."""
+    equations = {"S": "m - b * S * I - m * S", "I": "b * S * I - I - m * I"}
+    spec = ode(equations, {"S": 0.99, "I": 0.01}, {"b": 10, "m": 3e-4}, ["b"], 100, place={"times": ["inf"]})
+    values, slopes = linearized(spec, [np.inf])
+    assert_allclose([values[0, 0], slopes[0, 0, 0]], [1.0003 / 10, -1.0003 / 100], rtol=1e-7)

@@ -5,6 +5,7 @@ from contextlib import suppress
 import numpy as np
 
 from fsmcli.errors import NumericalError
+from fsmcli.hints import Bools
 from fsmcli.model.llvm import Untranslatable
 from fsmcli.model.system import Start, System
 from fsmcli.solvers.compiled.equations import CompiledEquations
@@ -23,6 +24,10 @@ _MAX_INSTRUCTIONS = 200_000
 _MAX_FACTORISATION_RATIO = 20
 _CHEAP_FACTORISATION = 100_000
 
+# Self-amplification is looked for at so many points, whose states lie within so many decades of those at the start.
+_SAMPLES = 32
+_SAMPLED_DECADES = 4
+
 # A thousand runs take a fraction of a second if the system has so few states, and a run so few steps.
 _CHEAP_RUN_STATES = 2
 _CHEAP_RUN_STEPS = 1000
@@ -38,7 +43,7 @@ def compiled_integrator(
         equations = CompiledEquations(system)
     except Untranslatable:
         return None
-    tolerances = Tolerances(options.rtol or _DEFAULT_RTOL, options.atol, small_values_count)
+    tolerances = Tolerances(options.rtol or _DEFAULT_RTOL, options.atol, small_values_count, _may_regrow(system, guess))
     integrator = CompiledIntegrator(equations, tolerances, control_count, rtol_is_given=bool(options.rtol))
     integrator.has_cheap_runs = _has_cheap_runs(integrator, guess)
     return integrator
@@ -57,6 +62,20 @@ def _factorisation_cost(system: System) -> int:
     transposed_factor, _ = system.newton_pattern.ldl(True)
     column_lengths = np.bincount(np.array(transposed_factor.row(), dtype=np.int64))
     return int(column_lengths @ column_lengths)
+
+
+def _may_regrow(system: System, guess: Start) -> Bools:
+    """Which states have a rate that rises with their own value, at some time and some sizes of the states."""
+    jacobian = system.jacobian
+    forcing = system.forcing
+    generator = np.random.default_rng(0)
+    sizes = np.where(guess.state, guess.state, np.abs(guess.state).max() or 1)
+    states = sizes * 10 ** generator.uniform(-_SAMPLED_DECADES, _SAMPLED_DECADES, (_SAMPLES, system.size))
+    forcings = forcing.read(np.linspace(forcing.start, forcing.end, _SAMPLES))
+    is_positive = np.any(jacobian.values(forcings, states, guess.parameters) > 0, axis=0)
+    may_regrow = np.zeros(system.size, dtype=bool)
+    may_regrow[jacobian.rows[is_positive & (jacobian.rows == jacobian.indices)]] = True
+    return may_regrow & ~system.algebraic
 
 
 def _has_cheap_runs(integrator: CompiledIntegrator, guess: Start) -> bool:

@@ -97,6 +97,7 @@ class Run(Structure):
     atol: float
     """The user's absolute tolerance, or 0 for those that `kernel/tolerances.py` finds."""
     small_values_count: int
+    first_decay_depths: Floats
     longest_step: float
     step_limit: int
     """The most steps of the whole run."""

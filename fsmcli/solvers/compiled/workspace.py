@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fsmcli.activity import gauged_by
-from fsmcli.hints import Floats
+from fsmcli.hints import Bools, Floats
 from fsmcli.model.system import Start
 from fsmcli.solvers.compiled.equations import CompiledEquations
 from fsmcli.solvers.compiled.layout import HISTORY, LANES, STAGES, Run, Status, aligned
@@ -20,6 +20,7 @@ NO_STEP_LIMIT = 2**62
 _WORK_BETWEEN_PAUSES = 4_000_000
 _STEP_OVERHEAD = 30
 _LOGGED_STEPS = 256
+_SMALL_VALUES_DEPTH = 1e-12
 
 # The fields of `Run` that point at a block, at a number for each row, and at an index for each row and one more.
 _BLOCKS = ("predicted", "base", "corrected", "right_side", "peaks", "round_off", "round_off_sample", "floors")
@@ -43,6 +44,12 @@ class Tolerances:
     atol: float | None
     small_values_count: bool
     """Whether a state needs relative accuracy however far it has decayed, as under a logarithm."""
+    may_regrow: Bools
+    """The states that can amplify themselves, as a population does. Their errors matter however small they become."""
+
+    def decay_depths(self) -> Floats:
+        """For each state, the fraction of its peak down to which its absolute tolerance shrinks with it."""
+        return np.where(self.may_regrow, 0.0, _SMALL_VALUES_DEPTH if self.small_values_count else 1.0)
 
 
 def width_for(columns: int) -> int:
@@ -64,6 +71,7 @@ class Workspace:
         run.rtol = tolerances.rtol
         run.atol = tolerances.atol or 0.0
         run.small_values_count = tolerances.small_values_count
+        run.point(first_decay_depths=tolerances.decay_depths())
         run.longest_step = np.inf if system.autonomous else longest_step(system.forcing)
         run.width = width
 

@@ -3,7 +3,8 @@
 One absolute tolerance cannot serve states in different units, or sensitivities that span twenty decades. So each value
 has a floor of its own, which is the sum of three parts.
 
-1. A small fraction of the largest magnitude that the value has had in this run.
+1. A small fraction of the largest magnitude that the value has had in this run. This part shrinks as the value's state
+   decays, down to that state's decay depth.
 2. Until the value has risen from 0, a small fraction of its likely scale.
 3. Its round-off, as `round_off.py` measures it.
 
@@ -32,8 +33,6 @@ from fsmcli.solvers.compiled.layout import HISTORY, LANES, Run, Vectors
 # Parts 1 and 2 of the floor are rtol times a fraction. That is rtol again, but no less than these.
 _LEAST_PEAK_FRACTION = 1e-8
 _LEAST_BIRTH_FRACTION = 1e-10
-# If small values count, part 1 shrinks with the state, down to this fraction of its peak.
-_DEEPEST_DECAY = 1e-12
 # A run is repeated if a value has stayed this far below the second fraction of its scale, at most so many times.
 _FAINT_MARGIN = 1e-3
 _MAX_REPEATS = 3
@@ -60,7 +59,7 @@ def guess_scales(run: Run) -> None:
     for row in range(size):
         value = abs(start[row * row_length])
         run.state_scales[row] = value if value > 0 else largest
-        run.decay_depths[row] = _DEEPEST_DECAY if run.small_values_count else 1.0
+        run.decay_depths[row] = run.first_decay_depths[row]
     for vector in range(run.width):
         scale = filled(0.0)
         for row in range(size + run.unknown_count):
@@ -89,12 +88,8 @@ def update_floors(run: Run) -> None:
     """Bring the peaks and the floors up to date with the end of the polynomial."""
     width = run.width
     for row in range(run.size):
-        fraction = max(run.rtol, _LEAST_PEAK_FRACTION) * run.rtol
-        value = abs(lane(run.history[row * width * HISTORY], 0))
-        peak = lane(run.peaks[row * width], 0)
-        if value < peak:
-            fraction *= max(value / peak, run.decay_depths[row])
-        birth = max(run.rtol, _LEAST_BIRTH_FRACTION) * run.state_scales[row]
+        peak_share = _peak_share(run, row)
+        birth = _birth_level(run, row)
         for column in range(width):
             vector = row * width + column
             peaks = larger(run.peaks[vector], magnitude(run.history[vector * HISTORY]))
@@ -102,7 +97,7 @@ def update_floors(run: Run) -> None:
             if run.atol > 0:
                 floor = run.atol * run.column_scales[column]
             else:
-                floor = fraction * peaks + run.rtol * unless_reached(birth * run.column_scales[column], peaks)
+                floor = peak_share * peaks + run.rtol * unless_reached(birth * run.column_scales[column], peaks)
             run.floors[vector] = floor + run.round_off[vector] + _SMALLEST_FLOOR
 
 
@@ -114,19 +109,45 @@ def watch_for_regrowth(run: Run, step: float) -> None:
     for row in range(run.size):
         vector = row * run.width
         value = abs(lane(run.history[vector * HISTORY], 0))
-        if run.decay_depths[row] == 0 or value == 0:
+        if value == 0:
             continue
         # A state that only passes through 0 changes by more than its floor in a step.
         reach = value + abs(lane(run.history[vector * HISTORY + 1], 0))
-        floor = lane(run.floors[vector] - run.round_off[vector], 0)
+        floor = _own_floor(run, row)
         is_under_floor = run.rtol * reach < _FAINT_MARGIN * floor
-        if is_under_floor and _growth_rate(run, row) * step > _FELT_GROWTH:
+        amplifies_itself = is_under_floor and _growth_rate(run, row) * step > _FELT_GROWTH
+        has_come_back = run.has_sunk[row] and run.rtol * value > floor
+        if amplifies_itself:
             run.state_scales[row] = min(run.state_scales[row], value)
-        elif not (run.has_sunk[row] and run.rtol * value > floor):
-            run.has_sunk[row] |= is_under_floor and value < _FAINT_MARGIN * lane(run.peaks[vector], 0)
-            continue
-        run.decay_depths[row] = 0.0
-        run.has_regrown = True
+        if amplifies_itself or has_come_back:
+            run.decay_depths[row] = 0.0
+            run.has_regrown = True
+        run.has_sunk[row] |= is_under_floor and value < _FAINT_MARGIN * lane(run.peaks[vector], 0)
+
+
+@kernel
+def _own_floor(run: Run, row: int) -> float:
+    """The first two parts of a state's floor."""
+    peak: float = lane(run.peaks[row * run.width], 0)
+    birth = _birth_level(run, row)
+    return _peak_share(run, row) * peak + (run.rtol * birth if peak < birth else 0.0)
+
+
+@kernel
+def _peak_share(run: Run, row: int) -> float:
+    """The first part of each floor in a row, as a fraction of its value's peak."""
+    share = max(run.rtol, _LEAST_PEAK_FRACTION) * run.rtol
+    value = abs(lane(run.history[row * run.width * HISTORY], 0))
+    peak = lane(run.peaks[row * run.width], 0)
+    if value < peak:
+        share *= max(value / peak, run.decay_depths[row])
+    return share
+
+
+@kernel
+def _birth_level(run: Run, row: int) -> float:
+    """The size up to which a state counts as still rising from 0."""
+    return float(max(run.rtol, _LEAST_BIRTH_FRACTION) * run.state_scales[row])
 
 
 @kernel
