@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from fsmcli.errors import bad_input
-from fsmcli.hints import Floats, Ints
+from fsmcli.hints import Bools, Floats, Ints
 from fsmcli.interfaces import Channel, Readings
 from fsmcli.model.compiled import Jacobian, Symbolic
 from fsmcli.model.description import ObservableDescription
@@ -45,8 +45,6 @@ class Observables:
         self.grid = symbols.grid
         self.texts = {name: description.expression for name, description in descriptions.items()}
         """Each observable's expression, if it has one."""
-        self.small_values_count = any(each.log or each.has_relative_noise_only for each in descriptions.values())
-        """Whether a value's relative error matters however small the value is."""
 
         self.sources: list[Source] = []
         graphs = []
@@ -85,6 +83,15 @@ class Observables:
     def jacobian(self) -> Jacobian:
         """∂h/∂(state, unknown parameters)."""
         return self.symbols.jacobian(self._stacked)
+
+    @cached_property
+    def small_values_count(self) -> Bools:
+        """(n,): the values of the state that are read where relative error matters, however small the reading is."""
+        is_relative = [each.log or each.has_relative_noise_only for each in self.descriptions.values()]
+        if not any(is_relative):
+            return np.zeros(self.symbols.size, dtype=bool)
+        read = self.jacobian.indices[np.repeat(is_relative, self.sizes)[self.jacobian.rows]]
+        return np.isin(np.arange(self.symbols.size), read)
 
     @property
     def affine(self) -> bool:

@@ -133,7 +133,8 @@ class SolverChoice:
         method = "cvodes" if self._options.method == "cvodes" or system.symbols.grid.axes else "auto"
         options = self._options.model_copy(update={"method": method, "step": None})
         starts = [with_modes(system.events, _consistent(start, system))]
-        return choose_integrator(system.between_events, options, starts, self._model.controls, small_values_count=True)
+        small_values_count = np.ones(system.between_events.size, dtype=bool)
+        return choose_integrator(system.between_events, options, starts, self._model.controls, small_values_count)
 
     def _condition_starts(self, others: list[Start]) -> Iterator[Start]:
         """The first guess and `others` under the data's conditions: of many, an even sample and the extremes."""

@@ -6,6 +6,7 @@ from itertools import chain
 import numpy as np
 
 from fsmcli.errors import bad_input
+from fsmcli.hints import Bools
 from fsmcli.interfaces import Controls
 from fsmcli.model.system import OpaqueSystem, Start, System
 from fsmcli.solvers.compiled.choice import compiled_integrator
@@ -32,7 +33,7 @@ def choose_integrator(
     options: Solver,
     starts: Sequence[Start],
     controls: Controls,
-    small_values_count: bool,
+    small_values_count: Bools,
     condition_starts: Iterable[Start] = (),
 ) -> Integrator:
     """Choose an integrator by trial runs.
@@ -40,7 +41,7 @@ def choose_integrator(
     It must suit the runs from `starts`: the first guess, and then any others that are known. A fixed step must also
     suit `condition_starts`, the runs under the conditions of the data, which are otherwise not evaluated.
 
-    `small_values_count` says that an observable needs relative accuracy however small it is, as under a logarithm.
+    `small_values_count` marks the states that need relative accuracy however small they are, as under a logarithm.
     """
     if isinstance(system, OpaqueSystem):
         return _finite_differences(system, options, starts[0])
@@ -73,11 +74,11 @@ def scheme_of(options: Solver) -> Scheme:
 
 
 def _with_error_control(
-    system: System, options: Solver, guess: Start, control_count: int, small_values_count: bool
+    system: System, options: Solver, guess: Start, control_count: int, small_values_count: Bools
 ) -> ErrorControlledIntegrator:
     """The compiled integrator, unless the system is too large for it or the user has asked for CVODES."""
     if options.method == "auto":
-        compiled = compiled_integrator(system, options, guess, control_count, small_values_count)
+        compiled = compiled_integrator(system, options, guess, control_count, bool(small_values_count.any()))
         if compiled is not None:
             return compiled
     from fsmcli.solvers.adaptive.tuning import tuned_integrator

@@ -12,7 +12,7 @@ from itertools import pairwise
 import numpy as np
 
 from fsmcli.errors import NumericalError
-from fsmcli.hints import Floats
+from fsmcli.hints import Bools, Floats
 from fsmcli.model.system import Start
 from fsmcli.solvers.adaptive.cvodes import Cvodes, Settings
 from fsmcli.solvers.adaptive.segment_solver import SegmentSolver, Tuning
@@ -38,7 +38,7 @@ _ATOL_FRACTION = 1e-4
 _UNCANCELLED_FRACTION = 1e-2
 # A state whose peak is below this fraction of that size is only round-off.
 _NEGLIGIBLE_STATE = 1e-10
-# A state's scale follows it down to this fraction of its peak, or to the second if small values count.
+# A state's scale follows it down to this fraction of its peak. If its small values count, it follows to the second.
 _DEPTH = 1e-4
 _SMALL_VALUES_DEPTH = 1e-16
 # A change of 100% in an unknown counts as changing some state by at least this fraction.
@@ -65,8 +65,8 @@ class Accuracy:
     rtol: float
     atol: float | None
     """The user's, in the user's units."""
-    small_values_count: bool
-    """Whether an observable needs relative accuracy however small it is, as under a logarithm."""
+    small_values_count: Bools
+    """(n,): the values that need relative accuracy however small they are, as under a logarithm."""
 
 
 class Survey:
@@ -113,8 +113,8 @@ class Survey:
         effects = np.where(effects > 0, np.clip(effects, least_effects, changes), changes)
         scales = peaks
         if not self._system.symbols.grid.axes:
-            depth = _SMALL_VALUES_DEPTH if accuracy.small_values_count else _DEPTH
-            scales = self._smallest_sizes(sizes, peaks, depth, first_reading)
+            is_followed = state_peaks(self._system, accuracy.small_values_count[None].astype(float)) > 0
+            scales = self._smallest_sizes(sizes, peaks, is_followed, first_reading)
         return Tuning(settings, scales, peaks, effects)
 
     def _run(self, edges: Floats, step_limit: int) -> bool:
@@ -178,13 +178,15 @@ class Survey:
         with np.errstate(invalid="ignore"):
             return np.maximum(_magnitudes(slopes), _magnitudes(nearby - slopes) / _FEW_LAST_BITS)
 
-    def _smallest_sizes(self, sizes: Floats, peaks: Floats, depth: float, first_reading: float) -> Floats:
+    def _smallest_sizes(self, sizes: Floats, peaks: Floats, is_followed: Bools, first_reading: float) -> Floats:
         """The least size of each state while it is read, or where it starts, as its early errors grow with it."""
         times = np.array(self._times)
         first = max(1, int(np.searchsorted(times, first_reading, side="right")) - 1)
         while_read = np.where(sizes > 0, sizes, peaks)[first:].min(axis=0, initial=np.inf)
         if not self._is_complete:
             while_read = np.zeros_like(peaks)
+        # The states that drive a followed one may have to be followed as far.
+        depth = np.clip((while_read / peaks)[is_followed].min(initial=1), _SMALL_VALUES_DEPTH, _DEPTH)
         early = sizes[times <= times[0] + _EARLY_FRACTION * self._span].max(axis=0)
         starts = state_peaks(self._system, self._states[0][None])
         bounded: Floats = np.clip(while_read, depth * peaks, peaks)

@@ -1,6 +1,7 @@
 """CVODES for a spec: its default tolerance, and the warning that a stiff field will be slow."""
 
 from fsmcli.errors import bad_input
+from fsmcli.hints import Bools
 from fsmcli.model.system import Start, System
 from fsmcli.solvers.adaptive.integrator import AdaptiveIntegrator
 from fsmcli.solvers.adaptive.survey import Accuracy
@@ -13,7 +14,7 @@ _GRID_RTOL = 1e-8
 
 
 def tuned_integrator(
-    system: System, options: Solver, guess: Start, control_count: int, small_values_count: bool
+    system: System, options: Solver, guess: Start, control_count: int, small_values_count: Bools
 ) -> AdaptiveIntegrator:
     """A tolerance that the user gave is kept."""
     if system.algebraic.any():
