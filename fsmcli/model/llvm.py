@@ -5,9 +5,12 @@ The code does the same IEEE operations in the same order as CasADi's interpreter
 
 import struct
 from collections.abc import Sequence
+from functools import cache, lru_cache
 from typing import Any
 
 import casadi as ca
+
+_CACHED_MODULES = 16
 
 _ARITHMETIC = {
     ca.OP_ADD: "fadd double {0}, {1}",
@@ -62,15 +65,20 @@ class MachineCode:
 
     def __init__(self, functions: Sequence[ca.Function], *, optimise: bool) -> None:
         """Without `optimise`, the code is made twice as fast, and keeps fewer of its values in registers."""
-        from llvmlite import binding
-
-        # The C library's addresses can be looked up only once an engine exists.
-        self._engine = new_engine(opt=int(optimise))
-        names = [f"function{index}" for index in range(len(functions))]
+        names = tuple(f"function{index}" for index in range(len(functions)))
         source = "\n".join(map(_translate, functions, names)) + _DECLARATIONS
-        self._engine.add_module(binding.parse_assembly(source))
-        self._engine.finalize_object()
+        self._engine = _compile(source, optimise)
         self.addresses: list[int] = [self._engine.get_function_address(name) for name in names]
+
+
+@lru_cache(maxsize=_CACHED_MODULES)
+def _compile(source: str, optimise: bool) -> Any:
+    """The cases of a study, and the steps of a script, mostly have the same equations."""
+    from llvmlite import binding
+
+    engine = binding.create_mcjit_compiler(binding.parse_assembly(source), target_machine(int(optimise)))
+    engine.finalize_object()
+    return engine
 
 
 def target_machine(opt: int, *, for_this_processor: bool = False) -> Any:
@@ -94,12 +102,12 @@ def this_processor() -> tuple[str, str]:
         return "", ""
 
 
-def new_engine(opt: int) -> Any:
+def new_engine() -> Any:
     """An empty engine, which links and owns machine code."""
     from llvmlite import binding
 
     placeholder = binding.parse_assembly("")
-    engine = binding.create_mcjit_compiler(placeholder, target_machine(opt))
+    engine = binding.create_mcjit_compiler(placeholder, target_machine(opt=0))
     engine.remove_module(placeholder)  # Even an empty module takes a millisecond to compile.
     return engine
 
@@ -151,9 +159,11 @@ def _translate_operation(result: str, operation: int, operands: list[str]) -> li
     return [f"{result} = call double inttoptr (i64 {_c_library_address(operation)} to ptr)({arguments})"]
 
 
+@cache
 def _c_library_address(operation: int) -> int:
     from llvmlite import binding
 
+    new_engine()  # LLVM finds the symbols of this process only once it has made an engine.
     address = operation in _C_LIBRARY_FUNCTIONS and binding.address_of_symbol(_C_LIBRARY_FUNCTIONS[operation])
     if not address:
         raise Untranslatable

@@ -1,6 +1,7 @@
 """The inputs of a result, which are enough to repeat the run from the result file alone."""
 
 import platform
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cache
@@ -16,8 +17,14 @@ _NUMERICAL_LIBRARIES = ("casadi", "h5py", "numba", "numpy", "scipy")
 
 @cache
 def _installed_versions() -> Mapping[str, str]:
-    libraries = {name: metadata.version(name) for name in _NUMERICAL_LIBRARIES}
+    libraries = {name: _version_of(name) for name in _NUMERICAL_LIBRARIES}
     return {"fsm": __version__, "python": platform.python_version(), **libraries}
+
+
+def _version_of(library: str) -> str:
+    """`metadata.version` parses the library's whole licence, which would take a twentieth of a short command."""
+    line = re.search(r"^Version: (.*)$", metadata.distribution(library).read_text("METADATA") or "", re.MULTILINE)
+    return line[1] if line else metadata.version(library)
 
 
 @dataclass(frozen=True)

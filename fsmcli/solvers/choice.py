@@ -10,22 +10,15 @@ from fsmcli.hints import Bools
 from fsmcli.interfaces import Controls
 from fsmcli.model.system import OpaqueSystem, Start, System
 from fsmcli.solvers.compiled.choice import compiled_integrator
-from fsmcli.solvers.cost import announce_given_step
 from fsmcli.solvers.diagnosis import bad_derivative, undefined
 from fsmcli.solvers.error_controlled import ErrorControlledIntegrator
-from fsmcli.solvers.fixed.explicit import ExplicitRungeKutta
-from fsmcli.solvers.fixed.stability import require_stable, stable_step
-from fsmcli.solvers.fixed.step_choice import choose_step
 from fsmcli.solvers.integrator import Integrator
-from fsmcli.solvers.schemes import MAP, SCHEMES, Scheme
+from fsmcli.solvers.schemes import SCHEMES, scheme_of
 from fsmcli.solvers.singular_nodes import refuse_singular_nodes
 from fsmcli.spec.schema.model import Solver
 
-_DEFAULT_SCHEME = SCHEMES["rk4"]
-# If the tangents of an unknown field have more values than this, a fixed step is faster than an adaptive one…
+# If the tangents of an unknown field have more values than this, a fixed step is faster than an adaptive one.
 _MANY_TANGENT_VALUES = 2500
-# …unless stability or a steep transition would need more explicit steps than this.
-_MAX_EXPLICIT_STEPS = 50_000
 
 
 def choose_integrator(
@@ -47,30 +40,17 @@ def choose_integrator(
         return _finite_differences(system, options, starts[0])
     for start in starts:
         _require_finite(system, start)
-    if system.discrete:
-        return ExplicitRungeKutta(system, MAP, system.forcing.step)
-    if options.step:
-        given = ExplicitRungeKutta(system, scheme_of(options), options.step, step_is_given=True)
-        announce_given_step(given, controls.size)
-        _require_stable_runs(given, starts, condition_starts)
-        return given
-    integrator = None
-    if _wants_fixed_step(system, options, starts, controls):
-        integrator = _with_chosen_step(system, options, starts, controls)
-    if integrator is None:
-        adaptive = _with_error_control(system, options, starts[0], controls.size, small_values_count)
-        return adaptive.suiting(chain(starts, condition_starts))
+    if _wants_fixed_step(system, options, controls):
+        from fsmcli.solvers.fixed.choice import fixed_step_integrator  # Small commands seldom need these modules.
 
-    further_starts = list(condition_starts)
-    if not further_starts:
-        return integrator
-    # Under the data's conditions the model may be too stiff for a fixed step, so the whole choice is repeated.
-    return choose_integrator(system, options, [*starts, *further_starts], controls, small_values_count)
-
-
-def scheme_of(options: Solver) -> Scheme:
-    """The scheme that takes fixed steps under these options."""
-    return SCHEMES.get(options.method, _DEFAULT_SCHEME)
+        condition_starts = list(condition_starts)
+        for start in condition_starts:
+            _require_finite(system, start)
+        fixed = fixed_step_integrator(system, options, starts, controls.size, condition_starts)
+        if fixed is not None:
+            return fixed
+    adaptive = _with_error_control(system, options, starts[0], controls.size, small_values_count)
+    return adaptive.suiting(chain(starts, condition_starts))
 
 
 def _with_error_control(
@@ -92,7 +72,7 @@ def _finite_differences(system: OpaqueSystem, options: Solver, guess: Start) -> 
 
     fixed_step = None
     if options.step:
-        fixed_step = FixedStep(scheme_of(options), options.step)
+        fixed_step = FixedStep(scheme_of(options.method), options.step)
     elif options.method in SCHEMES:
         cause = "no step can be chosen for Python code that cannot be traced"
         raise bad_input("solver.step", cause, "Give the step, or leave the method out.")
@@ -111,39 +91,10 @@ def _require_finite(system: System, start: Start) -> None:
         raise bad_derivative(system, time, jacobian)
 
 
-def _with_chosen_step(
-    system: System, options: Solver, starts: Sequence[Start], controls: Controls
-) -> ExplicitRungeKutta | None:
-    """None if the user left the method open, and a steep transition would need too many steps."""
-    if options.atol:
-        raise bad_input("solver.atol", "a fixed step is chosen by relative error alone", "Use solver.rtol.")
-    shortest_step = 0.0
-    if options.method == "auto":
-        shortest_step = (system.forcing.end - system.forcing.start) / _MAX_EXPLICIT_STEPS
-    return choose_step(system, scheme_of(options), starts, options.rtol, controls.size, shortest_step)
-
-
-def _require_stable_runs(
-    integrator: ExplicitRungeKutta, starts: Sequence[Start], condition_starts: Iterable[Start]
-) -> None:
-    """The user's step must be stable in every run."""
-    if integrator.system.jacobian.constant:
-        # Runs that share their parameters then share their Jacobian, so only the first of them is tried.
-        by_parameters = {start.parameters.tobytes(): start for start in reversed(starts)}
-        starts = list(by_parameters.values())
-    for start in starts:
-        require_stable(integrator, start)
-    for start in condition_starts:
-        require_stable(integrator, start)
-
-
-def _wants_fixed_step(system: System, options: Solver, starts: Sequence[Start], controls: Controls) -> bool:
-    """Whether the user named an explicit scheme, or left the choice open for a large field that is not stiff."""
-    if options.method in SCHEMES:
+def _wants_fixed_step(system: System, options: Solver, controls: Controls) -> bool:
+    """Whether the model or the user asks for one, or the choice is open and a large field is unknown."""
+    if system.discrete or options.step or options.method in SCHEMES:
         return True
     if options.method != "auto" or options.atol:
         return False
-    if not controls.in_field.any() or system.size * controls.size <= _MANY_TANGENT_VALUES:
-        return False
-    span = system.forcing.end - system.forcing.start
-    return span / stable_step(system, _DEFAULT_SCHEME, starts) <= _MAX_EXPLICIT_STEPS
+    return controls.has_field and system.size * controls.size > _MANY_TANGENT_VALUES

@@ -132,3 +132,8 @@ SCHEMES = {
 
 MAP = Scheme("map", alpha_rows=((0,),), beta_values=(1,), order=0, stability_limit=np.inf)
 """The map x[k+1] = f(x[k]), as a scheme that is always taken with h = 1."""
+
+
+def scheme_of(method: str) -> Scheme:
+    """The scheme that takes fixed steps under a value of `solver.method`."""
+    return SCHEMES.get(method, SCHEMES["rk4"])

@@ -8,7 +8,7 @@ from fsmcli.hints import Floats, no_progress
 from fsmcli.inversion.estimate import Estimate
 from fsmcli.inversion.model_error import Correction
 from fsmcli.sensitivity.forward_model import DynamicalModel
-from fsmcli.solvers.choice import scheme_of
+from fsmcli.solvers.schemes import scheme_of
 from fsmcli.stages.setup import Setup
 
 # The grid or the step that is advised divides the error by this much more than it must, as the estimate is rough.
@@ -62,7 +62,7 @@ def step_warnings(setup: Setup, estimate: Estimate) -> tuple[str, ...]:
     except NumericalError:
         return ("The error of solver.step is unknown, as the model fails with half of that step.",)
     own = estimate.model.select(readings).predict(estimate.control).untransformed
-    order = scheme_of(solver).order
+    order = scheme_of(solver.method).order
     shifts = Shifts(estimate, (own - finer) / (1 - 0.5**order))
     if shifts.largest <= 1:
         return ()

@@ -6,6 +6,7 @@ column 0 is the state, and the others are the tangents. A row is padded with zer
 
 import ctypes
 import math
+from collections.abc import Sequence
 from enum import IntEnum
 from typing import Annotated, Any, TypeVar
 
@@ -50,12 +51,18 @@ class Structure(ctypes.Structure):
 
     def point(self, **arrays: Any) -> None:
         """Point some fields at C-contiguous arrays, which are kept alive."""
-        kept = vars(self).setdefault("arrays", {})
+        vars(self).setdefault("arrays", {}).update(arrays)
         for name, array in arrays.items():
             assert array.flags.c_contiguous
             assert array.dtype == (np.int64 if self.__annotations__[name] is Ints else float)
-            kept[name] = array
             setattr(self, name, array.ctypes.data)
+
+    def share_out(self, names: Sequence[str], array: Any) -> None:
+        """Point each of some fields at one row of an array."""
+        self.point(**{names[0]: array})
+        first_address = getattr(self, names[0])
+        for row, name in enumerate(names):
+            setattr(self, name, first_address + row * array.strides[0])
 
 
 def _with_fields(structure: type[_Structure]) -> type[_Structure]:

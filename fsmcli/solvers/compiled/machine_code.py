@@ -24,7 +24,7 @@ class Kernel:
     """The entry points of `kernel/build.py`. They take the addresses of structures, and return a `Status`."""
 
     def __init__(self, object_code: bytes) -> None:
-        self._engine = engine = new_engine(opt=0)
+        self._engine = engine = new_engine()
         engine.add_object_file(binding.ObjectFileRef.from_data(object_code))
         engine.finalize_object()
         status = ctypes.c_int64

@@ -80,11 +80,11 @@ class Workspace:
         self._budget = 1 + _WORK_BETWEEN_PAUSES // (size * row_length + equations.result_count + _STEP_OVERHEAD)
         self.start = aligned(size + run.unknown_count, row_length)
         self._history = aligned(size, width, HISTORY, LANES)
-        run.point(**dict(zip(_BLOCKS, aligned(len(_BLOCKS), size, row_length), strict=True)))
+        run.share_out(_BLOCKS, aligned(len(_BLOCKS), size, row_length))
         run.point(start=self.start, history=self._history, column_scales=aligned(row_length))
         run.point(slopes=aligned(size, width, STAGES, LANES))
-        run.point(**dict(zip(_NUMBERS_BY_ROW, np.zeros((len(_NUMBERS_BY_ROW), size)), strict=True)))
-        run.point(**dict(zip(_INDICES_BY_ROW, np.zeros((len(_INDICES_BY_ROW), size + 1), np.int64), strict=True)))
+        run.share_out(_NUMBERS_BY_ROW, np.zeros((len(_NUMBERS_BY_ROW), size)))
+        run.share_out(_INDICES_BY_ROW, np.zeros((len(_INDICES_BY_ROW), size + 1), np.int64))
         run.point(
             difference_norms=np.zeros(3),
             rescaling=np.zeros(HISTORY**2),
