@@ -116,7 +116,11 @@ class SolverChoice:
             return None
         from fsmcli.solvers.steady.integrator import Equilibration
 
-        return Equilibration(system, self._within_span(self._for_settling(system, self._model.initial.guess), system))
+        try:
+            integrator = self._for_settling(system, self._model.initial.guess)
+        except NumericalError as error:
+            raise NumericalError(f"The run of model.equilibrate cannot start. {error}") from None
+        return Equilibration(system, self._within_span(integrator, system))
 
     def _final_settler(self, in_span: Integrator) -> "Settler":
         from fsmcli.solvers.steady.late_forcing import with_free_steps

@@ -44,6 +44,15 @@ def test_one_variable_keeps_its_sign_while_another_has_far_to_go():
     assert_allclose(values[0], [5e-21, np.log(1e6)], rtol=1e-10)
 
 
+@pytest.mark.parametrize("guess", [0, 1e-7])
+def test_the_protons_of_an_alkaline_solution(guess):
+    """A base of 2 leaves 1.9 of hydroxide beside an acid of 0.1. From zeros, Newton's step leads to H < 0."""
+    equilibria = {"H": "H + a - OH - A", "OH": "H * OH - 1e-14", "A": "H * A - 1e-3 * HA", "HA": "HA + A - 0.1"}
+    with np.errstate(all="ignore"):
+        values, jacobian = linearized(alone(equilibria, guess), [0])
+    assert_allclose([values[0, 0], jacobian[0, 0, 0]], [1e-14 / 1.9, -1e-14 / 1.9**2], rtol=1e-9)
+
+
 def test_a_course_in_closed_form():
     """With x = z + log z and x' = −a, z is Lambert's W of eˣ."""
     times = np.array([0, 0.3, 1])

@@ -131,3 +131,15 @@ def test_a_closed_field_ends_at_its_mean():
     found = model.select(model.outputs.at([np.inf])).linearize(model.controls.background)
     assert_allclose(found.values, 0.5)
     assert_allclose(found.matrix(), np.tile([1, 2, 2, 2, 1], (5, 1)) / 8)
+
+
+def test_what_tight_binding_leaves_free_has_accurate_sensitivities():
+    """With totals a and b, the free A is K a / (b − a) to first order in K."""
+    equations = {"A": "K * C - A * B", "B": "K * C - A * B", "C": "A * B - K * C"}
+    _, jacobian = read(equations, {"A": 1, "B": 2.3, "C": 0}, {"K": 1e-14}, ["A", "B"])
+    assert_allclose(jacobian[0], np.array([2.3e-14, -1e-14]) / 1.3**2, rtol=1e-8)
+
+
+def test_a_rate_that_is_undefined_only_before_the_start_names_the_equilibration():
+    with np.errstate(all="ignore"), pytest.raises(NumericalError, match=r"model\.equilibrate .* 'x' has no finite"):
+        read({"x": "k - x / c"}, {"x": 1}, {"k": 1, "c": 1}, ["k"], equilibrate={"c": 0})

@@ -20,7 +20,7 @@ from fsmcli.solvers.integrator import (
 )
 from fsmcli.solvers.steady.newton import DampedNewton, Equations, inverse_of
 from fsmcli.solvers.steady.residual import Residual
-from fsmcli.solvers.steady.singular import SAMPLES, dependence, is_significant, jittered, row_sizes, scatter
+from fsmcli.solvers.steady.singular import SAMPLES, dependence, is_significant, jittered, refined_solution, scatter
 from fsmcli.solvers.trajectory import BaseTrajectory, read_tangents
 from fsmcli.solvers.wrapper import WrappingIntegrator
 
@@ -69,9 +69,8 @@ class Constraints:
         if not evaluation.is_finite:
             raise bad_derivative(system, time, system.jacobian_at(time, solved.state, solved.parameters))
         derivatives = evaluation.derivatives[0, rows]
-        derivatives /= row_sizes(derivatives[:, rows])[:, None]
         matrix = np.eye(derivatives.shape[1])
-        matrix[rows] = -np.linalg.solve(derivatives[:, rows], derivatives)
+        matrix[rows] = -refined_solution(derivatives[:, rows], derivatives)
         matrix[:, rows] = 0
         return matrix
 

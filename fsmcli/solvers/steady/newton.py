@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fsmcli.hints import Floats
-from fsmcli.solvers.steady.singular import row_sizes
+from fsmcli.solvers.steady.singular import is_regular, jittered, row_sizes
 
 _ROUND_OFF = 4 * float(np.finfo(float).eps)
 _LAST_STEP = 1e-10
@@ -50,6 +50,8 @@ class DampedNewton:
         self._evaluations_left = 0
 
     def solve(self, guess: Floats) -> Floats | None:
+        if not guess.all() and self._points_nowhere(guess):
+            guess = _without_zeros(guess)
         root = self._iterate(guess, _MOST_EVALUATIONS, keep_signs=True)
         if root is None:
             root = self._iterate(guess, _MOST_EVALUATIONS, keep_signs=False)
@@ -57,6 +59,11 @@ class DampedNewton:
         while root is None and (start := next(restarts, None)) is not None:
             root = self._iterate(start, _MOST_RESTART_EVALUATIONS, keep_signs=True)
         return root
+
+    def _points_nowhere(self, guess: Floats) -> bool:
+        """Whether the guess is no root and has no Newton step, as when the factors of a product are all 0."""
+        equations = self._evaluate(guess)
+        return bool(equations.values.any() and equations.is_finite and not is_regular(jittered(equations.jacobian)))
 
     def _equations(self, point: Floats) -> Equations:
         self._evaluations_left -= 1
@@ -147,10 +154,14 @@ def inverse_of(jacobian: Floats) -> Floats:
         return np.asarray(np.linalg.pinv(scaled) / scales)
 
 
+def _without_zeros(guess: Floats) -> Floats:
+    return np.where(guess == 0, 1.0, guess)
+
+
 def _around(guess: Floats) -> Iterator[Floats]:
     """Fixed random points over ever more decades: first with the signs of the guess, and then with any."""
     generator = np.random.default_rng(0)
-    centre = np.where(guess == 0, 1.0, guess)
+    centre = _without_zeros(guess)
     for any_signs in (False, True):
         for decades in _RESTART_DECADES:
             for _ in range(_RESTARTS_PER_DECADE):

@@ -22,6 +22,7 @@ from fsmcli.solvers.steady.singular import (
     is_regular,
     is_significant,
     jittered,
+    refined_solution,
     row_sizes,
 )
 
@@ -130,8 +131,10 @@ class LocalModel:
 
     def derivative(self) -> Floats:
         """The limit of a tangent, by its value (s, δθ) once the state has arrived: (all the values, all + q)."""
-        by_totals = self._bordered_inverse[:, ~self._independent] @ self.totals
-        return self._everywhere(np.hstack([by_totals, -self._inverse @ self._by_parameter[0]]))
+        by_state = np.zeros((len(self._independent), len(self._active)))
+        by_state[~self._independent] = self.totals
+        by_parameter = -self._by_parameter[0] * self._independent[:, None]
+        return self._everywhere(refined_solution(self._bordered[0], np.hstack([by_state, by_parameter])))
 
     @cached_property
     def _bordered_inverse(self) -> Floats:

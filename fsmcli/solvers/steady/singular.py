@@ -20,6 +20,7 @@ _SIGNIFICANT = 4
 _SAME_LOG_DETERMINANT = 0.1
 _GOOD_PIVOT = 1e6
 """A pivot that exceeds its scatter by less than this is passed over for a smaller one that is better known."""
+_REFINEMENTS = 2
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,19 @@ def row_sizes(matrix: Floats) -> Floats:
     """The largest magnitude in each row, or 1 for a row of zeros."""
     sizes = np.abs(matrix).max(axis=-1, initial=0)
     return np.where(sizes > 0, sizes, 1.0)
+
+
+def refined_solution(matrix: Floats, right_sides: Floats) -> Floats:
+    """The solution of a regular system, in which an entry that is many decades below the others has its digits too.
+
+    Elimination alone loses them. Iterative refinement restores them (Skeel 1980).
+    """
+    scales = row_sizes(matrix)
+    inverse = np.linalg.inv(matrix / scales[:, None]) / scales
+    solution = inverse @ right_sides
+    for _ in range(_REFINEMENTS):
+        solution += inverse @ (right_sides - matrix @ solution)
+    return np.asarray(solution)
 
 
 def with_unit_rows(samples: Floats) -> Floats:
