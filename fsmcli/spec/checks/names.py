@@ -147,6 +147,8 @@ class _Namespace:
             return Problem(f"unknown name '{name}'", self._unknown_name_advice(name, allowed))
         if kind not in allowed:
             return Problem(f"the {kind.value} '{name}' cannot be used here", _allowed_kinds_advice(allowed))
+        if kind is Kind.TIME and self._spec.is_timeless:
+            return Problem("'t' needs a time span, and the model has none", "Add `time`, or use a parameter.")
         if kind is Kind.OBSERVABLE and self._kinds.get(name) is Kind.PARAMETER:
             return Problem(f"'{name}' is both an observable and a parameter", "Rename the observable.")
         if kind is Kind.UNKNOWN and self._model.grid and not stands_alone:

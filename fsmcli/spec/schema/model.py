@@ -1,6 +1,7 @@
 """The sections that say what the system is: `model`, `truth`, `unknowns`, `time`, `solver`, `observe`."""
 
 import math
+import re
 from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, AllowInfNan, Field, StrictBool, Tag, model_validator
@@ -165,6 +166,20 @@ _Equilibration = Annotated[
 ]
 
 
+_EQUALS_SIGN = re.compile(r"(?<![<>!=])==?")
+
+
+def _refuse_two_sides(text: str) -> str:
+    """Refuse `a = b` and `a == b` where an expression that is 0 is wanted."""
+    left, *others = map(str.strip, _EQUALS_SIGN.split(text))
+    if len(others) != 1 or left.count("(") != left.count(")"):
+        return text
+    difference = left
+    if others[0] != "0":
+        difference += f" - ({others[0]})"
+    raise Invalid("this has two sides", f"Write the expression that is 0: {difference}.")
+
+
 class Model(Section):
     """The system and its first guess. Give one of equations, updates, matrix and python, or algebraic alone."""
 
@@ -176,7 +191,7 @@ class Model(Section):
     """M in x[k+1] = M x[k], as rows or a file. The state is the vector x."""
     python: Annotated[PythonFunction, ShortForm(_expand_python_function, TEXT)] | None = None
     """The right-hand side as file.py:function. This key, and no other, runs code."""
-    algebraic: dict[str, Expression] = {}
+    algebraic: dict[str, Annotated[Expression, AfterValidator(_refuse_two_sides)]] = {}
     """For each algebraic variable, an expression that is 0 at all times. Its initial value is only a first guess."""
     equilibrate: _Equilibration = False
     """Start from the steady state: true, or the values that some parameters or inputs have until time.start."""
