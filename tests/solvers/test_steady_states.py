@@ -143,3 +143,9 @@ def test_what_tight_binding_leaves_free_has_accurate_sensitivities():
 def test_a_rate_that_is_undefined_only_before_the_start_names_the_equilibration():
     with np.errstate(all="ignore"), pytest.raises(NumericalError, match=r"model\.equilibrate .* 'x' has no finite"):
         read({"x": "k - x / c"}, {"x": 1}, {"k": 1, "c": 1}, ["k"], equilibrate={"c": 0})
+
+
+def test_a_catalyst_that_underflows_while_something_else_settles():
+    equations = {"A": "-k * c * A", "c": "-c / 2", "x": "1e-6 * (1 - x)"}
+    values, jacobian = read(equations, {"A": 1, "c": 1, "x": 0}, {"k": 2}, ["k"])
+    assert_allclose([values[0], jacobian[0, 0]], np.exp(-4) * np.array([1, -2]), rtol=1e-8)

@@ -22,6 +22,8 @@ _SHARES_LEFT = np.append(np.arange(_SAMPLES - 1, 0, -1) + np.sin(np.arange(1, _S
 _RECENT_SAMPLES = 32
 _VANISHED = 1e-12
 """A value that falls towards 0 has arrived within this share of its peak."""
+_UNDERFLOW = float(np.finfo(float).tiny)
+"""Below this a value loses its digits and stops falling, so that it would pass for a real amount."""
 _DIED_DOWN = 1e-7
 """An oscillation has died down within this share. The solver's error may keep it from going much further."""
 _NEARLY_STILL = 1e-6
@@ -149,6 +151,7 @@ class Settler:
                 states = np.concatenate(list(run().states()))
             except NumericalError as error:
                 raise self._failure(f"the run towards it fails. {str(error).removesuffix('.')}") from None
+            states[np.abs(states) < _UNDERFLOW] = 0
             time = float(times[-1])
             peaks = np.maximum(peaks, np.abs(states).max(axis=0))
             yield _Window(time, states, peaks)
