@@ -1,16 +1,16 @@
 """Reading the rows of a table of events, such as doses."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
 
-from fsmcli.data.names import Spellings, find_positions, suggest_nearest, time_spellings, trim
+from fsmcli.data.names import Spellings, find_positions, normalize, suggest_nearest, time_spellings, trim
 from fsmcli.data.numbers import NumberReader
 from fsmcli.data.source import Source, counted, listing, quote
 from fsmcli.data.table import Table, read_table
 from fsmcli.data.times import read_times
-from fsmcli.hints import Floats
+from fsmcli.hints import Bools, Floats
 from fsmcli.spec.schema.events import EventTable
 
 _TIME = "time"
@@ -25,29 +25,41 @@ class EventRows(NamedTuple):
     notes: tuple[str, ...]
 
 
-def read_event_rows(
-    key: str, options: EventTable, content: bytes, names: Mapping[str, bool], conditions: Spellings
-) -> EventRows:
-    """Read the table at `key` in the spec. A row that has none of its values is skipped.
+class EventNames(NamedTuple):
+    """The names that a column of an event's table may bear."""
 
-    `names` holds the names in the event's expressions, and for each whether the model declares it. The others must be
-    columns. The columns of `conditions` are read if they are there.
-    """
+    values: list[str]
+    """Those in the event's expressions that the model does not declare. They must be columns."""
+    declared: Collection[str]
+    """Those in its expressions that the model declares."""
+    conditions: Spellings
+    """The parameters that tell runs apart. Their columns are read if they are there."""
+    parameters: Collection[str]
+    """All the parameters of the model."""
+    of_other_events: Collection[str]
+    """The columns that other events read from the same file."""
+
+
+def read_event_rows(key: str, options: EventTable, content: bytes, names: EventNames) -> EventRows:
+    """Read the table at `key` in the spec. A row that has none of its values is skipped."""
     source = Source(options.file, key)
-    value_names = [name for name, is_declared in names.items() if not is_declared]
+    value_names = names.values
+    conditions = names.conditions
     time_headers = [options.time] if options.time else time_spellings(allow_dates=bool(options.origin))
     spellings = {_TIME: time_headers, **{name: [name] for name in value_names}, **conditions}
     table = read_table(source, options, content, [header for each in spellings.values() for header in each])
     positions = find_positions(source, spellings, table.header, table.header_line)
     unused = table.filled_columns(excluding=positions.values())
     _require_columns(table, positions, time_headers[0], value_names)
-    _refuse_shadowed_columns(table, unused, names)
+    _refuse_shadowed_columns(table, unused, names.declared)
+    read_elsewhere = set(map(normalize, names.of_other_events))
+    unused = [position for position in unused if normalize(table.header[position]) not in read_elsewhere]
     table.note_ignored(unused)
 
     reader = NumberReader(table, positions.values(), options.decimal, options.missing)
     columns = {name: reader.read(position) for name, position in positions.items() if name != _TIME}
     columns[_TIME] = read_times(reader, positions[_TIME], options)
-    is_kept = ~np.isnan([columns[name] for name in value_names or [_TIME]]).all(axis=0)
+    is_kept = np.asarray(~np.isnan([columns[name] for name in value_names or [_TIME]]).all(axis=0))
     for name, values in columns.items():
         table.report_cells(positions[name], is_kept & np.isnan(values), "the cell is empty", "Fill it in.")
     source.raise_reported()
@@ -57,12 +69,42 @@ def read_event_rows(
         source.note(
             f"skipped {counted(int(np.count_nonzero(~is_kept)), 'row')} without {listing(value_names or [_TIME])}"
         )
-    return EventRows(
+    rows = EventRows(
         times=columns[_TIME][is_kept],
         values={name: columns[name][is_kept] for name in value_names},
         conditions={name: columns[name][is_kept] for name in conditions if name in columns},
-        notes=tuple(source.notes),
+        notes=(),
     )
+    for position in unused:
+        _check_unused_column(table, position, is_kept, rows, names)
+    return rows._replace(notes=tuple(source.notes))
+
+
+def _check_unused_column(table: Table, position: int, is_kept: Bools, rows: EventRows, names: EventNames) -> None:
+    """A column that tells subjects or compartments apart is never passed over, as each would get the doses of all."""
+    source = table.source
+    cells = np.array(list(map(trim, table.column(position))))[is_kept].tolist()
+    if len(set(cells)) == 1:
+        return
+    title = quote(table.header[position])
+    fix = (
+        f"If it tells runs apart, head it as in the data and list it in data.conditions. Or else use it in "
+        f"{source.key}, or remove it."
+    )
+    for name in names.parameters:
+        if normalize(name) == normalize(table.header[position]):
+            cause = f"{title} differs from row to row, but every row would act with the parameter {quote(name)} instead"
+            raise source.error(cause, fix, table.header_line)
+    first_cells: dict[tuple[float, ...], str] = {}
+    moments = zip(rows.times, *rows.conditions.values(), strict=True)
+    for moment, cell, line in zip(moments, cells, table.lines[is_kept].tolist(), strict=True):
+        if first_cells.setdefault(moment, cell) != cell:
+            cause = f"two rows at t = {moment[0]:g} differ in {title}, which is not used, so one run would get both"
+            raise source.error(cause, fix, line)
+    if names.conditions and not rows.conditions:
+        source.note(
+            f"there is no column {listing(names.conditions)}, so every run gets every row, whatever its {title}"
+        )
 
 
 def _require_columns(table: Table, found: Collection[str], time_header: str, value_names: list[str]) -> None:

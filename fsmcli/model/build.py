@@ -127,10 +127,6 @@ class _ModelBuilder:
         if isinstance(system, OpaqueSystem):
             self._warnings.append(_untraced_warning(spec.solver))
         self._warnings += [_INSTANT_TEST.format(key=key) for key in instant_tests(system, initial.guess)]
-        if system.events:
-            from fsmcli.model.build_events import timing_warnings
-
-            self._warnings += timing_warnings(system.events, initial.guess.parameters)
         self._warnings += floor_warnings(spec)
         observed = {name: self._observable(name, options) for name, options in spec.observe.items()}
         observables = Observables(symbols, observed)

@@ -71,6 +71,11 @@ class Setup:
         """The data, with the likelihood with which their fit starts."""
         self.warnings = symbolic.warnings
         """About the model and its files. They hold for every stage."""
+        if symbolic.system.events:
+            from fsmcli.model.events.left_out import timing_warnings  # Most models have no need of this module.
+
+            runs = [condition.parameters for condition in self.conditions.conditions]
+            self.warnings += tuple(timing_warnings(symbolic.system.events, symbolic.initial.guess.parameters, runs))
         if self.data:
             table = self.data.table
             likelihood, noise_warnings = self.noise.likelihood_of_data(table, has_priors=bool(self.prior.priors))

@@ -114,9 +114,47 @@ def test_a_wrong_event_is_refused(tmp_path, monkeypatch, event, message):
         Experiment(oral([event])).sensitivities()
 
 
-def test_a_dose_before_the_span_gets_a_warning():
-    result = Experiment(oral([{"at": [-1, 1], "add": {"A": 1}}])).sensitivities()
+@pytest.mark.parametrize("times", [[-1, 1], {"start": -25, "every": 12, "count": 3}])
+def test_a_dose_before_the_span_gets_a_warning(times):
+    result = Experiment(oral([{"at": times, "add": {"A": 1}}])).sensitivities()
     assert any("t = -1, before time.start" in warning for warning in result.warnings)
+
+
+def two_subjects(folder, doses, columns=("amt",)):
+    table = folder / "doses.csv"
+    table.write_text(doses.replace(" ", "\n"))
+    data = write_table(folder / "data.csv", subject=[1, 1, 2, 2], time=[1, 2, 1, 2], C=[1, 2, 3, 4])
+    events = [{"file": str(table), "add": {"A": column}} for column in columns]
+    return Experiment(oral(events, data={"file": data, "conditions": ["subject"]})).sensitivities()
+
+
+@pytest.mark.parametrize(
+    ("doses", "message"),
+    [
+        ("ID,time,amt 1,0,100 1,12,100 2,0,200", "doses.csv:4: two rows at t = 0 differ in 'ID'"),
+        ("subject,time,amt,cmt 1,0,100,1 1,0,100,2", "differ in 'cmt'"),
+        ("subject,time,amt,Lag 1,0,100,1 2,0,100,2", "the parameter 'lag' instead"),
+    ],
+)
+def test_a_column_that_tells_doses_apart_is_not_passed_over(tmp_path, doses, message):
+    with pytest.raises(InputError, match=message):
+        two_subjects(tmp_path, doses)
+
+
+@pytest.mark.parametrize(
+    ("doses", "message"),
+    [
+        ("ID,time,amt 1,0,100 2,0.5,200", "every run gets every row"),
+        ("subject,time,amt 1,0,100 2,-1,200", "t = -1, before time.start"),
+        ("subject,time,amt 1,0,100 22,0,200", "such as that with subject = 22"),
+    ],
+)
+def test_the_doses_of_every_subject_are_checked(tmp_path, doses, message):
+    assert any(message in warning for warning in two_subjects(tmp_path, doses).warnings)
+
+
+def test_events_may_share_a_table(tmp_path):
+    assert not two_subjects(tmp_path, "subject,time,a,b 1,0,100,0 1,0,0,50", ["a", "b"]).warnings
 
 
 def test_what_cannot_have_events_is_refused_by_name():
