@@ -27,6 +27,7 @@ class _Terms:
     """The index of the reading's time."""
 
 
+@np.errstate(over="ignore")
 def log_slopes(values: Floats, logs: Bools) -> Floats:
     """The derivative of each reading with respect to its value before any logarithm.
 

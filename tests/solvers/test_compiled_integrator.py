@@ -173,3 +173,11 @@ def test_an_epidemic_reaches_its_endemic_state_through_a_trough_of_1e_minus_70()
     spec = ode(equations, {"S": 0.99, "I": 0.01}, {"b": 10, "m": 3e-4}, ["b"], 100, place={"times": ["inf"]})
     values, slopes = linearized(spec, [np.inf])
     assert_allclose([values[0, 0], slopes[0, 0, 0]], [1.0003 / 10, -1.0003 / 100], rtol=1e-7)
+
+
+def test_round_off_in_a_faint_column_does_not_stall_the_repeat_that_the_column_causes():
+    """The gene stays within round-off of its level, so that the sensitivity to its turnover is noise."""
+    equations = {"gene": "turnover * ((1 + 3e-15 * signal) / (1 + 1e-15 * signal) - gene)", "signal": "sin(t)"}
+    spec = ode(equations, {"gene": 1, "signal": 0}, {"turnover": 0.3}, ["turnover"], 100)
+    assert_allclose(at_end(spec), [1, 0], atol=1e-12)
+    assert steps_of(spec) < 10_000

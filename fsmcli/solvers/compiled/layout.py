@@ -103,7 +103,6 @@ class Run(Structure):
     rtol: float
     atol: float
     """The user's absolute tolerance, or 0 for those that `kernel/tolerances.py` finds."""
-    small_values_count: int
     first_decay_depths: Floats
     longest_step: float
     step_limit: int
@@ -197,6 +196,7 @@ class Run(Structure):
     has_sunk: Ints
     has_regrown: int
     column_scales: Vectors
+    first_column_scales: Vectors
     peaks: Vectors
     round_off: Vectors
     round_off_sample: Vectors

@@ -43,7 +43,7 @@ class Tolerances:
     rtol: float
     atol: float | None
     small_values_count: bool
-    """Whether a state needs relative accuracy however far it has decayed, as under a logarithm."""
+    """Whether the states need relative accuracy however far they have decayed, as under a logarithm."""
     may_regrow: Bools
     """The states that can amplify themselves, as a population does. Their errors matter however small they become."""
 
@@ -70,7 +70,6 @@ class Workspace:
         equations.describe_to(run)
         run.rtol = tolerances.rtol
         run.atol = tolerances.atol or 0.0
-        run.small_values_count = tolerances.small_values_count
         run.point(first_decay_depths=tolerances.decay_depths())
         run.longest_step = np.inf if system.autonomous else longest_step(system.forcing)
         run.width = width
@@ -81,7 +80,8 @@ class Workspace:
         self.start = aligned(size + run.unknown_count, row_length)
         self._history = aligned(size, width, HISTORY, LANES)
         run.share_out(_BLOCKS, aligned(len(_BLOCKS), size, row_length))
-        run.point(start=self.start, history=self._history, column_scales=aligned(row_length))
+        run.point(start=self.start, history=self._history)
+        run.share_out(("column_scales", "first_column_scales"), aligned(2, row_length))
         run.point(slopes=aligned(size, width, STAGES, LANES))
         run.share_out(_NUMBERS_BY_ROW, np.zeros((len(_NUMBERS_BY_ROW), size)))
         run.share_out(_INDICES_BY_ROW, np.zeros((len(_INDICES_BY_ROW), size + 1), np.int64))

@@ -8,12 +8,15 @@ import math
 
 from fsmcli.solvers.compiled.kernel.corrector import newton_iteration
 from fsmcli.solvers.compiled.kernel.primitives import EPSILON, filled, kernel, lane, larger, magnitude, smaller
+from fsmcli.solvers.compiled.kernel.tolerances import size_of_state
 from fsmcli.solvers.compiled.layout import Run
 
 # The state is changed by up to this many units of round-off. What that does to a value is multiplied by the margin,
 # because the error estimate of a high order amplifies noise.
 _PERTURBATION = 8.0
 _ROUND_OFF_MARGIN = 32.0
+# This share of the round-off that was found before is added to the change. It is small enough not to feed itself.
+_INHERITED_SHARE = 0.25 / _ROUND_OFF_MARGIN
 # Round-off is measured once in so many steps, and this much of what was found before is then kept.
 _STEPS_PER_MEASUREMENT = 32
 _ROUND_OFF_MEMORY = 0.1
@@ -41,10 +44,10 @@ def measure_round_off(run: Run, coefficient: float) -> None:
     for row in range(size):
         run.unperturbed_state[row] = run.state[row]
         run.state[row] *= 1 + _PERTURBATION * EPSILON * _random(run)
-        if run.has_algebraic:  # An algebraic value inherits the last digits of the states, however short the step is.
-            change = 1 + _PERTURBATION * EPSILON * _random(run)
-            for column in range(width):
-                run.base[row * width + column] *= change
+        # A value also inherits the noise of those that drive it, as an algebraic one does however short the step is.
+        for vector in range(row * width, (row + 1) * width):
+            noise = _PERTURBATION * EPSILON * magnitude(run.base[vector]) + _INHERITED_SHARE * run.round_off[vector]
+            run.base[vector] += _random(run) * noise
     run.forcing[0] *= 1 + math.copysign(EPSILON, _random(run))
     is_solved = newton_iteration(run, coefficient * (1 + _PERTURBATION * EPSILON), sample)
     smallest_scale = 0.0
@@ -53,12 +56,12 @@ def measure_round_off(run: Run, coefficient: float) -> None:
             smallest_scale = max(smallest_scale, _SMALLEST_SCALE * lane(run.peaks[row * width], 0))
     for row in range(size):
         run.state[row] = run.unperturbed_state[row]
-        state_scale = max(run.state_scales[row], lane(run.peaks[row * width], 0), smallest_scale)
+        state_scale = max(size_of_state(run, row), smallest_scale)
         for column in range(width):
             vector = row * width + column
             values = run.corrected[vector]
             noise = magnitude(sample[vector] - values) if is_solved else filled(0.0)
-            limit = _LARGEST_ROUND_OFF * (run.peaks[vector] + state_scale * run.column_scales[column])
+            limit = _LARGEST_ROUND_OFF * (run.peaks[vector] + state_scale * run.first_column_scales[column])
             sample[vector] = smaller(_ROUND_OFF_MARGIN * noise, limit)
             run.floors[vector] += sample[vector]
 

@@ -27,6 +27,7 @@ from fsmcli.solvers.compiled.kernel.primitives import (
     largest_lane,
     magnitude,
     unless_reached,
+    with_first_lane,
 )
 from fsmcli.solvers.compiled.layout import HISTORY, LANES, Run, Vectors
 
@@ -65,8 +66,8 @@ def guess_scales(run: Run) -> None:
         for row in range(size + run.unknown_count):
             unit = largest if row < size else abs(run.parameters[run.unknown_indices[row - size]])
             scale = larger(scale, magnitude(run.start[row * run.width + vector]) / (unit if unit > 0 else 1.0))
-        run.column_scales[vector] = scale
-    as_numbers(run.column_scales)[0] = 1.0
+        run.column_scales[vector] = with_first_lane(scale, 1.0) if vector == 0 else scale
+        run.first_column_scales[vector] = run.column_scales[vector]
     run.repeats = 0
 
 
@@ -147,7 +148,13 @@ def _peak_share(run: Run, row: int) -> float:
 @kernel
 def _birth_level(run: Run, row: int) -> float:
     """The size up to which a state counts as still rising from 0."""
-    return float(max(run.rtol, _LEAST_BIRTH_FRACTION) * run.state_scales[row])
+    return max(run.rtol, _LEAST_BIRTH_FRACTION) * size_of_state(run, row)
+
+
+@kernel
+def size_of_state(run: Run, row: int) -> float:
+    """Its likely scale, or its peak once that is larger."""
+    return float(max(run.state_scales[row], lane(run.peaks[row * run.width], 0)))
 
 
 @kernel
@@ -198,14 +205,14 @@ def must_repeat(run: Run) -> bool:
     faint = _FAINT_MARGIN * max(run.rtol, _LEAST_BIRTH_FRACTION)
     any_faint = run.has_regrown != 0
     for row in range(run.size):
-        reached = run.first_readings[row] if run.small_values_count else peaks[row * row_length]
+        reached = run.first_readings[row] if run.first_decay_depths[row] < 1 else peaks[row * row_length]
         if _SMALLEST_FLOOR < reached < faint * run.state_scales[row]:
             run.state_scales[row] = reached
             any_faint = True
     for column in range(1, row_length):
         reached = 0.0
         for row in range(run.size):
-            reached = max(reached, peaks[row * row_length + column] / run.state_scales[row])
+            reached = max(reached, peaks[row * row_length + column] / size_of_state(run, row))
         if _SMALLEST_FLOOR < reached < faint * column_scales[column]:
             column_scales[column] = reached
             any_faint = True
