@@ -100,9 +100,10 @@ def test_a_sensitivity_that_is_only_round_off_does_not_stall_the_solver():
     assert steps_of(spec) < 2000
 
 
+@pytest.mark.parametrize("order", [1, 2, 3])
 @pytest.mark.parametrize("size", [1, 1e-20])
-def test_a_pole_is_not_stepped_over(size):
-    spec = ode({"x": f"{size} * k / (t - 1.234)", "y": "-y"}, {"x": size, "y": 1}, {"k": 1}, ["k"], 3)
+def test_a_pole_is_not_stepped_over(size, order):
+    spec = ode({"x": f"{size} * k / (t - 1.234)**{order}", "y": "-y"}, {"x": size, "y": 1}, {"k": 1}, ["k"], 3)
     with pytest.raises(NumericalError, match=r"t = 1\.234"):
         at_end(spec)
 

@@ -15,8 +15,6 @@ from fsmcli.solvers.compiled.layout import Run
 # because the error estimate of a high order amplifies noise.
 _PERTURBATION = 8.0
 _ROUND_OFF_MARGIN = 32.0
-# This share of the round-off that was found before is added to the change. It is small enough not to feed itself.
-_INHERITED_SHARE = 0.25 / _ROUND_OFF_MARGIN
 # Round-off is measured once in so many steps, and this much of what was found before is then kept.
 _STEPS_PER_MEASUREMENT = 32
 _ROUND_OFF_MEMORY = 0.1
@@ -27,8 +25,9 @@ _OUTDATING_GROWTH = 10.0
 # Round-off is never allowed more than this fraction of a value's scale. Beyond it, as at a pole, the run fails.
 _LARGEST_ROUND_OFF = 1e-5
 # A state may be nothing but the round-off of others, as at a node of symmetry. So for that limit its scale is at least
-# this fraction of the largest, unless the step is below the second fraction of the elapsed time, as it is at a pole.
+# this fraction of the largest.
 _SMALLEST_SCALE = 1e-6
+# A step below this fraction of the elapsed time may be near a pole. The limit then does not grow with the values.
 _STEP_NEAR_POLE = 1e-8
 
 
@@ -44,25 +43,27 @@ def measure_round_off(run: Run, coefficient: float) -> None:
     for row in range(size):
         run.unperturbed_state[row] = run.state[row]
         run.state[row] *= 1 + _PERTURBATION * EPSILON * _random(run)
-        # A value also inherits the noise of those that drive it, as an algebraic one does however short the step is.
+        # A value also inherits the last digits of those that drive it, an algebraic one however short the step is.
+        change = 1 + _PERTURBATION * EPSILON * _random(run)
         for vector in range(row * width, (row + 1) * width):
-            noise = _PERTURBATION * EPSILON * magnitude(run.base[vector]) + _INHERITED_SHARE * run.round_off[vector]
-            run.base[vector] += _random(run) * noise
+            run.base[vector] *= change
     run.forcing[0] *= 1 + math.copysign(EPSILON, _random(run))
     is_solved = newton_iteration(run, coefficient * (1 + _PERTURBATION * EPSILON), sample)
     smallest_scale = 0.0
-    if run.step > _STEP_NEAR_POLE * run.elapsed:
-        for row in range(size):
-            smallest_scale = max(smallest_scale, _SMALLEST_SCALE * lane(run.peaks[row * width], 0))
     for row in range(size):
         run.state[row] = run.unperturbed_state[row]
+        smallest_scale = max(smallest_scale, _SMALLEST_SCALE * lane(run.peaks[row * width], 0))
+    is_near_pole = run.step < _STEP_NEAR_POLE * run.elapsed
+    for row in range(size):
         state_scale = max(size_of_state(run, row), smallest_scale)
         for column in range(width):
             vector = row * width + column
-            values = run.corrected[vector]
-            noise = magnitude(sample[vector] - values) if is_solved else filled(0.0)
-            limit = _LARGEST_ROUND_OFF * (run.peaks[vector] + state_scale * run.first_column_scales[column])
-            sample[vector] = smaller(_ROUND_OFF_MARGIN * noise, limit)
+            if is_near_pole:
+                scale = run.state_scales[row] * run.first_column_scales[column]
+            else:
+                scale = run.peaks[vector] + state_scale * run.first_column_scales[column]
+            noise = magnitude(sample[vector] - run.corrected[vector]) if is_solved else filled(0.0)
+            sample[vector] = smaller(_ROUND_OFF_MARGIN * noise, _LARGEST_ROUND_OFF * scale)
             run.floors[vector] += sample[vector]
 
 
