@@ -149,3 +149,17 @@ def test_a_catalyst_that_underflows_while_something_else_settles():
     equations = {"A": "-k * c * A", "c": "-c / 2", "x": "1e-6 * (1 - x)"}
     values, jacobian = read(equations, {"A": 1, "c": 1, "x": 0}, {"k": 2}, ["k"])
     assert_allclose([values[0], jacobian[0, 0]], np.exp(-4) * np.array([1, -2]), rtol=1e-8)
+
+
+def test_a_dimer_that_is_used_up_while_half_of_it_returns():
+    """2 A → D → A + P ends as 1 / t does, with all the mass in P. The enzyme E makes more A from C."""
+    equations = {"E": "0", "P": "5 * C + D / 60", "B": "-250 * B", "D": "400 * A**2 - D / 60"}
+    equations |= {"A": "k * E * C - 800 * A**2 + D / 60", "C": "250 * B - k * E * C - 5 * C"}
+    values, jacobian = read(equations, {"E": 1, "P": 0, "B": 1, "D": 1, "A": 0.3, "C": 1}, {"k": 1}, ["k", "D"])
+    assert_allclose([values[1], *jacobian[1]], [4.3, 0, 2], atol=1e-9)
+
+
+def test_absent_species_stay_absent_beside_a_reaction_of_second_order():
+    equations = {"A": "-2 * k * A**2", "B": "k * A**2 - B * x / 10", "x": "y - B * x / 10", "y": "B * x / 10 - y / 2"}
+    values, _ = read(equations, {"A": 0.55, "B": 1, "x": 0, "y": 0}, {"k": 27}, ["k"])
+    assert_allclose(values, [0, 1.275, 0, 0], atol=1e-9)

@@ -141,16 +141,20 @@ class ArrivalTest:
         rates = np.zeros((1, system.size))
         if not system.autonomous:
             times, rates = self.late_forcing.later_rates(Start(state, approach.start.parameters), approach.time)
+        local = None
         for _ in range(_MOST_STEPS):
             evaluation = self._samples(approach, state, times)
             if not evaluation.is_finite:
                 return None
-            local = LocalModel(
+            closer = LocalModel(
                 evaluation, state, system.algebraic, active, self.residual.laws if active.all() else None
             )
-            if not local.is_solvable:
-                raise Unstable
+            if not closer.is_solvable:
+                break  # At a multiple root, as where x' = −x² ends, a step can blur which rows are dependent.
+            local = closer
             step = local.step
+            if np.isfinite(reach):
+                step[approach.peaks == 0] = 0
             noise = _ROUND_OFFS * local.round_off
             root = state + step
             root[np.abs(root) <= _EXACT * np.abs(state)] = 0
@@ -163,6 +167,8 @@ class ArrivalTest:
             state = root
             if is_exact.all() and (np.isfinite(reach) or np.all(np.abs(step) <= tolerance)):
                 break
+        if local is None:
+            raise Unstable
         if local.drifts:
             return None
         if not local.attracts:
