@@ -120,6 +120,14 @@ def test_a_dose_before_the_span_gets_a_warning(times):
     assert any("t = -1, before time.start" in warning for warning in result.warnings)
 
 
+@pytest.mark.parametrize(("options", "warns"), [({}, True), ({"bounds": [0, 1]}, False)])
+def test_a_fit_that_drives_a_dose_out_of_the_span_says_so(tmp_path, options, warns):
+    times = np.array([0.75, 1, 2, 4, 8])
+    data = write_table(tmp_path / "data.csv", time=times, C=bateman(times, 1.5, 0.2, 30, [-0.1], [100]))
+    result = Experiment(oral(DOSE, data=data) | {"unknowns": {"lag": options}}).invert()
+    assert any("at or before time.start" in warning for warning in result.warnings) == warns
+
+
 def two_subjects(folder, doses, columns=("amt",)):
     table = folder / "doses.csv"
     table.write_text(doses.replace(" ", "\n"))

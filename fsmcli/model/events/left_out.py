@@ -8,7 +8,10 @@ from fsmcli.errors import InputError
 from fsmcli.hints import Floats
 from fsmcli.model.events.description import TabulatedTimes
 from fsmcli.model.events.hybrid import Events
-from fsmcli.model.events.timetables import BadTimes, Timetable
+from fsmcli.model.events.timetables import BadTimes, Firings, Timetable
+
+# A fit that is held up at the start of the span ends within this share of the span from it.
+_AT_THE_START = 1e-6
 
 
 def timing_warnings(events: Events, guess: Floats, runs: Sequence[Mapping[str, float]]) -> Iterator[str]:
@@ -17,11 +20,9 @@ def timing_warnings(events: Events, guess: Floats, runs: Sequence[Mapping[str, f
     `guess` holds the model's own parameters. Each of the `runs` has other values for some of them.
     """
     forcing = events.forcing
-    names = events.modes.symbols.parameter_names[: events.parameter_count]
-    parameters = [np.array([run.get(name, value) for name, value in zip(names, guess, strict=True)]) for run in runs]
     for position, timetable in events.timetables.items():
         action = events.actions[position]
-        times = np.concatenate([_times(timetable, each) for each in parameters])
+        times = _firings(events, timetable, guess, runs).times
         if not len(times):
             times = np.array([timetable.last_time(guess)])
         is_early = np.isfinite(times) & (times < forcing.start - forcing.instant)
@@ -33,7 +34,7 @@ def timing_warnings(events: Events, guess: Floats, runs: Sequence[Mapping[str, f
         elif np.all(times > forcing.end + forcing.instant):
             yield f"{action.key} never fires at the first guess, as all its times are after time.end."
         if isinstance(action.trigger, TabulatedTimes) and action.trigger.conditions:
-            if not len(_times(timetable, guess)):
+            if not len(timetable.firings(guess).times):
                 yield (
                     f"No row of {action.key} has the values of {', '.join(action.trigger.conditions)} in "
                     f"model.parameters. So the event is missing from the run for which sensitivities and designs are "
@@ -42,11 +43,40 @@ def timing_warnings(events: Events, guess: Floats, runs: Sequence[Mapping[str, f
             yield from _rows_of_no_run(action.key, action.trigger.conditions, runs)
 
 
-def _times(timetable: Timetable, parameters: Floats) -> Floats:
+def estimate_warnings(
+    events: Events, guess: Floats, estimate: Floats, runs: Sequence[Mapping[str, float]], *, is_on_bound: bool
+) -> Iterator[str]:
+    """Warn of the events that a fit has moved before the span, or to its start with no bound to hold them there."""
+    forcing = events.forcing
+    earliest = forcing.start - forcing.instant
+    edge = earliest
+    if not is_on_bound:
+        edge += _AT_THE_START * (forcing.end - forcing.start)
+    for position, timetable in events.timetables.items():
+        early_at_guess = _moving_times(_firings(events, timetable, guess, runs)) < earliest
+        early_at_estimate = _moving_times(_firings(events, timetable, estimate, runs)) < edge
+        if early_at_estimate.sum() > early_at_guess.sum():
+            yield (
+                f"At the estimate, {events.actions[position].key} has a time at or before time.start. A run leaves out "
+                f"any earlier event, which misleads a fit. Keep the time inside the span with `bounds`, or start the "
+                f"span earlier."
+            )
+
+
+def _firings(events: Events, timetable: Timetable, parameters: Floats, runs: Sequence[Mapping[str, float]]) -> Firings:
+    """Those of all the runs together."""
+    names = events.modes.symbols.parameter_names[: events.parameter_count]
+    own = dict(zip(names, parameters, strict=True))
     try:
-        return timetable.firings(parameters).times
+        of_runs = [timetable.firings(np.array(list({**own, **run}.values()))) for run in runs]
     except BadTimes as error:
         raise InputError(error.problem) from None
+    return Firings(*map(np.concatenate, zip(*of_runs, strict=True)))
+
+
+def _moving_times(firings: Firings) -> Floats:
+    times: Floats = firings.times[firings.gradients.any(axis=1)]
+    return times
 
 
 def _rows_of_no_run(key: str, conditions: Mapping[str, Floats], runs: Sequence[Mapping[str, float]]) -> Iterator[str]:

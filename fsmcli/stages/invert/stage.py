@@ -29,7 +29,7 @@ def invert(setup: Setup, fit: FitResult, trajectories: Trajectories) -> StageOut
     _store_estimate(group, setup, estimate)
     _store_history(group, estimate)
     summary = summarise(setup, estimate) | store_starts(group, fit)
-    warnings = fit.warnings
+    warnings = (*fit.warnings, *_event_warnings(setup, estimate))
     if estimate.model.axes or setup.spec.solver.step:
         from fsmcli.stages.grid_reports import report_at_estimate
 
@@ -55,6 +55,19 @@ def invert(setup: Setup, fit: FitResult, trajectories: Trajectories) -> StageOut
             f"invert.starts, a prior, or a larger invert.max_iterations."
         )
     return StageOutput(groups, summary, failure, warnings)
+
+
+def _event_warnings(setup: Setup, estimate: Estimate) -> list[str]:
+    events = setup.symbolic.system.events
+    if events is None:
+        return []
+    from fsmcli.model.events.left_out import estimate_warnings  # Most models have no need of this module.
+
+    initial = setup.symbolic.initial
+    fitted = initial.at(estimate.control).parameters
+    runs = [condition.parameters for condition in setup.conditions.conditions]
+    is_on_bound = bool(estimate.on_bound.any())
+    return list(estimate_warnings(events, initial.guess.parameters, fitted, runs, is_on_bound=is_on_bound))
 
 
 def _store_observations(group: Group, estimate: Estimate) -> None:
