@@ -3,7 +3,7 @@
 Sizes: n evolving values in the state vector, q unknown parameters.
 """
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import casadi as ca
@@ -36,6 +36,7 @@ class TimeSymbols:
         self._now = symbols.forcing
         self._later = symbols.kind.sym("later", symbols.forcing.numel())
         self._slope = symbols.kind.sym("slope", symbols.forcing.numel())
+        self._read_one = lru_cache(maxsize=1)(lambda time: self.read(np.array([time])).ravel())
         self.stacked = symbols.stack(self._now, self._later, self._slope)
 
     def read(self, times: Floats) -> Floats:
@@ -45,9 +46,9 @@ class TimeSymbols:
         return np.concatenate([forcing.read(times), forcing.read(later), forcing.slopes(later)], axis=1)
 
     def at(self, time: float) -> Floats | tuple[float, ...]:
-        """One row of `read`."""
+        """One row of `read`. An event asks for the same one dozens of times."""
         if self._forcing.inputs:
-            return self.read(np.array([time])).ravel()
+            return self._read_one(time)
         return (time, time + self._instant, 1.0)
 
     def an_instant_later(self, graph: Symbolic) -> Symbolic:

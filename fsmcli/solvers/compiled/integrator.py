@@ -1,6 +1,6 @@
 """States and tangents from the compiled kernel."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from dataclasses import replace
 from functools import cache, cached_property, partial
 
@@ -50,6 +50,7 @@ class CompiledIntegrator(ErrorControlledIntegrator):
         """The same, but shared by the runs that end before they give anything."""
         self.no_seeds = np.empty((self.system.size + len(self.system.symbols.unknown_indices), 0))
         self.has_cheap_runs = False
+        self.has_cheap_tangents = super().capabilities.cheap_tangents
 
     @property
     def capabilities(self) -> Capabilities:
@@ -145,6 +146,17 @@ class CompiledTrajectory(BaseTrajectory):
             rows = operator.rows(first, states, self._start.parameters)
             yield read_tangents(operator, first, rows, tangents, squares)
 
+    def tangents_then_end(self, seeds: Floats, operator: ObservationOperator | None) -> Generator[Floats, None, Floats]:
+        """The whole tangents are at hand, so those at the end need not be read as further rows."""
+        end = seeds
+        for first, states, tangents in self._whole_tangents(seeds):
+            end = tangents[-1]
+            if operator is not None and (count := min(len(states), len(operator.offsets) - 1 - first)) > 0:
+                rows = operator.rows(first, states[:count], self._start.parameters)
+                if len(rows.indptr) > 1:
+                    yield rows.apply(tangents)
+        return end
+
     def adjoint(self, weights: Floats, operator: ObservationOperator) -> Floats:
         """At these sizes, the tangents of all n + q seeds cost no more than a run backwards would."""
         adjoint = np.zeros((self._tangent_size, weights.shape[1]))
@@ -181,7 +193,7 @@ class CompiledTrajectory(BaseTrajectory):
     def _whole_tangents(self, seeds: Floats) -> Iterator[tuple[int, Floats, Floats]]:
         """Pieces of the run: the index of the first time, the states (times, n), and the tangents (times, n + q, k)."""
         states_fit = 8 * self._size * len(self._times) <= CHUNK_BYTES
-        keep_states = self._integrator.capabilities.cheap_tangents and states_fit and self._kept_states is None
+        keep_states = self._integrator.has_cheap_tangents and states_fit and self._kept_states is None
         kept = []
         for first, blocks in self._run(seeds):
             states = blocks[..., 0].copy()

@@ -16,6 +16,10 @@ FIRST_FORCING = 3
 def interval_table(forcing: Forcing, restarts: Floats, start: float, end: float) -> Floats:
     """One row for each interval from `start` to `end`. The increasing `restarts` that lie between divide them."""
     first, last = restarts.searchsorted((start + forcing.instant, end))
+    if first >= last and not forcing.inputs:  # As between most events, where the arrays would cost more than the run.
+        length = max(end - start, 0)
+        margin = min(forcing.instant, length / 4)
+        return np.array([[start, length, margin, start + margin, float(end - margin > start + margin)]])
     bounds = np.concatenate([[start], restarts[first:last], [end]])
     origins = bounds[:-1]
     lengths = np.maximum(bounds[1:] - origins, 0)

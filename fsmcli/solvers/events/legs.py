@@ -53,6 +53,7 @@ class Legs:
 
     def __init__(self, events: Events, integrator: Integrator, start: Point, times: Floats) -> None:
         self._integrator = integrator
+        self._keeps_runs = integrator.capabilities.cheap_tangents
         self._planner = _plan(events, integrator, start, times)
         self._failure: NumericalError | None = None
         self.planned: list[Leg] = []
@@ -84,7 +85,7 @@ class Legs:
             if end_state is None:
                 end_state = self.trajectory(index).end_state()
             leg.stop = Stop(Point(leg.end, end_state.copy(), leg.origin.parameters))
-        if not self._integrator.capabilities.cheap_tangents:
+        if not self._keeps_runs:
             leg.trajectory = None
 
     def _limit_work(self, index: int, trajectory: Trajectory) -> None:

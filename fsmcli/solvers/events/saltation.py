@@ -52,7 +52,7 @@ class Drift:
     sign: int
 
     def forward(self, tangents: Floats) -> None:
-        tangents[: len(self._velocity)] += np.outer(self._velocity, tangents[-1])
+        tangents[: len(self._velocity)] += self._velocity[:, None] * tangents[-1]
 
     def backward(self, adjoints: Floats) -> None:
         adjoints[-1] += self._velocity @ adjoints[: len(self._velocity)]
