@@ -95,6 +95,12 @@ class Forcing:
         magnitude = max(abs(self.start), abs(self.end))
         return _SAME_INSTANT_ULPS * float(np.spacing(magnitude))
 
+    def as_typed(self, times: Floats) -> Floats:
+        """Times that round-off alone keeps from a short decimal are that decimal, as a row or a test of t has it."""
+        magnitude = max(abs(self.start), abs(self.end))
+        tidied = tidy(times, magnitude)
+        return np.where(np.abs(tidied - times) <= _STEP_COUNT_ULPS * np.spacing(magnitude), tidied, times)
+
     @property
     def knots(self) -> Floats:
         """The increasing times inside the span at which a forcing series bends or jumps."""

@@ -289,6 +289,16 @@ def test_conditions_and_changes_may_use_algebraic_variables():
     assert_matches(spec, [1.5, 2], exact)
 
 
+@pytest.mark.parametrize("step", ["u", "(t >= 2.1)"])
+@pytest.mark.parametrize("event", [{"when": "z > 0.3", "add": {"x": 1}}, {"at": {"every": 0.7}, "add": {"x": "step"}}])
+def test_an_event_sees_a_known_jump_through_an_algebraic_variable_and_despite_round_off(tmp_path, event, step):
+    """3 · 0.7 is a little less than 2.1."""
+    series = {"file": write_table(tmp_path / "u.csv", time=[0, 2.1, 3], u=[0, 1, 1]), "interpolation": "previous"}
+    model = {"algebraic": {"z": "2 * z - step"}, "define": {"step": step}, "inputs": {"u": series}}
+    spec = hybrid({"x": "-k * x"}, {"x": 0, "z": 0}, {"k": 0.4}, [event], 2.6, model=model, observe=["x"])
+    assert_matches(spec, [2, 2.5], lambda t, k: doses(t, k, 1, [2.1]))
+
+
 def test_events_wait_for_the_equilibration_and_end_before_a_steady_reading():
     events = [{"at": [0, "lag"], "add": {"x": 1}}]
     equations = {"x": "s - x + where(x > s / 2, 1, 0)"}

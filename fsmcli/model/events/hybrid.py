@@ -12,7 +12,7 @@ from fsmcli.hints import Bools, Floats, Ints
 from fsmcli.model.compiled import Symbolic
 from fsmcli.model.events.description import Change, EventDescription, TabulatedTimes
 from fsmcli.model.events.functions import Point, PointFunction, TimeSymbols
-from fsmcli.model.events.modes import Modes
+from fsmcli.model.events.modes import Modes, constraints_behind
 from fsmcli.model.events.timetables import Timetable, timetable_of
 from fsmcli.model.forcing import Forcing
 from fsmcli.model.step_arguments import step_arguments_of
@@ -123,9 +123,8 @@ class Events:
         """(m,)."""
         self.can_cross = symbols.depends(modes.margins, symbols.stack(symbols.forcing, symbols.state))
         """Whether a mode can change between two timed events."""
-        series = [
-            each for name, each in forcing.inputs.items() if symbols.depends(modes.margins, symbols.scalars[name])
-        ]
+        watched = symbols.stack(modes.margins, *constraints_behind(symbols, rates, modes.margins).values())
+        series = [each for name, each in forcing.inputs.items() if symbols.depends(watched, symbols.scalars[name])]
         self.knots = np.unique(np.concatenate([np.empty(0), *(each.times for each in series)]))
         """The times at which an input makes a margin bend or jump."""
         self.algebraic_rows: list[int] = [

@@ -86,11 +86,20 @@ def _nodes_to_freeze(
     for key, rate in rates.items():
         roots[key] = symbols.stack(*map(ca.vec, moving_jumps(symbols, rate)))
         refuse_moving_edges(symbols, key, rate)
+    roots |= constraints_behind(symbols, rates, symbols.stack(*roots.values()))
     found: dict[int, tuple[str, Symbolic]] = {}
     for key, root in roots.items():
         for node in jump_nodes(symbols, root):
             found.setdefault(hash(node), (key, node))
     return list(found.values())
+
+
+def constraints_behind(symbols: Symbols, rates: Mapping[str, Symbolic], graph: Symbolic) -> dict[str, Symbolic]:
+    """The algebraic equations, if `graph` holds one of their variables. It then jumps and bends wherever they do."""
+    names = symbols.description.algebraic
+    if not any(symbols.depends(graph, symbols.free[name]) for name in names):
+        return {}
+    return {key: rate for key, rate in rates.items() if key.startswith("model.algebraic.")}
 
 
 def _mode_symbols(symbols: Symbols, node: Symbolic) -> list[Symbolic]:

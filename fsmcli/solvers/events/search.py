@@ -303,7 +303,8 @@ class Search:
         guard = int(np.argmin(distances))
         if distances[guard] <= _SHORTEST_STEP * self._instant:
             return self._stop_after(low, float(distances[guard]), guard)
-        if high.times[0] in self._knots:
+        # A step that ends at a knot leaves the algebraic states as they were before it, so that knot may be `low`.
+        if np.any((low.times[0] - self._instant <= self._knots) & (self._knots <= high.times[0])):
             return Stop(self._point(high))
         guard = int(np.argmax(candidates))
         drop = low.margins[0, guard] - high.margins[0, guard]
