@@ -34,13 +34,14 @@ class Agenda:
         firings = []
         for position, timetable in events.timetables.items():
             found = timetable.firings(start.parameters[: events.parameter_count])
+            if not timetable.moves:  # A time that moves must be smooth in the unknowns.
+                found = found._replace(times=events.forcing.as_typed(found.times))
             for row in np.flatnonzero((found.times >= earliest) & np.isfinite(found.times)):
                 times.append(found.times[row])
                 firings.append(TimedEvent(position, found.gradients[row], found.columns[row]))
-        typed_times = events.forcing.as_typed(np.array(times))
-        in_order = np.sort(typed_times)
+        in_order = np.sort(times)
         distinct = in_order[np.diff(in_order, prepend=-np.inf) > instant]
-        shared_times = distinct[np.searchsorted(distinct, typed_times, side="right") - 1]
+        shared_times = distinct[np.searchsorted(distinct, times, side="right") - 1]
         last_to_first = np.argsort(shared_times, kind="stable")[::-1]
         self._times: list[float] = shared_times[last_to_first].tolist()
         self._firings: list[TimedEvent] = [firings[index] for index in last_to_first]
