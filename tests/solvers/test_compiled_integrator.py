@@ -182,3 +182,28 @@ def test_round_off_in_a_faint_column_does_not_stall_the_repeat_that_the_column_c
     spec = ode(equations, {"gene": 1, "signal": 0}, {"turnover": 0.3}, ["turnover"], 100)
     assert_allclose(at_end(spec), [1, 0], atol=1e-12)
     assert steps_of(spec) < 10_000
+
+
+def test_a_saturated_enzyme_does_not_consume_more_than_there_is():
+    spec = ode({"P": "k * S / (1e-13 + S)", "S": "-k * S / (1e-13 + S)"}, {"P": 0, "S": 1}, {"k": 0.107}, ["k"], 20)
+    assert_allclose(at_end(spec), [1, 0], atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "algebraic",
+    [
+        {"H": "H + Na - 1e-14 / H - 0.1"},
+        {"H": "H * (H + Na - 0.1) - 1e-14"},
+        {"H": "H + Na - OH - 0.1", "OH": "H * OH - 1e-14"},
+    ],
+)
+def test_a_titration_stays_on_its_root_through_the_equivalence_point(algebraic):
+    spec = ode({"Na": "q"}, {"Na": 0} | dict.fromkeys(algebraic, 1), {"q": 0.0107}, ["q"], 20, observe=["H"])
+    spec["model"]["algebraic"] = algebraic
+    assert_allclose(at_end(spec), [1e-14 / 0.114, -20e-14 / 0.114**2], rtol=1e-6)
+
+
+@pytest.mark.parametrize("rate", ["(x**2 - 1) / (x - 1)", "(x + 1) * (x - 1) / sin(x - 1) * sin(x - 1) / (x - 1)"])
+def test_a_quotient_that_has_a_limit_is_crossed(rate):
+    spec = ode({"x": f"k * {rate}"}, {"x": 0}, {"k": 1}, ["k"], 2)
+    assert_allclose(at_end(spec), [np.exp(2) - 1, 2 * np.exp(2)], rtol=1e-5)

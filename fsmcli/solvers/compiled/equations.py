@@ -8,6 +8,7 @@ from fsmcli.model.compiled import Jacobian, Pointwise, Symbolic
 from fsmcli.model.llvm import MachineCode
 from fsmcli.model.system import System
 from fsmcli.solvers.compiled.layout import Run
+from fsmcli.solvers.compiled.poles import pole_denominators
 
 
 class CompiledEquations:
@@ -20,9 +21,13 @@ class CompiledEquations:
         results = values_and_derivatives(system.rate, system.jacobian, arguments)
         results, constants, formulas = ca.extract_parametric(results, parameters)
         constants = ca.vertcat(parameters, *constants)
+        rates = results[: system.size]
+        denominators = pole_denominators(rates, state)
+        results = ca.vertcat(results, *denominators)
+        self.denominator_count = len(denominators)
         functions = [
             ca.Function("constants", [forcing, state, parameters], [ca.vertcat(parameters, *formulas)]),
-            ca.Function("rates", [forcing, state, constants], [results[: system.size]]),
+            ca.Function("rates", [forcing, state, constants], [rates]),
             ca.Function("jacobian", [forcing, state, constants], [results]),
         ]
         self.constant_count = constants.numel()
@@ -47,6 +52,8 @@ class CompiledEquations:
         run.unknown_count = len(system.symbols.unknown_indices)
         run.forcing_count = 1 + len(system.forcing.inputs)
         run.has_algebraic = int(system.algebraic.any())
+        run.algebraic_count = int(system.algebraic.sum())
+        run.denominator_count = self.denominator_count
         run.constants_function, run.rates_function, run.jacobian_function = self._code.addresses
         run.point(**self._tables)
 

@@ -85,7 +85,8 @@ class Run(Structure):
     """Computes the constants from the parameters, which it takes as its third argument."""
     rates_function: int
     jacobian_function: int
-    """Its results are f, and then the non-zeros of J = ∂f/∂(x, unknown parameters) in compressed sparse rows."""
+    """Its results are f, the non-zeros of J = ∂f/∂(x, unknown parameters) by rows, and the denominators of f."""
+    denominator_count: int
     row_starts: Ints
     parameter_starts: Ints
     """In each row of J, the first non-zero that belongs to a parameter."""
@@ -95,6 +96,7 @@ class Run(Structure):
     is_algebraic: Ints
     """For each row, 1 if M is 0 there."""
     has_algebraic: int
+    algebraic_count: int
     elimination_order: Ints
     """The rows, in an order that keeps the LU factors sparse. The algebraic ones are last."""
     unknown_indices: Ints
@@ -188,6 +190,11 @@ class Run(Structure):
     dense_row: Floats
     in_dense_row: Ints
 
+    # The signs at the last step. See `kernel/branches.py`.
+    last_denominators: Floats
+    denominator_peaks: Floats
+    last_determinant_sign: int
+
     # The tolerances. See `kernel/tolerances.py`.
     state_scales: Floats
     first_readings: Floats
@@ -201,6 +208,8 @@ class Run(Structure):
     round_off: Vectors
     round_off_sample: Vectors
     measured_step: float
+    calm_scales: Vectors
+    """The scale of each value when round-off was last measured far from any pole."""
     floors: Vectors
     repeats: int
     random: int

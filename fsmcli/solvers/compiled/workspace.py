@@ -23,7 +23,17 @@ _LOGGED_STEPS = 256
 _SMALL_VALUES_DEPTH = 1e-12
 
 # The fields of `Run` that point at a block, at a number for each row, and at an index for each row and one more.
-_BLOCKS = ("predicted", "base", "corrected", "right_side", "peaks", "round_off", "round_off_sample", "floors")
+_BLOCKS = (
+    "predicted",
+    "base",
+    "corrected",
+    "right_side",
+    "peaks",
+    "round_off",
+    "round_off_sample",
+    "floors",
+    "calm_scales",
+)
 _NUMBERS_BY_ROW = (
     "state",
     "unperturbed_state",
@@ -85,6 +95,7 @@ class Workspace:
         run.point(slopes=aligned(size, width, STAGES, LANES))
         run.share_out(_NUMBERS_BY_ROW, np.zeros((len(_NUMBERS_BY_ROW), size)))
         run.share_out(_INDICES_BY_ROW, np.zeros((len(_INDICES_BY_ROW), size + 1), np.int64))
+        run.share_out(("last_denominators", "denominator_peaks"), np.zeros((2, run.denominator_count)))
         run.point(
             difference_norms=np.zeros(3),
             rescaling=np.zeros(HISTORY**2),

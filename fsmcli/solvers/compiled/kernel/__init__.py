@@ -9,6 +9,7 @@ Nothing here allocates memory, raises an exception or knows a model. From the ou
     history       the polynomial that a multistep method carries
     corrector     the implicit equations of a step, for the state and its tangents
     consistency   the algebraic values that belong to a state
+    branches      the test that a step has not jumped to another solution
     tolerances    the error that each value may have
     round_off     the part of it that no step can reduce
     sparse_lu     linear systems with the Newton matrix

@@ -7,6 +7,7 @@ which is stable however stiff the model is. So stiffness is judged all along eve
 
 import math
 
+from fsmcli.solvers.compiled.kernel.branches import has_left_branch, remember_branch
 from fsmcli.solvers.compiled.kernel.coefficients import (
     ADAMS,
     ADAMS_STABILITY,
@@ -81,6 +82,7 @@ def take_step(run: Run) -> bool:
         error = _try_step(run)
         if error <= 1:
             move_on(run)
+            remember_branch(run)
             run.elapsed = run.length if is_last else run.elapsed + run.step
             run.steps_to_wait -= 1
             return True
@@ -129,7 +131,7 @@ def adapt(run: Run) -> None:
 
 @kernel
 def _try_step(run: Run) -> float:
-    """The local error in tolerances. It is infinite if the implicit equations were not solved."""
+    """The local error in tolerances. It is infinite if the implicit equations were not solved on the right branch."""
     coefficient = run.step / ALPHA[run.family, run.order]
     error_per_correction = ERROR_CONSTANT[run.family, run.order] * CORRECTION[run.family, run.order, run.order]
     run.steps += 1
@@ -137,12 +139,14 @@ def _try_step(run: Run) -> float:
     set_forcing(run, run.elapsed + run.step)
     error = math.inf
     if correct(run, coefficient):
+        if has_left_branch(run, run.step):
+            return math.inf
         error = error_per_correction * distance(run, run.predicted)
     if (error <= 1 and not is_measurement_due(run)) or not run.has_pivots:
         return error
 
     measure_round_off(run, coefficient)
-    if has_converged(run):
+    if has_converged(run) and not has_left_branch(run, run.step):
         error = error_per_correction * distance(run, run.predicted)
     if error <= 1:
         keep_round_off(run)

@@ -27,7 +27,7 @@ _LARGEST_ROUND_OFF = 1e-5
 # A state may be nothing but the round-off of others, as at a node of symmetry. So for that limit its scale is at least
 # this fraction of the largest.
 _SMALLEST_SCALE = 1e-6
-# A step below this fraction of the elapsed time may be near a pole. The limit then does not grow with the values.
+# A step below this fraction of the elapsed time may be near a pole. The limit then stops growing with the values.
 _STEP_NEAR_POLE = 1e-8
 
 
@@ -55,13 +55,14 @@ def measure_round_off(run: Run, coefficient: float) -> None:
         smallest_scale = max(smallest_scale, _SMALLEST_SCALE * lane(run.peaks[row * width], 0))
     is_near_pole = run.step < _STEP_NEAR_POLE * run.elapsed
     for row in range(size):
-        state_scale = max(size_of_state(run, row), smallest_scale)
         for column in range(width):
             vector = row * width + column
+            column_scale = run.first_column_scales[column]
             if is_near_pole:
-                scale = run.state_scales[row] * run.first_column_scales[column]
+                scale = run.calm_scales[vector]
             else:
-                scale = run.peaks[vector] + state_scale * run.first_column_scales[column]
+                run.calm_scales[vector] = run.peaks[vector] + size_of_state(run, row) * column_scale
+                scale = run.calm_scales[vector] + smallest_scale * column_scale
             noise = magnitude(sample[vector] - run.corrected[vector]) if is_solved else filled(0.0)
             sample[vector] = smaller(_ROUND_OFF_MARGIN * noise, _LARGEST_ROUND_OFF * scale)
             run.floors[vector] += sample[vector]

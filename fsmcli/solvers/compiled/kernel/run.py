@@ -1,8 +1,9 @@
 """One run: from interval to interval, with a block of results at each of its times."""
 
 from fsmcli.solvers.compiled.intervals import LENGTH, ORIGIN
+from fsmcli.solvers.compiled.kernel.branches import remember_branch
 from fsmcli.solvers.compiled.kernel.consistency import make_consistent
-from fsmcli.solvers.compiled.kernel.corrector import interval_row, set_forcing
+from fsmcli.solvers.compiled.kernel.corrector import interval_row, set_forcing, take_state
 from fsmcli.solvers.compiled.kernel.history import interpolate
 from fsmcli.solvers.compiled.kernel.multistep import adapt, restart, take_step
 from fsmcli.solvers.compiled.kernel.primitives import as_numbers, call, kernel, lane, starting_at
@@ -64,6 +65,8 @@ def _go_to_start(run: Run) -> None:
     """Nothing of an earlier run may remain, so that the results never depend on it."""
     for vector in range(run.size * run.width):
         run.history[vector * HISTORY] = run.start[vector]
+    for index in range(run.denominator_count):
+        run.denominator_peaks[index] = 0.0
     forget_run(run)
     update_floors(run)
     run.has_pivots = False
@@ -124,20 +127,33 @@ def _enter_next_interval(run: Run) -> bool:
     run.origin = row[ORIGIN]
     run.length = row[LENGTH]
     run.elapsed = 0.0
-    if run.has_algebraic:
-        block = run.predicted
-        for vector in range(run.size * run.width):
-            block[vector] = run.history[vector * HISTORY]
-        set_forcing(run, 0.0)
-        if not make_consistent(run, block):
+    set_forcing(run, 0.0)
+    if run.has_algebraic or run.denominator_count:
+        if not _evaluate_at_origin(run):
             return False
-        for vector in range(run.size * run.width):
-            run.history[vector * HISTORY] = block[vector]
+        remember_branch(run)
     update_floors(run)
     has_inputs = run.forcing_count > 1
     run.uses_runge_kutta = has_inputs and run.interval > 0 and run.length <= run.longest_step
     if not run.uses_runge_kutta:
         _start_multistep(run)
+    return True
+
+
+@kernel
+def _evaluate_at_origin(run: Run) -> bool:
+    """Evaluate the Jacobian where the interval starts, after making any algebraic values consistent there."""
+    block = run.predicted
+    for vector in range(run.size * run.width):
+        block[vector] = run.history[vector * HISTORY]
+    if not run.has_algebraic:
+        take_state(run, block)
+        call(run.jacobian_function, run.forcing, run.state, run.constants, run.rates)
+        return True
+    if not make_consistent(run, block):
+        return False
+    for vector in range(run.size * run.width):
+        run.history[vector * HISTORY] = block[vector]
     return True
 
 

@@ -9,6 +9,7 @@ import math
 
 import numpy as np
 
+from fsmcli.solvers.compiled.kernel.branches import has_left_branch, remember_branch
 from fsmcli.solvers.compiled.kernel.corrector import correct, set_forcing
 from fsmcli.solvers.compiled.kernel.primitives import filled, kernel
 from fsmcli.solvers.compiled.kernel.sparse_lu import solve
@@ -67,6 +68,7 @@ def try_runge_kutta_step(run: Run) -> bool:
     for vector in range(run.size * run.width):
         run.history[vector * HISTORY] = run.corrected[vector]
     run.elapsed = target if step_count == 1 else run.elapsed + step
+    remember_branch(run)
     update_floors(run)
     watch_for_regrowth(run, step)
     return True
@@ -87,7 +89,7 @@ def _error_of_step(run: Run, step: float) -> float:
             run.base[vector] = run.history[vector * HISTORY] + change
             run.predicted[vector] = run.base[vector] + last_slope
         set_forcing(run, run.elapsed + _NODES[stage] * step)
-        if not correct(run, _DIAGONAL * step):
+        if not correct(run, _DIAGONAL * step) or has_left_branch(run, step):
             return math.inf
         for vector in range(block_size):
             slopes[vector * STAGES + stage] = run.corrected[vector] - run.base[vector]

@@ -57,6 +57,20 @@ def solve(run: Run, solution: Vectors, vectors: int) -> None:
 
 
 @kernel
+def algebraic_determinant_sign(run: Run) -> int:
+    """The sign of the determinant of the algebraic equations, once the differential ones are eliminated."""
+    sign = 1
+    first = run.size - run.algebraic_count
+    for step in range(first, run.size):
+        if run.inverse_pivots[step] < 0:
+            sign = -sign
+        for earlier in range(first, step):
+            if run.pivot_columns[earlier] > run.pivot_columns[step]:
+                sign = -sign
+    return sign
+
+
+@kernel
 def _eliminate_as_before(run: Run, coefficient: float) -> bool:
     for step in range(run.size):
         row = run.elimination_order[step]

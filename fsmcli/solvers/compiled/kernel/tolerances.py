@@ -76,6 +76,7 @@ def forget_run(run: Run) -> None:
     for vector in range(run.size * run.width):
         run.peaks[vector] = filled(0.0)
         run.round_off[vector] = filled(0.0)
+        run.calm_scales[vector] = filled(0.0)
     for row in range(run.size):
         run.first_readings[row] = 0.0
         run.has_sunk[row] = False
