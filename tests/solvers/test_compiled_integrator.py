@@ -1,11 +1,12 @@
 """The compiled integrator on problems that defeat a plain one, against closed forms and published values."""
 
 import _thread
+import signal
 import threading
 
 import numpy as np
 import pytest
-from models import linearized, model_of, ode, write_table
+from models import linearized, model_of, ode, pde, write_table
 from numpy.testing import assert_allclose
 
 from fsmcli.errors import NumericalError
@@ -160,12 +161,18 @@ def test_a_system_with_dense_factors_is_left_to_cvodes():
 
 
 def test_ctrl_c_stops_a_long_run():
-    endless = ode({"x": "v", "v": "-k * x"}, {"x": 1, "v": 0}, {"k": 1}, ["k"], 1e9, 1e4)
-    model = model_of(endless)
-    predictor = model.select(model.outputs.at(np.arange(1, 100_001) * 1e4))
-    threading.Timer(0.2, _thread.interrupt_main).start()
-    with pytest.raises(KeyboardInterrupt):
-        predictor.linearize(model.controls.background)
+    """The run would take half a minute."""
+    model = model_of(ode({"x": "v", "v": "-k * x"}, {"x": 1, "v": 0}, {"k": 1}, ["k"], 2e7, 1e4))
+    predictor = model.select(model.outputs.at(np.arange(1, 2001) * 1e4))
+    previous_handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
+    try:
+        threading.Timer(0.2, _thread.interrupt_main).start()
+        with pytest.raises(KeyboardInterrupt) as caught:
+            predictor.linearize(model.controls.background)
+    finally:
+        signal.signal(signal.SIGINT, previous_handler)
+    workspace = caught.traceback[-1].locals["self"]
+    assert not workspace.is_complete
 
 
 def test_an_epidemic_reaches_its_endemic_state_through_a_trough_of_1e_minus_70():
@@ -207,3 +214,18 @@ def test_a_titration_stays_on_its_root_through_the_equivalence_point(algebraic):
 def test_a_quotient_that_has_a_limit_is_crossed(rate):
     spec = ode({"x": f"k * {rate}"}, {"x": 0}, {"k": 1}, ["k"], 2)
     assert_allclose(at_end(spec), [np.exp(2) - 1, 2 * np.exp(2)], rtol=1e-5)
+
+
+def test_an_algebraic_value_follows_an_input_down_to_zero(tmp_path):
+    file = write_table(tmp_path / "u.csv", time=[0, 2, 2.001, 2.002, 4], u=[0, 0, 1, 0, 0])
+    spec = ode({"x": "k * z"}, {"x": 0, "z": 0}, {"k": 0.2}, ["k"], 4, 0.25)
+    spec["time"]["start"] = 2.0016
+    spec["model"] |= {"algebraic": {"z": "2 * z - u"}, "inputs": {"u": {"file": file}}}
+    assert_allclose(at_end(spec), [0.2 * 4e-5, 4e-5], rtol=1e-7)
+
+
+def test_a_node_that_is_zero_by_symmetry_does_not_stall_the_solver():
+    spec = pde({"u": "D * dxx(u)"}, {"u": {"periodic": True}}, {"u": "sin(2 * pi * x)"}, {"D": 0.02}, ["D"], 1, 8)
+    model = model_of(spec)
+    trajectory = model.integrator.solve(model.symbolic.initial.guess, np.array([1.0]))
+    assert sum(len(times) for times, _ in trajectory.walk()) < 500

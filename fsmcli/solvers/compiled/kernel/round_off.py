@@ -1,12 +1,13 @@
 """The round-off in each value of the block, which no step can reduce and so no tolerance may undercut.
 
-It is measured, by repeating a step with the last digits of the state and the time changed at random, as in the CESTAC
-method (Vignes 1993). That shows all the cancellation in the model's rates and in the linear algebra.
+It is measured, by repeating a step with the last digits of the state and the forcing changed at random, as in the
+CESTAC method (Vignes 1993). That shows all the cancellation in the model's rates and in the linear algebra.
 """
 
 import math
 
-from fsmcli.solvers.compiled.kernel.corrector import newton_iteration
+from fsmcli.solvers.compiled.intervals import FIRST_FORCING
+from fsmcli.solvers.compiled.kernel.corrector import interval_row, newton_iteration
 from fsmcli.solvers.compiled.kernel.primitives import EPSILON, filled, kernel, lane, larger, magnitude, smaller
 from fsmcli.solvers.compiled.kernel.tolerances import size_of_state
 from fsmcli.solvers.compiled.layout import Run
@@ -48,6 +49,9 @@ def measure_round_off(run: Run, coefficient: float) -> None:
         for vector in range(row * width, (row + 1) * width):
             run.base[vector] *= change
     run.forcing[0] *= 1 + math.copysign(EPSILON, _random(run))
+    for index in range(1, run.forcing_count):  # An input that falls to 0 keeps the round-off of where it started.
+        size_of_input = abs(interval_row(run)[FIRST_FORCING + index]) + abs(run.forcing[index])
+        run.forcing[index] += _PERTURBATION * EPSILON * _random(run) * size_of_input
     is_solved = newton_iteration(run, coefficient * (1 + _PERTURBATION * EPSILON), sample)
     smallest_scale = 0.0
     for row in range(size):
