@@ -58,7 +58,7 @@ def _with_error_control(
 ) -> ErrorControlledIntegrator:
     """The compiled integrator, unless the system is too large for it or the user has asked for CVODES."""
     if options.method == "auto":
-        compiled = compiled_integrator(system, options, guess, control_count, bool(small_values_count.any()))
+        compiled = compiled_integrator(system, options, guess, control_count, small_values_count)
         if compiled is not None:
             return compiled
     from fsmcli.solvers.adaptive.tuning import tuned_integrator

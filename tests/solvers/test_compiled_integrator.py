@@ -229,3 +229,9 @@ def test_a_node_that_is_zero_by_symmetry_does_not_stall_the_solver():
     model = model_of(spec)
     trajectory = model.integrator.solve(model.symbolic.initial.guess, np.array([1.0]))
     assert sum(len(times) for times, _ in trajectory.walk()) < 500
+
+
+def test_a_logarithm_is_followed_through_a_hundred_decades_of_washout():
+    equations = {"A": "-k * A", "B": "k * A - 50 * B"}
+    spec = ode(equations, {"A": 1, "B": 0}, {"k": 1}, ["k"], 230, observe={"B": {"transform": "log"}})
+    assert_allclose(at_end(spec), [-np.log(49) - 230, 50 / 49 - 230], rtol=1e-6)

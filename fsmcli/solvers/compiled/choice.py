@@ -34,7 +34,7 @@ _CHEAP_RUN_STEPS = 1000
 
 
 def compiled_integrator(
-    system: System, options: Solver, guess: Start, control_count: int, small_values_count: bool
+    system: System, options: Solver, guess: Start, control_count: int, small_values_count: Bools
 ) -> CompiledIntegrator | None:
     """None if the system is better left to CVODES, which cannot take algebraic equations."""
     if not (system.algebraic.any() or _is_small(system)):

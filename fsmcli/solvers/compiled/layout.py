@@ -106,6 +106,7 @@ class Run(Structure):
     atol: float
     """The user's absolute tolerance, or 0 for those that `kernel/tolerances.py` finds."""
     first_decay_depths: Floats
+    is_read_relatively: Ints
     longest_step: float
     step_limit: int
     """The most steps of the whole run."""
@@ -201,7 +202,7 @@ class Run(Structure):
     decay_depths: Floats
     """The fraction of its peak down to which each state's floor follows it."""
     has_sunk: Ints
-    has_regrown: int
+    floors_were_too_high: int
     column_scales: Vectors
     first_column_scales: Vectors
     peaks: Vectors

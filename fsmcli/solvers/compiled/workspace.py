@@ -52,14 +52,14 @@ class Tolerances:
 
     rtol: float
     atol: float | None
-    small_values_count: bool
-    """Whether the states need relative accuracy however far they have decayed, as under a logarithm."""
+    small_values_count: Bools
+    """The states that are read where relative error matters, as under a logarithm. Any other state may drive them."""
     may_regrow: Bools
     """The states that can amplify themselves, as a population does. Their errors matter however small they become."""
 
     def decay_depths(self) -> Floats:
         """For each state, the fraction of its peak down to which its absolute tolerance shrinks with it."""
-        return np.where(self.may_regrow, 0.0, _SMALL_VALUES_DEPTH if self.small_values_count else 1.0)
+        return np.where(self.may_regrow, 0.0, _SMALL_VALUES_DEPTH if self.small_values_count.any() else 1.0)
 
 
 def width_for(columns: int) -> int:
@@ -81,6 +81,7 @@ class Workspace:
         run.rtol = tolerances.rtol
         run.atol = tolerances.atol or 0.0
         run.point(first_decay_depths=tolerances.decay_depths())
+        run.point(is_read_relatively=tolerances.small_values_count.astype(np.int64))
         run.longest_step = np.inf if system.autonomous else longest_step(system.forcing)
         run.width = width
 

@@ -12,5 +12,6 @@ Nothing here allocates memory, raises an exception or knows a model. From the ou
     branches      the test that a step has not jumped to another solution
     tolerances    the error that each value may have
     round_off     the part of it that no step can reduce
+    repeats       the signs that a run needs finer tolerances
     sparse_lu     linear systems with the Newton matrix
 """

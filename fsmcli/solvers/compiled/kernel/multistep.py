@@ -28,8 +28,9 @@ from fsmcli.solvers.compiled.kernel.primitives import (
     magnitude,
     starting_at,
 )
+from fsmcli.solvers.compiled.kernel.repeats import watch_for_regrowth
 from fsmcli.solvers.compiled.kernel.round_off import is_measurement_due, keep_round_off, measure_round_off
-from fsmcli.solvers.compiled.kernel.tolerances import distance, tolerance, update_floors, watch_for_regrowth
+from fsmcli.solvers.compiled.kernel.tolerances import distance, tolerance, update_floors
 from fsmcli.solvers.compiled.layout import HISTORY, MAX_ORDER, Run
 
 # A new step aims at this fraction of the tolerance.

@@ -7,14 +7,9 @@ from fsmcli.solvers.compiled.kernel.corrector import interval_row, set_forcing, 
 from fsmcli.solvers.compiled.kernel.history import interpolate
 from fsmcli.solvers.compiled.kernel.multistep import adapt, restart, take_step
 from fsmcli.solvers.compiled.kernel.primitives import as_numbers, call, kernel, lane, starting_at
+from fsmcli.solvers.compiled.kernel.repeats import must_repeat, note_reading
 from fsmcli.solvers.compiled.kernel.runge_kutta import is_worth_trying, try_runge_kutta_step
-from fsmcli.solvers.compiled.kernel.tolerances import (
-    forget_run,
-    guess_scales,
-    must_repeat,
-    note_reading,
-    update_floors,
-)
+from fsmcli.solvers.compiled.kernel.tolerances import forget_run, guess_scales, update_floors
 from fsmcli.solvers.compiled.layout import HISTORY, LANES, Run, Status
 
 # The first step that is tried, as a fraction of its interval. It is short enough to feel a pulse that starts there.
@@ -38,7 +33,7 @@ def integrate(run: Run) -> Status:
         if status == Status.PAUSED:
             return status
         update_floors(run)
-        is_final = run.logs_steps or (status == Status.FAILED and not run.has_regrown)
+        is_final = run.logs_steps or (status == Status.FAILED and not run.floors_were_too_high)
         if is_final or not must_repeat(run):
             run.is_under_way = False
             return status

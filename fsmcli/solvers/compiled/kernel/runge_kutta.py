@@ -12,8 +12,9 @@ import numpy as np
 from fsmcli.solvers.compiled.kernel.branches import has_left_branch, remember_branch
 from fsmcli.solvers.compiled.kernel.corrector import correct, set_forcing
 from fsmcli.solvers.compiled.kernel.primitives import filled, kernel
+from fsmcli.solvers.compiled.kernel.repeats import watch_for_regrowth
 from fsmcli.solvers.compiled.kernel.sparse_lu import solve
-from fsmcli.solvers.compiled.kernel.tolerances import distance, update_floors, watch_for_regrowth
+from fsmcli.solvers.compiled.kernel.tolerances import distance, update_floors
 from fsmcli.solvers.compiled.layout import HISTORY, STAGES, Run
 
 _DIAGONAL = 1 / 4

@@ -8,10 +8,7 @@ has a floor of its own, which is the sum of three parts.
 2. Until the value has risen from 0, a small fraction of its likely scale.
 3. Its round-off, as `round_off.py` measures it.
 
-The run is repeated with lower floors if it shows that the first two hid something: if a state or a whole tangent never
-rose far enough, or if a state grew from below its floor, as a population does after it has nearly died out.
-
-A user's atol takes the place of the first two parts.
+A user's atol takes the place of the first two parts. `repeats.py` finds the runs in which they were too high.
 """
 
 import math
@@ -32,15 +29,10 @@ from fsmcli.solvers.compiled.kernel.primitives import (
 from fsmcli.solvers.compiled.layout import HISTORY, LANES, Run, Vectors
 
 # Parts 1 and 2 of the floor are rtol times a fraction. That is rtol again, but no less than these.
-_LEAST_PEAK_FRACTION = 1e-8
-_LEAST_BIRTH_FRACTION = 1e-10
-# A run is repeated if a value has stayed this far below the second fraction of its scale, at most so many times.
-_FAINT_MARGIN = 1e-3
-_MAX_REPEATS = 3
-# A state under its floor amplifies its own error if its growth rate times the step is above this.
-_FELT_GROWTH = 1e-3
+LEAST_PEAK_FRACTION = 1e-8
+LEAST_BIRTH_FRACTION = 1e-10
 # No floor is below this, so that its inverse is finite and no arithmetic is subnormal.
-_SMALLEST_FLOOR = 1e-290
+SMALLEST_FLOOR = 1e-290
 
 
 @kernel
@@ -80,7 +72,7 @@ def forget_run(run: Run) -> None:
     for row in range(run.size):
         run.first_readings[row] = 0.0
         run.has_sunk[row] = False
-    run.has_regrown = False
+    run.floors_were_too_high = False
     run.measured_step = math.inf
     run.random = 1
 
@@ -100,35 +92,11 @@ def update_floors(run: Run) -> None:
                 floor = run.atol * run.column_scales[column]
             else:
                 floor = peak_share * peaks + run.rtol * unless_reached(birth * run.column_scales[column], peaks)
-            run.floors[vector] = floor + run.round_off[vector] + _SMALLEST_FLOOR
+            run.floors[vector] = floor + run.round_off[vector] + SMALLEST_FLOOR
 
 
 @kernel
-def watch_for_regrowth(run: Run, step: float) -> None:
-    """Note each state that grows from below its floor, and let its floor follow it all the way down from now on."""
-    if run.atol > 0:
-        return
-    for row in range(run.size):
-        vector = row * run.width
-        value = abs(lane(run.history[vector * HISTORY], 0))
-        if value == 0:
-            continue
-        # A state that only passes through 0 changes by more than its floor in a step.
-        reach = value + abs(lane(run.history[vector * HISTORY + 1], 0))
-        floor = _own_floor(run, row)
-        is_under_floor = run.rtol * reach < _FAINT_MARGIN * floor
-        amplifies_itself = is_under_floor and _growth_rate(run, row) * step > _FELT_GROWTH
-        has_come_back = run.has_sunk[row] and run.rtol * value > floor
-        if amplifies_itself:
-            run.state_scales[row] = min(run.state_scales[row], value)
-        if amplifies_itself or has_come_back:
-            run.decay_depths[row] = 0.0
-            run.has_regrown = True
-        run.has_sunk[row] |= is_under_floor and value < _FAINT_MARGIN * lane(run.peaks[vector], 0)
-
-
-@kernel
-def _own_floor(run: Run, row: int) -> float:
+def own_floor(run: Run, row: int) -> float:
     """The first two parts of a state's floor."""
     peak: float = lane(run.peaks[row * run.width], 0)
     birth = _birth_level(run, row)
@@ -138,7 +106,7 @@ def _own_floor(run: Run, row: int) -> float:
 @kernel
 def _peak_share(run: Run, row: int) -> float:
     """The first part of each floor in a row, as a fraction of its value's peak."""
-    share = max(run.rtol, _LEAST_PEAK_FRACTION) * run.rtol
+    share = max(run.rtol, LEAST_PEAK_FRACTION) * run.rtol
     value = abs(lane(run.history[row * run.width * HISTORY], 0))
     peak = lane(run.peaks[row * run.width], 0)
     if value < peak:
@@ -149,22 +117,13 @@ def _peak_share(run: Run, row: int) -> float:
 @kernel
 def _birth_level(run: Run, row: int) -> float:
     """The size up to which a state counts as still rising from 0."""
-    return max(run.rtol, _LEAST_BIRTH_FRACTION) * size_of_state(run, row)
+    return max(run.rtol, LEAST_BIRTH_FRACTION) * size_of_state(run, row)
 
 
 @kernel
 def size_of_state(run: Run, row: int) -> float:
     """Its likely scale, or its peak once that is larger."""
     return float(max(run.state_scales[row], lane(run.peaks[row * run.width], 0)))
-
-
-@kernel
-def _growth_rate(run: Run, row: int) -> float:
-    """The diagonal entry of the Jacobian."""
-    for entry in range(run.row_starts[row], run.parameter_starts[row]):
-        if run.columns[entry] == row and not run.is_algebraic[row]:
-            return float(run.rates[run.size + entry])
-    return 0.0
 
 
 @kernel
@@ -184,37 +143,3 @@ def distance(run: Run, other: Vectors) -> float:
         largest = larger(largest, ratios)
         total += ratios
     return largest_lane(largest) if is_finite(total) else math.inf
-
-
-@kernel
-def note_reading(run: Run, block: Vectors) -> None:
-    """Remember the first value other than 0 that each state has when it is read."""
-    for row in range(run.size):
-        if run.first_readings[row] == 0:
-            run.first_readings[row] = max(abs(lane(block[row * run.width], 0)), lane(run.peaks[row * run.width], 0))
-
-
-@kernel
-def must_repeat(run: Run) -> bool:
-    """After a run, correct the scales that proved far too large, and tell whether the floors hid anything."""
-    if run.atol > 0 or run.repeats == _MAX_REPEATS:
-        return False
-    run.repeats += 1
-    row_length = run.width * LANES
-    peaks = as_numbers(run.peaks)
-    column_scales = as_numbers(run.column_scales)
-    faint = _FAINT_MARGIN * max(run.rtol, _LEAST_BIRTH_FRACTION)
-    any_faint = run.has_regrown != 0
-    for row in range(run.size):
-        reached = run.first_readings[row] if run.first_decay_depths[row] < 1 else peaks[row * row_length]
-        if _SMALLEST_FLOOR < reached < faint * run.state_scales[row]:
-            run.state_scales[row] = reached
-            any_faint = True
-    for column in range(1, row_length):
-        reached = 0.0
-        for row in range(run.size):
-            reached = max(reached, peaks[row * row_length + column] / size_of_state(run, row))
-        if _SMALLEST_FLOOR < reached < faint * column_scales[column]:
-            column_scales[column] = reached
-            any_faint = True
-    return any_faint
