@@ -15,6 +15,7 @@ from scipy.optimize import least_squares
 
 from benchmarks.common import Row, against, fastest, require
 from fsmcli import Experiment
+from fsmcli.model import llvm
 from fsmcli.spec.load import load
 from fsmcli.stages.pipeline import Pipeline
 from fsmcli.stages.setup import Setup
@@ -67,10 +68,16 @@ def peers(path, start, model, rate, answer):
     """The time of each integrator at the first tolerance that reaches the answer."""
     for method in ("RK45", "DOP853", "LSODA"):
         for rtol in 10.0 ** -np.arange(5, 13):
-            took, found = fastest(partial(by_scipy, path, start, model, rate, method, rtol), 2)
+            took, found = fastest(partial(by_scipy, path, start, model, rate, method, rtol), 4)
             if np.abs(found / answer - 1).max() < 1e-5:
                 yield took, f"{method} at {rtol:g}"
                 break
+
+
+def as_new_model(spec):
+    """A process keeps the machine code of the equations that it has seen, so that is forgotten first."""
+    llvm._compile.cache_clear()
+    return Experiment(spec).invert()
 
 
 def rows():
@@ -86,10 +93,12 @@ def rows():
             "time": {"start": start, "end": end, "step": (end - start) / 20},
         }
         spec["data"] = {"file": str(path), "columns": {"time": column}}
-        whole, result = fastest(lambda spec=spec: Experiment(spec).invert(), 7)
+        whole, result = fastest(partial(as_new_model, spec), 15)
+        again = fastest(lambda spec=spec: Experiment(spec).invert(), 15)[0]
         pipeline = Pipeline(Setup(load(spec)))
         alone = fastest(lambda pipeline=pipeline: pipeline.fit().estimate.std, 7)[0]
         theirs, setting = min(peers(path, start, model, rate, result["invert/estimate"]), default=(0, ""))
         require(theirs, f"SciPy does not reach our estimates of {name}")
         yield against(f"{name}, estimates", alone, theirs, "SciPy", 5, f"equal to five digits; {setting}")
         yield against(f"{name}, whole", whole, theirs, "SciPy", 3, "")
+        yield against(f"{name}, whole, equations compiled before", again, theirs, "SciPy", 3, "")

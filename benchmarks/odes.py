@@ -56,11 +56,8 @@ def by_fsm(problem, error):
         # A new control at each call, so that nothing is remembered.
         return solver, lambda: predictor.linearize(model.controls.background * (1 + 1e-14 * next(calls))).matrix()
 
-    adaptive = first_accurate((attempt({"rtol": rtol}) for rtol in TOLERANCES.tolist()), error)
-    many = len(problem.unknowns) > 20
-    steps = ({"method": "rk8", "step": 0.2 / parts} for parts in range(4, 20))
-    solver, solve = first_accurate(map(attempt, steps), error) if many else adaptive
-    return fastest(solve, 20 if many or problem.jacobian else 1500)[0], solver, adaptive[0]
+    solver, solve = first_accurate((attempt({"rtol": rtol}) for rtol in TOLERANCES.tolist()), error)
+    return fastest(solve, 20 if len(problem.unknowns) > 20 else 1500)[0], solver
 
 
 def whole_processes(problem, index, solver, error):
@@ -84,10 +81,7 @@ def rows():
         def error(found, slopes=slopes):
             return (np.abs(found.reshape(slopes.shape) - slopes).max(axis=0) / np.abs(slopes).max(axis=0)).max()
 
-        ours, solver, adaptive = by_fsm(problem, error)
-        setting = ", ".join(
-            f"{key}: {value if key == 'method' else format(value, '.2g')}" for key, value in solver.items()
-        )
-        check = f"both below 1e-6; `{setting}`"
+        ours, solver = by_fsm(problem, error)
+        check = f"both below 1e-6; rtol {solver['rtol']:.2g}"
         yield against(f"{problem.name}, one solve", ours, by_lsoda(problem, exact, error), "LSODA", 3, check)
-        yield whole_processes(problem, index, adaptive, error)
+        yield whole_processes(problem, index, solver, error)

@@ -22,6 +22,9 @@ from fsmcli.solvers.restarts import must_follow_states, unfelt_in_time
 from fsmcli.solvers.transition_error import ACCEPTED_TRANSITION_ERROR, transition_error
 from fsmcli.solvers.transitions import Advance, Transitions, transitions_along, transitions_of_run
 
+# The default tolerances. On a grid, the error of the grid itself is far larger than either.
+_ODE_RTOL = 1e-10
+_GRID_RTOL = 1e-8
 # Tangents add little to the cost of a run if they have at most this many values, or this many columns.
 _CHEAP_TANGENT_VALUES = 4000
 _CHEAP_TANGENT_COLUMNS = 8
@@ -33,6 +36,10 @@ _TIGHTEST_RTOL = 1e-13
 _CACHED_TRANSITIONS = 32
 # A transition is tested by a second run if its width is below this many times the solver's resolution in time.
 _TESTED_WIDTH = 1e5
+
+
+def default_rtol(system: System) -> float:
+    return _ODE_RTOL if system.symbols.scalar_code else _GRID_RTOL
 
 
 class ErrorControlledIntegrator(ABC):

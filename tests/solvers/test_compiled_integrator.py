@@ -235,3 +235,14 @@ def test_a_logarithm_is_followed_through_a_hundred_decades_of_washout():
     equations = {"A": "-k * A", "B": "k * A - 50 * B"}
     spec = ode(equations, {"A": 1, "B": 0}, {"k": 1}, ["k"], 230, observe={"B": {"transform": "log"}})
     assert_allclose(at_end(spec), [-np.log(49) - 230, 50 / 49 - 230], rtol=1e-6)
+
+
+def test_a_grid_with_a_dense_input_keeps_the_mass_that_the_input_brings(tmp_path):
+    time = np.linspace(0, 1, 201)
+    feed = np.random.default_rng(0).uniform(size=len(time))
+    spec = pde({"u": "0.01 * dxx(u) + k * feed * 2 * x"}, {"u": {"neumann": 0}}, {"u": 0}, {"k": 3}, ["k"], 1, 81)
+    spec["model"]["inputs"] = {"feed": {"file": write_table(tmp_path / "feed.csv", time=time, feed=feed)}}
+    assert "Adams/NDF" in model_of(spec).description
+    values, slopes = linearized(spec, [1.0])
+    masses = np.trapezoid([values[0], slopes[0, :, 0]], dx=1 / 80)
+    assert_allclose(masses, np.trapezoid(feed, time) * np.array([3, 1]), rtol=1e-6)

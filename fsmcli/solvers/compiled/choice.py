@@ -12,13 +12,14 @@ from fsmcli.solvers.compiled.equations import CompiledEquations
 from fsmcli.solvers.compiled.integrator import CompiledIntegrator
 from fsmcli.solvers.compiled.intervals import interval_table
 from fsmcli.solvers.compiled.workspace import Tolerances
+from fsmcli.solvers.error_controlled import default_rtol
 from fsmcli.spec.schema.model import Solver
-
-_DEFAULT_RTOL = 1e-10
 
 # It takes up to so many states, and a Jacobian that compiles within some seconds.
 _MAX_STATES = 1000
 _MAX_INSTRUCTIONS = 200_000
+# Of the larger grids it takes only those with an input of more rows than this, at each of which CVODES would restart.
+_DENSE_INPUT_ROWS = 100
 # It factorises a matrix in every step, which CVODES need not. That may cost so many evaluations of the Jacobian, or
 # any number if it takes no more than the second number of operations.
 _MAX_FACTORISATION_RATIO = 20
@@ -43,16 +44,18 @@ def compiled_integrator(
         equations = CompiledEquations(system)
     except Untranslatable:
         return None
-    tolerances = Tolerances(options.rtol or _DEFAULT_RTOL, options.atol, small_values_count, _may_regrow(system, guess))
+    rtol = options.rtol or default_rtol(system)
+    tolerances = Tolerances(rtol, options.atol, small_values_count, _may_regrow(system, guess))
     integrator = CompiledIntegrator(equations, tolerances, control_count, rtol_is_given=bool(options.rtol))
     integrator.has_cheap_runs = _has_cheap_runs(integrator, guess)
     return integrator
 
 
 def _is_small(system: System) -> bool:
-    if not system.symbols.scalar_code or system.size > _MAX_STATES:
+    has_dense_input = len(system.forcing.knots) > _DENSE_INPUT_ROWS
+    if not (system.symbols.scalar_code or has_dense_input) or system.size > _MAX_STATES:
         return False
-    instructions = system.jacobian.transposed.function.n_instructions()
+    instructions = system.jacobian.transposed.function.expand().n_instructions()
     affordable = max(_CHEAP_FACTORISATION, _MAX_FACTORISATION_RATIO * instructions)
     return bool(instructions <= _MAX_INSTRUCTIONS and _factorisation_cost(system) <= affordable)
 
