@@ -2,8 +2,8 @@
 
 A solve starts from a built model, runs every condition, and gives the predictions of the data with their Jacobian.
 Its error is that of the worst column, relative to that column's largest entry (`KineticProblem.column_errors`). At
-equal accuracy, each side has its fastest setting that errs by less than 1e-6. For AMICI that is a choice of rtol, atol,
-the linear solver and the corrector of the sensitivities. Each side uses one thread.
+equal accuracy, each side has its fastest setting that errs by less than 1e-6. That is a choice of rtol and atol, and
+for AMICI also of the linear solver and the corrector of the sensitivities. Each side uses one thread.
 """
 
 from dataclasses import dataclass
@@ -75,6 +75,15 @@ def loosest(at_tolerance):
     return None
 
 
+def fastest_of_fsm(reference):
+    """The best of our own absolute tolerances and of those that AMICI is tried with."""
+    choices = [{}, *({"atol": atol} for atol in ABSOLUTE_TOLERANCES)]
+    found = [loosest(lambda rtol, rest=rest: of_fsm(reference, rtol=rtol, **rest)) for rest in choices]
+    accurate = [setting for _, setting in filter(None, found)]
+    require(accurate, f"fsm does not reach {ERROR:g} on {reference.problem.name}")
+    return min(accurate, key=lambda setting: setting.time(TRIAL_SECONDS))
+
+
 def fastest_of_amici(reference, peer):
     """The best atol for each corrector, and then the better linear solver."""
     candidates = []
@@ -96,9 +105,7 @@ def race(ours, theirs):
 
 def at_equal_accuracy(reference, peer):
     name = reference.problem.name
-    found = loosest(lambda rtol: of_fsm(reference, rtol=rtol))
-    require(found, f"fsm does not reach {ERROR:g} on {name}")
-    ours = found[1]
+    ours = fastest_of_fsm(reference)
     theirs = fastest_of_amici(reference, peer)
     our_time, their_time = race(ours, theirs)
     check = f"errors {ours.error:.0e} ({ours.description}) and {theirs.error:.0e} ({theirs.description})"

@@ -55,7 +55,8 @@ def _is_small(system: System) -> bool:
     has_dense_input = len(system.forcing.knots) > _DENSE_INPUT_ROWS
     if not (system.symbols.scalar_code or has_dense_input) or system.size > _MAX_STATES:
         return False
-    instructions = system.jacobian.transposed.function.expand().n_instructions()
+    function = system.jacobian.transposed.function
+    instructions = (function if system.symbols.scalar_code else function.expand()).n_instructions()
     affordable = max(_CHEAP_FACTORISATION, _MAX_FACTORISATION_RATIO * instructions)
     return bool(instructions <= _MAX_INSTRUCTIONS and _factorisation_cost(system) <= affordable)
 

@@ -240,6 +240,8 @@ class Predictions(Structure):
     times: Floats
     forcings: Floats
     steps: Ints
+    blocks: Vectors
+    """Room for the results of one run."""
 
     observation_function: int
     """(forcing, state, parameters) → h, and then the non-zeros of ∂h/∂(x, unknown parameters)."""

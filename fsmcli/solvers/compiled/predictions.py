@@ -20,7 +20,7 @@ from fsmcli.solvers.compiled.equations import scalar_arguments, values_and_deriv
 from fsmcli.solvers.compiled.integrator import BATCH_COLUMNS, CompiledIntegrator, trial_step_limit
 from fsmcli.solvers.compiled.intervals import interval_table
 from fsmcli.solvers.compiled.layout import LANES, Predictions, aligned
-from fsmcli.solvers.compiled.workspace import NO_STEP_LIMIT, width_for
+from fsmcli.solvers.compiled.workspace import NO_STEP_LIMIT, Workspace, width_for
 from fsmcli.solvers.integrator import CHUNK_BYTES, Integrator
 
 _CACHED_MODELS = 4
@@ -123,6 +123,15 @@ class _CompiledEnds:
             ca.Function("observation", arguments, [observation]),
         ]
         self.code = MachineCode(functions, optimise=False)
+        self._new_workspace = integrator.new_workspace
+        self._workspaces: dict[int, Workspace] = {}
+
+    def workspace(self, columns: int) -> Workspace:
+        """The one for so many tangents. Only the start function writes to its `start`, so the zeros there stay."""
+        if columns not in self._workspaces:
+            workspace = self._workspaces[columns] = self._new_workspace(width_for(columns))
+            workspace.run.point(parameters=np.zeros(self.parameter_count + len(self.start_rows)))
+        return self._workspaces[columns]
 
 
 _compiled_ends = lru_cache(maxsize=_CACHED_MODELS)(_CompiledEnds)
@@ -140,13 +149,9 @@ class _Call:
         columns: int,
     ) -> None:
         system = integrator.system
-        self._workspace = integrator.new_workspace(width_for(columns))
+        self._workspace = ends.workspace(columns)
         row_length = width_for(columns) * LANES
         time_counts = [len(request.times) for request in requests]
-        self._workspace.run.point(
-            parameters=np.zeros(ends.parameter_count + len(ends.start_rows)),
-            results=aligned(max(time_counts), system.size, row_length),
-        )
         self._predictions = predictions = Predictions()
         self._addresses = (self._workspace.address, ctypes.addressof(predictions))
         predictions.start_function, predictions.observation_function = ends.code.addresses
@@ -165,6 +170,7 @@ class _Call:
         self._steps = np.zeros(len(requests), np.int64)
         predictions.point(control=self._control, observed=self._observed, steps=self._steps, readings=readings)
         predictions.point(
+            blocks=aligned(max(time_counts), system.size, row_length),
             conditions=np.array([request.conditions for request in requests], dtype=float),
             start_positions=ends.start_rows * row_length + ends.start_columns,
             interval_starts=_starts([len(table) for table in intervals]),

@@ -4,6 +4,7 @@ numba only translates: `machine_code.py` turns its optimiser off, and the whole 
 result calls nothing but a few functions of the C library, so a process can load it without importing numba.
 """
 
+import re
 import sys
 from pathlib import Path
 from typing import Any
@@ -27,8 +28,8 @@ def object_code() -> bytes:
         "fsm_integrate": _c_function(types.int64(run), lambda run: integrate(run).value),
         "fsm_predict_all": _c_function(types.int64(run, predictions), lambda run, task: predict_all(run, task).value),
     }
-    module = binding.parse_assembly(entry_points["fsm_integrate"].inspect_llvm())
-    module.link_in(binding.parse_assembly(entry_points["fsm_predict_all"].inspect_llvm()))
+    module = _module_of(entry_points["fsm_integrate"])
+    module.link_in(_module_of(entry_points["fsm_predict_all"]))
     exported = {function.native_name: name for name, function in entry_points.items()}
     for value in (*module.functions, *module.global_variables):
         if value.name in exported:
@@ -46,6 +47,12 @@ def object_code() -> bytes:
     needed = [function.name for function in module.functions if function.is_declaration]
     assert not [name for name in needed if name.startswith(("Py", "numba", "NRT"))], needed
     return bytes(machine.emit_object(module))
+
+
+def _module_of(function: Any) -> Any:
+    """No array overlaps the `Run` itself. Told so, LLVM keeps its fields in registers while it writes to the arrays."""
+    source = re.sub(r"(?m)^(define .* ptr) (%arg\.run\b)", r"\1 noalias \2", function.inspect_llvm())
+    return binding.parse_assembly(source)
 
 
 def _c_function(signature: Any, function: Any) -> Any:

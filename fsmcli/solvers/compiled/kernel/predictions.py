@@ -44,6 +44,7 @@ def _set_task(run: Run, predictions: Predictions) -> None:
     run.intervals = starting_at(predictions.intervals, predictions.interval_starts[index] * row_length)
     first_time = predictions.time_starts[index]
     run.time_count = predictions.time_starts[index + 1] - first_time
+    run.results = predictions.blocks
     run.times = starting_at(predictions.times, first_time)
     run.forcings = starting_at(predictions.forcings, first_time * run.forcing_count)
 
