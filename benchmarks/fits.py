@@ -65,12 +65,13 @@ def by_scipy(path, start, model, rate, method, rtol):
 
 
 def peers(path, start, model, rate, answer):
-    """The time of each integrator at the first tolerance that reaches the answer."""
+    """The time, the name and the call of each integrator at the first tolerance that reaches the answer."""
     for method in ("RK45", "DOP853", "LSODA"):
         for rtol in 10.0 ** -np.arange(5, 13):
-            took, found = fastest(partial(by_scipy, path, start, model, rate, method, rtol), 4)
+            peer = partial(by_scipy, path, start, model, rate, method, rtol)
+            took, found = fastest(peer, 2)
             if np.abs(found / answer - 1).max() < 1e-5:
-                yield took, f"{method} at {rtol:g}"
+                yield took, f"{method} at {rtol:g}", peer
                 break
 
 
@@ -93,12 +94,18 @@ def rows():
             "time": {"start": start, "end": end, "step": (end - start) / 20},
         }
         spec["data"] = {"file": str(path), "columns": {"time": column}}
-        whole, result = fastest(partial(as_new_model, spec), 15)
-        again = fastest(lambda spec=spec: Experiment(spec).invert(), 15)[0]
+        answer = Experiment(spec).invert()["invert/estimate"]
+        _, setting, peer = min(peers(path, start, model, rate, answer), default=(0, "", None))
+        require(peer, f"SciPy does not reach our estimates of {name}")
         pipeline = Pipeline(Setup(load(spec)))
-        alone = fastest(lambda pipeline=pipeline: pipeline.fit().estimate.std, 7)[0]
-        theirs, setting = min(peers(path, start, model, rate, result["invert/estimate"]), default=(0, ""))
-        require(theirs, f"SciPy does not reach our estimates of {name}")
+        works = [
+            peer,
+            lambda pipeline=pipeline: pipeline.fit().estimate.std,
+            partial(as_new_model, spec),
+            lambda spec=spec: Experiment(spec).invert(),
+        ]
+        # They take turns, so that all meet the same load on the host.
+        theirs, alone, whole, again = np.min([[fastest(work, 2)[0] for work in works] for _ in range(15)], axis=0)
         yield against(f"{name}, estimates", alone, theirs, "SciPy", 5, f"equal to five digits; {setting}")
         yield against(f"{name}, whole", whole, theirs, "SciPy", 3, "")
         yield against(f"{name}, whole, equations compiled before", again, theirs, "SciPy", 3, "")

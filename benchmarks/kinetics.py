@@ -75,13 +75,19 @@ def loosest(at_tolerance):
     return None
 
 
+def quickest(settings):
+    """They take turns, so that a busy moment on the host does not decide."""
+    times = [[setting.time(TRIAL_SECONDS / 3) for setting in settings] for _ in range(3)]
+    return settings[np.argmin(np.min(times, axis=0))]
+
+
 def fastest_of_fsm(reference):
     """The best of our own absolute tolerances and of those that AMICI is tried with."""
     choices = [{}, *({"atol": atol} for atol in ABSOLUTE_TOLERANCES)]
     found = [loosest(lambda rtol, rest=rest: of_fsm(reference, rtol=rtol, **rest)) for rest in choices]
     accurate = [setting for _, setting in filter(None, found)]
     require(accurate, f"fsm does not reach {ERROR:g} on {reference.problem.name}")
-    return min(accurate, key=lambda setting: setting.time(TRIAL_SECONDS))
+    return quickest(accurate)
 
 
 def fastest_of_amici(reference, peer):
@@ -94,7 +100,7 @@ def fastest_of_amici(reference, peer):
             candidates += [setting, of_amici(reference, peer, rtol, atol, "dense", corrector)]
     accurate = [setting for setting in candidates if setting.error < ERROR]
     require(accurate, f"AMICI does not reach {ERROR:g} on {reference.problem.name}")
-    return min(accurate, key=lambda setting: setting.time(TRIAL_SECONDS))
+    return quickest(accurate)
 
 
 def race(ours, theirs):
