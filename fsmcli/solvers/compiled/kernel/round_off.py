@@ -14,7 +14,7 @@ from fsmcli.solvers.compiled.layout import Run
 
 # The state is changed by up to this many units of round-off. What that does to a value is multiplied by the margin,
 # because the error estimate of a high order amplifies noise.
-_PERTURBATION = 8.0
+_PERTURBATION = 3.0
 _ROUND_OFF_MARGIN = 32.0
 # Round-off is measured once in so many steps, and this much of what was found before is then kept.
 _STEPS_PER_MEASUREMENT = 32
