@@ -40,6 +40,13 @@ _LEAST_GROWTH = 1.15
 _MOST_GROWTH = 10.0
 # Otherwise it is kept for so many more steps.
 _SHORT_WAIT = 2
+# At a low order, each change of the step shifts a stiff value by more than a faint sensitivity's tolerance, and so
+# spoils the estimates that would raise the order. If the error is tolerable and the step cannot surely grow, it is
+# therefore kept for some steps at the next order.
+_LOW_ORDER = 2
+_TOLERABLE_ERROR = 1.0
+_SURE_GROWTH = 2.0
+_SETTLING_STEPS = 6
 # A rejected step shrinks to between these fractions. At order 1 the error estimate holds for any step.
 _REJECTED_RANGE = (0.1, 0.8)
 _SMALLEST_FRACTION_AT_ORDER_1 = 1e-4
@@ -112,6 +119,11 @@ def adapt(run: Run) -> None:
             if step > best_step:
                 best_order = other
                 best_step = step
+    is_tolerable = ERROR_CONSTANT[run.family, order] * errors[1] < _TOLERABLE_ERROR
+    if run.family == NDF and order <= _LOW_ORDER and is_tolerable and best_step < _SURE_GROWTH * run.step:
+        change_order(run, order + 1)
+        run.steps_to_wait = _SETTLING_STEPS
+        return
     if best_order != order:
         change_order(run, best_order)
 
