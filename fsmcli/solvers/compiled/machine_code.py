@@ -17,7 +17,7 @@ from fsmcli.model.llvm import new_engine, this_processor
 from fsmcli.solvers.code_files import CodeFile, digest_of
 
 _PACKAGE = Path(__file__).parent
-_COMPILING_SECONDS = 10
+_COMPILING_SECONDS = 15
 
 
 class Kernel:
