@@ -54,6 +54,15 @@ def correct(run: Run, coefficient: float) -> bool:
 
 
 @kernel
+def polish(run: Run, coefficient: float) -> bool:
+    """Iterate further, so that the tangents belong to this very state even if it is far below its tolerance.
+
+    An event at the end of a run may divide the tangents by the state's rate, and both may be nearly 0 there.
+    """
+    return _iterate(run, coefficient) and _iterate(run, coefficient)
+
+
+@kernel
 def newton_iteration(run: Run, coefficient: float, solution: Vectors) -> bool:
     """Linearise at `state`, and solve for the whole block. Return False if the matrix is singular."""
     call(run.jacobian_function, run.forcing, run.state, run.constants, run.rates)

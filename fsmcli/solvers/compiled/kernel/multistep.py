@@ -17,7 +17,7 @@ from fsmcli.solvers.compiled.kernel.coefficients import (
     MAX_NDF_ORDER,
     NDF,
 )
-from fsmcli.solvers.compiled.kernel.corrector import correct, has_converged, set_first_difference, set_forcing
+from fsmcli.solvers.compiled.kernel.corrector import correct, has_converged, polish, set_first_difference, set_forcing
 from fsmcli.solvers.compiled.kernel.history import change_order, change_step, move_on, predict
 from fsmcli.solvers.compiled.kernel.primitives import (
     EPSILON,
@@ -87,7 +87,7 @@ def take_step(run: Run) -> bool:
         is_last = _MOST_STRETCH * run.step >= remaining and (rejections == 0 or run.step >= remaining)
         if is_last:
             change_step(run, remaining)
-        error = _try_step(run)
+        error = _try_step(run, is_last)
         if error <= 1:
             move_on(run)
             remember_branch(run)
@@ -143,7 +143,7 @@ def adapt(run: Run) -> None:
 
 
 @kernel
-def _try_step(run: Run) -> float:
+def _try_step(run: Run, is_last: bool) -> float:
     """The local error in tolerances. It is infinite if the implicit equations were not solved on the right branch."""
     coefficient = run.step / ALPHA[run.family, run.order]
     error_per_correction = ERROR_CONSTANT[run.family, run.order] * CORRECTION[run.family, run.order, run.order]
@@ -151,7 +151,7 @@ def _try_step(run: Run) -> float:
     predict(run)
     set_forcing(run, run.elapsed + run.step)
     error = math.inf
-    if correct(run, coefficient):
+    if correct(run, coefficient) and (not is_last or polish(run, coefficient)):
         if has_left_branch(run, run.step):
             return math.inf
         error = error_per_correction * distance(run, run.predicted)
