@@ -95,7 +95,6 @@ class Run(Structure):
     """For the non-zero (i, j), the non-zero (j, i), or −1."""
     is_algebraic: Ints
     """For each row, 1 if M is 0 there."""
-    has_algebraic: int
     algebraic_count: int
     elimination_order: Ints
     """The rows, in an order that keeps the LU factors sparse. The algebraic ones are last."""
@@ -154,7 +153,8 @@ class Run(Structure):
     """Whether a step has been rejected since they were last chosen."""
     history: Vectors
     """For each vector of a block, its HISTORY backward differences."""
-    rescaling: Floats
+    scratch: Floats
+    """Room for the weights of one operation on the history."""
     difference_norms: Floats
 
     # The Runge–Kutta method.

@@ -99,7 +99,7 @@ class Workspace:
         run.share_out(("last_denominators", "denominator_peaks"), np.zeros((2, run.denominator_count)))
         run.point(
             difference_norms=np.zeros(3),
-            rescaling=np.zeros(HISTORY**2),
+            scratch=np.zeros(HISTORY**2),
             forcing=np.zeros(run.forcing_count),
             constants=np.zeros(equations.constant_count),
             rates=np.zeros(equations.result_count),
@@ -119,7 +119,7 @@ class Workspace:
         times = np.ascontiguousarray(times, dtype=float)
         run.point(parameters=np.ascontiguousarray(start.parameters, dtype=float), intervals=intervals)
         run.point(times=times, results=results)
-        if run.has_algebraic:
+        if run.algebraic_count:
             run.point(forcings=self._forcing.read(times))
         run.time_count = len(times)
         run.step_limit = step_limit

@@ -23,7 +23,7 @@ def remember_branch(run: Run) -> None:
     for index in range(run.denominator_count):
         run.last_denominators[index] = denominators[index]
         run.denominator_peaks[index] = max(run.denominator_peaks[index], abs(denominators[index]))
-    if run.has_algebraic:
+    if run.algebraic_count:
         run.last_determinant_sign = algebraic_determinant_sign(run)
 
 
@@ -38,4 +38,4 @@ def has_left_branch(run: Run, step: float) -> bool:
         is_noise = abs(last) <= _NEGLIGIBLE_DENOMINATOR * run.denominator_peaks[index]
         if (last > 0) != (denominators[index] > 0) and not is_noise:
             return True
-    return bool(run.has_algebraic and algebraic_determinant_sign(run) != run.last_determinant_sign)
+    return bool(run.algebraic_count and algebraic_determinant_sign(run) != run.last_determinant_sign)

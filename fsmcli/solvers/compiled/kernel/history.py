@@ -9,7 +9,7 @@ from fsmcli.solvers.compiled.layout import HISTORY, Run, Vectors
 def predict(run: Run) -> None:
     """Set `predicted` to the polynomial one step ahead, and `base` to the part of the new values that is known."""
     order = run.order
-    weights = run.rescaling
+    weights = run.scratch
     for index in range(order + 1):
         weights[index] = BASE_WEIGHTS[run.family, order, index]
     history = run.history
@@ -30,7 +30,7 @@ def predict(run: Run) -> None:
 def move_on(run: Run) -> None:
     """Make the polynomial end at `corrected`, one step later."""
     order = run.order
-    weights = run.rescaling
+    weights = run.scratch
     for index in range(order + 1):
         weights[index] = CORRECTION[run.family, order, index]
     history = run.history
@@ -53,7 +53,7 @@ def move_on(run: Run) -> None:
 def interpolate(run: Run, steps_ahead: float, block: Vectors) -> None:
     """Evaluate the polynomial so many steps after its end, which is a number from −1 to 0."""
     order = run.order
-    basis = run.rescaling
+    basis = run.scratch
     basis[0] = 1.0
     for index in range(1, order + 1):
         basis[index] = basis[index - 1] * (steps_ahead + index - 1) / index
@@ -82,7 +82,7 @@ def change_order(run: Run, order: int) -> None:
 def change_step(run: Run, step: float) -> None:
     """Take the differences of the same polynomial at another step."""
     order = run.order
-    matrix = run.rescaling
+    matrix = run.scratch
     _fill_rescaling(run, step / run.step)
     history = run.history
     for vector in range(run.size * run.width):
@@ -102,7 +102,7 @@ def _fill_rescaling(run: Run, ratio: float) -> None:
 
     The product follows from s B_i(s) = (i + 1) B_(i+1)(s) − i B_i(s).
     """
-    matrix = run.rescaling
+    matrix = run.scratch
     matrix[0] = 1.0
     for old in range(1, run.order + 1):
         previous = starting_at(matrix, (old - 1) * HISTORY)

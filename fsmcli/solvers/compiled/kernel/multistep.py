@@ -128,7 +128,7 @@ def adapt(run: Run) -> None:
         change_order(run, best_order)
 
     family = run.family
-    if best_order <= MAX_NDF_ORDER and not run.has_algebraic:
+    if best_order <= MAX_NDF_ORDER and not run.algebraic_count:
         other_family = ADAMS if family == NDF else NDF
         step = _longest_step(run, other_family, best_order, errors[best_order - order + 1], rate)
         if step > best_step * (_ADAMS_ADVANTAGE if family == NDF else 1.0):

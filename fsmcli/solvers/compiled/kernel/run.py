@@ -123,7 +123,7 @@ def _enter_next_interval(run: Run) -> bool:
     run.length = row[LENGTH]
     run.elapsed = 0.0
     set_forcing(run, 0.0)
-    if run.has_algebraic or run.denominator_count:
+    if run.algebraic_count or run.denominator_count:
         if not _evaluate_at_origin(run):
             return False
         remember_branch(run)
@@ -141,7 +141,7 @@ def _evaluate_at_origin(run: Run) -> bool:
     block = run.predicted
     for vector in range(run.size * run.width):
         block[vector] = run.history[vector * HISTORY]
-    if not run.has_algebraic:
+    if not run.algebraic_count:
         take_state(run, block)
         call(run.jacobian_function, run.forcing, run.state, run.constants, run.rates)
         return True
@@ -175,7 +175,7 @@ def _write_results(run: Run) -> bool:
                 block[vector] = run.history[vector * HISTORY]
         else:
             interpolate(run, time_ahead / run.step, block)
-        if run.has_algebraic:
+        if run.algebraic_count:
             for index in range(run.forcing_count):
                 run.forcing[index] = run.forcings[run.next_time * run.forcing_count + index]
             if not make_consistent(run, block):
