@@ -10,6 +10,7 @@ Ints = NDArray[np.int64]
 Indices = NDArray[np.uint32]
 """Indices into the sparse matrices of the tangent kernel. They need half the memory traffic of `Ints`."""
 Bools = NDArray[np.bool_]
+Texts = NDArray[np.object_]
 
 Progress = Callable[[str, int, int], None]
 """A callback that takes a label, the work done and the total work. The task ends when the two numbers are equal.

@@ -24,7 +24,7 @@ class ObservableReadings:
     """The N readings of one observable."""
 
     independent_variables: Floats
-    """The time, the coordinates and the conditions of each reading, of shape (N, 1 + axes + conditions)."""
+    """A row for each reading, with a column for each of `Roles.independent_variables`."""
     value: Floats
     sd: Floats
     skipped: int

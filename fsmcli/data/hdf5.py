@@ -3,7 +3,7 @@
 import io
 import math
 import struct
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -12,6 +12,7 @@ import h5py
 import numpy as np
 
 from fsmcli.data.conventions import CfDecoder, as_text, default_integer_fill
+from fsmcli.data.names import normalize
 from fsmcli.data.source import MAX_CELLS, Source, quote
 from fsmcli.data.variables import REAL_DTYPE_KINDS, Variable, base_name
 from fsmcli.hints import Floats
@@ -29,8 +30,8 @@ _NETCDF_ATTRIBUTES = ("_NCProperties", "_nc3_strict", "_Netcdf4Dimid", "_Netcdf4
 
 
 @contextmanager
-def open_hdf5(source: Source, content: bytes) -> Iterator[dict[str, Variable]]:
-    """Open the file and yield its numeric datasets by path."""
+def open_hdf5(source: Source, content: bytes, text_names: Collection[str]) -> Iterator[dict[str, Variable]]:
+    """Open the file and yield its numeric datasets by path, and those of text that `text_names` lists."""
     with _report_damage(source):
         _check_heaps(content)
         file = h5py.File(io.BytesIO(content), "r")
@@ -41,7 +42,7 @@ def open_hdf5(source: Source, content: bytes) -> Iterator[dict[str, Variable]]:
             variables = {
                 path: _as_variable(source, dataset, name_by_id)
                 for path, dataset in datasets.items()
-                if _holds_numbers(dataset)
+                if _holds_numbers(dataset) or (normalize(base_name(path)) in text_names and _holds_text(dataset))
             }
         yield variables
 
@@ -113,6 +114,10 @@ def _holds_numbers(dataset: Any) -> bool:
     return not _text_attribute(dataset, "NAME").startswith(_DIMENSION_WITHOUT_VALUES)
 
 
+def _holds_text(dataset: Any) -> bool:
+    return dataset.shape is not None and h5py.check_string_dtype(dataset.dtype) is not None
+
+
 def _as_variable(source: Source, dataset: Any, name_by_id: dict[Any, str]) -> Variable:
     name = name_by_id[dataset.id]
     if _is_dimension_scale(dataset):
@@ -122,6 +127,10 @@ def _as_variable(source: Source, dataset: Any, name_by_id: dict[Any, str]) -> Va
         scales = _first_scales(dataset)
         dimensions = _axis_names(dataset, scales, name_by_id)
         shape = _full_shape(dataset, scales)
+    if _holds_text(dataset):
+        entry_count = max(dataset.size, math.prod(dataset.chunks or ()))
+        source.check_limit(entry_count * dataset.dtype.itemsize, MAX_CELLS, "bytes in one array of text")
+        return Variable.from_texts(name, np.asarray(dataset[()]), dimensions)
     return Variable(
         name=name,
         shape=shape,

@@ -31,6 +31,8 @@ class Layout:
     axes: list[int | None]
     """The column for each axis of the grid, or None where the table has none."""
     conditions: list[int]
+    condition_label: int | None
+    """The column of the conditions' labels, or None if the table has none."""
     observable: int | None
     """The column of labels in a long table, or None in a wide table."""
     values: dict[int, ValueColumns]
@@ -58,15 +60,16 @@ def find_layout(table: Table, options: Data, roles: Roles) -> Layout:
     time = columns.get(roles.time)
     axes = [columns.get(axis) for axis in roles.axes]
     conditions = [columns[name] for name in roles.conditions]
+    condition_label = columns.get(roles.condition_label or "")
 
-    used = {time, observable, *axes, *conditions}
+    used = {time, observable, condition_label, *axes, *conditions}
     for value_columns in values.values():
         used.update(value_columns)
     column_by_role = {role: index for role, index in columns.items() if index in used}
     unused = table.filled_columns(excluding=set(column_by_role.values()))
     table.note_ignored([index for index in unused if table.header[index] not in options.ignore])
     _note_inexact_matches(table, roles, column_by_role)
-    return Layout(time, axes, conditions, observable, values, column_by_role)
+    return Layout(time, axes, conditions, condition_label, observable, values, column_by_role)
 
 
 def describe_layout(table: Table, layout: Layout) -> str:

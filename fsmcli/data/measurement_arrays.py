@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from fsmcli.data.flattening import ArrayFlattener
-from fsmcli.data.names import find_positions, translate_names
+from fsmcli.data.labels import encode_labels
+from fsmcli.data.names import find_positions, normalize, translate_names
 from fsmcli.data.readings import Measurements, note_missing_values
 from fsmcli.data.roles import Roles
 from fsmcli.data.source import ARRAY_FORMATS, MAX_CELLS, Source, listing, quote
@@ -19,11 +21,19 @@ def read_measurement_arrays(
     source: Source, options: Data, content: bytes, roles: Roles, nodes: Mapping[str, Floats]
 ) -> Measurements:
     """Make a reading of each number in the array of each observable, one observable after another."""
-    with open_variables(source, options, content) as variables:
+    label_names = [normalize(base_name(name)) for name in roles.spellings.get(roles.condition_label or "", ())]
+    with open_variables(source, options, content, text_names=label_names) as variables:
         visible = _variables_near_observables(source, variables, roles)
         names = [name for name in visible if name not in options.ignore]
         variable_by_role = _assign_roles(source, roles, visible, names)
         _check_required_arrays(source, options, roles, variable_by_role, visible)
+        condition_labels = None
+        if roles.condition_label in variable_by_role:
+            condition_labels, positions = encode_labels(source, variable_by_role[roles.condition_label])
+            variable_by_role[roles.condition_label] = positions
+            visible[positions.name] = positions
+        else:
+            roles = replace(roles, condition_label=None)
         channels = [channel for channel, label in enumerate(roles.labels) if label in variable_by_role]
         labels = [roles.labels[channel] for channel in channels]
         number_count = sum(math.prod(variable_by_role[label].shape) for label in labels)
@@ -44,13 +54,18 @@ def read_measurement_arrays(
 
     independent = np.concatenate([block.independent_variables for block in blocks])
     first_condition = 1 + len(roles.axes)
+    label = None
+    if condition_labels is not None:
+        label = condition_labels[independent[:, -1].astype(np.int64)]
     format_name = ARRAY_FORMATS[source.format_of(content)]
     return Measurements(
         time=independent[:, 0],
         channel=channel,
         point=independent[:, 1:first_condition],
-        conditions=independent[:, first_condition:],
+        conditions=independent[:, first_condition : first_condition + len(roles.conditions)],
+        label=label,
         value=np.concatenate([block.value for block in blocks]),
+        censoring=np.zeros(channel.size, dtype=np.int64),
         sd=np.concatenate([block.sd for block in blocks]),
         line=np.zeros(channel.size, dtype=np.int64),
         skipped=skipped,
@@ -119,7 +134,7 @@ def _check_required_arrays(
             "If it is a table, list its columns in `data.names`. For several fields, use HDF5.",
         )
     # A renamed time or coordinate may be the name of an axis that has no array.
-    required = [role for role in roles.renamed if role not in roles.independent_variables]
+    required = [role for role in roles.renamed if role not in (roles.time, *roles.axes)]
     required += roles.conditions
     if not has_observable:
         required += roles.labels

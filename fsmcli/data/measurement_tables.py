@@ -5,6 +5,7 @@ from itertools import chain
 
 import numpy as np
 
+from fsmcli.data.labels import read_labels
 from fsmcli.data.layout import Layout, describe_layout, find_layout
 from fsmcli.data.names import suggest_nearest, translate_names, trim
 from fsmcli.data.numbers import NumberReader
@@ -27,12 +28,14 @@ def read_measurement_table(source: Source, options: Data, content: bytes, roles:
     expected_names = chain.from_iterable(roles.spellings.values())
     table = read_table(source, options, content, expected_names)
     layout = find_layout(table, options, roles)
-    numbers = _parse_columns(table, layout, options)
+    reader = _number_reader(table, layout, options)
+    numbers = _parse_columns(reader, layout, options)
 
     # `value`, `sd`, `channel` and the masks have the shape (rows, columns of values).
     value_columns = layout.values.values()
     value = _stack_columns(table, numbers, [columns.value for columns in value_columns])
     sd = _stack_columns(table, numbers, [columns.sd for columns in value_columns])
+    censoring = np.column_stack([reader.censoring[columns.value] for columns in value_columns])
     has_value = ~np.isnan(value)
     if layout.observable is None:
         column_channels = np.array(list(layout.values), dtype=np.int64)
@@ -44,7 +47,11 @@ def read_measurement_table(source: Source, options: Data, content: bytes, roles:
     is_reading = has_value & has_channel
     source.raise_reported()
 
-    _report_incomplete_rows(table, layout, numbers, is_reading.any(axis=1))
+    has_reading = np.asarray(is_reading.any(axis=1))
+    _report_incomplete_rows(table, layout, numbers, has_reading)
+    label = None
+    if layout.condition_label is not None:
+        label = read_labels(reader, layout.condition_label, has_reading)
     _report_nonpositive_sd(table, layout, is_reading & (sd <= 0))
     source.raise_reported()
     if not is_reading.any():
@@ -59,7 +66,9 @@ def read_measurement_table(source: Source, options: Data, content: bytes, roles:
         channel=channel[is_reading],
         point=_stack_columns(table, numbers, layout.axes)[reading_rows],
         conditions=_stack_columns(table, numbers, layout.conditions)[reading_rows],
+        label=None if label is None else label[reading_rows],
         value=value[is_reading],
+        censoring=censoring[is_reading],
         sd=sd[is_reading],
         line=table.lines[reading_rows],
         skipped=skipped,
@@ -69,13 +78,18 @@ def read_measurement_table(source: Source, options: Data, content: bytes, roles:
     )
 
 
-def _parse_columns(table: Table, layout: Layout, options: Data) -> dict[int, Floats]:
+def _number_reader(table: Table, layout: Layout, options: Data) -> NumberReader:
+    text_columns = (layout.observable, layout.condition_label)
+    numeric_columns = [index for index in layout.column_by_role.values() if index not in text_columns]
+    value_columns = [columns.value for columns in layout.values.values()]
+    return NumberReader(table, numeric_columns, options.decimal, options.missing, censorable=value_columns)
+
+
+def _parse_columns(reader: NumberReader, layout: Layout, options: Data) -> dict[int, Floats]:
     """Parse the numeric columns that are in use, and return them by index. Bad cells are reported, not raised."""
-    numeric_columns = [index for index in layout.column_by_role.values() if index != layout.observable]
-    reader = NumberReader(table, numeric_columns, options.decimal, options.missing)
-    numbers = {index: reader.read(index) for index in numeric_columns if index != layout.time}
+    numbers = {index: reader.read(index) for index in reader.columns if index != layout.time}
     if layout.time is None:
-        table.source.refuse_options(options, ["origin", "unit"], "a table without times")
+        reader.table.source.refuse_options(options, ["origin", "unit"], "a table without times")
     else:
         numbers[layout.time] = _read_times_or_steady(reader, layout.time, options)
     return numbers

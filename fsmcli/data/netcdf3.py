@@ -2,12 +2,14 @@
 
 import io
 import warnings
+from collections.abc import Collection
 from functools import partial
 from typing import Any
 
 from scipy.io import netcdf_file
 
 from fsmcli.data.conventions import CfDecoder, as_text
+from fsmcli.data.names import normalize
 from fsmcli.data.source import MAX_CELLS, Source
 from fsmcli.data.variables import REAL_DTYPE_KINDS, Variable
 from fsmcli.hints import Floats
@@ -20,8 +22,8 @@ class _FileWithoutGlobalAttributes(netcdf_file):  # type: ignore[misc]
         self._read_att_array()
 
 
-def read_netcdf3(source: Source, content: bytes) -> dict[str, Variable]:
-    """Return the numeric variables of the file by name."""
+def read_netcdf3(source: Source, content: bytes, text_names: Collection[str]) -> dict[str, Variable]:
+    """Return the numeric variables of the file by name, and those of text that `text_names` lists."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -29,7 +31,7 @@ def read_netcdf3(source: Source, content: bytes) -> dict[str, Variable]:
                 variables = [
                     _as_variable(source, name, stored)
                     for name, stored in file.variables.items()
-                    if stored.data.dtype.kind in REAL_DTYPE_KINDS
+                    if stored.data.dtype.kind in REAL_DTYPE_KINDS or normalize(_decode_name(name)) in text_names
                 ]
     except (ValueError, TypeError, LookupError, ArithmeticError, AttributeError, SyntaxError) as error:
         raise source.error("the NetCDF-3 file is damaged or cut short", "Copy it or write it again.") from error
@@ -39,6 +41,8 @@ def read_netcdf3(source: Source, content: bytes) -> dict[str, Variable]:
 def _as_variable(source: Source, raw_name: str, stored: Any) -> Variable:
     name = _decode_name(raw_name)
     dimensions = tuple(map(_decode_name, stored.dimensions))
+    if stored.data.dtype.kind not in REAL_DTYPE_KINDS:
+        return Variable.from_texts(name, stored.data, dimensions)
     attribute = stored._attributes.get
     decoder = CfDecoder(source, name, attribute, has_default_fill=True, is_coordinate=dimensions == (name,))
     return Variable(

@@ -6,11 +6,12 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
+from fsmcli.data.censoring import BELOW, side_of_words, split_limits
 from fsmcli.data.names import trim
 from fsmcli.data.rows import RECALCULATE, WorkbookNumber
 from fsmcli.data.source import LineProblem, quote
 from fsmcli.data.table import Table
-from fsmcli.hints import Floats
+from fsmcli.hints import Bools, Floats, Ints
 
 MISSING_MARKERS = frozenset({"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "-", "--", "–", "—", "."})
 """The cells that always mean a missing value, in lower case."""
@@ -57,21 +58,35 @@ class NumberReader:
 
     `decimal` is the user's decimal mark, or None to detect it. `missing` holds the user's markers of a missing
     value, or is None for a kind of file that has no such option. Bad cells are reported to the table's source,
-    so the caller must call its `raise_reported` before using the numbers.
+    so the caller must call its `raise_reported` before using the numbers. A cell of the `censorable` columns may
+    hold a limit, as in `<0.5`.
     """
 
     def __init__(
-        self, table: Table, columns: Iterable[int], decimal: str | None, missing: Sequence[str] | None
+        self,
+        table: Table,
+        columns: Iterable[int],
+        decimal: str | None,
+        missing: Sequence[str] | None,
+        censorable: Iterable[int] = (),
     ) -> None:
         self.table = table
         self._source = table.source
         self._columns = {index: table.column(index) for index in columns}
-        self._is_mark_given = decimal is not None
-        self._decimal_mark = decimal or self._detect_decimal_mark()
         self._has_missing_option = missing is not None
         user_markers = missing or ()
         self._missing_texts = MISSING_MARKERS | {marker.strip().casefold() for marker in user_markers}
         self._missing_numbers = numeric_markers(user_markers)
+        self.censoring: dict[int, Ints] = {}
+        """For each censorable column: −1 where the value lies below the number that is read, +1 above it, or 0."""
+        for index in censorable:
+            self._columns[index], self.censoring[index] = split_limits(self._columns[index], self.is_missing)
+        self._is_mark_given = decimal is not None
+        self.decimal_mark = decimal or self._detect_decimal_mark()
+
+    @property
+    def columns(self) -> list[int]:
+        return list(self._columns)
 
     def cells(self, index: int) -> list[str]:
         return self._columns[index]
@@ -89,21 +104,22 @@ class NumberReader:
     def read(self, index: int) -> Floats:
         """Read a column. Missing cells become NaN, and bad cells become infinity."""
         cells = self._columns[index]
-        values = self._read_quickly(cells)
+        is_limit = self.censoring.get(index, np.zeros(len(cells))) != 0
+        values = None if is_limit.any() else self._read_quickly(cells)
         if values is None:
             values = np.full(len(cells), np.inf)
-            self._source.report(self.table.title(index), self._parse_into(values, cells))
-        values[np.isin(values, self._missing_numbers)] = np.nan
+            self._source.report(self.table.title(index), self._parse_into(values, index, is_limit))
+        values[np.isin(values, self._missing_numbers) & ~is_limit] = np.nan
         return values
 
     def _read_quickly(self, cells: list[str]) -> Floats | None:
         """Read a column with Python's `float`, or return None if any cell needs the full parser."""
         text = "\n".join(cells)
         # `float` would accept 1_0 as ten.
-        if not self._decimal_mark or "_" in text or _OTHER_MARK[self._decimal_mark] in text:
+        if not self.decimal_mark or "_" in text or _OTHER_MARK[self.decimal_mark] in text:
             return None
         missing_texts = {*self._missing_texts, "NA", "NaN"}
-        if self._decimal_mark == "," or not missing_texts.isdisjoint(cells):
+        if self.decimal_mark == "," or not missing_texts.isdisjoint(cells):
             cells = ["nan" if cell in missing_texts else cell.replace(",", ".") for cell in cells]
         try:
             values = np.fromiter(map(float, cells), np.float64, len(cells))
@@ -113,17 +129,20 @@ class NumberReader:
             return None
         return values
 
-    def _parse_into(self, values: Floats, cells: list[str]) -> Iterator[LineProblem]:
+    def _parse_into(self, values: Floats, index: int, is_limit: Bools) -> Iterator[LineProblem]:
         """Fill in `values` cell by cell, and yield a problem for each bad cell."""
-        for row, cell in enumerate(cells):
+        for row, cell in enumerate(self._columns[index]):
             try:
-                values[row] = math.nan if self.is_missing(cell) else self._parse(cell)
+                values[row] = math.nan if self.is_missing(cell) and not is_limit[row] else self._parse(cell)
             except BadCell as error:
-                yield error.located(cell, self.table.lines[row])
+                problem = error
+                if index in self.censoring and (side := side_of_words(cell)):
+                    problem = _unstated_limit(side)
+                yield problem.located(self.table.cells[row][index], self.table.lines[row])
 
     def _parse(self, cell: str) -> float:
         text = _plain_text(cell)
-        known_mark = "." if isinstance(cell, WorkbookNumber) else self._decimal_mark
+        known_mark = "." if isinstance(cell, WorkbookNumber) else self.decimal_mark
         if not self._is_mark_given:
             self._refuse_ambiguous(text, known_mark)
         mark = known_mark or "."
@@ -194,6 +213,12 @@ class NumberReader:
                     if count == _MAX_COUNTED_CELLS:
                         return count
         return count
+
+
+def _unstated_limit(side: int) -> BadCell:
+    example = "<0.5" if side == BELOW else ">100"
+    fix = f"Write the limit, as in {example}. To list it in `data.missing` would drop the reading, and bias the fit."
+    return BadCell("does not say what the limit is", fix)
 
 
 def numeric_markers(markers: Iterable[str]) -> list[float]:

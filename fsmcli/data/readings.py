@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fsmcli.data.source import Source, counted, listing
-from fsmcli.hints import Floats, Ints
+from fsmcli.hints import Floats, Ints, Texts
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,12 @@ class Measurements:
     """The coordinates, of shape (N, axes). They are NaN where the file gives none."""
     conditions: Floats
     """The values of the parameters in `data.conditions`, of shape (N, conditions)."""
+    label: Texts | None
+    """The label of each reading's condition, as `condition_label` spells it. None if the file has no labels."""
     value: Floats
+    """The measured value, or the limit of a censored reading."""
+    censoring: Ints
+    """−1 for a reading that is only known to lie below its `value`, +1 for one above it, and otherwise 0."""
     sd: Floats
     """The standard deviation of the noise. It is positive, or NaN where the file gives none."""
     line: Ints

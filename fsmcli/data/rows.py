@@ -5,6 +5,7 @@ from collections.abc import Set
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from fsmcli.data.censoring import LIMIT_SIGN
 from fsmcli.data.names import normalize, trim
 
 Row = tuple[str, ...]
@@ -18,7 +19,7 @@ MIN_HEADER_MATCHES = 2
 RECALCULATE = "open the file in a spreadsheet, recalculate all (Ctrl+Alt+F9; in LibreOffice Ctrl+Shift+F9) and save it"
 """Saving alone is not enough, because LibreOffice keeps the results that are stored."""
 
-_NUMBER_OR_DATE = re.compile(r"[-+−]?[.,]?\d[-+−\d.,:/eEdDTZ ]*")
+_NUMBER_OR_DATE = re.compile(rf"(?:{LIMIT_SIGN})?[-+−]?[.,]?\d[-+−\d.,:/eEdDTZ ]*")
 _COMMENT_MARKER = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//)+")
 """A comment starts with #, % or //. Spreadsheet errors such as #N/A and #DIV/0! are cells, not comments."""
 
@@ -53,7 +54,7 @@ class HeaderMatch(NamedTuple):
 
 
 def is_value(cell: str) -> bool:
-    """Tell whether a cell looks like a number or a date."""
+    """Tell whether a cell looks like a number, a limit or a date."""
     return isinstance(cell, UncomputedFormula) or _NUMBER_OR_DATE.fullmatch(trim(cell)) is not None
 
 

@@ -3,7 +3,7 @@
 import io
 import math
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -14,6 +14,7 @@ import numpy as np
 from numpy.lib import format as npy_format
 from numpy.typing import NDArray
 
+from fsmcli.data.names import normalize
 from fsmcli.data.source import MAX_CELLS, Source, counted, quote
 from fsmcli.hints import Floats
 from fsmcli.spec.schema.data import TableFile
@@ -38,6 +39,18 @@ class Variable:
     """Reads the values, with NaN for missing values."""
     units: str = ""
     calendar: str = ""
+    read_texts: Callable[[], list[str]] | None = None
+    """Reads the entries of an array of text, in row-major order. Such an array has no values to `read`."""
+
+    @classmethod
+    def from_texts(cls, name: str, stored: NDArray[Any], dimensions: tuple[str, ...]) -> "Variable":
+        """Wrap an array of text. NetCDF may keep the characters of each entry along one more axis."""
+        if stored.dtype == "S1" and stored.ndim > 1:
+            stored = np.ascontiguousarray(stored).view(f"S{stored.shape[-1]}")[..., 0]
+        entries = stored.ravel().tolist()
+        texts = [entry.decode(errors="replace") if isinstance(entry, bytes) else str(entry) for entry in entries]
+        no_values = partial(np.full, stored.shape, np.nan)
+        return cls(name, stored.shape, dimensions[: stored.ndim], no_values, read_texts=texts.copy)
 
     @classmethod
     def from_values(cls, name: str, values: Floats) -> "Variable":
@@ -51,22 +64,27 @@ class Variable:
 
 
 @contextmanager
-def open_variables(source: Source, options: TableFile, content: bytes) -> Iterator[dict[str, Variable]]:
-    """Open a file of arrays and yield its numeric arrays by path. They can be read until the context ends."""
+def open_variables(
+    source: Source, options: TableFile, content: bytes, text_names: Collection[str] = ()
+) -> Iterator[dict[str, Variable]]:
+    """Open a file of arrays and yield its numeric arrays by path. They can be read until the context ends.
+
+    An array of text is left out, unless its normalized name is one of `text_names`.
+    """
     source.refuse_options(options, _TABLE_OPTIONS, "a file of arrays")
     file_format = source.format_of(content)
     if file_format == "npy":
-        yield _npy_variables(source, content, options.names)
+        yield _npy_variables(source, content, options.names, text_names)
     elif file_format == "netcdf3":
         from fsmcli.data.netcdf3 import read_netcdf3
 
         source.refuse_options(options, ["names"], "a NetCDF file")
-        yield read_netcdf3(source, content)
+        yield read_netcdf3(source, content, text_names)
     else:
         from fsmcli.data.hdf5 import open_hdf5
 
         source.refuse_options(options, ["names"], "an HDF5 file")
-        with open_hdf5(source, content) as variables:
+        with open_hdf5(source, content, text_names) as variables:
             yield variables
 
 
@@ -108,7 +126,9 @@ def as_floats(values: NDArray[Any]) -> Floats:
         return np.array(values, dtype=np.float64)
 
 
-def _npy_variables(source: Source, content: bytes, column_names: tuple[str, ...]) -> dict[str, Variable]:
+def _npy_variables(
+    source: Source, content: bytes, column_names: tuple[str, ...], text_names: Collection[str]
+) -> dict[str, Variable]:
     """Return the array of a .npy file, or its columns if it is a record array or `column_names` are given."""
     array = _load_npy(source, content)
     dtype = array.dtype
@@ -121,10 +141,14 @@ def _npy_variables(source: Source, content: bytes, column_names: tuple[str, ...]
     numeric = {name: values for name, values in arrays.items() if values.dtype.kind in REAL_DTYPE_KINDS}
     if not numeric:
         raise source.error(f"the array holds {dtype.name}, not real numbers", "Save it as float64.")
-    return {
+    variables = {
         name: Variable(name, values.shape, ("",) * values.ndim, partial(as_floats, values))
         for name, values in numeric.items()
     }
+    for name, values in arrays.items():
+        if values.dtype.kind in "SU" and normalize(name) in text_names:
+            variables[name] = Variable.from_texts(name, values, ("",) * values.ndim)
+    return variables
 
 
 def _name_columns(source: Source, matrix: NDArray[Any], names: tuple[str, ...]) -> dict[str, NDArray[Any]]:

@@ -109,6 +109,8 @@ def _bad_rows(found: "Measurements", spec: Spec, model: SymbolicModel, file: str
         refuse(_outside(values, axis.start, axis.end), axis.name, values, cause, "Widen model.grid, or drop the row.")
     not_positive = observables.logs[found.channel] & (found.value <= 0)
     refuse(not_positive, "value", found.value, "has no logarithm", "Empty the cell, or leave out `transform: log`.")
+    cause = "is a limit, and censored readings cannot be fitted"
+    refuse(found.censoring != 0, "value", found.value, cause, "Give the value, or empty the cell.")
     return problems
 
 

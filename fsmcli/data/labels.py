@@ -1,0 +1,99 @@
+"""Reading the labels that say to which condition a row or a slice of an array belongs."""
+
+import re
+import unicodedata
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+
+from fsmcli.data.names import trim
+from fsmcli.data.numbers import NumberReader
+from fsmcli.data.rows import RECALCULATE, UncomputedFormula
+from fsmcli.data.source import LineProblem, Source, quote
+from fsmcli.data.variables import Variable
+from fsmcli.hints import Bools, Texts
+from fsmcli.spec.labels import condition_label
+
+_NUMBER_WITH_COMMA = re.compile(r"-?[0-9]+,[0-9]+")
+_LEADING_ZEROS = re.compile(r"(?<![0-9.])0+(?=[0-9])")
+_USUALLY_MISSING = frozenset({"NA", "N/A", "#N/A", "<NA>", "NaN", "nan"})
+"""These are labels too, as NA may be North America, but they get a warning."""
+
+
+def read_labels(reader: NumberReader, column: int, is_needed: Bools) -> Texts:
+    """Read a column of labels. A row that `is_needed` and has no proper label is reported to the table's source."""
+    table = reader.table
+    cells = table.column(column)
+    label_by_cell = {cell: _label_of_cell(cell, reader.decimal_mark) for cell in set(cells)}
+    labels = np.array([label_by_cell[cell] for cell in cells], dtype=object)
+    used = dict.fromkeys(labels[is_needed])
+    fault_by_label = {label: fault for label in used if (fault := _fault(label))}
+    if fault_by_label:
+        rows = (row for row in np.flatnonzero(is_needed) if labels[row] in fault_by_label)
+        problems = (LineProblem(table.lines[row], *fault_by_label[labels[row]]) for row in rows)
+        table.source.report(table.title(column), problems)
+    if not table.delimiter:
+        is_formula = np.array([isinstance(cell, UncomputedFormula) for cell in cells])
+        table.report_cells(column, is_needed & is_formula, "the formula has no result", f"To get one, {RECALCULATE}.")
+    _note_doubtful_labels(table.source, used)
+    return labels
+
+
+def encode_labels(source: Source, variable: Variable) -> tuple[Texts, Variable]:
+    """Return the distinct labels of an array, and a variable that holds the position of each entry among them.
+
+    The position is NaN where the array has no label.
+    """
+    if variable.read_texts:
+        entries = [condition_label(trim(text)) for text in variable.read_texts()]
+    else:
+        entries = [_label_of_number(number) for number in variable.read().ravel().tolist()]
+    labels = list(dict.fromkeys(filter(None, entries)))
+    for label in labels:
+        if fault := _fault(label):
+            raise source.error(*fault, column=variable.name)
+    _note_doubtful_labels(source, labels)
+    position_by_label = {label: float(position) for position, label in enumerate(labels)}
+    positions = np.reshape([position_by_label.get(entry, np.nan) for entry in entries], variable.shape)
+    return np.array(labels, dtype=object), replace(variable, read=positions.copy)
+
+
+def _label_of_cell(cell: str, decimal_mark: str | None) -> str:
+    # An apostrophe in front keeps a spreadsheet from taking a label for a number or a formula.
+    text = trim(cell)
+    if decimal_mark == "," and _NUMBER_WITH_COMMA.fullmatch(text):
+        text = text.replace(",", ".")
+    return condition_label(text.removeprefix("'"))
+
+
+def _label_of_number(number: float) -> str:
+    if np.isnan(number):
+        return ""
+    with np.errstate(over="ignore"):
+        single = np.float32(number)
+    if float(single) == number and not number.is_integer():
+        # A file in single precision holds 0.1 as 0.10000000149.
+        return condition_label(str(single))
+    return condition_label(number)
+
+
+def _fault(label: str) -> tuple[str, str] | None:
+    """The cause and the fix, if a label cannot be used."""
+    if not label:
+        return "the row does not say to which condition it belongs", "Fill in its label, in every row."
+    if any(unicodedata.category(character) == "Cc" for character in label):
+        return f"the label {quote(label)} holds a control character", "Remove it."
+    return None
+
+
+def _note_doubtful_labels(source: Source, labels: Collection[str]) -> None:
+    """Warn of labels that may mark a gap, and of the first two that may be spellings of one condition."""
+    for label in sorted(_USUALLY_MISSING.intersection(labels)):
+        source.note(f"read {quote(label)} as the label of a condition, not as a missing one")
+    first_spellings: dict[str, str] = {}
+    for label in labels:
+        first = first_spellings.setdefault(_LEADING_ZEROS.sub("", label.casefold()), label)
+        if first != label:
+            source.note(f"read {quote(first)} and {quote(label)} as the labels of two different conditions")
+            return
