@@ -184,7 +184,7 @@ def test_three_digits_after_a_mark(content, options, value):
         ("t;C\n0,5;1,5\n1;2.5\n", 3, "C", "decimal mark"),
         ("t,C\n1,1,5\n", 2, "", "3 cells for 2 columns"),
         ("t C D\n1 2 3\n2 3\n", 3, "", "Write NA"),
-        *[(f"t,C\n0,1\n1,{cell}\n", 3, "C", "data.missing") for cell in ("<0.1", "5%", "1_0", "inf", "#DIV/0!")],
+        *[(f"t,C\n0,1\n1,{cell}\n", 3, "C", "data.missing") for cell in ("~0.1", "5%", "1_0", "inf", "#DIV/0!")],
         ('t,C\n1,"2\n3"\n', 2, "C", "not a number"),
         ("t,C\n1,1e999\n", 2, "C", "too large"),
         ("t,C\n1,2\n,3\n", 3, "t", "empty"),
