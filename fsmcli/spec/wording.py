@@ -124,6 +124,8 @@ def _value_problem(error: ErrorDetails, key: Key) -> Problem:
         fix = f"Add '{key[-1]}'"
         if len(key) > 1:
             fix += f" under {dotted(key[:-1])}"
+        if key == ("time", "step"):
+            fix += ". Only a spec with `data` may leave it out, and not if its model is a map"
         return Problem("this key is missing", f"{fix}.")
     if error_type == "literal_error":
         choices = re.findall("'([^']*)'", context["expected"])

@@ -28,8 +28,9 @@ def json_schema() -> dict[str, Any]:
         "else": {"required": ["time"]},
         "properties": {
             "model": {"required": definitions["Model"].get("required")},
-            "time": {"required": definitions["Span"].get("required")},
+            "time": {"required": ["end"]},
         },
+        "anyOf": [{"required": ["data"]}, {"properties": {"time": {"required": ["step"]}}}],
     }
     sections = {section.__name__: section for section in _all_subclasses(Section)}
     for name, definition in {"Spec": schema, **definitions}.items():

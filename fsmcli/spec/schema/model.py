@@ -306,7 +306,7 @@ class Span(Section):
     end: Real
     """The last time."""
     step: Positive
-    """The spacing."""
+    """The spacing. With data, time.step may be left out, unless the model is a map."""
 
 
 class Solver(Section):

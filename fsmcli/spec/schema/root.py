@@ -22,6 +22,7 @@ from fsmcli.spec.schema.base import (
     shown,
 )
 from fsmcli.spec.schema.data import Data
+from fsmcli.spec.schema.default_step import default_step
 from fsmcli.spec.schema.model import DYNAMICS, Model, Observable, Solver, Span, Truth, UnknownOptions
 from fsmcli.spec.schema.place import Place
 
@@ -163,19 +164,26 @@ class Spec(Section):
     @model_validator(mode="before")
     @classmethod
     def _defaults_from_other_sections(cls, data: Any) -> Any:
-        """By default every state is observed, an algebraic model has the one time 0, and a sweep has time.start."""
+        """By default every state is observed, an algebraic model has the one time 0, and a sweep has time.start.
+
+        With data, the output times of differential equations need no step.
+        """
         if not isinstance(data, dict):
             return data
         model = mapping_at(data, "model")
         algebraic = mapping_at(model, "algebraic")
         if data.get("time") is None and algebraic and all(model.get(kind) is None for kind in DYNAMICS):
             data = data | {"time": {"end": 0, "step": 1}}
+        time = mapping_at(data, "time")
+        is_map = any(model.get(kind) is not None for kind in ("updates", "matrix"))
+        if time and time.get("step") is None and data.get("data") is not None and not is_map:
+            data = data | {"time": time | {"step": default_step(time)}}
         if data.get("observe") is None:
             evolving = mapping_at(model, "equations") or mapping_at(model, "updates")
             states = evolving | algebraic or mapping_at(model, "initial")
             # A model without states is an error of its own. Any name will do to keep `observe` from being a second.
             data = data | {"observe": list(states) or ["x"]}
-        start = mapping_at(data, "time").get("start")
+        start = time.get("start")
         sweep = mapping_at(data, "sweep")
         if start is not None and sweep:
             spans = {name: {"start": start} | span for name, span in sweep.items() if isinstance(span, dict)}
