@@ -1,6 +1,13 @@
 """From the entries of `model.events` and their tables to descriptions. `model/build.py` alone calls this."""
 
-from fsmcli.model.events.description import Change, EventDescription, ListedTimes, RepeatedTimes, TabulatedTimes
+from fsmcli.model.events.description import (
+    Change,
+    EventDescription,
+    FiringRules,
+    ListedTimes,
+    RepeatedTimes,
+    TabulatedTimes,
+)
 from fsmcli.spec.checks.events import split_target
 from fsmcli.spec.checks.scopes import declarations
 from fsmcli.spec.document import Document
@@ -22,8 +29,16 @@ def describe_events(document: Document, warnings: list[str]) -> tuple[EventDescr
             trigger = _read_table(document, key, event, warnings)
         else:
             trigger = _trigger(event, document.spec.time.start)
-        events.append(EventDescription(key, trigger, tuple(changes)))
+        events.append(EventDescription(key, trigger, tuple(changes), _rules(event)))
     return tuple(events)
+
+
+def _rules(event: Event | EventTable) -> FiringRules:
+    if isinstance(event, EventTable):
+        return FiringRules(event.priority)
+    return FiringRules(
+        event.priority, event.initially, event.persistent, event.values == "trigger", event.equilibrating
+    )
 
 
 def _trigger(event: Event, span_start: float) -> ListedTimes | RepeatedTimes | str:

@@ -27,9 +27,10 @@ def before_start(symbols: Symbols, forcing: Forcing, graph: Symbolic) -> Symboli
 def idle_value_warnings(symbols: Symbols, rates: Symbolic, initial_state: Symbolic) -> Iterator[str]:
     """Refuse a name in `model.equilibrate` that has no effect, and warn of one whose own value then has none."""
     description = symbols.description
+    acting = [rates, *_graphs_of_equilibrating_events(symbols)]
     for name in description.equilibration or ():
         symbol = symbols.scalars[name]
-        if symbols.depends(rates, symbol):
+        if any(symbols.depends(graph, symbol) for graph in acting):
             continue
         if not symbols.depends(initial_state, symbol):
             cause = f"no equation and no initial value holds '{name}', so this has no effect"
@@ -39,6 +40,13 @@ def idle_value_warnings(symbols: Symbols, rates: Symbolic, initial_state: Symbol
                 f"'{name}' sets only initial values, and those take the value in model.equilibrate. So its own value "
                 f"changes no state. To change a state once it is steady, add an event at time.start."
             )
+
+
+def _graphs_of_equilibrating_events(symbols: Symbols) -> Iterator[Symbolic]:
+    for event in symbols.description.events:
+        if event.rules.equilibrating and isinstance(event.trigger, str):
+            yield symbols.kind(symbols.without_grid(event.key, event.trigger))
+            yield from (symbols.everywhere(change.key, change.text) for change in event.changes)
 
 
 def _value(symbols: Symbols, name: str, text: str) -> Symbolic:

@@ -19,6 +19,9 @@ _ERFC_TAIL_START = 2.5
 """Up to here, 1 − erf gives erfc to 13 digits."""
 _ERFC_TERMS = 32
 """This many terms of the continued fraction give 13 digits in the tail."""
+_STIRLING_SHIFT = 12
+"""From here on, the terms of `_STIRLING_SERIES` give the logarithm of a factorial to round-off."""
+_STIRLING_SERIES = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)
 _MOD_DIGITS = 10
 """The digits of the period that `decimal_mod` keeps: more than a user types, and fewer than round-off spoils."""
 
@@ -96,6 +99,18 @@ def _erfc(value: Symbolic) -> Symbolic:
     return mantissa * ca.exp(exponent)
 
 
+def _factorial(value: Symbolic) -> Symbolic:
+    """Γ(value + 1), by Stirling's series for a larger argument and the recurrence back from there."""
+    shifted = value + _STIRLING_SHIFT
+    logarithm = (shifted + 0.5) * ca.log(shifted) - shifted + np.log(2 * np.pi) / 2
+    for index, coefficient in enumerate(_STIRLING_SERIES):
+        logarithm += coefficient / shifted ** (2 * index + 1)
+    result = ca.exp(logarithm)
+    for step in range(1, _STIRLING_SHIFT + 1):
+        result /= value + step
+    return result
+
+
 def decimal_mod(value: Symbolic, period: Symbolic) -> Symbolic:
     """mod to ten digits of the period, as on paper: mod(0.6, 0.2) is 0, not 0.19999999999999996."""
     leading_exponent = ca.floor(ca.log10(ca.fabs(period)))
@@ -138,6 +153,7 @@ OPERATIONS: Operations = {
     "arctan": ca.atan,
     "arctan2": ca.atan2,
     "erfc": _erfc,
+    "factorial": _factorial,
     "heaviside": lambda value: (1 + ca.sign(value)) / 2,
     "min": _variadic(ca.fmin),
     "minimum": _variadic(ca.fmin),

@@ -5,7 +5,7 @@ Sizes: n evolving values in the state vector, q unknown parameters, k columns.
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 import casadi as ca
@@ -25,7 +25,7 @@ from fsmcli.model.switches import Switches, moving_jumps
 from fsmcli.model.symbols import Symbols
 
 if TYPE_CHECKING:
-    from fsmcli.model.events.hybrid import Events
+    from fsmcli.model.events.hybrid import BeforeStart, Events
     from fsmcli.model.python import PythonModel
 
 
@@ -180,13 +180,16 @@ def traced_for_steady_state(system: System | OpaqueSystem, key: str) -> System:
 
 
 def system_before_start(system: System) -> System:
-    """The autonomous system that `model.equilibrate` brings to its steady state. No event fires in it."""
+    """The autonomous system that `model.equilibrate` brings to its steady state. Few events fire in it, if any."""
     symbols = system.symbols
     forcing = system.forcing
     if system.autonomous and not (symbols.description.equilibration or symbols.description.events):
         return system
     rates = {key: before_start(symbols, forcing, rate) for key, rate in system.rates}
-    return _ode(symbols, forcing.held_at(forcing.start), rates, events=())
+    held = forcing.held_at(forcing.start)
+    firing = [event for event in symbols.description.events if event.rules.equilibrating]
+    events = _events(symbols, held, rates, firing, partial(before_start, symbols, forcing))
+    return replace(_piecewise_ode(symbols, held, rates), events=events)
 
 
 def system_from_matrix(symbols: Symbols, forcing: Forcing, values: Floats) -> System:
@@ -223,13 +226,17 @@ def _ode(
 
 
 def _events(
-    symbols: Symbols, forcing: Forcing, rates: Mapping[str, Symbolic], events: Sequence[EventDescription]
+    symbols: Symbols,
+    forcing: Forcing,
+    rates: Mapping[str, Symbolic],
+    events: Sequence[EventDescription],
+    before: "BeforeStart | None" = None,
 ) -> "Events | None":
     if not (events or moving_jumps(symbols, symbols.stack(*rates.values()))):
         return None
     from fsmcli.model.events.hybrid import Events
 
-    return Events(symbols, forcing, rates, events)
+    return Events(symbols, forcing, rates, events, before)
 
 
 def _events_of_untraced_code(symbols: Symbols, forcing: Forcing) -> "Events | None":

@@ -31,6 +31,7 @@ _OPERATIONS: dict[str, Callable[..., float]] = {
     "max": max,
     "maximum": max,
     "abs": abs,
+    "factorial": lambda x: math.gamma(x + 1),
     "ln": math.log,
     "/": operator.truediv,
     "**": math.pow,

@@ -44,7 +44,7 @@ GRID_OPERATORS = ("dx", "dy", "dxx", "dyy", "laplacian", "shift")
 _ONE_ARGUMENT_FUNCTIONS = (
     *("exp", "log", "ln", "log10", "log2", "log1p", "expm1", "sqrt", "abs", "sign", "floor", "ceil"),
     *("sin", "cos", "tan", "asin", "acos", "atan", "arcsin", "arccos", "arctan"),
-    *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh", "erf", "erfc", "heaviside"),
+    *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh", "erf", "erfc", "heaviside", "factorial"),
 )
 FUNCTIONS: dict[str, range] = {
     **dict.fromkeys((*_ONE_ARGUMENT_FUNCTIONS, *GRID_OPERATORS), range(1, 2)),
@@ -86,7 +86,7 @@ _CACHED_TREES = 2**14
 def parse(text: str) -> Node:
     """The tree of an expression. The problem in an InputError has no key: the caller knows it."""
     tree = _Parser(text).whole_text()
-    _check_size(tree)
+    check_size(tree)
     return tree
 
 
@@ -110,8 +110,8 @@ def _too_deep() -> InputError:
     return expression_error(cause, "Name some of its parts in model.define.")
 
 
-def _check_size(tree: Node) -> None:
-    """Refuse a tree that is too large or too deep, counting its nodes level by level.
+def check_size(tree: Node) -> int:
+    """Count the nodes of a tree level by level, and refuse one that is too large or too deep.
 
     The length of the text is no measure: in `a < b < c` the operand b is written once, and is in the tree twice.
     """
@@ -123,7 +123,7 @@ def _check_size(tree: Node) -> None:
             raise too_many_terms()
         level = [argument for node in level if isinstance(node, Call) for argument in node.args]
         if not level:
-            return
+            return terms
     raise _too_deep()
 
 

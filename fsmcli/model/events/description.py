@@ -48,6 +48,17 @@ class Change:
 
 
 @dataclass(frozen=True)
+class FiringRules:
+    """How an event behaves at the start, and among others at one instant. The spec has a key for each rule."""
+
+    priority: float = 0.0
+    initially: bool | None = None
+    persistent: bool = True
+    reads_at_trigger: bool = False
+    equilibrating: bool = False
+
+
+@dataclass(frozen=True)
 class EventDescription:
     """The entry at `key` in the spec."""
 
@@ -55,3 +66,4 @@ class EventDescription:
     trigger: ListedTimes | RepeatedTimes | TabulatedTimes | str
     """Its times, or the text of its condition."""
     changes: tuple[Change, ...]
+    rules: FiringRules = FiringRules()

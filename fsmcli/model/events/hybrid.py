@@ -1,6 +1,6 @@
 """All that makes a model a hybrid system: its events, and the modes of the jumps in its equations."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -22,6 +22,9 @@ from fsmcli.spec.expressions import parse
 
 _WAVES = (ca.OP_SIN, ca.OP_COS, ca.OP_TAN)
 
+BeforeStart = Callable[[Symbolic], Symbolic]
+"""Gives a graph the values that hold during an equilibration."""
+
 
 class Phases(NamedTuple):
     """The angles of the waves in the margins, and then the arguments of their steps and pulses."""
@@ -34,8 +37,16 @@ class Phases(NamedTuple):
 class Action:
     """What one event does: it gives new values to some rows of the state."""
 
-    def __init__(self, symbols: Symbols, time: TimeSymbols, modes: Modes, event: EventDescription) -> None:
+    def __init__(
+        self,
+        symbols: Symbols,
+        time: TimeSymbols,
+        modes: Modes,
+        event: EventDescription,
+        before_start: BeforeStart | None,
+    ) -> None:
         self.key = event.key
+        self.rules = event.rules
         self.trigger = event.trigger
         names = event.trigger.columns if isinstance(event.trigger, TabulatedTimes) else ()
         columns = {name: symbols.kind.sym(name) for name in names}
@@ -48,6 +59,8 @@ class Action:
             state = states[change.state]
             own_rows = _rows(state, change)
             graph = _new_values(in_text, state, change, own_rows)
+            if before_start:
+                graph = before_start(graph)
             rows.append(own_rows)
             graphs.append(graph)
             old_values = symbols.state[own_rows.tolist()]
@@ -92,9 +105,18 @@ class Events:
     """
 
     def __init__(
-        self, symbols: Symbols, forcing: Forcing, rates: Mapping[str, Symbolic], described: Sequence[EventDescription]
+        self,
+        symbols: Symbols,
+        forcing: Forcing,
+        rates: Mapping[str, Symbolic],
+        described: Sequence[EventDescription],
+        before_start: BeforeStart | None = None,
     ) -> None:
-        """`rates` holds the parts of the right-hand side by their keys. It is empty for code that has no graph."""
+        """`rates` holds the parts of the right-hand side by their keys. It is empty for code that has no graph.
+
+        The events of an equilibration have a `before_start`. An event's position is its place in the order of priority.
+        """
+        described = sorted(described, key=lambda event: -event.rules.priority)
         self.forcing = forcing
         self.parameter_count = len(symbols.parameter_names)
         """The modes come after so many parameters."""
@@ -103,18 +125,24 @@ class Events:
         """By the position of each event that has one."""
         self.conditional: list[int] = []
         """The position of each event that has a condition."""
+        self.initially: list[bool | None] = []
+        """What each of those conditions counts as before the start, if not as its own value."""
+        follows_equilibration = symbols.description.equilibration is not None and not before_start
         conditions = {}
         for position, event in enumerate(described):
             if isinstance(event.trigger, str):
                 self.conditional.append(position)
-                conditions[event.key] = _condition(symbols, f"{event.key}.when", event.trigger)
+                has_had_its_start = follows_equilibration and event.rules.equilibrating
+                self.initially.append(has_had_its_start or event.rules.initially)
+                condition = _condition(symbols, f"{event.key}.when", event.trigger, event.rules.initially)
+                conditions[event.key] = before_start(condition) if before_start else condition
             else:
                 self.timetables[position] = timetable_of(symbols, forcing, event.key, event.trigger)
         self.modes = modes = Modes(symbols, conditions, rates)
         self._symbols = modes.symbols
         for key, condition in modes.conditions.items():
             _require_comparisons(self._symbols, f"{key}.when", condition)
-        self.actions = [Action(symbols, self._time, modes, event) for event in described]
+        self.actions = [Action(symbols, self._time, modes, event, before_start) for event in described]
 
         positions = {event.key: position for position, event in enumerate(described)}
         self.guard_order = [positions.get(modes.keys[mode], len(described)) for mode in modes.of_guard]
@@ -157,10 +185,15 @@ class Events:
 
         A test of the time alone is made an instant before the span, so that t >= lag turns true even at its start.
         """
-        modes = np.zeros(len(self.modes.keys))
         earlier = time
         if time == self.forcing.start:
             earlier -= self.forcing.instant
+        return self.with_modes(Point(time, state, parameters), earlier)
+
+    def with_modes(self, point: Point, earlier: float) -> Point:
+        """The point with the modes that its state calls for, where tests of the time alone are made at `earlier`."""
+        time, state, parameters = point
+        modes = np.zeros(len(self.modes.keys))
         while True:  # Each round settles one more level of nested switches.
             point = Point(time, state, np.concatenate([parameters[: self.parameter_count], modes]))
             if not len(modes):
@@ -217,7 +250,7 @@ class Events:
         return PointFunction(self._symbols, self._time, graph)
 
 
-def _condition(symbols: Symbols, key: str, text: str) -> Symbolic:
+def _condition(symbols: Symbols, key: str, text: str, initially: bool | None) -> Symbolic:
     """On a grid, a condition that mentions no field is one number."""
     if symbols.grid.axes and not symbols.stencil.usage.names(parse(text)).isdisjoint(
         [*symbols.free, *symbols.grid.nodes]
@@ -225,7 +258,7 @@ def _condition(symbols: Symbols, key: str, text: str) -> Symbolic:
         cause = "on a grid, a condition cannot depend on a field or a coordinate"
         raise bad_input(key, cause, "Use t, inputs and parameters, or write the switch into an equation with where().")
     graph = symbols.kind(symbols.without_grid(key, text))
-    if not symbols.depends(graph, symbols.stack(symbols.forcing, symbols.state)):
+    if initially is not False and not symbols.depends(graph, symbols.stack(symbols.forcing, symbols.state)):
         raise bad_input(key, "the condition never changes, so it cannot turn true", "Test a state, an input or t.")
     if graph.numel() > 1:
         raise bad_input(key, f"the condition has {graph.numel()} values", "Pick an entry, as in x[0] > 1.")

@@ -1,6 +1,7 @@
 """Event iteration: all that happens at one instant of a run, in its order, until nothing more does."""
 
 from collections import Counter, defaultdict, deque
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +12,16 @@ from fsmcli.model.events.hybrid import Action, Events
 from fsmcli.model.switches import MAX_SWITCHES
 from fsmcli.model.system import Start
 from fsmcli.solvers.events.agenda import Agenda
-from fsmcli.solvers.events.saltation import Arrival, Assignment, Delay, Drift, Factor, Projection, delay_gradients
+from fsmcli.solvers.events.saltation import (
+    Arrival,
+    Assignment,
+    Delay,
+    Drift,
+    Evaluation,
+    Factor,
+    Projection,
+    delay_gradients,
+)
 from fsmcli.solvers.events.search import Levels, Stop, keeps_its_slope
 from fsmcli.solvers.integrator import Integrator
 
@@ -30,10 +40,20 @@ _AT_ONCE = 64
 _NO_DELAY = Delay(np.empty(0))
 
 
+class _Triggered(NamedTuple):
+    """An event whose condition has turned true, and which waits for its turn."""
+
+    condition: int
+    action: Action
+    evaluation: Evaluation | None
+    """Its new values, if they are those of the trigger."""
+
+
 class Firing:
     """The discrete state of one run: its modes, the conditions that hold, and the timed events that are to come.
 
-    Events at one instant fire in the order of the spec. Those that an event triggers follow it at once.
+    Events at one instant fire by priority, and then in the order of the spec. Those that an event triggers follow
+    it at once.
     """
 
     def __init__(self, events: Events, integrator: Integrator, start: Point) -> None:
@@ -48,10 +68,24 @@ class Firing:
         self.agenda = Agenda(events, start)
         self._slack = np.zeros(len(events.modes.of_guard))
         self.levels = Levels(self._slack, np.zeros_like(self._slack), integrator.accuracy)
+        self._held_at_start = np.zeros(len(events.conditional), dtype=bool)
         self._holds = self._conditions()
         self._repeats: Counter[object] = Counter()
         self._change_count = 0
         self._change_times: dict[int, deque[float]] = defaultdict(lambda: deque(maxlen=_WATCHED_CHANGES))
+        if start.time == events.forcing.start:
+            self._apply_initial_values()
+
+    def _apply_initial_values(self) -> None:
+        """Keep from firing at the start what counts as true before it, and fire what holds but counts as false."""
+        events = self._events
+        if True in events.initially:
+            holds = events.holds(events.with_modes(self.point, self.point.time)) != 0
+            self._held_at_start = holds & [value is True for value in events.initially]
+            self._holds = self._conditions()
+        if False in events.initially:
+            self._holds &= [value is not False for value in events.initially]
+            self._cascade(np.zeros(len(events.modes.keys), dtype=bool))
 
     def location_error(self, time: float) -> float:
         """Within this distance of a crossing, a time is that of the crossing."""
@@ -152,7 +186,7 @@ class Firing:
         self._factors.append(Delay(gradient))
         if moves:
             self._factors.append(Drift(self._events, self.point, 1))
-        self._cascade(self._act(self._events.actions[position], columns))
+        self._cascade(self._act(self._evaluate(self._events.actions[position], columns)))
         if moves:
             self._factors.append(Drift(self._events, self.point, -1))
 
@@ -196,33 +230,47 @@ class Firing:
 
     def _cascade(self, stale: Bools) -> None:
         """Bring the `stale` modes up to date, and fire the events whose conditions turn true, and so on."""
-        events = self._events
-        triggered: deque[int] = deque()
+        waiting: list[_Triggered] = []
         while True:
             self._update_modes(stale)
             holds = self._conditions()
-            triggered += [events.conditional[index] for index in np.flatnonzero(holds & ~self._holds)]
+            waiting = [each for each in waiting if each.action.rules.persistent or holds[each.condition]]
+            waiting += map(self._trigger, np.flatnonzero(holds & ~self._holds).tolist())
             self._holds = holds
-            if not triggered:
+            if not waiting:
                 return
-            action = events.actions[triggered.popleft()]
+            waiting.sort(key=lambda each: -each.action.rules.priority)
+            _, action, evaluation = waiting.pop(0)
             self._repeats[action] += 1
             if self._repeats[action] > _MOST_REPEATS:
                 raise self._endless()
-            stale = self._act(action, np.empty(0))
+            stale = self._act(evaluation or self._evaluate(action, np.empty(0)))
 
-    def _act(self, action: Action, columns: Floats) -> Bools:
+    def _trigger(self, condition: int) -> _Triggered:
+        action = self._events.actions[self._events.conditional[condition]]
+        if action.rules.reads_at_trigger:
+            return _Triggered(condition, action, self._evaluate(action, np.empty(0)))
+        return _Triggered(condition, action, None)
+
+    def _evaluate(self, action: Action, columns: Floats) -> Evaluation:
+        """Fix the point from which an event takes its new values."""
+        with_columns = self.point._replace(parameters=np.concatenate([self.point.parameters, columns]))
+        evaluation = Evaluation(action, with_columns)
+        self._factors.append(evaluation)
+        return evaluation
+
+    def _act(self, evaluation: Evaluation) -> Bools:
         """Change the state, and give the modes whose arguments that changes."""
+        action = evaluation.action
         before = self.point
-        with_columns = before._replace(parameters=np.concatenate([before.parameters, columns]))
         state = before.state.copy()
-        state[action.rows] = action.values(with_columns)
+        state[action.rows] = action.values(evaluation.point)
         if not np.isfinite(state).all():
             raise NumericalError(
                 f"{action.key} gives a value that is not finite at t = {before.time:.6g}. Look for a division by 0, "
                 f"or the log or the root of a negative number."
             )
-        self._factors.append(Assignment(action, with_columns))
+        self._factors.append(Assignment(evaluation))
         self.point = before._replace(state=state)
         if not self._events.modes.keys:
             return action.resets
@@ -271,6 +319,8 @@ class Firing:
         if not self._events.conditional:
             return np.empty(0, dtype=bool)
         holds: Bools = self._events.holds(self.point) != 0
+        if self.point.time == self._start_time:
+            holds |= self._held_at_start
         return holds
 
     def _count_change(self, mode: int) -> None:

@@ -93,26 +93,44 @@ def delay_gradients(events: Events, point: Point, guards: list[int]) -> Floats:
         return np.where(slopes == 0, 0, -events.margins.gradients(point, guards)[:, :-1] / slopes)
 
 
-@dataclass(frozen=True)
-class Assignment:
-    """The Jacobian of G."""
+@dataclass
+class Evaluation:
+    """The Jacobian of G. Its product waits here for the `Assignment`, since other events may come between the two."""
 
     action: Action
     point: Point
+    tangents: Floats | None = None
+    weights: Floats | None = None
 
     def forward(self, tangents: Floats) -> None:
-        tangents[self.action.rows] = self._rows.apply(tangents[None])
+        self.tangents = self._rows.apply(tangents[None])
 
     def backward(self, adjoints: Floats) -> None:
-        weights = adjoints[self.action.rows]
-        adjoints[self.action.rows] = 0
-        adjoints += self._rows.apply_transpose(weights, 1, len(adjoints))[0]
+        if self.weights is not None:  # The event may have been called off.
+            adjoints += self._rows.apply_transpose(self.weights, 1, len(adjoints))[0]
+        self.weights = None
 
     @cached_property
     def _rows(self) -> Rows:
         function = self.action.values
         values = _finite(function.jacobian_at(self.point), f"{self.action.key} has no finite derivative", self.point)
         return Rows(function.jacobian.indptr, function.jacobian.indices, values, np.zeros(len(values), np.int64))
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """The rows that an event changes take the values of its `Evaluation`."""
+
+    evaluation: Evaluation
+
+    def forward(self, tangents: Floats) -> None:
+        tangents[self.evaluation.action.rows] = self.evaluation.tangents
+        self.evaluation.tangents = None
+
+    def backward(self, adjoints: Floats) -> None:
+        rows = self.evaluation.action.rows
+        self.evaluation.weights = adjoints[rows]
+        adjoints[rows] = 0
 
 
 @dataclass(frozen=True)

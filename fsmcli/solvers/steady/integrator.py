@@ -28,6 +28,8 @@ class Equilibration:
         self._is_felt = np.array(
             [symbols.depends(system.graph, symbols.scalars[name]) for name in symbols.parameter_names], dtype=bool
         )
+        if system.events and system.events.actions:
+            self._is_felt[:] = True
         self._cached = lru_cache(maxsize=_KEPT_EQUILIBRATIONS)(self._settle)
 
     def steady_state(self, start: Start) -> SteadyState:

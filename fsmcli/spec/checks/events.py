@@ -9,6 +9,7 @@ from fsmcli.spec.schema.model import Model
 from fsmcli.spec.schema.root import Spec
 
 _ENTRY = re.compile(r"(?P<state>.+)\[(?P<index>[0-9]{1,9})\]")
+_KEYS_OF_CONDITIONS = ("initially", "persistent", "values", "equilibrating")
 
 
 def split_target(target: str) -> tuple[str, int | None]:
@@ -36,6 +37,10 @@ def check_events(spec: Spec) -> Iterator[Problem]:
             yield Problem("an event needs exactly one of at, when and file", "Say when it fires in one way.", key)
         if not (event.add or event.set):
             yield Problem("the event changes nothing", "Give `add` or `set`, as in add: {A: dose}.", key)
+        if isinstance(event, Event) and event.when is None:
+            for name in _KEYS_OF_CONDITIONS:
+                if name in event.model_fields_set:
+                    yield Problem("this is for an event with `when`", "Remove it.", f"{key}.{name}")
         yield from _check_targets(event, model, key)
 
 

@@ -1,10 +1,10 @@
 """The entries of `model.events`."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, Discriminator, Field, Tag
+from pydantic import AfterValidator, Discriminator, Field, StrictBool, Tag
 
-from fsmcli.spec.schema.base import FORM_TAG, ONE_OR_MORE, Count, Expression, Section, by_type, refuse_date
+from fsmcli.spec.schema.base import FORM_TAG, ONE_OR_MORE, Count, Expression, Real, Section, by_type, refuse_date
 from fsmcli.spec.schema.data import TimedFile
 
 _Time = Annotated[Expression, AfterValidator(refuse_date)]
@@ -33,6 +33,9 @@ class Changes(Section):
 
     add: dict[str, Expression] = Field(default={}, description="What is added to each of these states.")
     set: dict[str, Expression] = Field(default={}, description="The new value of each of these states.")
+    priority: Real = Field(
+        default=0.0, description="Of the events that are due at one instant, the highest fires first."
+    )
 
 
 class Event(Changes):
@@ -42,6 +45,14 @@ class Event(Changes):
     """A time, a list of times, or {start, every, count}. A time may be an expression of parameters."""
     when: Expression | None = None
     """A condition. The event fires each time that it turns true."""
+    initially: StrictBool | None = None
+    """What the condition counts as before the start. With false, a condition that holds at the start fires there."""
+    persistent: StrictBool = True
+    """With false, the event is called off if another one at the same instant makes its condition false first."""
+    values: Literal["firing", "trigger"] = "firing"
+    """With trigger, the expressions see the states as they were when the condition turned true."""
+    equilibrating: StrictBool = False
+    """Whether the event also fires on the way to a steady start."""
 
 
 class EventTable(Changes, TimedFile):
