@@ -30,7 +30,10 @@ class DesignRegion:
     step: float
     """The step of the grid."""
     choose: Literal["times", "sensors", "readings"] = "times"
-    """What one candidate is: every output at one time, one point at every time, or one output at one time."""
+    """What one candidate is: every output at one time, one point at every time, or one output at one time.
+
+    The outputs are those of every condition, so only a single reading belongs to one condition alone.
+    """
     times: tuple[float, ...] | None = None
     """When sensors or single readings are read. If times are chosen, these are the design itself."""
     window: tuple[float, float] | None = None
@@ -41,7 +44,7 @@ class DesignRegion:
     """Gives, for each reading, the cost of the candidate to which it belongs. By default that is 1."""
     budget: float | None = None
     time_gap: float = 0.0
-    """The least time between two different candidates of a design."""
+    """The least time between two different candidates of a design, within one condition."""
     space_gap: float = 0.0
     """The least distance between them."""
     periods: tuple[float, ...] = ()
@@ -179,6 +182,7 @@ class CandidateSet:
             space_gap=region.space_gap,
             replicates=region.replicates or repeats_a_time,
             periods=region.periods,
+            run=self.first_readings.condition if self._chooses_conditions else None,
         )
 
     def costs(self, readings: Readings, sizes: Ints) -> Floats:
@@ -218,13 +222,14 @@ class CandidateSet:
         return np.sort(self.first_readings.time[design])
 
     def find(self, times: Floats, like: Readings | None = None) -> Design:
-        """The candidates at `times`. Single readings must also have the channel and the point of `like`."""
+        """The candidates at `times`. Single readings must also be the same outputs as those of `like`."""
         firsts = self.first_readings
         design = []
         for position, time in enumerate(times):
             matches = np.isclose(firsts.time, time, rtol=0, atol=self.region.time_tolerance)
             if like is not None and self.region.choose == "readings":
                 matches &= firsts.channel == like.channel[position]
+                matches &= firsts.condition == like.condition[position]
                 matches &= (firsts.point == like.point[position]).all(axis=1)
             if not matches.any():
                 raise bad_input("place.exclude", f"it excludes the time {time:g} in place.times", "Change either.")
@@ -244,7 +249,13 @@ class CandidateSet:
         if choose == "readings":
             channel = self.model.channels[firsts.channel[candidate]]
             label += f" ({channel.label})"
+        if self._chooses_conditions:
+            label += f" in the condition {self.model.conditions[firsts.condition[candidate]].name}"
         return label
+
+    @property
+    def _chooses_conditions(self) -> bool:
+        return self.region.choose == "readings" and bool(np.ptp(self.model.outputs.condition))
 
     @cached_property
     def _starts(self) -> Ints:

@@ -23,11 +23,23 @@ class SpacedAxis:
     gap: float
     period: float = np.inf
     """The length of a periodic axis, across whose seam the distance is measured too."""
+    run: Ints | None = None
+    """The run of each candidate, if the gap holds only within a run."""
+
+    @cached_property
+    def ordered(self) -> tuple[Ints, Ints]:
+        """The candidates' order, run by run; and for each in that order, how many of the first ones may precede it."""
+        run = np.zeros(len(self.positions), dtype=np.int64) if self.run is None else self.run
+        distinct, ranks = np.unique(self.positions, return_inverse=True)
+        keys = run * len(distinct) + ranks
+        order = np.argsort(keys, kind="stable")
+        first_too_close = run * len(distinct) + np.searchsorted(distinct, self.positions - self.gap, side="right")
+        return order, np.searchsorted(keys[order], first_too_close[order])
 
 
 @dataclass(frozen=True, eq=False)
 class Constraints:
-    """The budget and the spacings of a design. A spacing binds every two different candidates in it."""
+    """The budget and the spacings of a design. A spacing binds every two different candidates of one run."""
 
     time: Floats
     """(n,)."""
@@ -42,6 +54,8 @@ class Constraints:
     """Whether a candidate may be chosen more than once."""
     periods: tuple[float, ...] = ()
     """The length of each axis of the grid if it is periodic, and else infinity. By default none is periodic."""
+    run: Ints | None = None
+    """(n,): the condition in which each candidate is read. None if all candidates belong to the same runs."""
 
     def __len__(self) -> int:
         return len(self.cost)
@@ -64,9 +78,11 @@ class Constraints:
     def spaced_axis(self) -> SpacedAxis | None:
         """Time or a one-dimensional grid, if a spacing applies along it."""
         if self.time_gap:
-            return SpacedAxis(self._finite_time, self.time_gap * (1 - _ROUND_OFF))
+            return SpacedAxis(self._finite_time, self.time_gap * (1 - _ROUND_OFF), run=self.run)
         if self.space_gap and self.point.shape[1] == 1:
-            return SpacedAxis(self.point[:, 0], self.space_gap * (1 - _ROUND_OFF), *self.periods)
+            # Each run would need a cut of the circle of its own, so with several the seam is left to `violation`.
+            period = self.periods[0] if self.periods and self.run is None else np.inf
+            return SpacedAxis(self.point[:, 0], self.space_gap * (1 - _ROUND_OFF), period, self.run)
         return None
 
     @cached_property
@@ -79,7 +95,10 @@ class Constraints:
 
     def take(self, candidates: Ints) -> Self:
         """The same limits on a subset of the candidates."""
-        return replace(self, time=self.time[candidates], point=self.point[candidates], cost=self.cost[candidates])
+        run = None if self.run is None else self.run[candidates]
+        return replace(
+            self, time=self.time[candidates], point=self.point[candidates], cost=self.cost[candidates], run=run
+        )
 
     def unspent(self, design: Design) -> float:
         """What `design` leaves of the budget."""
@@ -131,8 +150,7 @@ class Constraints:
 
     def _close_in_time(self, member: int) -> Bools:
         is_close = np.abs(self._finite_time - self._finite_time[member]) < self.time_gap * (1 - _ROUND_OFF)
-        is_close[member] = False
-        return np.asarray(is_close)
+        return self._others_in_run(member, is_close)
 
     def _close_in_space(self, member: int) -> Bools:
         squared_distances = np.zeros(len(self))
@@ -141,8 +159,13 @@ class Constraints:
             if self.periods:
                 distances = np.minimum(distances, self.periods[axis] - distances)
             squared_distances += distances**2
-        squared_distances[member] = np.inf
-        return np.asarray(squared_distances < (self.space_gap * (1 - _ROUND_OFF)) ** 2)
+        return self._others_in_run(member, squared_distances < (self.space_gap * (1 - _ROUND_OFF)) ** 2)
+
+    def _others_in_run(self, member: int, is_close: Bools) -> Bools:
+        is_close[member] = False
+        if self.run is not None:
+            is_close &= self.run == self.run[member]
+        return is_close
 
 
 def replicated(repeats: Floats | Ints) -> Design:

@@ -175,10 +175,8 @@ def _best_spaced_subset(axis: SpacedAxis, values: Floats, count: int, *, exactly
 
     totals[k][i] is the best sum of k + 1 spaced candidates of which the last along the axis is i.
     """
-    order = np.argsort(axis.positions, kind="stable")
+    order, predecessors = axis.ordered
     values = values[order]
-    positions = axis.positions[order]
-    predecessors = np.searchsorted(positions, positions - axis.gap, side="right")
     totals = [values]
     while len(totals) < count and totals[-1].max() > -np.inf:
         best_so_far = np.append(-np.inf, np.maximum.accumulate(totals[-1]))

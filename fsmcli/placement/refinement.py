@@ -97,13 +97,17 @@ def _merged(candidates: CandidateSet, support: _Support) -> _Support:
 
 
 def _successive_pairs(candidates: CandidateSet, members: Design, *, across_outputs: bool) -> list[tuple[int, int]]:
-    """The positions of members that follow each other in time: all of them, or those that read the same thing."""
+    """The positions of members that follow each other in one condition: all, or those that read the same thing."""
     firsts = candidates.first_readings.take(np.array(members))
-    by_output = candidates.region.choose == "readings" and not across_outputs
+    chooses_readings = candidates.region.choose == "readings"
     series: dict[tuple[float, ...], list[int]] = {}
     for position in np.argsort(firsts.time, kind="stable").tolist():
-        output = (firsts.channel[position], *firsts.point[position]) if by_output else ()
-        series.setdefault(output, []).append(position)
+        key: tuple[float, ...] = ()
+        if chooses_readings:
+            key = (firsts.condition[position],)
+            if not across_outputs:
+                key += (firsts.channel[position], *firsts.point[position])
+        series.setdefault(key, []).append(position)
     return [pair for positions in series.values() for pair in pairwise(positions)]
 
 
