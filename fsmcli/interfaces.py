@@ -40,6 +40,8 @@ class Unknown:
     bounds: tuple[float, float] = (-np.inf, np.inf)
     log: bool = False
     """Whether it is fitted, and has its prior, on a log scale."""
+    per_condition: bool = False
+    """Whether it is a scalar of which each labelled condition has its own."""
 
     @property
     def size(self) -> int:
@@ -63,7 +65,7 @@ class Controls:
 
     @cached_property
     def labels(self) -> tuple[str, ...]:
-        """`a` for a scalar, `x[2]` for a vector's entry, `u[3,4]` for a field's node."""
+        """`a` for a scalar, `x[2]` for a vector's entry, `u[3,4]` for a field's node, `k[wild]` for a condition's."""
         return tuple(label for unknown in self.unknowns for label in unknown.labels)
 
     @cached_property
@@ -100,10 +102,13 @@ class Controls:
 
 @dataclass(frozen=True)
 class Condition:
-    """An experimental condition: one run of the model, with its own values of some known parameters."""
+    """An experimental condition: one run of the model, with its own parameters, initial values, doses and inputs."""
 
     name: str
     parameters: Mapping[str, float]
+    """Those that the columns of the data set."""
+    label: str | None = None
+    """Its key under `conditions`, or its entry in the data's condition column. Runs may share one."""
 
 
 NOMINAL = Condition("nominal", {})
@@ -229,7 +234,10 @@ class ForwardModel(ABC):
     controls: Controls
     channels: tuple[Channel, ...]
     outputs: Readings
-    """The m readings that the observables make at one time, in the nominal run. Use `outputs.at(times)`."""
+    """The m readings that the observables make at one time. Use `outputs.at(times)`.
+
+    They are those of the nominal run or, if the conditions have labels, those of one condition after another.
+    """
     conditions: tuple[Condition, ...] = (NOMINAL,)
     axes: Mapping[str, Floats] = {}
     """The nodes of the grid along each axis, in the order of the columns of `Readings.point`."""
@@ -268,9 +276,15 @@ class ForwardModel(ABC):
     def observing(self, expressions: Mapping[str, str | None]) -> "ForwardModel":
         """The same model with other observables, by name. A name with no expression is a state."""
 
-    def simulate(self, control: Floats, times: Floats) -> Iterator[Floats]:
-        """Every observable at every node, before any logarithm, in pieces of shape (some times, values)."""
-        prediction = self.select(self.outputs.at(times)).predict(control)
+    def simulate(self, control: Floats, times: Floats, condition: int | None = None) -> Iterator[Floats]:
+        """Every observable at every node, before any logarithm, in pieces of shape (some times, values).
+
+        The run is by default the first of those that `outputs` has.
+        """
+        outputs = self.outputs.take(self.outputs.condition == self.outputs.condition[0])
+        if condition is not None:
+            outputs = outputs.under(condition)
+        prediction = self.select(outputs.at(times)).predict(control)
         yield prediction.untransformed.reshape(len(times), -1)
 
     def scan(self, control: Floats, times: Floats, directions: Floats) -> Iterator[Floats]:
@@ -278,8 +292,8 @@ class ForwardModel(ABC):
         linearization = self.select(self.outputs.at(times)).linearize(control)
         yield linearization.apply(directions).reshape(len(times), len(self.outputs), -1)
 
-    def jump_times(self, control: Floats, end: float) -> Floats:
-        """The increasing times up to `end` at which the nominal run has an event, so that its readings may jump."""
+    def jump_times(self, control: Floats, end: float, condition: int | None = None) -> Floats:
+        """The increasing times up to `end` of the events of one run, or by default of all those that `outputs` has."""
         return np.empty(0)
 
     def refined(self, control: Floats, signal_to_noise: float | None) -> "ForwardModel | None":

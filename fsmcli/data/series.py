@@ -21,9 +21,9 @@ class LoadedSeries(NamedTuple):
     notes: tuple[str, ...]
 
 
-def read_series(name: str, options: Series, content: bytes) -> LoadedSeries:
-    """Read the input `name`. Rows are sorted by time, missing values are skipped, and repeated rows are merged."""
-    source = Source(options.file, f"model.inputs.{name}")
+def read_series(name: str, key: str, options: Series, content: bytes) -> LoadedSeries:
+    """Read the input `name`, at `key` in the spec. Rows are sorted, gaps are skipped, and repeated rows are merged."""
+    source = Source(options.file, key)
     spellings = _column_spellings(name, options)
     table = read_table(source, options, content, [*spellings["time"], *spellings["value"]])
     columns = _find_columns(table, options, spellings)

@@ -1,33 +1,29 @@
-"""From a spec and its files to a symbolic model. Only this module and `build_events` see the spec."""
+"""From a spec and its files to a symbolic model. Only the modules whose names begin with `build` see the spec."""
 
 import posixpath
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from math import prod
 
 import numpy as np
 
 from fsmcli import machine
 from fsmcli.activity import LONG_SECONDS, Activity, announce, rough_duration
-from fsmcli.errors import bad_input
 from fsmcli.hints import Floats
-from fsmcli.model.compiled import Symbolic
-from fsmcli.model.controls import describe_controls
-from fsmcli.model.description import (
-    Form,
-    InitialValue,
-    ModelDescription,
-    ObservableDescription,
-    PythonCode,
-    UnknownDescription,
-)
+from fsmcli.model.build_files import SpecFiles
+from fsmcli.model.build_starts import StartDescriber
+from fsmcli.model.conditions import ConditionTable
+from fsmcli.model.controls import control_spans, describe_controls
+from fsmcli.model.description import Form, ModelDescription, ObservableDescription, PythonCode, UnknownDescription
 from fsmcli.model.equilibration import idle_value_warnings
 from fsmcli.model.events.description import EventDescription
-from fsmcli.model.forcing import STEP_TOLERANCE, Forcing, Input
+from fsmcli.model.forcing import Forcing
 from fsmcli.model.grid import Axis, Dirichlet, Grid, Neumann
-from fsmcli.model.initial import InitialConditions, initial_graph
+from fsmcli.model.initial import InitialConditions, StartMaker
 from fsmcli.model.instants import instant_tests
 from fsmcli.model.observables import Observables
 from fsmcli.model.switches import refuse_moving_edges
-from fsmcli.model.symbolic_model import SymbolicModel
+from fsmcli.model.symbolic_model import Run, SymbolicModel, Treatment
 from fsmcli.model.symbols import Symbols
 from fsmcli.model.system import (
     OpaqueSystem,
@@ -38,15 +34,18 @@ from fsmcli.model.system import (
     system_from_python,
     traced_for_steady_state,
 )
+from fsmcli.spec.conditions import parameters_that_follow
 from fsmcli.spec.document import Document
 from fsmcli.spec.floors import floor_warnings
+from fsmcli.spec.labels import condition_label
 from fsmcli.spec.modules import module_path
 from fsmcli.spec.schema import model as schema
-from fsmcli.spec.schema.data import ArrayFile, Series
+from fsmcli.spec.schema.conditions import NamedCondition
 
 BYTES_PER_VALUE = 4000
 """What a model's graphs, Jacobian and one block of tangents take for each node of each field."""
 _BUILD_SECONDS_PER_VALUE = 1e-5
+_BUILDING = "Building the model"
 
 _UNTRACED = (
     "model.python cannot be traced (it branches on its arguments, or calls code other than NumPy and math), so its "
@@ -69,31 +68,41 @@ _MODEL_ERROR = (
 )
 _SHARED_INITIAL_STATE = (
     "The initial {state} is an unknown, so every run shares it, whatever its {condition}. To let {condition} set it, "
-    "take {state} out of `unknowns`."
+    "take {state} out of `unknowns`, or make it `per: condition`."
 )
 
 
-def build_model(document: Document) -> SymbolicModel:
-    """Build the equations, the initial conditions and the observables of a spec. This runs `model.python`."""
-    return _ModelBuilder(document).build()
+class ModelBuilder:
+    """Turns the sections of one spec into its model, in two steps.
 
-
-class _ModelBuilder:
-    """Turns the sections of one spec into the parts of its model. It reads each file once, and keeps the warnings."""
+    The observables come first, as the data cannot be read without them. The data then tell which runs there are.
+    """
 
     def __init__(self, document: Document) -> None:
         spec = document.spec
         self._document = document
         self._spec = spec
         self._model = spec.model
-        self._files = document.files
-        self._conditions = spec.data.conditions if spec.data else ()
         self._grid = _grid(spec.model)
-        self._arrays_by_key: dict[str, Floats] = {}
-        self._initial_graphs: dict[str, Symbolic] = {}
         self._warnings: list[str] = []
+        self._files = SpecFiles(document, self._grid, self._warnings)
+        self._makers: dict[str, StartMaker] = {}
+        """One for each distinct treatment."""
+        self._announce_cost()
+        with Activity(_BUILDING):
+            self._matrix = None
+            if spec.model.matrix is not None:
+                self._matrix = self._files.matrix("model.matrix", spec.model.matrix)
+            self._symbols = Symbols(self._description())
+            observed = {name: self._observable(name, options) for name, options in spec.observe.items()}
+            self.observables = Observables(self._symbols, observed)
 
-    def build(self) -> SymbolicModel:
+    def build(self, conditions: ConditionTable) -> SymbolicModel:
+        """Build the equations and the start of each run. This runs `model.python`."""
+        with Activity(_BUILDING):
+            return self._build(conditions)
+
+    def _announce_cost(self) -> None:
         values = prod(self._grid.shape) * len(self._model.states)
         machine.require_memory(BYTES_PER_VALUE * values, "model.grid", "the model", "Use fewer points.")
         seconds = _BUILD_SECONDS_PER_VALUE * values
@@ -103,34 +112,31 @@ class _ModelBuilder:
                 f"Building the model and its Jacobian on {nodes} nodes will take roughly {rough_duration(seconds)}. "
                 "The solver is chosen after that."
             )
-        with Activity("Building the model"):
-            return self._build()
 
-    def _build(self) -> SymbolicModel:
+    def _build(self, conditions: ConditionTable) -> SymbolicModel:
         spec = self._spec
-        description = self._description()
-        symbols = Symbols(description)
-        forcing = self._forcing()
-        initial = self._first_guess(symbols, forcing)
-        truth = self._truth(symbols, forcing, spec.truth) if spec.truth else None
-        controls = describe_controls(description, initial.control)
-        system = self._system(symbols, forcing, initial.guess)
-        if self._model.equilibrate:
-            system = traced_for_steady_state(system, "model.equilibrate")
-            self._warnings += idle_value_warnings(symbols, system.graph, symbols.stack(*self._initial_graphs.values()))
-        if self._grid.axes and isinstance(system, System):
-            from fsmcli.model.leaks import leak_warnings
+        description = self._symbols.description
+        written = {condition_label(label): label for label in spec.conditions}
+        makers = [self._maker(written.get(each.label or "")) for each in conditions.conditions]
+        initials, guess = self._starts(conditions, makers, is_true=False)
+        controls = describe_controls(description, guess, conditions.labels)
+        for maker in self._makers.values():
+            self._check_initial_graphs(maker)
+        truths: Sequence[InitialConditions | None] = [None] * len(initials)
+        true_control = None
+        if spec.truth:
+            truths, true_control = self._starts(conditions, makers, is_true=True)
 
-            self._warnings += leak_warnings(system, initial.guess)
-        if truth and (differences := initial.differences(truth)):
-            self._warnings.append(_MODEL_ERROR.format(", ".join(differences)))
-        if isinstance(system, OpaqueSystem):
-            self._warnings.append(_untraced_warning(spec.solver))
-        self._warnings += [_INSTANT_TEST.format(key=key) for key in instant_tests(system, initial.guess)]
+        treatments: dict[StartMaker, Treatment] = {}
+        for run in (*conditions.planned, *range(len(makers))):
+            if makers[run] not in treatments:
+                treatments[makers[run]] = self._treatment(makers[run], initials[run].guess)
+        runs = tuple(map(Run, map(treatments.__getitem__, makers), initials, truths))
+        if true_control is not None:
+            self._warn_of_model_error((runs[run] for run in conditions.planned), true_control)
         self._warnings += floor_warnings(spec)
-        observed = {name: self._observable(name, options) for name, options in spec.observe.items()}
-        observables = Observables(symbols, observed)
-        return SymbolicModel(symbols, forcing, system, initial, truth, controls, observables, tuple(self._warnings))
+        warnings = tuple(dict.fromkeys(self._warnings))
+        return SymbolicModel(self._symbols, conditions, runs, controls, true_control, self.observables, warnings)
 
     def _description(self) -> ModelDescription:
         model = self._model
@@ -145,114 +151,131 @@ class _ModelBuilder:
             grid=self._grid,
             unknowns={name: _unknown(options) for name, options in unknowns.items()},
             first_guess=model.parameters,
-            initial_texts={name: value for name, value in model.initial.items() if isinstance(value, str)},
             algebraic=model.algebraic,
-            equilibration=_equilibration(model),
-            events=self._events(),
+            equilibration=_equilibration(model.equilibrate),
+            events=self._events("model.events"),
+            followers=tuple(parameters_that_follow(self._spec)),
         )
 
-    def _events(self) -> tuple[EventDescription, ...]:
-        if not self._model.events:
+    def _events(self, section: str) -> tuple[EventDescription, ...]:
+        if section not in self._spec.event_lists:
             return ()
         from fsmcli.model.build_events import describe_events
 
-        return describe_events(self._document, self._warnings)
+        return describe_events(self._document, section, self._warnings)
 
     def _state_shape(self, name: str) -> tuple[int, ...]:
         """Off a grid, a state takes its size from its initial value, or else from the model's matrix."""
         if self._grid.axes:
             return self._grid.shape
         model = self._model
-        value = self._initial_value(f"model.initial.{name}", model.initial[name])
+        value = self._files.initial_value(f"model.initial.{name}", model.initial[name])
         if isinstance(value, np.ndarray):
             return (value.size,)
         if isinstance(value, tuple):
             return (len(value),)
-        if model.matrix is not None:
-            return (len(self._matrix("model.matrix", model.matrix)),)
+        if self._matrix is not None:
+            return (len(self._matrix),)
         return ()
 
-    def _forcing(self) -> Forcing:
-        span = self._spec.time
-        series_by_name = self._model.inputs
-        inputs = {name: self._input(name, options) for name, options in series_by_name.items()}
-        return Forcing(span.start, span.end, span.step, inputs)
+    def _maker(self, label: str | None) -> StartMaker:
+        """It holds the events, inputs and equilibration of the entry `label` of `conditions`, or the model's."""
+        condition = self._spec.conditions[label] if label else None
+        treatment = condition.treatment if condition else ""
+        if treatment not in self._makers:
+            symbols = self._symbols
+            series = {name: (f"model.inputs.{name}", options) for name, options in self._model.inputs.items()}
+            if condition and treatment:
+                key = f"conditions.{label}"
+                symbols = symbols.described_by(self._treated(condition, key))
+                series |= {name: (f"{key}.inputs.{name}", options) for name, options in condition.inputs.items()}
+            inputs = {name: self._files.input(name, *source) for name, source in series.items()}
+            span = self._spec.time
+            self._makers[treatment] = StartMaker(symbols, Forcing(span.start, span.end, span.step, inputs))
+        return self._makers[treatment]
 
-    def _input(self, name: str, options: Series) -> Input:
-        """Read a series, and refuse it unless it covers the time span."""
-        from fsmcli.data.series import read_series
+    def _treated(self, condition: NamedCondition, key: str) -> ModelDescription:
+        description = self._symbols.description
+        description = replace(description, events=description.events + self._events(f"{key}.events"))
+        if condition.equilibrate is None:
+            return description
+        equilibration = _equilibration(condition.equilibrate)
+        return replace(description, equilibration=equilibration, equilibration_key=f"{key}.equilibrate")
 
-        times, values, warnings = read_series(name, options, self._files[options.file])
-        self._warnings += warnings
-        held = options.interpolation == "previous"
-        span = self._spec.time
-        slack = STEP_TOLERANCE * span.step
-        starts_late = times[0] > span.start + slack
-        ends_early = times[-1] < span.end - slack and not held
-        if starts_late or ends_early:
-            cause = f"the series covers t = {times[0]:g} to {times[-1]:g}, not {span.start:g} to {span.end:g}"
-            raise bad_input(f"model.inputs.{name}", cause, "Extend the series, or shorten `time`.")
-        return Input(times, values, held)
+    def _starts(
+        self, conditions: ConditionTable, makers: Sequence[StartMaker], *, is_true: bool
+    ) -> tuple[list[InitialConditions], Floats]:
+        """The start of each run and the whole control, at the first guess or in the true system."""
+        spec = self._spec
+        spans = control_spans(self._symbols.description, conditions.labels)
+        describer = StartDescriber(spec, self._files, spans, conditions.labels, is_true=is_true)
+        shared = makers[conditions.planned[0]].make(describer.shared())
+        shared.require_finite([name for name in spec.unknowns if name not in spec.per_condition])
+        control = np.empty(max(span.stop for span in spans.values()))
+        control[shared.columns] = shared.written_controls
+        is_per_condition = np.zeros(len(control), dtype=bool)
+        for name in spec.per_condition:
+            is_per_condition[spans[name]] = True
+        starts = [maker.make(describer.under(each)) for maker, each in zip(makers, conditions.conditions, strict=True)]
+        for run in reversed(conditions.planned):
+            start = starts[run]
+            start.require_finite(self._model.states)
+            is_own = is_per_condition[start.columns]
+            control[start.columns[is_own]] = start.written_controls[is_own]
+        return starts, control
 
-    def _first_guess(self, symbols: Symbols, forcing: Forcing) -> InitialConditions:
-        model = self._model
-        graphs = {}
-        for state in symbols.states:
-            key = f"model.initial.{state.name}"
-            graph = initial_graph(symbols, state, key, self._initial_value(key, model.initial[state.name]))
-            if state.name in self._spec.unknowns:
-                self._warn_of_ignored_conditions(symbols, state.name, graph)
-            elif state.name not in model.algebraic:
-                refuse_moving_edges(symbols, key, graph)
-            graphs[key] = graph
-        self._initial_graphs = graphs
-        return self._initial_conditions(symbols, forcing, model.parameters, graphs)
+    def _check_initial_graphs(self, maker: StartMaker) -> None:
+        """The initial value of a shared unknown is only a first guess, so no condition can move it."""
+        spec = self._spec
+        set_by_conditions = dict.fromkeys(spec.data.conditions if spec.data else ())
+        for condition in spec.conditions.values():
+            set_by_conditions |= dict.fromkeys(condition.settings)
+        for state, stated, graph in maker.graphs.values():
+            is_guess = state.name in spec.per_condition
+            if state.name in spec.unknowns and not is_guess and stated.key.startswith("model."):
+                used = self._symbols.parameters_in(graph)
+                ignored = [name for name in set_by_conditions if name in used]
+                self._warnings += [_SHARED_INITIAL_STATE.format(state=state.name, condition=name) for name in ignored]
+            elif not is_guess and state.name not in self._model.algebraic:
+                refuse_moving_edges(self._symbols, stated.key, graph)
 
-    def _warn_of_ignored_conditions(self, symbols: Symbols, state: str, graph: Symbolic) -> None:
-        """The initial value of an unknown state is only a first guess, so no condition can set it."""
-        for condition in self._conditions:
-            if symbols.depends(graph, symbols.scalars[condition]):
-                self._warnings.append(_SHARED_INITIAL_STATE.format(state=state, condition=condition))
+    def _treatment(self, maker: StartMaker, guess: Start) -> Treatment:
+        symbols = maker.symbols
+        system = self._system(symbols, maker.forcing, guess)
+        if symbols.description.equilibration is not None:
+            system = traced_for_steady_state(system, symbols.description.equilibration_key)
+            initial_state = symbols.stack(*(graph for _, _, graph in maker.graphs.values()))
+            self._warnings += idle_value_warnings(symbols, system.graph, initial_state)
+        if self._grid.axes and isinstance(system, System):
+            from fsmcli.model.leaks import leak_warnings
 
-    def _truth(self, symbols: Symbols, forcing: Forcing, truth: schema.Truth) -> InitialConditions:
-        """The true values replace the model's, whether they are unknown or not."""
-        model = self._model
-        values = model.initial | truth.initial
-        graphs = {}
-        for state in symbols.states:
-            section = "truth" if state.name in truth.initial else "model"
-            key = f"{section}.initial.{state.name}"
-            graphs[key] = initial_graph(symbols, state, key, self._initial_value(key, values[state.name]))
-        return self._initial_conditions(symbols, forcing, model.parameters | truth.parameters, graphs)
+            self._warnings += leak_warnings(system, guess)
+        if isinstance(system, OpaqueSystem):
+            self._warnings.append(_untraced_warning(self._spec.solver))
+        self._warnings += [_INSTANT_TEST.format(key=key) for key in instant_tests(system, guess)]
+        return Treatment(system)
 
-    def _initial_conditions(
-        self, symbols: Symbols, forcing: Forcing, parameters: dict[str, float], graphs: dict[str, Symbolic]
-    ) -> InitialConditions:
-        names = symbols.parameter_names
-        values = np.array([parameters[name] for name in names], dtype=float)
-        condition_indices = [names.index(name) for name in self._conditions]
-        return InitialConditions(symbols, forcing, values, graphs, condition_indices)
-
-    def _initial_value(self, key: str, value: schema.Initial) -> InitialValue:
-        if not isinstance(value, ArrayFile):
-            return value
-        array = self._array(key, value, self._grid.nodes)
-        if not self._grid.axes and np.squeeze(array).ndim > 1:
-            raise bad_input(key, f"the file holds an array of shape {array.shape}", "Give one row or one column.")
-        return array
+    def _warn_of_model_error(self, runs: Iterable[Run], true_control: Floats) -> None:
+        differences: list[str] = []
+        for run in runs:
+            assert run.truth is not None
+            differences += run.initial.differences(run.truth, true_control)
+        if differences:
+            self._warnings.append(_MODEL_ERROR.format(", ".join(dict.fromkeys(differences))))
 
     def _system(self, symbols: Symbols, forcing: Forcing, guess: Start) -> System | OpaqueSystem:
         model = self._model
-        if model.matrix is not None:
-            return system_from_matrix(symbols, forcing, self._matrix("model.matrix", model.matrix))
+        if self._matrix is not None:
+            return system_from_matrix(symbols, forcing, self._matrix)
         if model.python is not None:
             return system_from_python(symbols, forcing, self._python_code(model.python), guess)
         return system_from_expressions(symbols, forcing)
 
     def _python_code(self, python: schema.PythonFunction) -> PythonCode:
-        sources = {python.file: self._files[python.file]}
+        files = self._document.files
+        sources = {python.file: files[python.file]}
         module_paths = {}
-        for path, content in self._files.items():
+        for path, content in files.items():
             name = posixpath.basename(path).removesuffix(".py")
             if path != python.file and path == module_path(python.file, name):
                 sources[path] = content
@@ -263,10 +286,10 @@ class _ModelBuilder:
         noise = options.noise or schema.NoiseOptions()
         matrix = None
         if options.matrix is not None:
-            matrix = self._matrix(f"observe.{name}.matrix", options.matrix)
+            matrix = self._files.matrix(f"observe.{name}.matrix", options.matrix)
         covariance = None
         if noise.covariance is not None:
-            covariance = self._matrix(f"observe.{name}.noise.covariance", noise.covariance)
+            covariance = self._files.matrix(f"observe.{name}.noise.covariance", noise.covariance)
         return ObservableDescription(
             expression=options.expr,
             matrix=matrix,
@@ -276,21 +299,6 @@ class _ModelBuilder:
             has_relative_noise_only=noise.relative is not None and noise.sd is None,
             covariance=covariance,
         )
-
-    def _matrix(self, key: str, matrix: schema.Matrix) -> Floats:
-        if isinstance(matrix, ArrayFile):
-            return np.atleast_2d(self._array(key, matrix, nodes={}))
-        return np.array(matrix, dtype=float)
-
-    def _array(self, key: str, options: ArrayFile, nodes: dict[str, Floats]) -> Floats:
-        """The array in the file at `key`. With `nodes` it is a field on them."""
-        from fsmcli.data.arrays import read_array
-
-        if key not in self._arrays_by_key:
-            values, warnings = read_array(options, self._files[options.file], key, nodes)
-            self._arrays_by_key[key] = values
-            self._warnings += [warning for warning in warnings if warning not in self._warnings]
-        return self._arrays_by_key[key]
 
 
 def _form(model: schema.Model) -> Form:
@@ -303,10 +311,10 @@ def _form(model: schema.Model) -> Form:
     return "equations"
 
 
-def _equilibration(model: schema.Model) -> dict[str, str] | None:
-    if isinstance(model.equilibrate, dict):
-        return model.equilibrate
-    if model.equilibrate:
+def _equilibration(equilibrate: schema.Equilibration) -> dict[str, str] | None:
+    if isinstance(equilibrate, dict):
+        return equilibrate
+    if equilibrate:
         return {}
     return None
 
@@ -333,7 +341,8 @@ def _grid(model: schema.Model) -> Grid:
 
 
 def _unknown(options: schema.UnknownOptions) -> UnknownDescription:
-    return UnknownDescription(bounds=options.bounds or (-np.inf, np.inf), log=options.scale == "log")
+    bounds = options.bounds or (-np.inf, np.inf)
+    return UnknownDescription(bounds, log=options.scale == "log", per_condition=options.per == "condition")
 
 
 def _untraced_warning(solver: schema.Solver) -> str:

@@ -1,5 +1,7 @@
 """From the entries of `model.events` and their tables to descriptions. `model/build.py` alone calls this."""
 
+from itertools import chain
+
 from fsmcli.model.events.description import (
     Change,
     EventDescription,
@@ -15,11 +17,11 @@ from fsmcli.spec.expressions import CONSTANTS, names, parse
 from fsmcli.spec.schema.events import Event, EventTable, Repeating
 
 
-def describe_events(document: Document, warnings: list[str]) -> tuple[EventDescription, ...]:
-    """The events of a spec. The warnings about their files are added to `warnings`."""
+def describe_events(document: Document, section: str, warnings: list[str]) -> tuple[EventDescription, ...]:
+    """The events under a key of `Spec.event_lists`. The warnings about their files are added to `warnings`."""
     events = []
-    for position, event in enumerate(document.spec.model.events):
-        key = f"model.events.{position}"
+    for position, event in enumerate(document.spec.event_lists[section]):
+        key = f"{section}.{position}"
         changes = []
         for group in ("add", "set"):
             for target, text in getattr(event, group).items():
@@ -56,7 +58,8 @@ def _read_table(document: Document, key: str, event: EventTable, warnings: list[
     spec = document.spec
     declared = {"t", *CONSTANTS, *spec.model.axes, *(each.name for each in declarations(spec.model))}
     used = _names_in(event)
-    sharing = [each for each in spec.model.events if isinstance(each, EventTable) and each.file == event.file]
+    all_events = chain.from_iterable(spec.event_lists.values())
+    sharing = [each for each in all_events if isinstance(each, EventTable) and each.file == event.file]
     conditions = {}
     if spec.data:
         conditions = {name: [spec.data.columns.get(name, name), name] for name in spec.data.conditions}

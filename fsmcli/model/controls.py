@@ -1,28 +1,43 @@
 """The layout of the control vector as the methods see it: each unknown's labels, bounds and nodes."""
 
+from collections.abc import Sequence
 from itertools import product
+from math import prod
 
 from fsmcli.errors import bad_input
-from fsmcli.hints import Floats
+from fsmcli.hints import Bools, Floats
 from fsmcli.interfaces import Controls, FieldAxis, Side, Unknown
-from fsmcli.model.description import ModelDescription, UnknownDescription
+from fsmcli.model.description import ModelDescription
 from fsmcli.model.grid import Axis, BoundaryCondition, Dirichlet, Grid
 
 
-def describe_controls(description: ModelDescription, guess: Floats) -> Controls:
-    """Lay out the unknowns one after another, and refuse a first guess, (p,), that lies outside their ranges."""
-    unknowns = []
+def control_spans(description: ModelDescription, labels: Sequence[str] = ()) -> dict[str, slice]:
+    """Lay out the unknowns one after another. One that is per condition has an entry for each of the `labels`."""
+    spans = {}
     first = 0
     for name, unknown in description.unknowns.items():
+        size = prod(map(len, _evolving_indices(description, name)))
+        if unknown.per_condition and labels:
+            size = len(labels)
+        spans[name] = slice(first, first + size)
+        first += size
+    return spans
+
+
+def describe_controls(description: ModelDescription, guess: Floats, labels: Sequence[str] = ()) -> Controls:
+    """The unknowns in their `control_spans`. A first guess, (p,), that lies outside their ranges is refused."""
+    unknowns = []
+    for name, span in control_spans(description, labels).items():
+        unknown = description.unknowns[name]
         indices = _evolving_indices(description, name)
-        labels = _labels(name, indices)
         axes: tuple[FieldAxis, ...] = ()
         if name in description.state_shapes:
             axes = _field_axes(description.grid, name, indices)
-        span = slice(first, first + len(labels))
-        _check_guess(name, unknown, guess[span])
-        unknowns.append(Unknown(name, span, labels, axes, unknown.bounds, unknown.log))
-        first = span.stop
+        per_condition = unknown.per_condition and bool(labels)
+        own_labels = tuple(f"{name}[{label}]" for label in labels) if per_condition else _labels(name, indices)
+        described = Unknown(name, span, own_labels, axes, unknown.bounds, unknown.log, per_condition)
+        _check_guess(described, guess[span])
+        unknowns.append(described)
     return Controls(tuple(unknowns), guess)
 
 
@@ -60,9 +75,16 @@ def _side(axis: Axis, condition: BoundaryCondition) -> Side:
     return "neumann"
 
 
-def _check_guess(name: str, unknown: UnknownDescription, guess: Floats) -> None:
+def _check_guess(unknown: Unknown, guess: Floats) -> None:
+    def of_entry(is_bad: Bools) -> str:
+        return f" of {unknown.labels[int(is_bad.argmax())]}" if unknown.per_condition else ""
+
+    key = f"unknowns.{unknown.name}"
     low, high = unknown.bounds
-    if guess.min() < low or guess.max() > high:
-        raise bad_input(f"unknowns.{name}.bounds", "the first guess lies outside the bounds", "Change either.")
+    is_outside = (guess < low) | (guess > high)
+    if is_outside.any():
+        cause = f"the first guess{of_entry(is_outside)} lies outside the bounds"
+        raise bad_input(f"{key}.bounds", cause, "Change either.")
     if unknown.log and guess.min() <= 0:
-        raise bad_input(f"unknowns.{name}.scale", "a log scale needs a positive first guess", "Change either.")
+        cause = f"a log scale needs a positive first guess{of_entry(guess <= 0)}"
+        raise bad_input(f"{key}.scale", cause, "Change either.")

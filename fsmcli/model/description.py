@@ -26,6 +26,7 @@ class UnknownDescription:
     bounds: tuple[float, float]
     log: bool
     """Whether its logarithm is fitted."""
+    per_condition: bool = False
 
 
 @dataclass(frozen=True)
@@ -44,15 +45,22 @@ class ModelDescription:
     grid: Grid
     unknowns: Mapping[str, UnknownDescription]
     """The parameters and states that make up the control."""
-    initial_texts: Mapping[str, str] = field(default_factory=dict)
-    """The initial value of each state that has one expression for it, and not a list or a file."""
     first_guess: Mapping[str, float] = field(default_factory=dict)
     """The value of each parameter. It decides only how an expression is best evaluated."""
     algebraic: Mapping[str, str] = field(default_factory=dict)
     """For each state that has no time derivative, the expression that its value makes 0. These states come last."""
     equilibration: Mapping[str, str] | None = None
     """If runs start from a steady state, the values that some parameters and inputs have until then."""
+    equilibration_key: str = "model.equilibrate"
+    """Where the spec asks for that."""
     events: tuple[EventDescription, ...] = ()
+    followers: tuple[str, ...] = ()
+    """The known parameters whose value depends on an unknown in some condition."""
+
+    @cached_property
+    def varied_parameters(self) -> tuple[str, ...]:
+        """θ: the parameters that have sensitivities, which are the unknown ones and their followers."""
+        return (*(name for name in self.unknowns if name in self.parameters), *self.followers)
 
     @cached_property
     def constant_states(self) -> frozenset[str]:

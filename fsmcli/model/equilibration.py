@@ -34,11 +34,11 @@ def idle_value_warnings(symbols: Symbols, rates: Symbolic, initial_state: Symbol
             continue
         if not symbols.depends(initial_state, symbol):
             cause = f"no equation and no initial value holds '{name}', so this has no effect"
-            raise bad_input(f"model.equilibrate.{name}", cause, "Remove it, or write equilibrate: true.")
+            raise bad_input(f"{description.equilibration_key}.{name}", cause, "Remove it, or write equilibrate: true.")
         if not description.events:
             yield (
-                f"'{name}' sets only initial values, and those take the value in model.equilibrate. So its own value "
-                f"changes no state. To change a state once it is steady, add an event at time.start."
+                f"'{name}' sets only initial values, and those take the value in {description.equilibration_key}. "
+                f"So its own value changes no state. To change a state once it is steady, add an event at time.start."
             )
 
 
@@ -50,9 +50,9 @@ def _graphs_of_equilibrating_events(symbols: Symbols) -> Iterator[Symbolic]:
 
 
 def _value(symbols: Symbols, name: str, text: str) -> Symbolic:
-    key = f"model.equilibrate.{name}"
+    key = f"{symbols.description.equilibration_key}.{name}"
     value = symbols.without_grid(key, text)
-    is_known = name in symbols.parameter_names and name not in symbols.description.unknowns
+    is_known = name in symbols.parameter_names and name not in symbols.description.varied_parameters
     if is_known and not symbols.scalar_code and symbols.depends(value, symbols.unknown):
         cause = "on a grid of this size, a known parameter cannot take a value that depends on an unknown"
         raise bad_input(key, cause, f"Multiply the unknown into the equation, and set only a switch such as {name}: 0.")

@@ -1,10 +1,12 @@
-"""From the control to the start of a run: its initial state and its parameters.
+"""From the control to the start of each run: its initial state and its parameters.
 
-Sizes: p controls, n evolving values in the state vector, q unknown parameters, k columns.
+Sizes: p controls, of which a run has r; n evolving values in the state vector, q varied parameters, k columns.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping
+from dataclasses import dataclass, field
 from math import prod
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -13,8 +15,8 @@ from fsmcli.errors import bad_input
 from fsmcli.hints import Floats, Ints
 from fsmcli.model.compiled import Symbolic
 from fsmcli.model.description import InitialValue
-from fsmcli.model.equilibration import before_start
 from fsmcli.model.forcing import Forcing
+from fsmcli.model.start_rule import Formula, StartRule
 from fsmcli.model.symbols import State, Symbols
 from fsmcli.model.system import Start
 
@@ -37,150 +39,138 @@ def initial_graph(symbols: Symbols, state: State, key: str, value: InitialValue)
     return entries[state.free.tolist()]
 
 
-class InitialConditions:
-    """The map from the control c, (p,), to (initial state, parameters), with its derivative and the transpose.
+class StatedValue(NamedTuple):
+    """The initial value at `key` in the spec. A plain number costs no graph of its own."""
 
-    An unknown state or parameter is a part of c. A state that is not unknown is x₀ = g(parameters), so it moves
-    with the unknown parameters θ by ∂g/∂θ. A *seed* is a perturbation of the initial state and of θ, stacked as
-    (n + q, k): the initial value of the forward sensitivities.
+    key: str
+    value: InitialValue | float
+
+
+@dataclass(frozen=True)
+class StartDescription:
+    """The start of one run in plain values."""
+
+    parameters: Mapping[str, float]
+    """All of them, with the unknown ones at their first guess."""
+    initial: Mapping[str, StatedValue]
+    """For each state."""
+    estimated: Mapping[str, slice]
+    """The unknowns that this run has, and where they are in the control."""
+    formulas: Mapping[str, Formula] = field(default_factory=dict)
+    """The parameters that follow the unknowns, each after those that it uses."""
+    place: str = ""
+    """A clause for messages, such as " in the condition 'mutant'"."""
+
+
+class InitialConditions:
+    """The map from the control c, (p,), to the start of one run, with its derivative and the transpose.
+
+    `StartRule` has the formulas. This class holds the run's numbers, and knows which controls are the run's.
     """
 
-    def __init__(
-        self,
-        symbols: Symbols,
-        forcing: Forcing,
-        parameters: Floats,
-        graphs: Mapping[str, Symbolic],
-        condition_indices: Sequence[int],
-    ) -> None:
-        """`graphs` holds the `initial_graph` of each state in their order, under its key in the spec."""
-        self._symbols = symbols
-        self._size = symbols.size
-        self._forcing_at_start = forcing.at(forcing.start)
-        self.parameters = parameters
-        """All the parameters, with the unknown ones at their first guess."""
-        self.condition_indices = list(condition_indices)
-        """The parameters that an experimental condition sets."""
+    def __init__(self, rule: StartRule, description: StartDescription, origin: Hashable) -> None:
+        """Two runs of the same `origin` have the same graph for their initial state."""
+        self.rule = rule
+        self.description = description
+        self._origin = origin
+        symbols = rule.symbols
+        self.parameters = np.array([description.parameters[name] for name in symbols.parameter_names], dtype=float)
+        """Before any formula, and with the unknown ones at their first guess."""
+        stated = [description.initial[state.name].value for state in symbols.states]
+        self.given = np.array([value for value in stated if isinstance(value, float)])
+        """The initial values that are plain numbers."""
+        spans = [np.arange(span.start, span.stop) for span in description.estimated.values()]
+        self.columns: Ints = np.concatenate([np.empty(0, dtype=np.int64), *spans])
+        """(r,): the controls of this run."""
+        self.guess = rule.as_written(self.parameters, self.given)
+        """The start as the spec writes it."""
 
-        graphs = {key: before_start(symbols, forcing, graph) for key, graph in graphs.items()}
-        self._initial_function = symbols.function(symbols.stack(*graphs.values()))
-        derived = _without_unknown_states(symbols, list(graphs.values()))
-        self._derivative = symbols.jacobian(derived)
-        self._depends_on_parameters = symbols.depends(derived, symbols.parameters)
-        self.guess = Start(self._initial_state(parameters), parameters)
-        for key, state in zip(graphs, symbols.states, strict=True):
+    def require_finite(self, states: Collection[str]) -> None:
+        """Refuse a first guess at which a formula, or the initial value of one of these states, is undefined."""
+        symbols = self.rule.symbols
+        description = self.description
+        fix = "Check for a division by 0 or a log of 0."
+        for name, formula in description.formulas.items():
+            if not np.isfinite(self.guess.parameters[symbols.parameter_names.index(name)]):
+                raise bad_input(formula.key, "this is not a finite number at the first guess", fix)
+        for state in symbols.states:
             is_finite = np.isfinite(self.guess.state[state.span])
-            if not is_finite.all():
-                cause = f"the initial value is not finite{symbols.at_node(state.span.start + int(is_finite.argmin()))}"
-                raise bad_input(key, cause, "Check for a division by 0 or a log of 0.")
-
-        self._seed_rows = _seed_rows(symbols)
-        self._is_state = self._seed_rows < self._size
-        self.control = self.control_of(self.guess)
+            if state.name in states and not is_finite.all():
+                node = symbols.at_node(state.span.start + int(is_finite.argmin()))
+                cause = f"the initial value is not finite{node}{description.place}"
+                raise bad_input(description.initial[state.name].key, cause, fix)
 
     @property
-    def affine(self) -> bool:
-        """Whether the start is an affine function of the control."""
-        return self._derivative.affine
+    def written_controls(self) -> Floats:
+        """(r,): the values that the spec gives this run's controls."""
+        return self.rule.controls_of(self.guess.state, self.parameters)
 
-    def is_unknown(self, state: State) -> bool:
-        """Whether a state's initial value is an unknown, or depends on one."""
-        rows = np.concatenate([self._seed_rows, self._derivative.rows])
-        return bool(np.any((state.span.start <= rows) & (rows < state.span.stop)))
+    def at(self, control: Floats) -> Start:
+        """The start of the run."""
+        return self.rule.at(control[self.columns], self.parameters, self.given, self.guess.state)
 
-    def at(self, control: Floats, conditions: Floats | None = None) -> Start:
-        """The start of a run. `conditions` holds the values of the parameters at `condition_indices`."""
-        parameters = self.parameters.copy()
-        parameters[self._symbols.unknown_indices] = control[~self._is_state]
-        if conditions is not None:
-            parameters[self.condition_indices] = conditions
-        state = self._initial_state(parameters) if self._depends_on_parameters else self.guess.state.copy()
-        state[self._seed_rows[self._is_state]] = control[self._is_state]
-        return Start(state, parameters)
+    def seeds(self, control: Floats, directions: Floats) -> Floats:
+        """The seeds of some directions of the run's controls, (r, k) → (n + q, k)."""
+        return self.rule.seeds(self._parameters_at(control), directions)
 
-    def control_of(self, start: Start) -> Floats:
-        """The values that the unknowns have in a start, (p,)."""
-        unknown_parameters = start.parameters[self._symbols.unknown_indices]
-        return np.concatenate([start.state, unknown_parameters])[self._seed_rows]
+    def gather(self, control: Floats, adjoint: Floats) -> Floats:
+        """The transpose of `seeds`, (n + q, k) → (r, k). It overwrites `adjoint`."""
+        return self.rule.gather(self._parameters_at(control), adjoint)
 
-    def differences(self, other: "InitialConditions") -> list[str]:
-        """The parameters, or else the states, in which the start of `other` is not ours at its control."""
-        ours = self.at(other.control)
-        theirs = other.guess
-        names = self._symbols.parameter_names
-        parameters = [names[index] for index in np.flatnonzero(ours.parameters != theirs.parameters)]
+    def columns_behind(self, used: frozenset[str]) -> Ints:
+        """The controls that can change the initial state, or the parameters that are `used`."""
+        return self.columns[self.rule.reach(used).controls]
+
+    def signature(self, used: frozenset[str]) -> Hashable:
+        """Two runs with the same one have the same initial state and `used` parameters, at every control."""
+        reach = self.rule.reach(used)
+        numbers = np.concatenate([self.parameters[reach.parameters], self.given])
+        places = np.concatenate([self.rule.seed_rows[reach.controls], self.columns[reach.controls]])
+        return self._origin, reach.formulas, numbers.tobytes(), places.tobytes()
+
+    def differences(self, other: "InitialConditions", control: Floats) -> list[str]:
+        """The parameters, or else the states, in which the start of `other` is not ours at this control."""
+        symbols = self.rule.symbols
+        ours = self.at(control)
+        theirs = other.at(control)
+        parameters = [symbols.parameter_names[index] for index in np.flatnonzero(ours.parameters != theirs.parameters)]
         if parameters:
             return parameters
         gaps = np.abs(ours.state - theirs.state)
         sizes = np.abs(theirs.state)
-        algebraic = self._symbols.description.algebraic
-        states = [state for state in self._symbols.states if state.name not in algebraic]
+        states = [state for state in symbols.states if state.name not in symbols.description.algebraic]
         return [state.name for state in states if gaps[state.span].max() > _ROUND_OFF * sizes[state.span].max()]
 
-    def seeds(self, start: Start, directions: Floats) -> Floats:
-        """The seeds of some directions of the control, (p, k) → (n + q, k)."""
-        varied = self._symbols.varied
-        seeds = np.zeros((varied.numel(), directions.shape[1]))
-        seeds[self._seed_rows] = directions
-        if self._depends_on_parameters:
-            seeds[: self._size] += self._parameter_jacobian(start) @ seeds[self._size :]
-        return seeds
-
-    def as_graphs(self, control: Symbolic, conditions: Symbolic) -> tuple[Symbolic, Symbolic, Symbolic]:
-        """`at` and `seeds` for scalar symbols: the state, the parameters, and the sparse seeds of every control."""
-        parameters = ca.SX(ca.DM(self.parameters.reshape(-1, 1)))
-        parameter_controls = np.flatnonzero(~self._is_state).tolist()
-        state_controls = np.flatnonzero(self._is_state).tolist()
-        parameters[self._symbols.unknown_indices.tolist(), 0] = control[parameter_controls, 0]
-        parameters[self.condition_indices, 0] = conditions
-        arguments = (self._forcing_at_start.T, np.zeros(self._size), parameters)
-        state = ca.densify(self._initial_function.function(*arguments))
-        state[self._seed_rows[state_controls].tolist(), 0] = control[state_controls, 0]
-        varied = ca.vertcat(state, control[parameter_controls, 0])
-        return state, parameters, ca.jacobian(varied, control)
-
-    def gather(self, start: Start, adjoint: Floats) -> Floats:
-        """The transpose of `seeds`, (n + q, k) → (p, k). It overwrites `adjoint`."""
-        if self._depends_on_parameters:
-            adjoint[self._size :] += self._parameter_jacobian(start).T @ adjoint[: self._size]
-        return adjoint[self._seed_rows]
-
-    def _initial_state(self, parameters: Floats) -> Floats:
-        unused_state = np.zeros((1, self._size))
-        state: Floats = self._initial_function(self._forcing_at_start, unused_state, parameters)[0]
-        return state
-
-    def _parameter_jacobian(self, start: Start) -> Floats:
-        """∂g/∂θ, (n, q). The rows of the unknown states are 0."""
-        derivative = self._derivative
-        values = derivative.values(self._forcing_at_start, start.state[None], start.parameters)[0]
-        matrix = np.zeros((self._size, len(self._symbols.unknown_indices)))
-        matrix[derivative.rows, derivative.indices - self._size] = values
-        return matrix
+    def _parameters_at(self, control: Floats) -> Floats:
+        return self.rule.with_controls(self.parameters, control[self.columns])
 
 
-def _without_unknown_states(symbols: Symbols, graphs: Sequence[Symbolic]) -> Symbolic:
-    """The initial state, with structural zeros for the unknown states: their graphs give only a first guess."""
-    unknowns = symbols.description.unknowns
-    parts = []
-    for state, graph in zip(symbols.states, graphs, strict=True):
-        if state.name in unknowns:
-            parts.append(symbols.kind(graph.numel(), 1))
-        else:
-            parts.append(graph)
-    return symbols.stack(*parts)
+class StartMaker:
+    """Makes the `InitialConditions` of runs that have the same forcing and equilibration, and shares their rules."""
 
+    def __init__(self, symbols: Symbols, forcing: Forcing) -> None:
+        self.symbols = symbols
+        self.forcing = forcing
+        self.graphs: dict[Hashable, tuple[State, StatedValue, Symbolic]] = {}
+        """Each distinct initial value that has been met, with its graph."""
+        self._rules: dict[Hashable, StartRule] = {}
 
-def _seed_rows(symbols: Symbols) -> Ints:
-    """(p,): the row of a seed that each control perturbs."""
-    spans = {state.name: state.span for state in symbols.states}
-    unknowns = symbols.description.unknowns
-    rows = []
-    next_parameter_row = symbols.size
-    for name in unknowns:
-        if name in spans:
-            rows.append(np.arange(spans[name].start, spans[name].stop))
-        else:
-            rows.append(np.array([next_parameter_row]))
-            next_parameter_row += 1
-    return np.concatenate(rows).astype(np.int64)
+    def make(self, description: StartDescription) -> InitialConditions:
+        origin = tuple(self._register(state, description.initial[state.name]) for state in self.symbols.states)
+        texts = tuple((name, formula.text) for name, formula in description.formulas.items())
+        key = (origin, texts, tuple(description.estimated))
+        if key not in self._rules:
+            graphs = [None if identity is None else self.graphs[identity][2] for identity in origin]
+            estimated = list(description.estimated)
+            self._rules[key] = StartRule(self.symbols, self.forcing, graphs, description.formulas, estimated)
+        return InitialConditions(self._rules[key], description, (id(self), origin))
+
+    def _register(self, state: State, stated: StatedValue) -> Hashable:
+        """The key in `graphs` of a state's initial value, or None for a plain number."""
+        value = stated.value
+        if isinstance(value, float):
+            return None
+        identity = (state.name, id(value) if isinstance(value, np.ndarray) else value)
+        if identity not in self.graphs:
+            self.graphs[identity] = (state, stated, initial_graph(self.symbols, state, stated.key, value))
+        return identity

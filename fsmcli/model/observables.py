@@ -85,6 +85,11 @@ class Observables:
         return self.symbols.jacobian(self._stacked)
 
     @cached_property
+    def parameters(self) -> frozenset[str]:
+        """Those that h mentions."""
+        return self.symbols.parameters_in(self._stacked)
+
+    @cached_property
     def small_values_count(self) -> Bools:
         """(n,): the values of the state that are read where relative error matters, however small the reading is."""
         is_relative = [each.log or each.has_relative_noise_only for each in self.descriptions.values()]
@@ -98,11 +103,13 @@ class Observables:
         """Whether the readings are affine in the state and the unknown parameters."""
         return self.jacobian.affine and not self.logs.any()
 
-    def outputs(self, condition: int) -> Readings:
-        """The readings of one time, under one condition."""
+    def outputs(self, conditions: Ints) -> Readings:
+        """The readings of one time, under one condition after another."""
         channel = np.concatenate([np.repeat(source.channels, len(source.points)) for source in self.sources])
         point = np.concatenate([np.tile(source.points, (len(source.channels), 1)) for source in self.sources])
-        return Readings(np.zeros(len(channel)), channel, point, np.full(len(channel), condition))
+        condition = np.repeat(conditions, len(channel))
+        count = len(conditions)
+        return Readings(np.zeros(len(condition)), np.tile(channel, count), np.tile(point, (count, 1)), condition)
 
     def taps(self, readings: Readings) -> tuple[Ints, Floats]:
         """The entries of h whose weighted sum is each of N readings, and the weights. Both are (N, taps)."""

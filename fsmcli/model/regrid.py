@@ -1,17 +1,18 @@
 """The same model on a grid with other numbers of nodes."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from fsmcli.hints import Floats
-from fsmcli.model.controls import describe_controls
-from fsmcli.model.description import InitialValue, ObservableDescription, UnknownDescription
+from fsmcli.model.controls import control_spans, describe_controls
+from fsmcli.model.description import ObservableDescription, UnknownDescription
 from fsmcli.model.grid import Grid
-from fsmcli.model.initial import InitialConditions, initial_graph
+from fsmcli.model.initial import StartDescription, StartMaker, StatedValue
 from fsmcli.model.observables import Observables
-from fsmcli.model.symbolic_model import SymbolicModel
-from fsmcli.model.symbols import State, Symbols
+from fsmcli.model.symbolic_model import Run, SymbolicModel, Treatment
+from fsmcli.model.symbols import Symbols
 from fsmcli.model.system import system_from_expressions
 from fsmcli.spec.expressions import Call, Name, Node, Number, parse
 
@@ -44,52 +45,58 @@ def jumps_in_space(model: SymbolicModel) -> bool:
             return True
         return any(map(jumps, node.args))
 
-    texts = [*description.initial_texts.values(), *description.equations.values(), *description.defines.values()]
+    stated = [each.value for run in model.runs for each in run.initial.description.initial.values()]
+    texts = list(dict.fromkeys(value for value in stated if isinstance(value, str)))
+    texts += [*description.equations.values(), *description.defines.values()]
     texts += _texts_of_events(model)
     return any(jumps(parse(text)) for text in texts)
 
 
 def _texts_of_events(model: SymbolicModel) -> list[str]:
-    return [change.text for event in model.symbols.description.events for change in event.changes]
+    events = [event for treatment in model.treatments for event in treatment.system.symbols.description.events]
+    return [change.text for event in events for change in event.changes]
 
 
 def regridded(model: SymbolicModel, shape: tuple[int, ...], control: Floats) -> SymbolicModel:
-    """The model with so many points along each axis, whose first guess is `control`.
+    """The model with so many points along each axis, whose runs are those at `control` and have no controls.
 
     Expressions are evaluated afresh, and fields that are known only at the nodes are interpolated.
     """
-    old = model.symbols.description
-    grid = old.grid.with_shape(shape)
-    unknowns = dict.fromkeys(old.unknowns, _UNBOUNDED)
-    description = replace(old, grid=grid, state_shapes=dict.fromkeys(old.state_shapes, grid.shape), unknowns=unknowns)
-    symbols = Symbols(description)
-    graphs = {}
-    for state, old_state in zip(symbols.states, model.states, strict=True):
-        key = f"model.initial.{state.name}"
-        graphs[key] = initial_graph(symbols, state, key, _initial_value(model, old_state, control, grid))
-    parameters = model.initial.at(control).parameters
-    initial = InitialConditions(symbols, model.forcing, parameters, graphs, model.initial.condition_indices)
+    grid = model.grid.with_shape(shape)
+    state_shapes = dict.fromkeys((state.name for state in model.states), grid.shape)
+    unknowns = dict.fromkeys(model.symbols.description.unknowns, _UNBOUNDED)
+    changes = partial(replace, grid=grid, state_shapes=state_shapes, unknowns=unknowns)
+    symbols = Symbols(changes(model.symbols.description))
+    runs: dict[int, Run] = {}
+    for old, members in model.treatments.items():
+        maker = StartMaker(symbols.described_by(changes(old.system.symbols.description)), old.system.forcing)
+        treatment = Treatment(system_from_expressions(maker.symbols, maker.forcing))
+        for index in members:
+            runs[index] = Run(treatment, maker.make(_start_on(grid, model, model.runs[index], control)), None)
+    size = max(span.stop for span in control_spans(symbols.description).values())
     observed = {name: ObservableDescription(text) for name, text in model.observables.texts.items()}
     return replace(
         model,
         symbols=symbols,
-        system=system_from_expressions(symbols, model.forcing),
-        initial=initial,
-        truth=None,
-        controls=describe_controls(description, initial.control),
+        runs=tuple(runs[index] for index in range(len(runs))),
+        controls=describe_controls(symbols.description, np.zeros(size)),
+        true_control=None,
         observables=Observables(symbols, observed),
     )
 
 
-def _initial_value(model: SymbolicModel, state: State, control: Floats, grid: Grid) -> InitialValue:
-    description = model.symbols.description
-    is_estimated = state.name in description.unknowns and not np.array_equal(control, model.initial.control)
-    if state.name in description.initial_texts and not is_estimated:
-        return description.initial_texts[state.name]
-    start = model.initial.at(control)
-    at_every_node = model.observables_of({state.name: None}).values
-    values = at_every_node(model.forcing.at(model.forcing.start), start.state[None], start.parameters)
-    return _interpolate(values[0], model.grid, grid)
+def _start_on(grid: Grid, model: SymbolicModel, run: Run, control: Floats) -> StartDescription:
+    old = run.initial.description
+    start = run.initial.at(control)
+    forcing = run.treatment.system.forcing
+    initial = dict(old.initial)
+    for name, (key, value) in old.initial.items():
+        is_estimated = name in old.estimated and not np.array_equal(control, model.controls.background)
+        if is_estimated or not isinstance(value, str | float):
+            at_every_node = model.observables_of({name: None}).values
+            values = at_every_node(forcing.at(forcing.start), start.state[None], start.parameters)
+            initial[name] = StatedValue(key, _interpolate(values[0], model.grid, grid))
+    return StartDescription(dict(zip(model.symbols.parameter_names, start.parameters, strict=True)), initial, {})
 
 
 def _interpolate(values: Floats, old: Grid, new: Grid) -> Floats:

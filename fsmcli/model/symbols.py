@@ -1,6 +1,7 @@
 """The symbols of a model, and the functions and Jacobians of expressions in them.
 
-Sizes: n evolving values in the state vector, q unknown parameters.
+Sizes: n evolving values in the state vector, q unknown parameters. A known parameter that a condition sets to an
+expression of unknowns counts among them.
 """
 
 from collections.abc import Mapping
@@ -63,7 +64,8 @@ class Symbols:
 
         forcing = {name: self.kind.sym(name) for name in ("t", *description.inputs)}
         parameters = {name: self.kind.sym(name) for name in description.parameters}
-        unknown = {name: parameters[name] for name in description.unknowns if name in parameters}
+        unknown = {name: parameters[name] for name in description.varied_parameters}
+        self._parameter_hashes = {name: hash(symbol) for name, symbol in parameters.items()}
         self.free = {state.name: self.kind.sym(state.name, len(state.free)) for state in self.states}
         """The evolving values of each state."""
         self.forcing = self.stack(*forcing.values())
@@ -107,6 +109,12 @@ class Symbols:
         for scope in ("_scope", "stencil", "_searched"):
             vars(extended).pop(scope, None)
         return extended
+
+    def described_by(self, description: ModelDescription) -> "Symbols":
+        """The same symbols for a model that differs only in its events and its equilibration."""
+        other = copy(self)
+        other.description = description
+        return other
 
     def stack(self, *parts: Symbolic) -> Symbolic:
         """One column of all the parts, of which there may be none."""
@@ -166,6 +174,11 @@ class Symbols:
         """Whether `value` mentions any of `symbols`, even only in a comparison, which has no derivative."""
         mentioned = self.mentioned_in(value)
         return bool(mentioned) and not mentioned.isdisjoint(self.mentioned_in(symbols))
+
+    def parameters_in(self, value: Symbolic) -> frozenset[str]:
+        """The names of the parameters that a graph mentions."""
+        mentioned = self.mentioned_in(value)
+        return frozenset(name for name, symbol in self._parameter_hashes.items() if symbol in mentioned)
 
     def mentioned_in(self, value: Symbolic) -> set[int]:
         """The hashes of the symbols in a graph."""

@@ -1,6 +1,7 @@
 """The forward model of a spec: its symbolic model, an integrator, and observables."""
 
-from collections.abc import Iterator, Mapping
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
 
@@ -10,13 +11,12 @@ from fsmcli.errors import NumericalError
 from fsmcli.hints import Floats
 from fsmcli.interfaces import ForwardModel, Readings, Work
 from fsmcli.model.observables import Observables
-from fsmcli.model.symbolic_model import SymbolicModel
-from fsmcli.sensitivity.conditions import ConditionTable
-from fsmcli.sensitivity.observation_operator import EveryTime
+from fsmcli.model.symbolic_model import SymbolicModel, Treatment
 from fsmcli.sensitivity.one_call import OneCallPredictor
 from fsmcli.sensitivity.predictor import ModelParts, ModelPredictor, WorkCounter
+from fsmcli.sensitivity.scan import Scan
 from fsmcli.sensitivity.solver_choice import SolverChoice
-from fsmcli.solvers.integrator import StepCheck
+from fsmcli.solvers.integrator import Integrator, StepCheck
 from fsmcli.spec.schema.model import Solver
 
 Expressions = tuple[tuple[str, str | None], ...]
@@ -29,37 +29,41 @@ class DynamicalModel(ForwardModel):
     h(x), S = ∂h/∂x ∂x/∂c, where ∂x/∂c is integrated along with x.
     """
 
-    def __init__(self, parts: ModelParts, choice: SolverChoice, built: dict[Expressions, Observables]) -> None:
+    def __init__(
+        self, parts: ModelParts, choices: Mapping[Treatment, SolverChoice], built: dict[Expressions, Observables]
+    ) -> None:
         """`built` keeps the observables that `observing` has made, for all versions of this model."""
         self.parts = parts
-        self._choice = choice
+        self._choices = choices
         self._built = built
         self.symbolic = symbolic = parts.symbolic
-        self.integrator = integrator = parts.integrator
-        self._initial = parts.initial
+        self.integrator = parts.integrators[symbolic.first_run.treatment]
+        """That of the first run."""
         self._observables = parts.observables
         self._counter = parts.counter
-        self._forcing = symbolic.forcing
+        self._planned = symbolic.conditions.planned
         self.controls = symbolic.controls
         self.channels = parts.observables.channels
-        self.conditions = parts.conditions.conditions
-        self.outputs = parts.observables.outputs(parts.conditions.nominal_index)
+        self.conditions = symbolic.conditions.conditions
+        self.outputs = parts.observables.outputs(self._planned)
         self.axes = symbolic.grid.nodes
         self.linear = parts.linear
         self.discrete = symbolic.discrete
         self.exact = symbolic.exact
-        self.accuracy = integrator.accuracy
-        self.column_cost = integrator.column_cost
-        self.description = integrator.description
-        self.adaptive = integrator.capabilities.controls_error
-        self.has_quick_runs = integrator.capabilities.cheap_runs
+        integrators = parts.integrators.values()
+        self.accuracy = max(each.accuracy for each in integrators)
+        self.column_cost = max(each.column_cost for each in integrators)
+        self.description = _described(integrators)
+        self.adaptive = all(each.capabilities.controls_error for each in integrators)
+        self.has_quick_runs = len(self._planned) == 1 and self.integrator.capabilities.cheap_runs
 
     @classmethod
-    def of(cls, symbolic: SymbolicModel, solver: Solver, conditions: ConditionTable) -> "DynamicalModel":
-        """Choose an integrator, which takes some trial runs."""
-        choice = SolverChoice(symbolic, solver, conditions.values[conditions.runs_of_data()])
-        parts = ModelParts(symbolic, symbolic.initial, choice.first(), symbolic.observables, conditions, WorkCounter())
-        return cls(parts, choice, {})
+    def of(cls, symbolic: SymbolicModel, solver: Solver) -> "DynamicalModel":
+        """Choose an integrator for each treatment, which takes some trial runs."""
+        choices = {treatment: SolverChoice(symbolic, treatment, solver) for treatment in symbolic.treatments}
+        integrators = {treatment: choice.first() for treatment, choice in choices.items()}
+        initials = tuple(run.initial for run in symbolic.runs)
+        return cls(ModelParts(symbolic, initials, integrators, symbolic.observables, WorkCounter()), choices, {})
 
     @property
     def work(self) -> Work:
@@ -84,71 +88,95 @@ class DynamicalModel(ForwardModel):
 
     def true_system(self) -> "DynamicalModel":
         """The system that a twin experiment observes. It may differ from the model in more than the unknowns."""
-        assert self.symbolic.truth is not None
-        return self._with(replace(self.parts, initial=self.symbolic.truth))
+        truths = tuple(run.truth for run in self.symbolic.runs if run.truth)
+        assert truths
+        return self._with(replace(self.parts, initials=truths))
 
-    def jump_times(self, control: Floats, end: float) -> Floats:
-        if self.symbolic.system.events is None:
-            return np.empty(0)
-        self._counter.state_runs += 1
-        return self.integrator.solve(self._initial.at(control), np.array([min(end, self._forcing.end)])).jump_times()
+    def jump_times(self, control: Floats, end: float, condition: int | None = None) -> Floats:
+        conditions = self._planned if condition is None else [condition]
+        last = np.array([min(end, self.symbolic.forcing.end)])
+        found = [np.empty(0)]
+        for run in np.unique(self.parts.first_with_same_states[conditions]):
+            if self.parts.treatment(run).system.events:
+                self._counter.state_runs += 1
+                found.append(self.parts.solve(run, control, last)[1].jump_times())
+        return np.unique(np.concatenate(found))
 
     def refined(self, control: Floats, signal_to_noise: float | None) -> "DynamicalModel | None":
-        finer = self.integrator.refined(self._choice, self._initial.at(control), signal_to_noise)
-        if finer is None:
+        integrators = dict(self.parts.integrators)
+        for treatment, choice in self._choices.items():
+            source = choice.near(control)
+            # The choice of a fixed step looks at the other runs by itself.
+            for run in choice.planned if self.adaptive else choice.planned[:1]:
+                finer = integrators[treatment].refined(source, run.initial.at(control), signal_to_noise)
+                integrators[treatment] = finer or integrators[treatment]
+        if integrators == self.parts.integrators:
             return None
-        return self._with(replace(self.parts, integrator=finer))
+        return self._with(replace(self.parts, integrators=integrators))
 
     def coarsened(self) -> "DynamicalModel":
-        integrator = self._choice.coarse() if self.adaptive else None
-        if integrator is None:
+        if not self.adaptive:
             return self
-        return self._with(replace(self.parts, integrator=integrator))
+        own = self.parts.integrators
+        integrators = {treatment: choice.coarse() or own[treatment] for treatment, choice in self._choices.items()}
+        if integrators == own:
+            return self
+        return self._with(replace(self.parts, integrators=integrators))
 
     def instability(self, control: Floats) -> str | None:
-        start = self._initial.at(control)
-        try:
-            self.integrator.check_stability(start)
-            return self.integrator.transition_warning(start)
-        except NumericalError as error:
-            return str(error)
+        for treatment, integrator in self.parts.integrators.items():
+            for run in self._choices[treatment].planned:
+                start = run.initial.at(control)
+                try:
+                    integrator.check_stability(start)
+                    if warning := integrator.transition_warning(start):
+                        return warning
+                except NumericalError as error:
+                    return str(error)
+        return None
 
     @cached_property
     def transition_warning(self) -> str | None:
-        """A message, if the integrator does not resolve a steep transition in one of the runs that are known."""
-        return self._choice.transition_warning(self.integrator)
+        """A message, if an integrator does not resolve a steep transition in one of the runs that are known."""
+        integrators = self.parts.integrators
+        warnings = (choice.transition_warning(integrators[treatment]) for treatment, choice in self._choices.items())
+        return next(filter(None, warnings), None)
 
     def check_step(self) -> StepCheck:
         """Estimate the error of a step that the user gave, in the runs of the first guess and of the truth."""
         if self.transition_warning:
             return StepCheck(False, "a steep transition is not resolved")
-        return self.integrator.check(self.symbolic.known_starts)
+        for treatment, choice in self._choices.items():
+            check = self.parts.integrators[treatment].check(choice.known_starts(choice.planned))
+            if check.passed is False:
+                break
+        return check
 
-    def simulate(self, control: Floats, times: Floats) -> Iterator[Floats]:
-        start = self._initial.at(control)
+    def simulate(self, control: Floats, times: Floats, condition: int | None = None) -> Iterator[Floats]:
+        if condition is None:
+            condition = self._planned[0]
+        start, trajectory = self.parts.solve(condition, control, times)
+        forcing = self.parts.treatment(condition).system.forcing
         self._counter.state_runs += 1
         first = 0
-        for states in self.integrator.solve(start, times).states():
-            forcing = self._forcing.read(times[first : first + len(states)])
-            yield self._observables.values(forcing, states, start.parameters)
+        for states in trajectory.states():
+            yield self._observables.values(forcing.read(times[first : first + len(states)]), states, start.parameters)
             first += len(states)
 
     def scan(self, control: Floats, times: Floats, directions: Floats) -> Iterator[Floats]:
-        """It takes one run, and its memory does not grow with the number of times."""
-        for part in self._tangents(control, times, directions, squares=False):
-            yield part.reshape(-1, len(self.outputs), directions.shape[1])
+        """It takes one run for each condition, and its memory does not grow with the number of times."""
+        return Scan(self.parts, control, times, directions).sensitivities()
 
     def squares(self, control: Floats, times: Floats, directions: Floats) -> Iterator[Floats]:
         """`scan`, squared and summed over the outputs as it is produced: (some times, k)."""
-        return self._tangents(control, times, directions, squares=True)
+        return Scan(self.parts, control, times, directions).squares()
 
     def _with(self, parts: ModelParts) -> "DynamicalModel":
-        return DynamicalModel(parts, self._choice, self._built)
+        return DynamicalModel(parts, self._choices, self._built)
 
-    def _tangents(self, control: Floats, times: Floats, directions: Floats, *, squares: bool) -> Iterator[Floats]:
-        times = np.ascontiguousarray(times, dtype=float)
-        start = self._initial.at(control)
-        operator = EveryTime(self._observables, self._forcing, self.outputs, times)
-        self._counter.tangent_runs += directions.shape[1]
-        seeds = self._initial.seeds(start, directions)
-        return self.integrator.solve(start, times).tangents(seeds, operator, squares=squares)
+
+def _described(integrators: Iterable[Integrator]) -> str:
+    counts = Counter(integrator.description for integrator in integrators)
+    if len(counts) == 1:
+        return next(iter(counts))
+    return "; ".join(f"{description} ({count} of {counts.total()})" for description, count in counts.items())

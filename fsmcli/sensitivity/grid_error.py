@@ -76,7 +76,7 @@ def estimate_grid_error(
         if observable.matrix is not None:
             raise GridErrorUnknown(f"the matrix of '{name}' belongs to the nodes of this grid")
     finer_grids = _GRIDS_FOR_JUMPS | _FINER_GRIDS if jumps_in_space(symbolic) else _FINER_GRIDS
-    limit = STEADY_VALUES if symbolic.reads_steady or symbolic.before_start else np.inf
+    limit = STEADY_VALUES if symbolic.reads_steady or symbolic.equilibrates else np.inf
     for refinements, most_values in finer_grids.items():
         if symbolic.state_size * refinements[0] ** len(model.axes) <= min(most_values, limit) and not model.discrete:
             with suppress(GridErrorUnknown):
@@ -157,7 +157,7 @@ class _RefinementStudy:
             if shape != self.grid.shape or self.solver is _SOLVER_OF_FINER_GRIDS:
                 symbolic = regridded(model.symbolic, shape, control)
                 with reporting_to(no_progress):  # What is announced is the cost of sensitivities, and none are needed.
-                    model = DynamicalModel.of(symbolic, self.solver, model.parts.conditions)
+                    model = DynamicalModel.of(symbolic, self.solver)
                 control = model.controls.background
             if cubic:
                 model = model.with_cubic_readings()

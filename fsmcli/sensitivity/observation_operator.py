@@ -71,6 +71,14 @@ class Schedule:
         """For a model with no grid, each reading's entry of the observation function."""
         return self._taps[:, 0]
 
+    @property
+    def varied_parameters(self) -> frozenset[str]:
+        """The parameters by which some reading has a derivative of its own, beside that through the state."""
+        observables = self._observables
+        symbols = observables.symbols
+        columns = np.unique(observables.jacobian.indices[self._terms.entries]) - symbols.size
+        return frozenset(symbols.description.varied_parameters[column] for column in columns if column >= 0)
+
     def rows(self, first: int, states: Floats, parameters: Floats, forcings: Floats | None = None) -> Rows:
         terms = self._terms
         jacobian = self._observables.jacobian

@@ -1,6 +1,8 @@
 """The predictor of a small model, whose values and Jacobian come from one call of the compiled integrator."""
 
 from functools import cached_property
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,81 +10,122 @@ from fsmcli.errors import NumericalError
 from fsmcli.hints import Bools, Floats, Ints
 from fsmcli.interfaces import Linearization, Readings
 from fsmcli.sensitivity.observation_operator import log_slopes
-from fsmcli.sensitivity.predictor import KeptMatrix, ModelLinearization, ModelParts, ModelPredictor, RunPlan
-from fsmcli.solvers.compiled.predictions import AllRuns, Predicted, RunRequest, all_runs
+from fsmcli.sensitivity.predictor import (
+    KeptMatrix,
+    ModelLinearization,
+    ModelParts,
+    ModelPredictor,
+    RunPlan,
+    empty_jacobian,
+)
+from fsmcli.solvers.compiled.predictions import AllRuns, Predicted, all_runs
+from fsmcli.solvers.compiled.solves import ReadingRequest, SolveRequest
 from fsmcli.solvers.diagnosis import DeferredError
 
 
+class _Task(NamedTuple):
+    """What the kernel is asked for, and how its results belong to the readings."""
+
+    runs: AllRuns
+    slot: Ints
+    """Each reading's row of `Predicted.observed`."""
+    channel: Ints
+
+
 class OneCallPredictor(ModelPredictor):
-    """A `ModelPredictor` that leaves all its runs to the kernel, if the model's integrator can do them by itself."""
+    """A `ModelPredictor` that leaves all its runs to the kernel, if the model's integrators can do them by themselves.
+
+    Conditions that differ only in parameters of the observables, such as a scale, share one integration.
+    """
 
     def __init__(self, parts: ModelParts, readings: Readings) -> None:
         super().__init__(parts, readings)
-        requests = []
-        self._channel = readings.channel
-        self._time = np.empty(len(readings), np.int64)
-        """Each reading's index among the times of all the runs."""
-        first_time = 0
+        by_states: dict[int, list[RunPlan]] = {}
         for plan in self._plans:
+            by_states.setdefault(parts.first_with_same_states[plan.condition], []).append(plan)
+        treatments = {treatment: position for position, treatment in enumerate(parts.integrators)}
+        groups = sorted(by_states.values(), key=lambda plans: treatments[plans[0].treatment])
+        runs = all_runs([self._request(plans) for plans in groups], parts.observables, parts.symbolic.controls.size)
+        self._task = None
+        if runs:
+            self._task = _Task(runs, _slots(list(chain.from_iterable(groups))), readings.channel)
+
+    def _request(self, plans: list[RunPlan]) -> SolveRequest:
+        readings = []
+        for plan in plans:
             schedule = plan.schedule
-            requests.append(RunRequest(plan.conditions, schedule.times, schedule.offsets, schedule.entries, plan.rows))
-            self._time[plan.rows] = first_time + np.repeat(np.arange(len(schedule.times)), np.diff(schedule.offsets))
-            first_time += len(schedule.times)
-        self._all_runs = all_runs(parts.integrator, parts.initial, parts.observables, requests)
+            readings.append(ReadingRequest(plan.initial, schedule.times, schedule.offsets, schedule.entries, plan.rows))
+        treatment = plans[0].treatment
+        columns = plans[0].initial.columns_behind(treatment.parameters)
+        return SolveRequest(self._parts.integrators[treatment], columns, readings)
 
     def _fresh(self, control: Floats, near: Linearization | None) -> ModelLinearization:
-        if self._all_runs is None:
+        if self._task is None:
             return super()._fresh(control, near)
         reference = near.predicted if isinstance(near, _OneCallLinearization) else None
-        readings = (self._time, self._channel, self._logs)
-        return _OneCallLinearization(self._parts, self._plans, control.copy(), readings, self._all_runs, reference)
+        return _OneCallLinearization(self._parts, self._plans, control.copy(), self._logs, self._task, reference)
+
+
+def _slots(plans: list[RunPlan]) -> Ints:
+    """Each reading's index among the times of all these plans."""
+    slots = np.empty(sum(len(plan.rows) for plan in plans), np.int64)
+    first = 0
+    for plan in plans:
+        schedule = plan.schedule
+        slots[plan.rows] = first + np.repeat(np.arange(len(schedule.times)), np.diff(schedule.offsets))
+        first += len(schedule.times)
+    return slots
 
 
 class _OneCallLinearization(ModelLinearization):
-    """Its products with S and Sᵀ are still made run by run."""
+    """`transpose` is still made run by run, and so is `apply` for a single run."""
 
     def __init__(
         self,
         parts: ModelParts,
         plans: list[RunPlan],
         control: Floats,
-        readings: tuple[Ints, Ints, Bools],
-        runs: AllRuns,
+        logs: Bools,
+        task: _Task,
         reference: Predicted | None,
     ) -> None:
-        """`readings` holds the index of each one's time, its channel, and whether it is a logarithm."""
-        self._time, self._channel, logs = readings
         super().__init__(parts, plans, control, logs, KeptMatrix())
-        self._all_runs = runs
+        self._task = task
         self._reference = reference
         self.predicted: Predicted | None = None
         """The first call's results, which give the values."""
 
     @cached_property
     def untransformed(self) -> Floats:
-        self._counter.state_runs += len(self._plans)
-        return self._first_call().readings[:, 0].copy()
+        self._counter.state_runs += self._task.runs.solve_count
+        return self._first_call().values
 
     @cached_property
     def mean_magnitudes(self) -> Floats:
-        return self._parts.observables.mean_magnitudes(self._first_call().observed, self._time, self._channel)
+        task = self._task
+        return self._parts.observables.mean_magnitudes(self._first_call().observed, task.slot, task.channel)
+
+    def apply(self, directions: Floats) -> Floats:
+        if len(self._plans) == 1:
+            return super().apply(directions)
+        return self.matrix() @ directions
 
     def vector_jacobian_product(self, weights: Floats) -> Floats:
         return self.matrix().T @ weights
 
     def _form_matrix(self) -> Floats:
-        self._counter.tangent_runs += len(self._plans) * len(self.control)
-        readings = self._call(with_jacobian=True).readings
-        matrix = readings[:, 1:]
+        self._counter.tangent_runs += self._task.runs.column_count
+        matrix = empty_jacobian(self._size, len(self.control))
+        values = self._call(matrix).values
         if self._logs.any():
-            matrix *= log_slopes(readings[:, 0], self._logs)[:, None]
+            matrix *= log_slopes(values, self._logs)[:, None]
         return matrix
 
     def _first_call(self) -> Predicted:
-        return self.predicted or self._call(with_jacobian=False)
+        return self.predicted or self._call(None)
 
-    def _call(self, *, with_jacobian: bool) -> Predicted:
-        predicted = self._all_runs.predict(self.control, with_jacobian=with_jacobian, near=self._reference)
+    def _call(self, jacobian: Floats | None) -> Predicted:
+        predicted = self._task.runs.predict(self.control, jacobian, near=self._reference)
         if predicted is None:
             raise DeferredError(self._find_failure)
         self.predicted = self.predicted or predicted

@@ -9,7 +9,6 @@ from fsmcli.hints import Floats
 from fsmcli.interfaces import Unknown
 from fsmcli.model.forcing import span_times
 from fsmcli.model.short_waves import ShortWaves, UnboundedGrowth
-from fsmcli.model.system import Start
 from fsmcli.sensitivity.forward_model import DynamicalModel
 
 # Coefficients that change are looked at so many times, in so many of the data's runs.
@@ -52,22 +51,22 @@ def _describe(unknown: Unknown, control: Floats) -> str:
 def _find_growth(model: DynamicalModel, waves: ShortWaves, control: Floats) -> UnboundedGrowth | None:
     if not waves.order:
         return None
-    conditions = model.parts.conditions
-    for run in _spread(conditions.runs_of_data(), _RUNS):
-        start = model.parts.initial.at(control, conditions.values[run])
-        for time, state in _moments(model, waves, start):
+    for run in _spread(model.symbolic.conditions.runs_of_data(), _RUNS):
+        start = model.parts.initials[run].at(control)
+        for time, state in _moments(model, waves, run, control):
             if growth := waves.unbounded_growth(time, state, start.parameters):
                 return growth
     return None
 
 
-def _moments(model: DynamicalModel, waves: ShortWaves, start: Start) -> Iterator[tuple[float, Floats]]:
+def _moments(model: DynamicalModel, waves: ShortWaves, run: int, control: Floats) -> Iterator[tuple[float, Floats]]:
     """The times and states at which the coefficients may differ. A run that fails is judged by its start."""
     times = _spread(span_times(model.symbolic.forcing, reach_end=not model.discrete), _TIMES)
+    start, trajectory = model.parts.solve(run, control, times)
     yield times[0], start.state
     if waves.follows_state:
         try:
-            states = np.concatenate(list(model.integrator.solve(start, times).states()))
+            states = np.concatenate(list(trajectory.states()))
         except NumericalError:
             return
         yield from zip(times[1:], states[1:], strict=True)

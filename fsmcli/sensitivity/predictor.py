@@ -1,8 +1,10 @@
 """Predictions of a set of readings and their Jacobian, from one run of the model for each condition."""
 
+from collections.abc import Hashable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,9 +14,8 @@ from fsmcli.hints import Bools, Floats, Ints
 from fsmcli.interfaces import Linearization, Readings, Work
 from fsmcli.model.initial import InitialConditions
 from fsmcli.model.observables import Observables
-from fsmcli.model.symbolic_model import SymbolicModel
+from fsmcli.model.symbolic_model import SymbolicModel, Treatment
 from fsmcli.model.system import Start
-from fsmcli.sensitivity.conditions import ConditionTable
 from fsmcli.sensitivity.observation_operator import Schedule
 from fsmcli.solvers.integrator import AdjointUnavailable, Integrator, Trajectory
 
@@ -42,11 +43,37 @@ class ModelParts:
     """All that turns a control into readings."""
 
     symbolic: SymbolicModel
-    initial: InitialConditions
-    integrator: Integrator
+    initials: tuple[InitialConditions, ...]
+    """For each condition, those of the model or those of the true system."""
+    integrators: Mapping[Treatment, Integrator]
     observables: Observables
-    conditions: ConditionTable
     counter: WorkCounter
+
+    def treatment(self, condition: int) -> Treatment:
+        return self.symbolic.runs[condition].treatment
+
+    def solve(self, condition: int, control: Floats, times: Floats) -> tuple[Start, Trajectory]:
+        """The start of one condition's run, and the run."""
+        start = self.initials[condition].at(control)
+        return start, self.integrators[self.treatment(condition)].solve(start, times)
+
+    @cached_property
+    def first_alike(self) -> Ints:
+        """For each condition, the first one that has the same readings at every control."""
+        return self._first_with_same(self.observables.parameters)
+
+    @cached_property
+    def first_with_same_states(self) -> Ints:
+        """For each condition, the first one that has the same states at every control."""
+        return self._first_with_same(frozenset())
+
+    def _first_with_same(self, parameters: frozenset[str]) -> Ints:
+        if len(self.initials) == 1:
+            return np.zeros(1, dtype=np.int64)
+        used = {treatment: treatment.parameters | parameters for treatment in self.integrators}
+        firsts: dict[Hashable, int] = {}
+        signatures = (initial.signature(used[self.treatment(run)]) for run, initial in enumerate(self.initials))
+        return np.array([firsts.setdefault(signature, run) for run, signature in enumerate(signatures)])
 
     @cached_property
     def linear(self) -> bool:
@@ -56,7 +83,7 @@ class ModelParts:
     @cached_property
     def cheap_tangents(self) -> bool:
         """Whether one run should give the values together with their whole Jacobian."""
-        return self.integrator.capabilities.cheap_tangents
+        return all(integrator.capabilities.cheap_tangents for integrator in self.integrators.values())
 
     def batches(self, columns: int, rows: int = 0) -> list[slice]:
         """Divide the columns, so that a batch of tangents, or of as many `rows`, takes little memory."""
@@ -65,21 +92,30 @@ class ModelParts:
         return [slice(first, min(first + size, columns)) for first in range(0, columns, size)]
 
 
-@dataclass(frozen=True)
 class RunPlan:
-    """The readings that are made under one condition."""
+    """The readings that are made under one condition, or under several that are alike."""
 
-    rows: Ints
-    conditions: Floats
-    schedule: Schedule
+    def __init__(self, parts: ModelParts, condition: int, readings: Readings, rows: Ints) -> None:
+        """`rows` are those of `readings`, in the order of their times."""
+        self.condition = condition
+        self.rows = rows
+        self.initial = parts.initials[condition]
+        self.treatment = parts.treatment(condition)
+        self.schedule = Schedule(parts.observables, self.treatment.system.forcing, readings.take(rows))
+        self._is_only_run = len(parts.initials) == 1
+
+    @cached_property
+    def columns(self) -> Ints:
+        """The controls that the run carries: among several runs, only those that can change its readings."""
+        if self._is_only_run:
+            return self.initial.columns
+        return self.initial.columns_behind(self.treatment.parameters | self.schedule.varied_parameters)
 
 
-@dataclass(frozen=True)
-class _Run:
+class _Run(NamedTuple):
     """Those readings at one control."""
 
-    rows: Ints
-    schedule: Schedule
+    plan: RunPlan
     start: Start
     trajectory: Trajectory
 
@@ -96,15 +132,11 @@ class ModelPredictor:
 
     def __init__(self, parts: ModelParts, readings: Readings) -> None:
         self._parts = parts
-        observables = parts.observables
-        self._logs = observables.logs[readings.channel]
-        self._plans = []
-        order = np.lexsort([readings.time, readings.condition])
-        changes = 1 + np.flatnonzero(np.diff(readings.condition[order]))
-        for rows in np.split(order, changes):
-            conditions = parts.conditions.values[readings.condition[rows[0]]]
-            schedule = Schedule(observables, parts.symbolic.forcing, readings.take(rows))
-            self._plans.append(RunPlan(rows, conditions, schedule))
+        self._logs = parts.observables.logs[readings.channel]
+        conditions = parts.first_alike[readings.condition]
+        order = np.lexsort([readings.time, conditions])
+        changes = 1 + np.flatnonzero(np.diff(conditions[order]))
+        self._plans = [RunPlan(parts, conditions[rows[0]], readings, rows) for rows in np.split(order, changes)]
         self._last: ModelLinearization | None = None
         self._last_with_matrix: ModelLinearization | None = None
         self._shared = KeptMatrix()
@@ -148,19 +180,15 @@ class ModelLinearization:
         self._plans = plans
         self._parts = parts
         self._counter = parts.counter
-        self._initial = parts.initial
         self._logs = logs
         self._size = len(logs)
         self._kept = kept
 
     @cached_property
     def runs(self) -> list[_Run]:
-        runs = []
-        for plan in self._plans:
-            start = self._initial.at(self.control, plan.conditions)
-            trajectory = self._parts.integrator.solve(start, plan.schedule.times)
-            runs.append(_Run(plan.rows, plan.schedule, start, trajectory))
-        return runs
+        return [
+            _Run(plan, *self._parts.solve(plan.condition, self.control, plan.schedule.times)) for plan in self._plans
+        ]
 
     @property
     def untransformed(self) -> Floats:
@@ -186,9 +214,12 @@ class ModelLinearization:
         return self._kept.matrix
 
     def apply(self, directions: Floats) -> Floats:
-        result = np.empty((self._size, directions.shape[1]))
-        for batch in self._parts.batches(directions.shape[1]):
-            self._run_tangents(directions[:, batch], result[:, batch])
+        result = np.zeros((self._size, directions.shape[1]))
+        for run in self.runs:
+            felt = felt_directions(directions, run.plan.columns)
+            for batch in self._parts.batches(len(felt)):
+                own = directions[run.plan.initial.columns[:, None], felt[batch]]
+                self._run_tangents(run, own, result, felt[batch])
         return result
 
     def transpose(self, weights: Floats) -> Floats:
@@ -206,46 +237,63 @@ class ModelLinearization:
     def _values_and_means(self) -> Floats:
         """(2, N): `untransformed` and `mean_magnitudes`."""
         result = np.empty((2, self._size))
-        for run in self.runs:
+        for plan, start, trajectory in self.runs:
             self._counter.state_runs += 1
             first = 0
-            for states in run.trajectory.states():
-                low, high = run.schedule.offsets[[first, first + len(states)]]
-                result[:, run.rows[low:high]] = run.schedule.values(first, states, run.start.parameters)
+            for states in trajectory.states():
+                low, high = plan.schedule.offsets[[first, first + len(states)]]
+                result[:, plan.rows[low:high]] = plan.schedule.values(first, states, start.parameters)
                 first += len(states)
         return result
 
     def _form_matrix(self) -> Floats:
         """Row by row if there are few readings, and otherwise column by column."""
         rows = self._size
-        columns = len(self.control)
-        machine.require_memory(8.0 * rows * columns, "unknowns", "the Jacobian", "Use fewer readings or unknowns.")
-        matrix = np.empty((rows, columns))
-        if _ADJOINT_COST * rows < columns and not self._parts.cheap_tangents:
+        matrix = empty_jacobian(rows, len(self.control))
+        widest = max(len(plan.columns) for plan in self._plans)
+        if _ADJOINT_COST * rows < widest and not self._parts.cheap_tangents:
             with suppress(AdjointUnavailable):
                 for batch in tracked(self._parts.batches(rows), "Rows of the Jacobian"):
                     matrix[batch] = self._run_adjoints(unit_columns(rows, batch)).T
                 return matrix
-        for batch in tracked(self._parts.batches(columns), "Columns of the Jacobian"):
-            self._run_tangents(unit_columns(columns, batch), matrix[:, batch])
+        tasks = [
+            (run, run.plan.columns[batch]) for run in self.runs for batch in self._parts.batches(len(run.plan.columns))
+        ]
+        for run, columns in tracked(tasks, "Columns of the Jacobian"):
+            directions = np.equal.outer(run.plan.initial.columns, columns).astype(float)
+            self._run_tangents(run, directions, matrix, columns)
         return matrix
 
     def _run_adjoints(self, weights: Floats) -> Floats:
         result = np.zeros((len(self.control), weights.shape[1]))
         for batch in self._parts.batches(weights.shape[1], self._size):
-            for run in self.runs:
+            for plan, _, trajectory in self.runs:
                 self._counter.adjoint_runs += batch.stop - batch.start
-                adjoints = run.trajectory.adjoint(weights[run.rows, batch], run.schedule)
-                result[:, batch] += self._initial.gather(run.start, adjoints)
+                adjoints = trajectory.adjoint(weights[plan.rows, batch], plan.schedule)
+                result[plan.initial.columns, batch] += plan.initial.gather(self.control, adjoints)
         return result
 
-    def _run_tangents(self, directions: Floats, result: Floats) -> None:
-        for run in self.runs:
-            self._counter.tangent_runs += directions.shape[1]
-            first = 0
-            for part in run.trajectory.tangents(self._initial.seeds(run.start, directions), run.schedule):
-                result[run.rows[first : first + len(part)]] = part
-                first += len(part)
+    def _run_tangents(self, run: _Run, directions: Floats, result: Floats, columns: Ints) -> None:
+        """Write the tangents of some directions of the run's own controls into these columns of `result`."""
+        plan = run.plan
+        self._counter.tangent_runs += len(columns)
+        first = 0
+        for part in run.trajectory.tangents(plan.initial.seeds(self.control, directions), plan.schedule):
+            result[plan.rows[first : first + len(part), None], columns] = part
+            first += len(part)
+
+
+def empty_jacobian(rows: int, columns: int) -> Floats:
+    """Zeros, if there is room for them."""
+    machine.require_memory(8.0 * rows * columns, "unknowns", "the Jacobian", "Use fewer readings or unknowns.")
+    return np.zeros((rows, columns))
+
+
+def felt_directions(directions: Floats, columns: Ints) -> Ints:
+    """Those of some directions of the control, (p, k), that a run with these controls must carry."""
+    if len(columns) == len(directions):
+        return np.arange(directions.shape[1])
+    return np.flatnonzero(directions[columns].any(axis=0))
 
 
 def unit_columns(size: int, columns: slice) -> Floats:

@@ -1,7 +1,8 @@
-"""The integrator that suits all the runs of an experiment."""
+"""The integrator that suits all the runs of one treatment."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from copy import copy
 from functools import cached_property
 from itertools import chain
 from typing import TYPE_CHECKING
@@ -11,7 +12,7 @@ import numpy as np
 from fsmcli.activity import Activity
 from fsmcli.errors import NumericalError
 from fsmcli.hints import Floats
-from fsmcli.model.symbolic_model import SymbolicModel
+from fsmcli.model.symbolic_model import Run, SymbolicModel, Treatment
 from fsmcli.model.system import OpaqueSystem, Start, System
 from fsmcli.solvers.choice import choose_integrator
 from fsmcli.solvers.events import with_events, with_modes
@@ -22,38 +23,63 @@ if TYPE_CHECKING:
     from fsmcli.solvers.steady.integrator import Equilibration
     from fsmcli.solvers.steady.settling import Settler
 
-# A fixed step is tried on about this many of the data's runs.
+# A fixed step is tried on about this many of the runs.
 _MOST_RUNS = 16
 # It takes about half the steps of the default, and still tells apart the minima of a fit to ordinary data.
 _COARSE_RTOL = 1e-7
 
 
 class SolverChoice:
-    """The `IntegratorSource` of one model. It chooses within what the user's `solver` options allow.
+    """The `IntegratorSource` of one treatment. It chooses within what the user's `solver` options allow.
 
     `first` puts the wrappers around the integrator that takes the steps. From the inside out, they give consistent
     algebraic variables, events, and steady states. A model that needs none of them gets none.
     """
 
-    def __init__(self, model: SymbolicModel, options: Solver, data_conditions: Floats) -> None:
-        """`data_conditions` holds the distinct runs of the data, (runs, parameters named in `data.conditions`)."""
+    def __init__(self, model: SymbolicModel, treatment: Treatment, options: Solver) -> None:
         self._model = model
+        self._treatment = treatment
+        self._system = treatment.system
         self._options = options
-        self._data_conditions = data_conditions
         self._by_tolerance: dict[float, Integrator] = {}
+        self._estimate: Floats | None = None
+        members = model.treatments[treatment]
+        table = model.conditions
+        if table.labels:
+            self.planned = _sample([model.runs[run] for run in members])
+            """Those of the treatment's runs that stand for all that designs and twins observe."""
+            self._other_runs = self.planned[1:]
+        else:
+            self.planned = [model.first_run]
+            self._other_runs = _sample([model.runs[run] for run in table.runs_of_data()]) if len(members) > 1 else []
+        self._guess = self.planned[0].initial.guess
+
+    def near(self, estimate: Floats) -> "SolverChoice":
+        """The same source, whose `also_suiting` is asked about runs at this control."""
+        source = copy(self)
+        source._estimate = estimate
+        return source
+
+    def known_starts(self, runs: Sequence[Run]) -> list[Start]:
+        """The starts of some runs at the first guess, and then in the true system."""
+        model = self._model
+        starts = [run.initial.at(model.controls.background) for run in runs]
+        if model.true_control is not None:
+            starts += [run.truth.at(model.true_control) for run in runs if run.truth]
+        return starts
 
     def first(self) -> Integrator:
         """The integrator for the first guess and the truth."""
         model = self._model
-        system = model.system
+        system = self._system
         if isinstance(system, System) and system.algebraic.any():
             from fsmcli.solvers.steady.algebraic import AlgebraicSolver, Constraints
 
-            Constraints(system).require_index_one(model.initial.guess)
+            Constraints(system).require_index_one(self._guess)
             if system.forcing.start == system.forcing.end:
                 return AlgebraicSolver(system)
         integrator = self._within_span(self._choose(self._options, []), system)
-        if not (model.reads_steady or model.before_start):
+        if not (model.reads_steady or self._treatment.before_start):
             return integrator
         from fsmcli.solvers.steady.integrator import SteadyStateIntegrator
 
@@ -61,11 +87,11 @@ class SolverChoice:
 
     def coarse(self) -> Integrator | None:
         """`first` at a loose tolerance. None if the user gave one, or if the model is not a system of scalars."""
-        system = self._model.system
+        system = self._system
         if self._options.rtol or not (isinstance(system, System) and system.symbols.scalar_code):
             return None
         options = self._options.model_copy(update={"rtol": _COARSE_RTOL})
-        return SolverChoice(self._model, options, self._data_conditions).first()
+        return SolverChoice(self._model, self._treatment, options).first()
 
     def with_tolerance(self, rtol: float) -> Integrator:
         if rtol not in self._by_tolerance:
@@ -77,7 +103,7 @@ class SolverChoice:
 
     def transition_warning(self, integrator: Integrator) -> str | None:
         """The first warning of a steep transition, in the runs of the first guess, the truth and the data."""
-        for start in chain(self._model.known_starts, self._condition_starts([])):
+        for start in chain(self.known_starts(self.planned[:1]), self._condition_starts(None)):
             with suppress(NumericalError):  # The stage that needs this run reports its failure.
                 if warning := integrator.transition_warning(start):
                     return warning
@@ -85,14 +111,17 @@ class SolverChoice:
 
     def _choose(self, options: Solver, others: list[Start]) -> Integrator:
         model = self._model
+        system = self._system
+        starts = [self._prepared(start) for start in self.known_starts(self.planned[:1])]
+        starts += [with_modes(system.events, start) for start in others]
         with Activity("Choosing the solver by trial runs"):
             return choose_integrator(
-                model.system.between_events,
+                system.between_events,
                 options,
-                [*map(self._prepared, model.known_starts), *(with_modes(model.system.events, each) for each in others)],
-                model.controls,
+                starts,
+                model.controls_of_a_run,
                 model.observables.small_values_count,
-                map(self._prepared, self._condition_starts(others)),
+                map(self._prepared, self._condition_starts(self._estimate if others else None)),
             )
 
     def _within_span(self, integrator: Integrator, system: System | OpaqueSystem) -> Integrator:
@@ -101,7 +130,7 @@ class SolverChoice:
 
     def _prepared(self, start: Start) -> Start:
         """The values from which the steps of a run begin."""
-        system = self._model.system
+        system = self._system
         return with_modes(system.events, _consistent(self._equilibrated(start), system))
 
     def _equilibrated(self, start: Start) -> Start:
@@ -111,25 +140,26 @@ class SolverChoice:
 
     @cached_property
     def _equilibration(self) -> "Equilibration | None":
-        system = self._model.before_start
+        system = self._treatment.before_start
         if system is None:
             return None
         from fsmcli.solvers.steady.integrator import Equilibration
 
         try:
-            integrator = self._for_settling(system, self._model.initial.guess)
+            integrator = self._for_settling(system, self._guess)
         except NumericalError as error:
-            raise NumericalError(f"The run of model.equilibrate cannot start. {error}") from None
+            key = system.symbols.description.equilibration_key
+            raise NumericalError(f"The run of {key} cannot start. {error}") from None
         return Equilibration(system, self._within_span(integrator, system))
 
     def _final_settler(self, in_span: Integrator) -> "Settler":
         from fsmcli.solvers.steady.late_forcing import with_free_steps
         from fsmcli.solvers.steady.settling import Settler
 
-        system = self._model.system
+        system = self._system
         assert isinstance(system, System)
         late = system if system.autonomous else with_free_steps(system)
-        beyond = self._within_span(self._for_settling(late, self._equilibrated(self._model.initial.guess)), late)
+        beyond = self._within_span(self._for_settling(late, self._equilibrated(self._guess)), late)
         return Settler(system, in_span, beyond, "for the readings at t = inf")
 
     def _for_settling(self, system: System, start: Start) -> Integrator:
@@ -138,19 +168,27 @@ class SolverChoice:
         options = self._options.model_copy(update={"method": method, "step": None})
         starts = [with_modes(system.events, _consistent(start, system))]
         small_values_count = np.ones(system.between_events.size, dtype=bool)
-        return choose_integrator(system.between_events, options, starts, self._model.controls, small_values_count)
+        controls = self._model.controls_of_a_run
+        return choose_integrator(system.between_events, options, starts, controls, small_values_count)
 
-    def _condition_starts(self, others: list[Start]) -> Iterator[Start]:
-        """The first guess and `others` under the data's conditions: of many, an even sample and the extremes."""
-        runs = self._data_conditions
-        if not runs.size:
-            return
-        sample = np.arange(0, len(runs), 1 + len(runs) // _MOST_RUNS)
-        chosen = np.unique([*sample, *runs.argmin(axis=0), *runs.argmax(axis=0)])
-        initial = self._model.initial
-        for control in [initial.control, *map(initial.control_of, others)]:
-            for conditions in runs[chosen]:
-                yield initial.at(control, conditions)
+    def _condition_starts(self, estimate: Floats | None) -> Iterator[Start]:
+        """Those of the other runs: at the first guess, in the true system if that is observed, and at an estimate."""
+        if self._model.conditions.labels:
+            yield from self.known_starts(self._other_runs)
+        else:
+            yield from (run.initial.at(self._model.controls.background) for run in self._other_runs)
+        if estimate is not None:
+            yield from (run.initial.at(estimate) for run in self._other_runs)
+
+
+def _sample(runs: list[Run]) -> list[Run]:
+    """Of many runs, an even sample that begins with the first, and those with the extremes of each number."""
+    if len(runs) < _MOST_RUNS:
+        return runs
+    starts = [run.initial.guess for run in runs]
+    numbers = np.array([[*start.parameters, np.abs(start.state).max()] for start in starts])
+    even = np.arange(0, len(runs), 1 + len(runs) // _MOST_RUNS)
+    return [runs[run] for run in np.unique([*even, *numbers.argmin(axis=0), *numbers.argmax(axis=0)])]
 
 
 def _with_algebraic(integrator: Integrator, system: System | OpaqueSystem) -> Integrator:

@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -103,6 +103,24 @@ def walk(node: Node) -> Iterator[Node]:
 def names(node: Node) -> frozenset[str]:
     """The plain names in a tree, without those of functions."""
     return frozenset(part.name for part in walk(node) if isinstance(part, Name))
+
+
+def names_behind(wanted: Iterable[str], definitions: Mapping[str, str]) -> set[str]:
+    """The names themselves, and all that their definitions use, directly or through other definitions."""
+    found = set(wanted)
+    pending = list(found)
+    while pending:
+        name = pending.pop()
+        if name in definitions:
+            new = names(parse(definitions[name])) - found
+            found |= new
+            pending += new
+    return found
+
+
+def names_in(text: str, defines: Mapping[str, str]) -> set[str]:
+    """The names in an expression, once its defines are written out."""
+    return names_behind(names(parse(text)), defines) - defines.keys()
 
 
 def _too_deep() -> InputError:

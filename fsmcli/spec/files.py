@@ -25,7 +25,7 @@ def map_paths(value: Any, key: Key, change: Callable[[str, Key], str], written: 
             return [map_paths(item, varied_key, change, (*written, position)) for position, item in enumerate(value)]
         case _, dict():
             return {name: map_paths(item, (*key, name), change, (*written, name)) for name, item in value.items()}
-        case ("model", "events"), list():
+        case ("model", "events") | ("conditions", _, "events"), list():
             return [map_paths(item, (*key, index), change, (*written, index)) for index, item in enumerate(value)]
         case ("model", "python"), str() if ":" in value:
             path, _, function = value.rpartition(":")
@@ -40,11 +40,15 @@ def _holds_path(key: Key) -> bool:
     match key:
         case ("model", "python", "file") | ("model" | "truth", "initial", _, "file") | ("model", "events", _, "file"):
             return True
+        case ("conditions", _, "events", _, "file") | ("truth", "conditions", _, _, "file"):
+            return True
+        case ("conditions", _, name, "file") if name != "equilibrate":
+            return True
     # The other files may be written either as a bare path or as {file: path}.
     if key[-1:] == ("file",):
         key = key[:-1]
     match key:
-        case ("data",) | ("model", "matrix") | ("model", "inputs", _):
+        case ("data",) | ("model", "matrix") | ("model", "inputs", _) | ("conditions", _, "inputs", _):
             return True
         case ("observe", _, "matrix") | ("observe", _, "noise", "covariance"):
             return True

@@ -118,7 +118,10 @@ def _long_form(value: Any, key: Key) -> Any:
             return {name: options for item in value for name, options in _long_form(item, key).items()}
         case ("unknowns" | "observe",), str():
             return {value: {}}
-        case ((("data",) | ("model", "inputs", _) | (*_, "matrix" | "covariance")), str()):
+        case (
+            (("data",) | ("model", "inputs", _) | ("conditions", _, "inputs", _) | (*_, "matrix" | "covariance")),
+            str(),
+        ):
             return {"file": value}
         case ("model", "boundary", _), "periodic":
             return {"periodic": True}

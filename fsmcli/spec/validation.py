@@ -16,7 +16,7 @@ from pydantic_core import ErrorDetails
 
 from fsmcli.errors import InputError, Problem
 from fsmcli.spec import limits
-from fsmcli.spec.checks import events, model, names, observe, stages, steady, unknowns
+from fsmcli.spec.checks import conditions, events, model, names, observe, stages, steady, unknowns
 from fsmcli.spec.keys import Key, assign, dotted, mapping_at, value_at
 from fsmcli.spec.schema.base import DECLARED_NAMES
 from fsmcli.spec.schema.root import Spec
@@ -35,7 +35,9 @@ _CHECKS = (
     names.check_names,
     observe.check_observables,
     unknowns.check_unknowns,
-    unknowns.check_conditions,
+    conditions.check_columns,
+    conditions.check_conditions,
+    conditions.check_per_condition,
     unknowns.check_precision,
     unknowns.check_invert,
     stages.check_name,

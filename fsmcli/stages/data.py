@@ -8,14 +8,14 @@ import numpy as np
 from fsmcli.errors import InputError, Problem, bad_input
 from fsmcli.hints import Bools, Floats
 from fsmcli.interfaces import Readings
+from fsmcli.model.conditions import ConditionTable
 from fsmcli.model.forcing import between_steps
 from fsmcli.model.observables import Observables
-from fsmcli.model.symbolic_model import SymbolicModel
 from fsmcli.probability.likelihood import DataTable
-from fsmcli.sensitivity.conditions import ConditionTable
 from fsmcli.spec.checks.steady import why_no_steady_state
 from fsmcli.spec.document import Document
 from fsmcli.spec.schema.root import Spec
+from fsmcli.stages.conditions import conditions_of_data
 
 if TYPE_CHECKING:
     from fsmcli.data.measurements import Measurements
@@ -37,23 +37,21 @@ class SpecData:
     warnings: tuple[str, ...]
 
 
-def read_data(document: Document, model: SymbolicModel) -> SpecData:
+def read_data(document: Document, observables: Observables) -> SpecData:
     from fsmcli.data.measurements import read_measurements  # The readers are slow to import.
 
     spec = document.spec
     options = spec.data
     assert options is not None
-    observables = model.observables
     grid = observables.grid
     labels = [channel.label for channel in observables.channels]
     only_time = spec.time.start if spec.is_timeless else None
     found = read_measurements(options, document.files[options.file], labels, list(grid.nodes), grid.nodes, only_time)
     found = replace(found, point=_complete_points(found, observables))
-    if problems := _bad_rows(found, spec, model, options.file):
+    if problems := _bad_rows(found, spec, observables, options.file):
         raise InputError(*problems)
 
-    parameters = spec.model.parameters
-    conditions = ConditionTable({name: parameters[name] for name in options.conditions}, found.conditions)
+    conditions = conditions_of_data(spec, found)
     times = np.clip(found.time, spec.time.start, spec.time.end)
     if not spec.is_timeless:
         times[found.time == np.inf] = np.inf
@@ -79,7 +77,7 @@ def _complete_points(found: "Measurements", observables: Observables) -> Floats:
     return points
 
 
-def _bad_rows(found: "Measurements", spec: Spec, model: SymbolicModel, file: str) -> list[Problem]:
+def _bad_rows(found: "Measurements", spec: Spec, observables: Observables, file: str) -> list[Problem]:
     """The readings that the model cannot predict."""
     problems = []
 
@@ -100,10 +98,9 @@ def _bad_rows(found: "Measurements", spec: Spec, model: SymbolicModel, file: str
         cause = f"is not the model's only time, {span.start:g}"
         fix = "Add `time` to the spec, or list the column in `data.ignore`."
     refuse(~is_steady & _outside(times, span.start, span.end), "time", found.time, cause, fix)
-    if model.discrete:
+    if spec.model.updates or spec.model.matrix:
         between = ~is_steady & between_steps(span, times)
         refuse(between, "time", found.time, "lies between two steps of the map", "Change time.step, or the row.")
-    observables = model.observables
     for axis, values in zip(observables.grid.axes, found.point.T, strict=True):
         cause = f"is outside the grid, {axis.start:g} to {axis.end:g}"
         refuse(_outside(values, axis.start, axis.end), axis.name, values, cause, "Widen model.grid, or drop the row.")

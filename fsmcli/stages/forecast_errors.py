@@ -17,7 +17,9 @@ _LEAST_SWING = 0.01
 def forecast_states(model: SymbolicModel) -> list[str]:
     """The states that there is something to forecast of: all but the constants that no unknown sets."""
     constants = model.symbols.description.constant_states
-    return [state.name for state in model.states if state.name not in constants or model.initial.is_unknown(state)]
+    rules = {run.initial.rule for run in model.runs}
+    unknown = {state.name for state in model.states for rule in rules if rule.varies(state)}
+    return [state.name for state in model.states if state.name not in constants or state.name in unknown]
 
 
 def state_errors(run: Group, truth: Group, states: list[str]) -> Floats:

@@ -1,26 +1,28 @@
 """From a spec to its inverse problem."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 from fsmcli.activity import Activity
 from fsmcli.hints import Floats, Progress, no_progress
 from fsmcli.interfaces import Readings
-from fsmcli.model.build import build_model
+from fsmcli.model.build import ModelBuilder
 from fsmcli.model.forcing import span_times
 from fsmcli.model.formulas import at_readings
+from fsmcli.model.symbolic_model import SymbolicModel
 from fsmcli.model.system import traced_for_steady_state
 from fsmcli.probability.draws import RandomStreams
 from fsmcli.probability.likelihood import Observations
 from fsmcli.problem import InverseProblem
 from fsmcli.results.scratch import require_room
-from fsmcli.sensitivity.conditions import ConditionTable
 from fsmcli.sensitivity.forward_model import DynamicalModel
 from fsmcli.sensitivity.invariants import Invariants, invariants
 from fsmcli.sensitivity.target import Target, evaluate_target
 from fsmcli.spec.document import Document
 from fsmcli.spec.schema.root import Spec
+from fsmcli.stages.conditions import conditions_of, refuse_unknown_entries
 from fsmcli.stages.data import SpecData, read_data
 from fsmcli.stages.distributions import noise_of, prior_of
 
@@ -48,19 +50,21 @@ class Setup:
         self.progress = progress
         self.random = RandomStreams(spec.seed)
         _require_room_for_runs(spec)
-        self.symbolic = symbolic = build_model(document)
-        self.controls = symbolic.controls
-        self.times = span_times(spec.time, reach_end=not symbolic.discrete)
-        """The output grid."""
-        self.truth = symbolic.truth.control if symbolic.truth else None
-        """The true control of a twin experiment."""
-        self.prior = prior_of(spec, symbolic.controls)
-        self.noise = noise_of(spec, symbolic.observables)
+        builder = ModelBuilder(document)
         self.data: SpecData | None = None
         if spec.data:
             with Activity("Reading the data"):
-                self.data = read_data(document, symbolic)
-        self.conditions = self.data.conditions if self.data else ConditionTable.nominal()
+                self.data = read_data(document, builder.observables)
+        self.conditions = self.data.conditions if self.data else conditions_of(spec)
+        self.symbolic = symbolic = builder.build(self.conditions)
+        self.controls = symbolic.controls
+        refuse_unknown_entries(spec, self.controls)
+        self.times = span_times(spec.time, reach_end=not symbolic.discrete)
+        """The output grid."""
+        self.truth = symbolic.true_control
+        """The true control of a twin experiment."""
+        self.prior = prior_of(spec, symbolic.controls)
+        self.noise = noise_of(spec, symbolic.observables)
         steady_keys = spec.place.steady_keys if spec.place else []
         if self.data and math.inf in self.data.table.readings.time:
             steady_keys.append("data")
@@ -71,11 +75,7 @@ class Setup:
         """The data, with the likelihood with which their fit starts."""
         self.warnings = symbolic.warnings
         """About the model and its files. They hold for every stage."""
-        if symbolic.system.events:
-            from fsmcli.model.events.left_out import timing_warnings  # Most models have no need of this module.
-
-            runs = [condition.parameters for condition in self.conditions.conditions]
-            self.warnings += tuple(timing_warnings(symbolic.system.events, symbolic.initial.guess.parameters, runs))
+        self.warnings += tuple(dict.fromkeys(_event_warnings(symbolic)))
         if self.data:
             table = self.data.table
             likelihood, noise_warnings = self.noise.likelihood_of_data(table, has_priors=bool(self.prior.priors))
@@ -86,7 +86,7 @@ class Setup:
     @cached_property
     def model(self) -> DynamicalModel:
         """Choosing its integrator takes trial runs, which may fail."""
-        return DynamicalModel.of(self.symbolic, self.spec.solver, self.conditions)
+        return DynamicalModel.of(self.symbolic, self.spec.solver)
 
     def solver_warnings(self) -> list[str]:
         """About the integrator, once a stage has needed one."""
@@ -127,6 +127,14 @@ class Setup:
         symbolic = self.symbolic
         start = symbolic.initial.at(control)
         return at_readings(symbolic.observables, key, expression, start.parameters, readings)
+
+
+def _event_warnings(symbolic: SymbolicModel) -> Iterator[str]:
+    nominal = None if symbolic.conditions.labels else symbolic.initial.guess.parameters
+    for events, runs in symbolic.events_at(symbolic.controls.background):
+        from fsmcli.model.events.left_out import timing_warnings  # Most models have no need of this module.
+
+        yield from timing_warnings(events, runs, nominal)
 
 
 def _require_room_for_runs(spec: Spec) -> None:

@@ -57,7 +57,7 @@ def step_warnings(setup: Setup, estimate: Estimate) -> tuple[str, ...]:
     halved = solver.model_copy(update={"step": solver.step / 2})
     try:
         with reporting_to(no_progress):  # What is announced is the cost of sensitivities, and none are needed.
-            finer_model = DynamicalModel.of(setup.symbolic, halved, setup.conditions)
+            finer_model = DynamicalModel.of(setup.symbolic, halved)
         finer = finer_model.select(readings).predict(estimate.control).untransformed
     except NumericalError:
         return ("The error of solver.step is unknown, as the model fails with half of that step.",)

@@ -102,7 +102,7 @@ def test_a_grid_beyond_the_free_memory_is_refused_before_it_is_built(fsm, monkey
 
 
 def test_runs_too_large_to_keep_are_refused_before_the_model_is_built(fsm, monkeypatch):
-    monkeypatch.setattr("fsmcli.stages.setup.build_model", pytest.fail)
+    monkeypatch.setattr("fsmcli.stages.setup.ModelBuilder", pytest.fail)
     outcome = fsm("run", write(heat(), time={"end": 1, "step": 1e-7}))
     assert outcome.code == 2
     assert "4,000,000 values at 10,000,001 times" in outcome.err

@@ -23,7 +23,7 @@ def array(content, nodes=None, **options):
 
 
 def series(text, name="rain", **options):
-    times, values, notes = read_series(name, Series(file="series", **options), text.encode())
+    times, values, notes = read_series(name, f"model.inputs.{name}", Series(file="series", **options), text.encode())
     return times.tolist(), values.tolist(), notes
 
 

@@ -3,11 +3,11 @@
 import numpy as np
 from numpy.testing import assert_allclose
 
-from fsmcli.model.controls import describe_controls
+from fsmcli.model.controls import control_spans, describe_controls
 from fsmcli.model.description import ModelDescription, ObservableDescription, UnknownDescription
 from fsmcli.model.forcing import Forcing
 from fsmcli.model.grid import Axis, Dirichlet, Grid, Neumann
-from fsmcli.model.initial import InitialConditions, initial_graph
+from fsmcli.model.initial import StartDescription, StartMaker, StatedValue
 from fsmcli.model.observables import Observables
 from fsmcli.model.symbols import Symbols
 from fsmcli.model.system import system_from_expressions
@@ -33,9 +33,8 @@ def rod(unknowns):
 
 
 def initial_conditions(symbols, expression):
-    key = "model.initial.u"
-    graph = initial_graph(symbols, symbols.states[0], key, expression)
-    return InitialConditions(symbols, FORCING, np.array([3.0]), {key: graph}, condition_indices=[])
+    initial = {"u": StatedValue("model.initial.u", expression)}
+    return StartMaker(symbols, FORCING).make(StartDescription({"D": 3.0}, initial, control_spans(symbols.description)))
 
 
 def test_a_parabola_has_its_exact_rate_and_observed_values():
@@ -51,7 +50,7 @@ def test_a_parabola_has_its_exact_rate_and_observed_values():
 def test_a_dirichlet_node_is_not_a_control():
     description = rod(["D", "u"])
     initial = initial_conditions(Symbols(description), "x")
-    controls = describe_controls(description, initial.control)
+    controls = describe_controls(description, initial.written_controls)
     assert controls.labels == ("D", "u[1]", "u[2]", "u[3]", "u[4]")
     assert_allclose(controls.background, [3, 0.25, 0.5, 0.75, 1])
     assert controls.unknowns[1].axes[0].sides == ("dirichlet", "neumann")
@@ -59,6 +58,6 @@ def test_a_dirichlet_node_is_not_a_control():
 
 def test_an_initial_state_moves_with_its_unknown_parameter():
     initial = initial_conditions(Symbols(rod(["D"])), "D**2 * x")
-    seeds = initial.seeds(initial.guess, np.ones((1, 1)))
+    seeds = initial.seeds(np.array([3.0]), np.ones((1, 1)))
     assert_allclose(seeds[:, 0], [1.5, 3, 4.5, 6, 1])
-    assert_allclose(initial.gather(initial.guess, np.eye(5)), seeds.T)
+    assert_allclose(initial.gather(np.array([3.0]), np.eye(5)), seeds.T)

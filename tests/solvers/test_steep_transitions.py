@@ -113,7 +113,7 @@ def test_a_bump_that_is_made_of_one_bend(clock, bump, area):
 
 def segment_count(spec):
     model = model_of(spec)
-    start = model.symbolic.known_starts[0]
+    start = model.symbolic.initial.guess
     return 1 + len(model.integrator.restarts(start, 0, spec["time"]["end"]))
 
 

@@ -15,6 +15,7 @@ PARENTS = {
     "Events": ["model.events.N"],
     "Grids": ["model"],
     "Boundary conditions": ["model.boundary.STATE", "model.boundary.STATE.left"],
+    "`conditions`": ["conditions"],
     "`unknowns`": ["unknowns.NAME"],
     "`observe`": ["observe.NAME"],
     "`place`": ["place"],

@@ -67,3 +67,16 @@ class EventDescription:
     """Its times, or the text of its condition."""
     changes: tuple[Change, ...]
     rules: FiringRules = FiringRules()
+
+    @property
+    def texts(self) -> list[str]:
+        """All its expressions, and the names of the parameters that pick the rows of its table."""
+        trigger = self.trigger
+        texts = [change.text for change in self.changes]
+        if isinstance(trigger, ListedTimes):
+            return [*texts, *trigger.texts]
+        if isinstance(trigger, RepeatedTimes):
+            return [*texts, trigger.start, trigger.every]
+        if isinstance(trigger, TabulatedTimes):
+            return [*texts, trigger.delay, *trigger.conditions]
+        return [*texts, trigger]

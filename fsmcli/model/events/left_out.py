@@ -14,17 +14,17 @@ from fsmcli.model.events.timetables import BadTimes, Firings, Timetable
 _AT_THE_START = 1e-6
 
 
-def timing_warnings(events: Events, guess: Floats, runs: Sequence[Mapping[str, float]]) -> Iterator[str]:
+def timing_warnings(events: Events, runs: Sequence[Floats], nominal: Floats | None) -> Iterator[str]:
     """Warn of the events that are left out at the first guess, and refuse times that make no sense.
 
-    `guess` holds the model's own parameters. Each of the `runs` has other values for some of them.
+    `runs` holds the parameters of each run that has these events, and `nominal` those of the nominal run, if any.
     """
     forcing = events.forcing
     for position, timetable in events.timetables.items():
         action = events.actions[position]
-        times = _firings(events, timetable, guess, runs).times
+        times = _firings(timetable, runs).times
         if not len(times):
-            times = np.array([timetable.last_time(guess)])
+            times = np.array([timetable.last_time(runs[0] if nominal is None else nominal)])
         is_early = np.isfinite(times) & (times < forcing.start - forcing.instant)
         if is_early.any():
             yield (
@@ -34,27 +34,30 @@ def timing_warnings(events: Events, guess: Floats, runs: Sequence[Mapping[str, f
         elif np.all(times > forcing.end + forcing.instant):
             yield f"{action.key} never fires at the first guess, as all its times are after time.end."
         if isinstance(action.trigger, TabulatedTimes) and action.trigger.conditions:
-            if not len(timetable.firings(guess).times):
+            if nominal is not None and not len(timetable.firings(nominal).times):
                 yield (
                     f"No row of {action.key} has the values of {', '.join(action.trigger.conditions)} in "
                     f"model.parameters. So the event is missing from the run for which sensitivities and designs are "
                     f"computed."
                 )
-            yield from _rows_of_no_run(action.key, action.trigger.conditions, runs)
+            yield from _rows_of_no_run(events, action.key, action.trigger.conditions, runs)
 
 
 def estimate_warnings(
-    events: Events, guess: Floats, estimate: Floats, runs: Sequence[Mapping[str, float]], *, is_on_bound: bool
+    events: Events, guess: Sequence[Floats], estimate: Sequence[Floats], *, is_on_bound: bool
 ) -> Iterator[str]:
-    """Warn of the events that a fit has moved before the span, or to its start with no bound to hold them there."""
+    """Warn of the events that a fit has moved before the span, or to its start with no bound to hold them there.
+
+    `guess` and `estimate` hold the parameters of each run that has these events.
+    """
     forcing = events.forcing
     earliest = forcing.start - forcing.instant
     edge = earliest
     if not is_on_bound:
         edge += _AT_THE_START * (forcing.end - forcing.start)
     for position, timetable in events.timetables.items():
-        early_at_guess = _moving_times(_firings(events, timetable, guess, runs)) < earliest
-        early_at_estimate = _moving_times(_firings(events, timetable, estimate, runs)) < edge
+        early_at_guess = _moving_times(_firings(timetable, guess)) < earliest
+        early_at_estimate = _moving_times(_firings(timetable, estimate)) < edge
         if early_at_estimate.sum() > early_at_guess.sum():
             yield (
                 f"At the estimate, {events.actions[position].key} has a time at or before time.start. A run leaves out "
@@ -63,12 +66,10 @@ def estimate_warnings(
             )
 
 
-def _firings(events: Events, timetable: Timetable, parameters: Floats, runs: Sequence[Mapping[str, float]]) -> Firings:
+def _firings(timetable: Timetable, runs: Sequence[Floats]) -> Firings:
     """Those of all the runs together."""
-    names = events.modes.symbols.parameter_names[: events.parameter_count]
-    own = dict(zip(names, parameters, strict=True))
     try:
-        of_runs = [timetable.firings(np.array(list({**own, **run}.values()))) for run in runs]
+        of_runs = [timetable.firings(parameters) for parameters in runs]
     except BadTimes as error:
         raise InputError(error.problem) from None
     return Firings(*map(np.concatenate, zip(*of_runs, strict=True)))
@@ -79,8 +80,11 @@ def _moving_times(firings: Firings) -> Floats:
     return times
 
 
-def _rows_of_no_run(key: str, conditions: Mapping[str, Floats], runs: Sequence[Mapping[str, float]]) -> Iterator[str]:
-    known = {tuple(run[name] for name in conditions) for run in runs}
+def _rows_of_no_run(
+    events: Events, key: str, conditions: Mapping[str, Floats], runs: Sequence[Floats]
+) -> Iterator[str]:
+    indices = [events.modes.symbols.parameter_names.index(name) for name in conditions]
+    known = {tuple(parameters[indices]) for parameters in runs}
     strays = [row for row in zip(*conditions.values(), strict=True) if row not in known]
     if strays:
         example = ", ".join(f"{name} = {value:.10g}" for name, value in zip(conditions, strays[0], strict=True))

@@ -16,7 +16,7 @@ class CompiledEquations:
 
     def __init__(self, system: System) -> None:
         self.system = system
-        arguments = scalar_arguments(system)
+        arguments = scalar_arguments(system.rate)
         forcing, state, parameters = arguments
         results = values_and_derivatives(system.rate, system.jacobian, arguments)
         results, constants, formulas = ca.extract_parametric(results, parameters)
@@ -57,9 +57,9 @@ class CompiledEquations:
         run.point(**self._tables)
 
 
-def scalar_arguments(system: System) -> list[Symbolic]:
-    """New scalar symbols for (forcing, state, parameters)."""
-    function = system.rate.function
+def scalar_arguments(pointwise: Pointwise) -> list[Symbolic]:
+    """New scalar symbols for a function's (forcing, state, parameters)."""
+    function = pointwise.function
     return [ca.SX.sym(name, function.nnz_in(index)) for index, name in enumerate(("forcing", "x", "p"))]
 
 

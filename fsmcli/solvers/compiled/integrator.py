@@ -48,6 +48,8 @@ class CompiledIntegrator(ErrorControlledIntegrator):
         """The width of a block → a `Workspace` that nothing else uses."""
         self.workspace = cache(self.new_workspace)
         """The same, but shared by the runs that end before they give anything."""
+        self.workspace_of_thread = cache(lambda width, thread: self.new_workspace(width))
+        """The same for `predictions.py`, whose runs may be narrower than their workspace."""
         self.no_seeds = np.empty((self.system.size + len(self.system.symbols.unknown_indices), 0))
         self.has_cheap_runs = False
         self.has_cheap_tangents = super().capabilities.cheap_tangents

@@ -218,30 +218,51 @@ class Run(Structure):
 
 @_with_fields
 class Predictions(Structure):
-    """The readings of several runs at one control, and their Jacobian. The runs differ in some known parameters."""
+    """The readings of several conditions at one control, and their Jacobian.
 
-    control: Floats
+    A *solve* is one integration. It serves the conditions that differ only in what the observables use, and carries
+    the tangents of only the controls that can change it. A *slot* is one time of one condition.
+    """
+
     has_tangents: int
-    run_count: int
-    next_run: int
-    condition_size: int
-    conditions: Floats
-    """For each run, the values of those parameters."""
+    control_count: int
+    next_solve: int
+    end_solve: int
+    solve_stride: int
+    """Threads share the solves by taking every so many."""
 
-    start_function: int
-    """(condition, control, nothing) → all the parameters, and then the non-zeros of `Run.start`."""
-    parameter_count: int
-    start_count: int
-    start_positions: Ints
-
+    # For each solve. A list of starts has one more entry, at which the last one ends.
+    condition_starts: Ints
     interval_starts: Ints
     intervals: Floats
     time_starts: Ints
     times: Floats
     forcings: Floats
+    column_starts: Ints
+    carried_columns: Ints
+    """The control of each tangent."""
     steps: Ints
     blocks: Vectors
-    """Room for the results of one run."""
+    """Room for the results of one solve."""
+
+    # For each condition.
+    parameter_count: int
+    parameters: Floats
+    states: Floats
+    seed_starts: Ints
+    """For each of the n + q rows of its seeds, the first non-zero."""
+    seeds: Floats
+    seed_controls: Ints
+    seed_lanes: Ints
+    """For each non-zero, its column in the block of the solve, or 0 if that is not carried."""
+    slot_starts: Ints
+
+    # For each slot.
+    slot_times: Ints
+    """Its index among the times of its solve."""
+    observed: Floats
+    """h."""
+    reading_starts: Ints
 
     observation_function: int
     """(forcing, state, parameters) → h, and then the non-zeros of ∂h/∂(x, unknown parameters)."""
@@ -249,13 +270,13 @@ class Predictions(Structure):
     row_starts: Ints
     columns: Ints
     observation: Floats
-    reading_starts: Ints
-    """For each time of each run, its first reading."""
+    """Room for its results."""
+
+    # For each reading.
     reading_entries: Ints
-    """For each reading, its entry of h."""
+    """Its entry of h."""
     reading_rows: Ints
-    """For each reading, its row of `readings`."""
-    observed: Floats
-    """h at each time of each run."""
-    readings: Vectors
-    """For each reading, its value and its derivatives."""
+    """Its row of `values` and `jacobian`."""
+    values: Floats
+    jacobian: Floats
+    """It must be filled with zeros."""

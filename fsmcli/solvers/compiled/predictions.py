@@ -1,4 +1,4 @@
-"""The readings of all the runs of an experiment, and their Jacobian, from one call of the kernel.
+"""The readings of all the runs of an experiment, and their Jacobian, from one call of the kernel for each thread.
 
 On a small model a run takes tens of microseconds, which is less than the Python that would prepare and read it.
 """
@@ -7,196 +7,190 @@ import ctypes
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import NamedTuple
+from itertools import groupby
+from time import perf_counter
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
+from fsmcli import machine
 from fsmcli.hints import Floats, Ints
-from fsmcli.model.initial import InitialConditions
 from fsmcli.model.llvm import MachineCode, Untranslatable
 from fsmcli.model.observables import Observables
 from fsmcli.solvers.compiled.equations import scalar_arguments, values_and_derivatives
 from fsmcli.solvers.compiled.integrator import BATCH_COLUMNS, CompiledIntegrator, trial_step_limit
-from fsmcli.solvers.compiled.intervals import interval_table
-from fsmcli.solvers.compiled.layout import LANES, Predictions, aligned
-from fsmcli.solvers.compiled.workspace import NO_STEP_LIMIT, Workspace, width_for
-from fsmcli.solvers.integrator import CHUNK_BYTES, Integrator
+from fsmcli.solvers.compiled.layout import LANES, Predictions, Status, aligned
+from fsmcli.solvers.compiled.solves import SolveRequest, starts_of, tables_of
+from fsmcli.solvers.compiled.workspace import NO_STEP_LIMIT, width_for
+from fsmcli.solvers.integrator import CHUNK_BYTES
 
 _CACHED_MODELS = 4
-
-
-class RunRequest(NamedTuple):
-    """The readings of one run, in the order of their times."""
-
-    conditions: Floats
-    """The values of the parameters that tell the runs apart."""
-    times: Floats
-    offsets: Ints
-    """The readings of time i are offsets[i] to offsets[i + 1]."""
-    entries: Ints
-    """For each reading, its entry of the observation function h."""
-    rows: Ints
-    """For each reading, its place among the readings of all the runs."""
+# Each thread must have this many seconds of work, as starting one takes a tenth of a millisecond.
+_LEAST_SECONDS_PER_THREAD = 1e-3
 
 
 @dataclass(frozen=True)
 class Predicted:
-    """What one call gives."""
+    """What one call gives, beside the Jacobian."""
 
-    readings: Floats
-    """(N, 1 + k): each value before any logarithm, and then its derivatives, if they were asked for."""
+    values: Floats
+    """(N,), before any logarithm."""
     observed: Floats
-    """h at each time of each run."""
+    """h at each time of each condition."""
     steps: Ints
-    """Of each run."""
+    """Of each solve."""
 
 
 class AllRuns:
-    """The runs of one list of readings, prepared for any control."""
+    """The solves of one list of readings, prepared for any control.
 
-    def __init__(
-        self,
-        integrator: CompiledIntegrator,
-        initial: InitialConditions,
-        observables: Observables,
-        requests: Sequence[RunRequest],
-    ) -> None:
-        self._integrator = integrator
-        self._functions = _compiled_ends(integrator, initial, observables)
-        self._requests = requests
-        forcing = integrator.system.forcing
-        self._intervals = []
-        for request in requests:
-            start = initial.at(initial.control, request.conditions)
-            restarts = integrator.restarts(start, forcing.start, request.times[-1])
-            self._intervals.append(interval_table(forcing, restarts, forcing.start, request.times[-1]))
-        self._calls: dict[int, _Call] = {}
-        self._control_count = len(initial.control)
+    Once a call has taken long enough, later ones share the solves among threads. That changes no bit of the results.
+    """
 
-    def predict(self, control: Floats, *, with_jacobian: bool, near: Predicted | None = None) -> Predicted | None:
-        """None if a run fails, or needs far more steps than it did `near` here, or if a reading is not finite."""
-        columns = self._control_count if with_jacobian else 0
-        if columns not in self._calls:
-            self._calls[columns] = _Call(self._integrator, self._functions, self._requests, self._intervals, columns)
+    def __init__(self, solves: Sequence[SolveRequest], observables: Observables, control_count: int) -> None:
+        """Solves with the same integrator follow each other."""
+        self._solves = solves
+        self.solve_count = len(solves)
+        self.column_count = sum(len(solve.columns) for solve in solves)
+        """The tangents of all the solves."""
+        self._starts = starts_of(tuple(each.initial for solve in solves for each in solve.conditions), control_count)
+        self._start_values, arrays = self._starts.new_results()
+        arrays |= tables_of(solves, self._starts, control_count)
+        jacobian = observables.jacobian
+        self._results = Predicted(
+            np.zeros(len(arrays["reading_rows"])),
+            np.zeros((len(arrays["slot_times"]), len(jacobian.indptr) - 1)),
+            np.zeros(len(solves), np.int64),
+        )
+        self._arrays = arrays | vars(self._results) | {"row_starts": jacobian.indptr, "columns": jacobian.indices}
+        self._observation = _observation_code(observables)
+        self._numbers = {
+            "control_count": control_count,
+            "parameter_count": self._starts.parameter_count,
+            "observation_function": self._observation.addresses[0],
+            "observation_size": len(jacobian.indptr) - 1,
+        }
+        self._shares: dict[tuple[bool, int], list[list[_Share]]] = {}
+        self._seconds = {False: 0.0, True: 0.0}
+        """The work of the last call without tangents, and of the last with them."""
+
+    def predict(self, control: Floats, jacobian: Floats | None, near: Predicted | None = None) -> Predicted | None:
+        """With `jacobian`, (N, p) and full of zeros, it fills that too.
+
+        It is None if a run fails, or needs far more steps than it did `near` here, or if a reading is not finite.
+        """
+        has_tangents = jacobian is not None
+        self._starts.evaluate(control, self._start_values)
         step_limit = NO_STEP_LIMIT if near is None else trial_step_limit(max(near.steps.tolist()))
-        return self._calls[columns](control, step_limit)
+        threads = min(self.solve_count, int(self._seconds[has_tangents] / _LEAST_SECONDS_PER_THREAD))
+        threads = min(threads, machine.threads()) if threads > 1 else 1
+        if (has_tangents, threads) not in self._shares:
+            self._shares[has_tangents, threads] = self._divided(has_tangents, threads)
+        began = perf_counter()
+        has_succeeded = _run(self._shares[has_tangents, threads], jacobian, step_limit)
+        self._seconds[has_tangents] = threads * (perf_counter() - began)
+        if not has_succeeded:
+            return None
+        results = self._results
+        return Predicted(results.values.copy(), results.observed.copy(), results.steps.copy())
+
+    def _divided(self, has_tangents: bool, threads: int) -> list[list["_Share"]]:
+        """For each thread, its share of the solves of each integrator: solve i goes to thread i mod `threads`."""
+        shares: list[list[_Share]] = [[] for _ in range(threads)]
+        time_counts = np.diff(self._arrays["time_starts"])
+        numbers = self._numbers | {"has_tangents": has_tangents, "solve_stride": threads}
+        for integrator, members in groupby(range(self.solve_count), lambda index: self._solves[index].integrator):
+            assert isinstance(integrator, CompiledIntegrator)
+            indices = list(members)
+            width = width_for(max(len(self._solves[index].columns) for index in indices) if has_tangents else 0)
+            for first in indices[:threads]:
+                blocks = aligned(time_counts[indices].max(), integrator.system.size, width * LANES)
+                solves = range(first, indices[-1] + 1, threads)
+                shares[first % threads].append(_Share(integrator, solves, blocks, self._arrays, numbers))
+        return shares
 
 
-def all_runs(
-    integrator: Integrator, initial: InitialConditions, observables: Observables, requests: Sequence[RunRequest]
-) -> AllRuns | None:
+def all_runs(solves: Sequence[SolveRequest], observables: Observables, control_count: int) -> AllRuns | None:
     """None unless the kernel can make these runs from start to end by itself."""
-    if not isinstance(integrator, CompiledIntegrator) or not integrator.restarts_are_fixed:
-        return None
-    columns = len(initial.control)
-    longest = max(len(request.times) for request in requests)
-    if columns > BATCH_COLUMNS or 8 * longest * integrator.system.size * (1 + columns) > CHUNK_BYTES:
-        return None
+    for solve in solves:
+        integrator = solve.integrator
+        if not isinstance(integrator, CompiledIntegrator) or not integrator.restarts_are_fixed:
+            return None
+        columns = len(solve.columns)
+        if columns > BATCH_COLUMNS or 8 * len(solve.times) * integrator.system.size * (1 + columns) > CHUNK_BYTES:
+            return None
     try:
-        return AllRuns(integrator, initial, observables, requests)
+        return AllRuns(solves, observables, control_count)
     except Untranslatable:
         return None
 
 
-class _CompiledEnds:
-    """The two ends of a run as machine code: from the control to its start, and from a state to the observables."""
-
-    def __init__(self, integrator: CompiledIntegrator, initial: InitialConditions, observables: Observables) -> None:
-        system = integrator.system
-        control = ca.SX.sym("control", len(initial.control))
-        conditions = ca.SX.sym("conditions", len(initial.condition_indices))
-        state, parameters, seeds = initial.as_graphs(control, conditions)
-        seed_rows, seed_columns = seeds.sparsity().get_triplet()
-        self.start_rows = np.array([*range(system.size), *seed_rows], dtype=np.int64)
-        self.start_columns = 1 + np.array([-1] * system.size + seed_columns, dtype=np.int64)
-        """With `start_rows`, the place in `Run.start` of each result of the start function after the parameters."""
-        self.parameter_count = parameters.numel()
-        start = ca.densify(ca.vertcat(parameters, state, *seeds.nonzeros()))
-
-        arguments = scalar_arguments(system)
-        observation = values_and_derivatives(observables.values, observables.jacobian, arguments)
-        self.jacobian = observables.jacobian
-        self.observation_length = observation.numel()
-        functions = [
-            ca.Function("start", [conditions, control, ca.SX(0, 1)], [start]),
-            ca.Function("observation", arguments, [observation]),
-        ]
-        self.code = MachineCode(functions, optimise=False)
-        self._new_workspace = integrator.new_workspace
-        self._workspaces: dict[int, Workspace] = {}
-
-    def workspace(self, columns: int) -> Workspace:
-        """The one for so many tangents. Only the start function writes to its `start`, so the zeros there stay."""
-        if columns not in self._workspaces:
-            workspace = self._workspaces[columns] = self._new_workspace(width_for(columns))
-            workspace.run.point(parameters=np.zeros(self.parameter_count + len(self.start_rows)))
-        return self._workspaces[columns]
+@lru_cache(maxsize=_CACHED_MODELS)
+def _observation_code(observables: Observables) -> MachineCode:
+    arguments = scalar_arguments(observables.values)
+    observation = values_and_derivatives(observables.values, observables.jacobian, arguments)
+    return MachineCode([ca.Function("observation", arguments, [observation])], optimise=False)
 
 
-_compiled_ends = lru_cache(maxsize=_CACHED_MODELS)(_CompiledEnds)
-
-
-class _Call:
-    """The `Predictions` structure for one number of tangents."""
+class _Share:
+    """The solves of one integrator that one thread makes, as a `Predictions` structure."""
 
     def __init__(
         self,
         integrator: CompiledIntegrator,
-        ends: _CompiledEnds,
-        requests: Sequence[RunRequest],
-        intervals: Sequence[Floats],
-        columns: int,
+        solves: range,
+        blocks: Floats,
+        arrays: dict[str, Any],
+        numbers: dict[str, int],
     ) -> None:
-        system = integrator.system
-        self._workspace = ends.workspace(columns)
-        row_length = width_for(columns) * LANES
-        time_counts = [len(request.times) for request in requests]
-        self._predictions = predictions = Predictions()
+        self._workspace = integrator.workspace_of_thread(blocks.shape[2] // LANES, solves.start % solves.step)
+        self._first_solve = solves.start
+        self._predictions = predictions = Predictions(end_solve=solves.stop, **numbers)
+        observation = np.zeros(predictions.observation_size + len(arrays["columns"]))
+        predictions.point(blocks=blocks, observation=observation, **arrays)
         self._addresses = (self._workspace.address, ctypes.addressof(predictions))
-        predictions.start_function, predictions.observation_function = ends.code.addresses
-        predictions.run_count = len(requests)
-        predictions.condition_size = len(requests[0].conditions)
-        predictions.parameter_count = ends.parameter_count
-        predictions.start_count = len(ends.start_rows) if columns else system.size
-        predictions.observation_size = len(ends.jacobian.indptr) - 1
 
-        times = np.concatenate([request.times for request in requests])
-        rows = np.concatenate([request.rows for request in requests])
-        readings = aligned(len(rows), row_length)
-        self._readings = readings[:, : 1 + columns]
-        self._control = np.zeros(ends.start_columns.max())
-        self._observed = np.zeros((len(times), predictions.observation_size))
-        self._steps = np.zeros(len(requests), np.int64)
-        predictions.point(control=self._control, observed=self._observed, steps=self._steps, readings=readings)
-        predictions.point(
-            blocks=aligned(max(time_counts), system.size, row_length),
-            conditions=np.array([request.conditions for request in requests], dtype=float),
-            start_positions=ends.start_rows * row_length + ends.start_columns,
-            interval_starts=_starts([len(table) for table in intervals]),
-            intervals=np.concatenate(intervals),
-            time_starts=_starts(time_counts),
-            times=times,
-            forcings=system.forcing.read(times),
-            row_starts=ends.jacobian.indptr,
-            columns=ends.jacobian.indices,
-            observation=np.zeros(ends.observation_length),
-            reading_starts=_starts(np.concatenate([np.diff(request.offsets) for request in requests])),
-            reading_entries=np.concatenate([request.entries for request in requests]),
-            reading_rows=rows,
-        )
-        predictions.has_tangents = columns > 0
+    def begin(self, jacobian: Floats | None, step_limit: int) -> None:
+        self._predictions.next_solve = self._first_solve
+        if jacobian is not None:
+            self._predictions.point(jacobian=jacobian)
+        self._workspace.run.step_limit = step_limit
+        self._workspace.run.is_under_way = False
 
-    def __call__(self, control: Floats, step_limit: int) -> Predicted | None:
-        workspace = self._workspace
-        self._control[:] = control
-        self._predictions.next_run = 0
-        workspace.run.step_limit = step_limit
-        workspace.run.is_under_way = False
-        if not workspace.until_done(workspace.kernel.predict_all, *self._addresses):
-            return None
-        return Predicted(self._readings.copy(), self._observed.copy(), self._steps.copy())
+    def go_on(self) -> Status:
+        """Work until the next pause."""
+        return self._workspace.until_pause(self._workspace.kernel.predict_all, *self._addresses)
+
+    def finish(self) -> bool:
+        return self._workspace.until_done(self._workspace.kernel.predict_all, *self._addresses)
 
 
-def _starts(counts: Sequence[int] | Ints) -> Ints:
-    return np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
+def _run(by_thread: list[list[_Share]], jacobian: Floats | None, step_limit: int) -> bool:
+    """Return False if a solve fails."""
+    for shares in by_thread:
+        for share in shares:
+            share.begin(jacobian, step_limit)
+    if len(by_thread) == 1:
+        return all(share.finish() for share in by_thread[0])
+    from concurrent.futures import ThreadPoolExecutor
+    from threading import Event
+
+    must_stop = Event()
+
+    def work(shares: list[_Share]) -> bool:
+        for share in shares:
+            status = Status.PAUSED
+            while status == Status.PAUSED and not must_stop.is_set():
+                status = share.go_on()
+            if status != Status.DONE:
+                must_stop.set()
+                return False
+        return True
+
+    with ThreadPoolExecutor(len(by_thread) - 1) as pool:
+        try:
+            others = pool.map(work, by_thread[1:])
+            return all([work(by_thread[0]), *others])
+        finally:
+            must_stop.set()  # After a Ctrl-C, the other threads end at their next pause.

@@ -130,15 +130,18 @@ class Workspace:
         """Do the task. Return False if that fails."""
         return self.until_done(self.kernel.integrate, self.address)
 
+    def until_pause(self, entry_point: Callable[..., int], *addresses: int) -> Status:
+        """Call the kernel once."""
+        self.run.budget = self._budget
+        return Status(entry_point(*addresses))
+
     def until_done(self, entry_point: Callable[..., int], *addresses: int) -> bool:
         """Call the kernel, again after each pause. Return False if it fails."""
-        self.run.budget = self._budget
-        status = entry_point(*addresses)
+        status = self.until_pause(entry_point, *addresses)
         if status == Status.PAUSED:
             with gauged_by(self._fraction_done):
                 while status == Status.PAUSED:
-                    self.run.budget = self._budget
-                    status = entry_point(*addresses)
+                    status = self.until_pause(entry_point, *addresses)
         return status == Status.DONE
 
     def walk(self) -> Iterator[tuple[Floats, Floats]]:

@@ -23,7 +23,7 @@ class Equilibration:
     """The steady state before the start. Runs that differ only in parameters which it does not feel share one."""
 
     def __init__(self, system: System, integrator: Integrator) -> None:
-        self._settler = Settler(system, integrator, integrator, "in model.equilibrate")
+        self._settler = Settler(system, integrator, integrator, f"in {system.symbols.description.equilibration_key}")
         symbols = system.symbols
         self._is_felt = np.array(
             [symbols.depends(system.graph, symbols.scalars[name]) for name in symbols.parameter_names], dtype=bool

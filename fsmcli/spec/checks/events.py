@@ -20,28 +20,29 @@ def split_target(target: str) -> tuple[str, int | None]:
 
 
 def check_events(spec: Spec) -> Iterator[Problem]:
-    """Check the entries of `model.events`. Their expressions are checked with all the others."""
+    """Check the events of the model and of its conditions. Their expressions are checked with all the others."""
     model = spec.model
-    if model.events and (model.updates or model.matrix):
-        fix = "Write the change into model.updates, as in x + where(t == 12, dose, 0)."
-        yield Problem("a map cannot have events", fix, "model.events")
-        return
-    if model.events and model.is_algebraic:
-        yield Problem(
-            "a model with algebraic alone has no state that an event could change", "Remove it.", "model.events"
-        )
-        return
-    for position, event in enumerate(model.events):
-        key = f"model.events.{position}"
-        if isinstance(event, Event) and (event.at is None) == (event.when is None):
-            yield Problem("an event needs exactly one of at, when and file", "Say when it fires in one way.", key)
-        if not (event.add or event.set):
-            yield Problem("the event changes nothing", "Give `add` or `set`, as in add: {A: dose}.", key)
-        if isinstance(event, Event) and event.when is None:
-            for name in _KEYS_OF_CONDITIONS:
-                if name in event.model_fields_set:
-                    yield Problem("this is for an event with `when`", "Remove it.", f"{key}.{name}")
-        yield from _check_targets(event, model, key)
+    for key, events in spec.event_lists.items():
+        if model.updates or model.matrix:
+            fix = "Write the change into model.updates, as in x + where(t == 12, dose, 0)."
+            yield Problem("a map cannot have events", fix, key)
+        elif model.is_algebraic:
+            yield Problem("a model with algebraic alone has no state that an event could change", "Remove it.", key)
+        else:
+            for position, event in enumerate(events):
+                yield from _check_event(event, model, f"{key}.{position}")
+
+
+def _check_event(event: Changes, model: Model, key: str) -> Iterator[Problem]:
+    if isinstance(event, Event) and (event.at is None) == (event.when is None):
+        yield Problem("an event needs exactly one of at, when and file", "Say when it fires in one way.", key)
+    if not (event.add or event.set):
+        yield Problem("the event changes nothing", "Give `add` or `set`, as in add: {A: dose}.", key)
+    if isinstance(event, Event) and event.when is None:
+        for name in _KEYS_OF_CONDITIONS:
+            if name in event.model_fields_set:
+                yield Problem("this is for an event with `when`", "Remove it.", f"{key}.{name}")
+    yield from _check_targets(event, model, key)
 
 
 def _check_targets(event: Changes, model: Model, key: str) -> Iterator[Problem]:

@@ -53,13 +53,14 @@ def check_initial(spec: Spec) -> Iterator[Problem]:
             yield Problem(f"the algebraic variable '{name}' has no first guess", fix, "model.initial")
         elif name not in model.initial:
             yield Problem(f"the state '{name}' has no initial value", f"Add '{name}: value'.", "model.initial")
-    yield from _check_initial_values(model.initial, model, "model.initial")
+    yield from check_initial_values(model.initial, model, "model.initial")
     if spec.truth:
-        yield from _check_initial_values(spec.truth.initial, model, "truth.initial")
+        yield from check_initial_values(spec.truth.initial, model, "truth.initial")
         yield from check_known(spec.truth.parameters, model.parameters, "a parameter", "truth.parameters")
 
 
-def _check_initial_values(values: Mapping[str, Initial], model: Model, section: str) -> Iterator[Problem]:
+def check_initial_values(values: Mapping[str, Initial], model: Model, section: str) -> Iterator[Problem]:
+    """Check that the values under `section` are of states, and have their shapes."""
     states = dict.fromkeys(model.states)
     yield from check_known(values, states, "a state", section)
     for name, value in values.items():

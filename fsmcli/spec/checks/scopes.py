@@ -26,14 +26,13 @@ class Kind(Enum):
 
 # The kinds of name that each sort of expression may use, in the order in which a message lists them.
 _IN_REGION = (Kind.PARAMETER, Kind.COORDINATE)
-_IN_EQUILIBRATION = (Kind.PARAMETER, Kind.DEFINE)
+_OF_PARAMETERS = (Kind.PARAMETER, Kind.DEFINE)
 _IN_INITIAL_ENTRY = (Kind.PARAMETER, Kind.DEFINE, Kind.TIME)
 _IN_INITIAL = (*_IN_REGION, Kind.DEFINE, Kind.TIME)
 _IN_DIRICHLET = (*_IN_INITIAL, Kind.INPUT)
 _IN_NEUMANN = (Kind.STATE, *_IN_DIRICHLET)
 _IN_EQUATION = (*_IN_NEUMANN, Kind.OPERATOR)
 _IN_CANDIDATE_RULE = (*_IN_INITIAL, Kind.OBSERVABLE)
-_IN_EVENT_TIME = (Kind.PARAMETER, Kind.DEFINE)
 _IN_TARGET = (Kind.UNKNOWN, Kind.PARAMETER)
 
 
@@ -79,16 +78,22 @@ def scoped_expressions(spec: Spec) -> Iterator[ScopedExpression]:
         texts = getattr(model, group) or {}
         for name, text in texts.items():
             yield ScopedExpression(f"model.{group}.{name}", text, _IN_EQUATION)
-    if isinstance(model.equilibrate, dict):
-        for name, text in model.equilibrate.items():
-            yield ScopedExpression(f"model.equilibrate.{name}", text, _IN_EQUILIBRATION)
+    for key, values in spec.equilibrations.items():
+        if isinstance(values, dict):
+            for name, text in values.items():
+                yield ScopedExpression(f"{key}.{name}", text, _OF_PARAMETERS)
     yield from _initial_expressions(model.initial, "model.initial")
+    for label, condition in spec.conditions.items():
+        yield from _setting_expressions(condition.settings, model, f"conditions.{label}")
     if spec.truth:
         yield from _initial_expressions(spec.truth.initial, "truth.initial")
+        for label, settings in spec.truth.conditions.items():
+            yield from _setting_expressions(settings, model, f"truth.conditions.{label}")
     for name, boundary in model.boundary.items():
         yield from _boundary_expressions(boundary, f"model.boundary.{name}")
-    for position, event in enumerate(model.events):
-        yield from _event_expressions(event, f"model.events.{position}")
+    for key, events in spec.event_lists.items():
+        for position, event in enumerate(events):
+            yield from _event_expressions(event, f"{key}.{position}")
     for name, observable in spec.observe.items():
         if observable.expr is not None:
             yield ScopedExpression(f"observe.{name}.expr", observable.expr, _IN_EQUATION)
@@ -103,6 +108,14 @@ def _initial_expressions(values: Mapping[str, Initial], key: str) -> Iterator[Sc
         elif isinstance(value, tuple):
             for position, text in enumerate(value):
                 yield ScopedExpression(f"{key}.{name}.{position}", text, _IN_INITIAL_ENTRY)
+
+
+def _setting_expressions(settings: Mapping[str, Initial], model: Model, key: str) -> Iterator[ScopedExpression]:
+    for name, value in settings.items():
+        if name not in model.parameters:
+            yield from _initial_expressions({name: value}, key)
+        elif isinstance(value, str):
+            yield ScopedExpression(f"{key}.{name}", value, _OF_PARAMETERS)
 
 
 def _boundary_expressions(boundary: Boundary, key: str) -> Iterator[ScopedExpression]:
@@ -130,7 +143,7 @@ def _event_expressions(event: AnyEvent, key: str) -> Iterator[ScopedExpression]:
             times = {"at": times["at.0"]}
     for name, time in times.items():
         if time is not None:
-            yield ScopedExpression(f"{key}.{name}", time, _IN_EVENT_TIME, has_columns)
+            yield ScopedExpression(f"{key}.{name}", time, _OF_PARAMETERS, has_columns)
     if not isinstance(event, EventTable) and event.when is not None:
         yield ScopedExpression(f"{key}.when", event.when, _IN_NEUMANN)
 

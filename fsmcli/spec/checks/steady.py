@@ -58,20 +58,18 @@ def check_timeless(spec: Spec) -> Iterator[Problem]:
 
 
 def check_steady_states(spec: Spec) -> Iterator[Problem]:
-    """Check that the model can have the steady states that are asked for, and the names in model.equilibrate."""
+    """Check that the model can have the steady states that are asked for, and the names under `equilibrate`."""
     model = spec.model
     place = spec.place or Place()
-    keys = place.steady_keys
-    if model.equilibrate:
-        keys.append("model.equilibrate")
+    keys = [*place.steady_keys, *spec.equilibrations]
     if cause := why_no_steady_state(model):
         for key in keys:
             yield Problem(cause, "Run it for a long but finite time instead.", key)
-    if model.equilibrate and model.is_algebraic:
-        yield Problem("a model with algebraic alone has no state to equilibrate", "Remove it.", "model.equilibrate")
-    elif isinstance(model.equilibrate, dict):
-        known = [*model.parameters, *model.inputs]
-        yield from check_known(model.equilibrate, known, "a parameter or an input", "model.equilibrate")
+    for key, values in spec.equilibrations.items():
+        if model.is_algebraic:
+            yield Problem("a model with algebraic alone has no state to equilibrate", "Remove it.", key)
+        elif isinstance(values, dict):
+            yield from check_known(values, [*model.parameters, *model.inputs], "a parameter or an input", key)
     if place.refine and "place.window" in keys:
         fix = "Remove it, or end place.window at a finite time."
         yield Problem("a reading of the steady state cannot be moved in time", fix, "place.refine")

@@ -76,24 +76,10 @@ def _check_prior(options: UnknownOptions, is_field: bool, key: str) -> Iterator[
         yield Problem("this has no effect without a length", "Add 'length'.", f"{key}.smoothness")
 
 
-def check_conditions(spec: Spec) -> Iterator[Problem]:
-    """Check that each of data.conditions is a known parameter, and is listed once."""
-    if not spec.data:
-        return
-    conditions = spec.data.conditions
-    yield from check_known(conditions, spec.model.parameters, "a parameter", "data.conditions")
-    for name in conditions:
-        if name in spec.unknowns and name in spec.model.parameters:
-            fix = "A condition is known: remove it here or from unknowns."
-            yield Problem(f"'{name}' is also an unknown", fix, "data.conditions")
-        if conditions.count(name) > 1:
-            yield Problem(f"'{name}' is listed twice", "Keep one of the two.", "data.conditions")
-
-
 def check_precision(spec: Spec) -> Iterator[Problem]:
     """Check that place.precision names only unknowns and the target.
 
-    An entry of a vector, such as x[2], is checked again once the vector's length is known.
+    An entry, such as x[2] or ka[mutant], is checked again once the entries are known.
     """
     place = spec.place
     if not (place and place.precision):
@@ -101,7 +87,7 @@ def check_precision(spec: Spec) -> Iterator[Problem]:
     known = list(spec.unknowns)
     if place.target is not None:
         known.append("target")
-    entry_prefixes = tuple(f"{name}[" for name in spec.unknowns if name in spec.model.vectors)
+    entry_prefixes = tuple(f"{name}[" for name in spec.unknowns if name in (*spec.model.vectors, *spec.per_condition))
     for name in place.precision:
         if name not in known and not name.startswith(entry_prefixes):
             yield Problem("it is not an unknown or the target", suggest(name, known), f"place.precision.{name}")
@@ -123,12 +109,22 @@ def check_invert(spec: Spec) -> Iterator[Problem]:
     arrays = model.states if model.grid else model.vectors
     scalars = [name for name in spec.unknowns if name not in arrays]
     if isinstance(invert.profile, tuple):
-        yield from check_known(invert.profile, scalars, "a scalar unknown", "invert.profile")
+        yield from check_known(_without_entries(spec, invert.profile), scalars, "a scalar unknown", "invert.profile")
     elif invert.profile and not scalars:
         yield Problem("there is no scalar unknown to profile", "Remove it.", "invert.profile")
     surface = invert.surface
     if surface:
-        yield from check_known(surface.controls, scalars, "a scalar unknown", "invert.surface.controls")
+        names = _without_entries(spec, surface.controls)
+        yield from check_known(names, scalars, "a scalar unknown", "invert.surface.controls")
+        for name in set(names).intersection(spec.per_condition):
+            fix = f"Name one condition's, as in {name}[LABEL]."
+            yield Problem(f"'{name}' has a value for each condition", fix, "invert.surface.controls")
         yield from check_known(surface.ranges, surface.controls, "one of the two", "invert.surface.ranges")
         if len(set(surface.controls)) == 1:
             yield Problem("the two controls are the same", "Name two unknowns.", "invert.surface.controls")
+
+
+def _without_entries(spec: Spec, names: tuple[str, ...]) -> list[str]:
+    """Leave out such names as ka[mutant], which can be checked only once the conditions are known."""
+    prefixes = tuple(f"{name}[" for name in spec.per_condition)
+    return [name for name in names if not name.startswith(prefixes)]

@@ -159,11 +159,12 @@ def _expand_python_function(value: Any) -> Any:
     return {"file": file, "function": function}
 
 
-_Equilibration = Annotated[
+Equilibration = Annotated[
     Annotated[StrictBool, Tag(FORM_TAG + "own")]
     | Annotated[dict[str, Expression], Field(min_length=1), Tag(FORM_TAG + "values")],
     by_type({dict: "values", list: "values"}, "own"),
 ]
+"""true, false, or the values that some parameters and inputs have until time.start."""
 
 
 _EQUALS_SIGN = re.compile(r"(?<![<>!=])==?")
@@ -193,7 +194,7 @@ class Model(Section):
     """The right-hand side as file.py:function. This key, and no other, runs code."""
     algebraic: dict[str, Annotated[Expression, AfterValidator(_refuse_two_sides)]] = {}
     """For each algebraic variable, an expression that is 0 at all times. Its initial value is only a first guess."""
-    equilibrate: _Equilibration = False
+    equilibrate: Equilibration = False
     """Start from the steady state: true, or the values that some parameters or inputs have until time.start."""
     grid: Grid | None = None
     """The grid of a PDE."""
@@ -252,6 +253,8 @@ class Truth(Section):
     """Initial values that differ from model.initial."""
     parameters: dict[str, Real] = {}
     """Parameters that differ from model.parameters."""
+    conditions: dict[str, dict[str, Initial]] = {}
+    """For some conditions, the parameters and initial values that differ in that run alone."""
 
 
 class Prior(Section):
@@ -294,6 +297,8 @@ class UnknownOptions(Section):
     """[low, high]. Either may be infinite, written `.inf` or `null`."""
     scale: Literal["linear", "log"] = "linear"
     """With log, the logarithm is fitted, which keeps the unknown positive."""
+    per: Literal["condition"] | None = None
+    """With condition, each condition has a value of its own, labelled as in ka[mutant]."""
     prior: _PriorOrAuto | None = None
     """{sd: s}; for a field also {sd: s, length: L}, or auto to choose both from the data."""
 

@@ -21,9 +21,11 @@ from fsmcli.spec.schema.base import (
     short_for,
     shown,
 )
+from fsmcli.spec.schema.conditions import NamedCondition
 from fsmcli.spec.schema.data import Data
 from fsmcli.spec.schema.default_step import default_step
-from fsmcli.spec.schema.model import DYNAMICS, Model, Observable, Solver, Span, Truth, UnknownOptions
+from fsmcli.spec.schema.events import AnyEvent
+from fsmcli.spec.schema.model import DYNAMICS, Equilibration, Model, Observable, Solver, Span, Truth, UnknownOptions
 from fsmcli.spec.schema.place import Place
 
 _LIST_OF_TEXT = {"type": "array", "items": TEXT}
@@ -131,6 +133,8 @@ class Spec(Section):
     """The seed of every random draw."""
     model: Model
     """The system and its first guess."""
+    conditions: dict[str, NamedCondition] = {}
+    """Named runs, each with its own parameters, initial values, events, inputs and equilibration."""
     unknowns: Annotated[dict[str, UnknownOptions], Field(min_length=1), _BY_NAME]
     """The states (their initial values) and parameters to estimate: a list, or a mapping to options."""
     time: Span
@@ -160,6 +164,25 @@ class Spec(Section):
     def is_timeless(self) -> bool:
         """Whether the model has algebraic equations alone, and a single output time."""
         return self.model.is_algebraic and self.time.start == self.time.end
+
+    @property
+    def per_condition(self) -> list[str]:
+        """The unknowns of which each condition has its own."""
+        return [name for name, options in self.unknowns.items() if options.per]
+
+    @property
+    def event_lists(self) -> dict[str, tuple[AnyEvent, ...]]:
+        """The events of the model and those of each condition, by their dotted key, where there are any."""
+        lists = {"model.events": self.model.events}
+        lists |= {f"conditions.{label}.events": condition.events for label, condition in self.conditions.items()}
+        return {key: events for key, events in lists.items() if events}
+
+    @property
+    def equilibrations(self) -> dict[str, Equilibration]:
+        """The same for `equilibrate`."""
+        found: dict[str, Equilibration | None] = {"model.equilibrate": self.model.equilibrate}
+        found |= {f"conditions.{label}.equilibrate": each.equilibrate for label, each in self.conditions.items()}
+        return {key: values for key, values in found.items() if values}
 
     @model_validator(mode="before")
     @classmethod

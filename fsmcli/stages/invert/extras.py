@@ -42,8 +42,11 @@ def store_profiles(group: Group, setup: Setup, estimate: Estimate) -> tuple[dict
         return {}, ()
     indices: list[int] = []
     for unknown in setup.controls.unknowns:
-        if not unknown.is_field and (wanted is True or unknown.name in wanted):
-            indices += range(unknown.span.start, unknown.span.stop)
+        if unknown.is_field:
+            continue
+        for index, label in enumerate(unknown.labels, unknown.span.start):
+            if wanted is True or unknown.name in wanted or label in wanted:
+                indices.append(index)
     if not indices:
         raise bad_input("invert.profile", "only scalars are profiled, and every unknown is a field", "Leave it out.")
     if not (estimate.converged and estimate.noise_known):

@@ -58,16 +58,15 @@ def invert(setup: Setup, fit: FitResult, trajectories: Trajectories) -> StageOut
 
 
 def _event_warnings(setup: Setup, estimate: Estimate) -> list[str]:
-    events = setup.symbolic.system.events
-    if events is None:
-        return []
-    from fsmcli.model.events.left_out import estimate_warnings  # Most models have no need of this module.
-
-    initial = setup.symbolic.initial
-    fitted = initial.at(estimate.control).parameters
-    runs = [condition.parameters for condition in setup.conditions.conditions]
+    symbolic = setup.symbolic
     is_on_bound = bool(estimate.on_bound.any())
-    return list(estimate_warnings(events, initial.guess.parameters, fitted, runs, is_on_bound=is_on_bound))
+    warnings: list[str] = []
+    pairs = zip(symbolic.events_at(setup.controls.background), symbolic.events_at(estimate.control), strict=True)
+    for (events, guess), (_, fitted) in pairs:
+        from fsmcli.model.events.left_out import estimate_warnings  # Most models have no need of this module.
+
+        warnings += estimate_warnings(events, guess, fitted, is_on_bound=is_on_bound)
+    return list(dict.fromkeys(warnings))
 
 
 def _store_observations(group: Group, estimate: Estimate) -> None:

@@ -1,0 +1,46 @@
+"""The entries of `conditions`: the named runs of an experiment."""
+
+from typing import Annotated, Any
+
+from pydantic import ConfigDict, Field, model_validator
+
+from fsmcli.spec.schema.base import BARE_PATH, Section
+from fsmcli.spec.schema.data import Series
+from fsmcli.spec.schema.events import AnyEvent
+from fsmcli.spec.schema.model import Equilibration, Initial
+
+
+class NamedCondition(Section):
+    """One run. Any other key is a parameter or a state, with its value or its initial value in this run."""
+
+    model_config = ConfigDict(extra="allow")
+    __pydantic_extra__: dict[str, Initial] = Field(init=False)
+
+    equilibrate: Equilibration | None = None
+    """It takes the place of model.equilibrate. With false, this run starts from its initial values."""
+    events: tuple[AnyEvent, ...] = ()
+    """Events of this run alone, after those of model.events."""
+    inputs: dict[str, Annotated[Series, BARE_PATH]] = {}
+    """Series that take the place of those in model.inputs."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _mark_unknown_and_drop_empty_keys(cls, data: Any) -> Any:
+        """No key is unknown here. The checks compare the names with the model's."""
+        if data is None:
+            return {}
+        if not isinstance(data, dict):
+            return data
+        return {key: value for key, value in data.items() if value is not None}
+
+    @property
+    def treatment(self) -> str:
+        """The condition's own equilibration, events and inputs, as a text to compare. It is empty with none."""
+        if self.equilibrate is None and not self.events and not self.inputs:
+            return ""
+        return repr((self.equilibrate, self.events, self.inputs))
+
+    @property
+    def settings(self) -> dict[str, Initial]:
+        """The values of parameters and the initial values of states, by name."""
+        return self.__pydantic_extra__
