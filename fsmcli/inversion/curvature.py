@@ -37,6 +37,9 @@ def hessian(
     objective = point.objective
     prior = point.prior
     matrix = np.diag(spectrum.values)
+    directions = spectrum.directions
+    if not prior.is_gaussian:
+        matrix += directions.T * prior.residual_curvature(point.v) @ directions
     if objective.quadratic and likelihood_at is None:
         return matrix
     misfit = objective.data.value - point.linearization.values
@@ -50,8 +53,7 @@ def hessian(
         weighted_misfit = weights.whiten_transpose(weights.whiten(misfit))
         return prior.transpose(control, linearization.vector_jacobian_product(weighted_misfit[:, None]))[:, 0]
 
-    score_here = prior.masked(point.v) - point.gradient
-    directions = spectrum.directions
+    score_here = point.score
     for column, length in enumerate(step_lengths(point, spectrum)):
         step = length * directions[:, column]
         change = score_at(point.v + step) - score_here if rough else difference(score_at, point.v, step)

@@ -140,13 +140,17 @@ class PriorTuner:
 
         old = point.prior
         jacobian = point.jacobian
-        innovation = point.residual + jacobian.apply(old.masked(point.v)[:, None])[:, 0]
+        # A prior that is not Gaussian counts as the Gaussian one that has its precision and its slope here.
+        precision = np.where(old.has_prior, jacobian.prior_precision, 1.0)
+        pull = np.where(point.on_kink, point.score, old.gradient(point.v, np.zeros(len(point.v))))
+        offset = np.where(old.has_prior, pull / precision, 0.0)
+        innovation = point.residual + jacobian.apply(offset[:, None])[:, 0]
         projected = (jacobian.transpose(innovation[:, None])[:, 0] / old.sd)[chosen]
         priors = [old.priors[unknown.name] for unknown, _ in self._fields]
         start = np.log([[prior.sd, prior.length or 1, prior.smoothness] for prior in priors]).ravel()
 
         def log_variances(logs: Floats) -> Floats:
-            values = 2 * np.log(old.sd)
+            values: Floats = 2 * np.log(old.sd) - np.log(precision)
             for (unknown, modes), hyperparameters in zip(self._fields, np.exp(logs).reshape(-1, 3), strict=True):
                 values[unknown.span] = modes.log_spectrum(*hyperparameters)
             return values[chosen]

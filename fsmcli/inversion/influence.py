@@ -18,7 +18,7 @@ _RCOND = 1e-16
 
 
 class Influence:
-    """The response of a fit to its observed values. A control on a bound does not respond.
+    """The response of a fit to its observed values. A control on a bound or a prior's kink does not respond.
 
     An array that would be too large or too costly is None.
     """
@@ -30,7 +30,7 @@ class Influence:
     @cached_property
     def _information(self) -> Information:
         """Over the free controls."""
-        return self._point.information_over(~self._point.on_bound)
+        return self._point.information_over(~self._point.on_edge)
 
     @cached_property
     def gain(self) -> Floats | None:

@@ -89,7 +89,7 @@ def _run(point: Point, history: list[Iterate], max_iterations: int, *, stops_if_
         if stops_if_creeping and creeps(history, _STALL_ITERATIONS, _STALL_DECREASE):
             raise StopIteration
 
-    lower, upper = ((bound - point.v) / unit for bound in prior.bounds)
+    lower, upper = ((bound - point.v) / unit for bound in point.bounds)
     found = minimize(
         cost_and_gradient,
         np.zeros_like(unit),
@@ -106,7 +106,7 @@ def _run(point: Point, history: list[Iterate], max_iterations: int, *, stops_if_
         },
     )
     objective.progress("Fitting", len(history), len(history))
-    v = np.select([found.x <= lower, found.x >= upper], prior.bounds, point.v + unit * found.x)
+    v = np.select([found.x <= lower, found.x >= upper], point.bounds, point.v + unit * found.x)
     return objective.attempt(v) or point
 
 
@@ -117,5 +117,5 @@ def _cost_and_gradient(objective: Objective, v: Floats, control: Floats) -> tupl
     objective.checked_residual(linearization)
     score = objective.likelihood.score(objective.data.value, linearization)
     by_control = linearization.transpose(score[:, None])
-    gradient = prior.masked(v) - prior.transpose(control, by_control)[:, 0]
+    gradient = prior.gradient(v, -prior.transpose(control, by_control)[:, 0])
     return objective.cost_of(v, linearization), gradient

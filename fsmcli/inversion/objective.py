@@ -1,6 +1,6 @@
 """The cost of a fit, J(v) = −log p(z | h(c)) + ½ |v|², and its derivatives at a point.
 
-v is the control c in the prior's whitened variables, and the second term covers the controls that have a prior. For
+v is the control c in the prior's whitened variables, and the second term is that of Gaussian priors. For
 Gaussian noise the first term is ½ |W (z − h)|², and J is the cost of strong-constraint 4D-Var.
 """
 
@@ -80,7 +80,8 @@ class Objective:
     @cached_property
     def quadratic(self) -> bool:
         """Whether J is quadratic in v, so that one Gauss–Newton step is exact."""
-        return self.problem.model.linear and self.prior.linear and self.likelihood.is_quadratic
+        prior = self.prior
+        return self.problem.model.linear and prior.linear and prior.is_gaussian and self.likelihood.is_quadratic
 
     def with_data(self, data: Observations) -> "Objective":
         """The objective of other values, or another likelihood, at the same readings."""
@@ -197,9 +198,14 @@ class Point:
         return float(self.residual @ self.residual)
 
     @cached_property
+    def score(self) -> Floats:
+        """The gradient of the log likelihood by v."""
+        return self.jacobian.transpose(self.residual[:, None])[:, 0]
+
+    @cached_property
     def gradient(self) -> Floats:
         """∂J/∂v."""
-        return self.prior.masked(self.v) - self.jacobian.transpose(self.residual[:, None])[:, 0]
+        return self.prior.gradient(self.v, -self.score)
 
     @cached_property
     def information(self) -> Information:
@@ -218,15 +224,39 @@ class Point:
         lower, upper = self.prior.bounds
         return (self.v <= lower) | (self.v >= upper)
 
+    @cached_property
+    def bounds(self) -> tuple[Floats, Floats]:
+        """The box around v in which J is smooth. A prior's kink bounds a step, as in OWL-QN (Andrew and Gao, 2007).
+
+        A control that is on a kink may leave it only on the side that leads downhill.
+        """
+        prior = self.prior
+        lower, upper = prior.bounds
+        if not prior.has_kink.any():
+            return lower, upper
+        side = np.sign(np.where(self.v == 0, -self.gradient, self.v))
+        lower = np.where(prior.has_kink & (side >= 0), np.maximum(lower, 0), lower)
+        upper = np.where(prior.has_kink & (side <= 0), np.minimum(upper, 0), upper)
+        return lower, upper
+
+    @property
+    def on_kink(self) -> Bools:
+        return np.asarray(self.prior.has_kink & (self.v == 0))
+
+    @cached_property
+    def on_edge(self) -> Bools:
+        """Which controls are on a bound, or on the kink of their prior."""
+        return self.on_bound | self.on_kink
+
     def is_blocked(self, direction: Floats) -> Bools:
-        """The controls on a bound that this direction does not lead away from it."""
-        lower, upper = self.prior.bounds
+        """The controls on an edge that this direction does not lead away from it."""
+        lower, upper = self.bounds
         return ((self.v <= lower) & (direction <= 0)) | ((self.v >= upper) & (direction >= 0))
 
     @cached_property
     def free(self) -> Bools:
         """The inactive set: all controls but a pinned one, and those that the gradient presses against a bound."""
-        free = ~self.on_bound
+        free = ~self.on_edge
         if not free.all():
             free = ~self.is_blocked(-self.gradient)
         if self.objective.pinned is not None:

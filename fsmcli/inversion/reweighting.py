@@ -88,7 +88,7 @@ def without_overruling_rows(point: Point) -> Likelihood | None:
 def common_sd_moves_estimate(objective: Objective) -> bool:
     """One sd that is common to all rows moves no estimate, unless there are priors to weigh the data against."""
     estimated = objective.likelihood.estimated
-    return bool(estimated.any() and (not estimated.all() or objective.prior.priors))
+    return bool(estimated.any() and (not estimated.all() or not objective.prior.is_flat))
 
 
 class AitkenRelaxation:

@@ -30,10 +30,12 @@ class ResidualCurvature:
         seen = jacobian @ step
         image = self.matrix @ step
         curvature = step @ image
-        miss = gain + before.gradient @ step + seen @ seen / 2 + before.prior.negative_log(step)
+        penalised = (np.sqrt(before.jacobian.prior_precision) * step)[before.prior.has_prior]
+        miss = gain + before.gradient @ step + seen @ seen / 2 + penalised @ penalised / 2
         self.helps = bool(abs(miss + curvature / 2) < _BETTER * abs(miss))
 
         wanted = after.residual @ (jacobian - after.jacobian.matrix)
+        wanted += after.prior.residual_curvature(after.v) * step
         if abs(step @ wanted) < abs(curvature):
             # S shrinks with the residuals, faster than the updates alone would let it.
             share = abs(step @ wanted / curvature)

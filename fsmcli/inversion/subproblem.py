@@ -124,7 +124,7 @@ class MatrixFree(GaussNewton):
     def _product(self, direction: Floats) -> Floats:
         """P @ direction, over the free controls."""
         jacobian = self.point.jacobian
-        image = jacobian.transpose(jacobian.apply(direction[:, None]))[:, 0] + jacobian.prior.masked(direction)
+        image = jacobian.transpose(jacobian.apply(direction[:, None]))[:, 0] + jacobian.prior_precision * direction
         return np.where(self.spectrum.free, image, 0.0)
 
 

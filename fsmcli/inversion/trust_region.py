@@ -155,7 +155,8 @@ class TrustRegion:
         if self._takes_full_steps:
             return np.inf
         point = self.point
-        sizes = np.where(self._prior.logs | self._prior.has_prior, 1.0, point.v)
+        prior = self._prior
+        sizes = np.where(prior.logs | prior.has_prior, np.maximum(prior.guess_distance, 1.0), point.v)
         return _length(sizes * self.model.scale) or _length(point.residual)
 
     def _largest_radius(self) -> float:
@@ -199,7 +200,7 @@ class TrustRegion:
                 model: GaussNewton = QuasiNewton(point, spectrum, self._curvature.matrix)
             else:
                 model = self._local_model(point, spectrum)
-            if not (free & point.on_bound).any():
+            if not (free & point.on_edge).any():
                 return model
             step = -model.spectrum.solve(point.gradient[:, None])[:, 0]
             blocked = free & point.is_blocked(step) & (step != 0)
@@ -210,7 +211,7 @@ class TrustRegion:
     def _within_bounds(self, step: Floats) -> Floats:
         """The step, cut back to the bounds."""
         v = self.point.v
-        lower, upper = self._prior.bounds
+        lower, upper = self.point.bounds
         if self._scale is None and not self._objective.quadratic:
             reach = self._reach()
             step = np.clip(step, -reach, reach)

@@ -34,7 +34,7 @@ class Gramian:
         self._prior = jacobian.prior
         self._size = len(jacobian.control)
         # With no prior and no log scale, the whitened variables v are the control c itself.
-        self._untransformed = self._prior.linear and not self._prior.priors
+        self._untransformed = self._prior.linear and not self._prior.has_prior.any()
 
     def matrix(self) -> Floats | None:
         """G itself, or None if the Jacobian may not be formed."""
@@ -84,7 +84,7 @@ class Gramian:
         """None where only the leading eigenvalues can be computed."""
         jacobian = self._jacobian
         spectrum = self._spectrum
-        if not self._prior.priors:
+        if not self._prior.has_prior.any():
             if spectrum.dropped is None:
                 return None
             values = self._padded(np.concatenate([spectrum.values, spectrum.dropped]))

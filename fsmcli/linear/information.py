@@ -155,7 +155,7 @@ class Information:
     def fitted(self) -> float:
         """The effective number of parameters, or degrees of freedom for signal: the trace of the hat matrix."""
         spectrum = self.spectrum
-        prior_precision = np.where(self._prior.has_prior, 1 / spectrum.scale**2, 0.0)
+        prior_precision = np.where(self._prior.has_prior, self.jacobian.prior_precision / spectrum.scale**2, 0.0)
         prior_shares = np.einsum("i,ij,ij->j", prior_precision, spectrum.vectors, spectrum.vectors) / spectrum.values
         return float(np.sum(1 - prior_shares))
 

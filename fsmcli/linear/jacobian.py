@@ -85,6 +85,11 @@ class WhitenedJacobian:
         return self.prior.transpose(self.control, gradients)
 
     @cached_property
+    def prior_precision(self) -> Floats:
+        """What the priors add to the diagonal of AᵀA, (p,)."""
+        return self.prior.precision(self.control)
+
+    @cached_property
     def signal(self) -> float:
         """The norm of the predictions, in units of the noise."""
         predictions = self.linearization.values
@@ -107,7 +112,7 @@ class WhitenedJacobian:
                 squares[unknown.span] = 0
             elif unknown.is_field:
                 squares[unknown.span] = squares[unknown.span].mean()
-        scale = np.sqrt(squares + prior.has_prior)
+        scale = np.sqrt(squares + self.prior_precision)
 
         has_floor = has_natural_size(controls) & ~prior.has_prior
         if has_floor.any():

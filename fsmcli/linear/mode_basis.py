@@ -70,9 +70,9 @@ def _basis_of_unknown(unknown: Unknown, size: int, prior: Prior, control: Floats
     slope = prior.slope(control)[unknown.span]
     is_smooth = own_prior is not None and bool(own_prior.length)
     if size == unknown.size and not is_smooth:
-        if own_prior is None:
+        if not prior.has_prior[unknown.span.start]:
             return np.eye(size), np.ones(size)
-        return np.eye(size), sd * slope
+        return np.eye(size), sd * slope / np.sqrt(prior.precision(control)[unknown.span])
 
     modes = prior.modes_of(unknown)
     smoothest = np.argsort(modes.squared_wavenumbers, kind="stable")[:size]

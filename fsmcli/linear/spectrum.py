@@ -144,7 +144,7 @@ class _ScaledPrecision:
         self._scale = jacobian.scale if scale is None else scale
         self._inverse_scale = _inverse_scale(self._scale, True if free is None else free)
         self._any_prior = bool(self._prior.has_prior.any())
-        self._prior_precision = np.where(self._prior.has_prior, self._inverse_scale**2, 0.0)
+        self._prior_precision = np.where(self._prior.has_prior, jacobian.prior_precision * self._inverse_scale**2, 0.0)
 
     @property
     def has_uniform_prior(self) -> bool:

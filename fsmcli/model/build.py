@@ -341,8 +341,7 @@ def _grid(model: schema.Model) -> Grid:
 
 
 def _unknown(options: schema.UnknownOptions) -> UnknownDescription:
-    bounds = options.bounds or (-np.inf, np.inf)
-    return UnknownDescription(bounds, log=options.scale == "log", per_condition=options.per == "condition")
+    return UnknownDescription(options.limits, log=options.is_log, per_condition=options.per == "condition")
 
 
 def _untraced_warning(solver: schema.Solver) -> str:

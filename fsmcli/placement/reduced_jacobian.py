@@ -49,8 +49,8 @@ class CandidateJacobians:
 class ReducedJacobian:
     """The whitened Jacobian A B of any readings at one control, where A = W S ∂c/∂v.
 
-    B, (p, r), is an orthonormal basis of the variables v, in which every prior is N(0, I). It is the identity, unless
-    the controls are too many. It is then the basis that all the candidates together inform.
+    B, (p, r), is an orthonormal basis of the variables v, in which a Gaussian prior is N(0, I). It is the identity,
+    unless the controls are too many. It is then the basis that all the candidates together inform.
     """
 
     problem: InverseProblem
@@ -86,8 +86,14 @@ class ReducedJacobian:
     @cached_property
     def prior_rows(self) -> Floats:
         """Rows whose Gramian is the information in the priors."""
-        has_prior = self.problem.prior.has_prior[self.column_controls]
-        return np.asarray(np.eye(self.width)[has_prior])
+        prior = self.problem.prior
+        has_prior = prior.has_prior[self.column_controls]
+        if prior.is_gaussian:
+            return np.asarray(np.eye(self.width)[has_prior])
+        rows = np.zeros((np.count_nonzero(has_prior), self.width))
+        roots = np.sqrt(prior.precision(self.control))
+        rows[:, has_prior] = np.linalg.qr(roots[:, None] * self.basis[:, has_prior], mode="r")
+        return rows
 
     @cached_property
     def data_rows(self) -> Floats:

@@ -17,8 +17,8 @@ def draw_controls(
     prior = problem.prior
     unknowns = problem.controls.unknowns
     lower, upper = prior.limits
-    is_uniform = np.isfinite(upper - lower) & ~prior.has_prior
-    is_drawn = is_uniform | prior.has_prior
+    is_uniform = np.isfinite(upper - lower) & ~prior.is_drawn
+    is_drawn = is_uniform | prior.is_drawn
     fixed = [unknown.name for unknown in unknowns if not is_drawn[unknown.span.start]]
     if len(fixed) == len(unknowns):
         fix = "Give an unknown a prior, or both of its bounds."
@@ -33,8 +33,8 @@ def draw_controls(
     draws = []
     for shares in _latin_hypercube(count, len(lower), generator):
         control = problem.control.copy()
-        if prior.has_prior.any():
-            control[prior.has_prior] = prior.sample(generator)[prior.has_prior]
+        if prior.is_drawn.any():
+            control[prior.is_drawn] = prior.sample(generator)[prior.is_drawn]
         control[is_uniform] = np.where(on_log_scale, lower * ratio**shares, lower + shares * (upper - lower))
         draws.append(control)
     return draws

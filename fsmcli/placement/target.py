@@ -200,7 +200,8 @@ class DesignTarget:
             whitened_gradient = prior.transpose(self.control, quantity.gradient.T)
             if whitened_gradient[~prior.has_prior].any():
                 return None
-            variance = np.sum(whitened_gradient**2)
+            precision = prior.precision(self.control)
+            variance = np.sum(whitened_gradient**2 / np.where(prior.has_prior, precision, 1)[:, None])
         if not np.isfinite(variance):
             return None
         return float(np.sqrt(variance))

@@ -38,6 +38,6 @@ def draw_start(prior: Prior, generator: np.random.Generator) -> Floats:
     with np.errstate(invalid="ignore"):
         between_bounds = lower + generator.random(controls.size) * (upper - lower)
     has_two_bounds = np.isfinite(between_bounds) & ~controls.in_field
-    v = np.select([prior.has_prior, has_two_bounds], [prior.within_bounds(normal), between_bounds], around_guess)
+    v = np.select([prior.is_drawn, has_two_bounds], [prior.within_bounds(normal), between_bounds], around_guess)
     mirrored = np.select([v < lower, v > upper], [2 * lower - v, 2 * upper - v], v)
     return prior.from_whitened(np.clip(mirrored, lower, upper))

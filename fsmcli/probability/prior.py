@@ -1,6 +1,6 @@
 """Priors, log scales and bounds of the unknowns, as one change of variables."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,6 +8,8 @@ import numpy as np
 
 from fsmcli.hints import Bools, Floats
 from fsmcli.interfaces import Controls, Unknown
+from fsmcli.probability.densities import Density
+from fsmcli.probability.density_term import DensityTerm
 from fsmcli.probability.modes import Modes
 
 # No mode's sd is below this share of the largest, so that round-off in a field stays small in v.
@@ -16,11 +18,13 @@ _LEAST_MODE = 1e-8
 _BOUND_ULPS = 4
 # The correlation length of a prior that is yet to be tuned, as a share of the field's extent.
 _BROAD_LENGTH = 0.15
+# Bounds that hold less of a normal prior than this may be so far in its tail that the probabilities lose their digits.
+_LEAST_MASS = 1e-10
 
 
 @dataclass(frozen=True)
 class GaussianPrior:
-    """The prior of one unknown. It is centred on the first guess, and is of the logarithm on a log scale."""
+    """The spread of the normal prior of one unknown. On a log scale it is that of the logarithm."""
 
     sd: float
     length: float | None = None
@@ -39,27 +43,46 @@ class GaussianPrior:
 class Prior:
     """The prior of the whole control c, (p,), as the control variable transform of variational assimilation.
 
-    Problems are solved in whitened variables v, (p,), in which every prior is N(0, I) (Lorenc, 1988). For an unknown
-    with the prior covariance L Lᵀ, c = background + L v. For one with no prior, which has a flat one, c = v. On a log
+    Problems are solved in whitened variables v, (p,), in which a Gaussian prior is N(0, I) (Lorenc, 1988). For an
+    unknown with the prior covariance L Lᵀ, c = mean + L v. For one with no prior, which has a flat one, c = v. On a log
     scale, log c takes the place of c. L is diagonal, except that for a smooth field it acts on the field's `Modes`.
+
+    A scalar or a vector may have another `Density`. Its v is shifted and scaled in the same way, and its `precision`
+    then depends on v.
     """
 
-    def __init__(self, controls: Controls, priors: Mapping[str, GaussianPrior], tuned: tuple[str, ...] = ()) -> None:
+    def __init__(
+        self,
+        controls: Controls,
+        priors: Mapping[str, GaussianPrior],
+        tuned: tuple[str, ...] = (),
+        means: Floats | None = None,
+        densities: Mapping[str, Density] | None = None,
+    ) -> None:
+        """`means`, (p,), centres the Gaussian priors, in the user's units. By default the first guess does."""
         self.controls = controls
         self.priors = dict(priors)
-        """By the name of the unknown."""
+        """The Gaussian ones, by the name of the unknown."""
+        self._means = controls.background if means is None else means
+        self._densities = densities = dict(densities or {})
         self.tuned = tuned
         """The fields with `prior: auto`, whose priors a fit chooses."""
         unknowns = controls.unknowns
         self.logs: Bools = controls.spread([unknown.log for unknown in unknowns]) > 0
-        self.has_prior: Bools = controls.spread([unknown.name in priors for unknown in unknowns]) > 0
+        self._is_gaussian: Bools = controls.spread([unknown.name in priors for unknown in unknowns]) > 0
+        self.has_prior: Bools = self._is_gaussian.copy()
+        """Which controls have a prior that adds to their precision. A uniform one only sets bounds."""
+        self.is_drawn = self._is_gaussian.copy()
+        """Which controls have a prior to draw from."""
+        self.has_kink: Bools = np.zeros(controls.size, dtype=bool)
+        """Which controls have a prior with a kink, which is at v = 0."""
         self.linear = not self.logs.any()
         """Whether c is affine in v."""
         lower = controls.spread([unknown.bounds[0] for unknown in unknowns])
         upper = controls.spread([unknown.bounds[1] for unknown in unknowns])
         self.limits = (lower, upper)
         """The bounds of c."""
-        self._centre = np.where(self.has_prior, self._on_log_scales(controls.background), 0)
+        self._centre = np.where(self._is_gaussian, self._on_log_scales(self._means), 0)
         self.sd = np.ones(controls.size)
         """The diagonal part of L. For a smooth field it is the sd of each mode."""
         self.smooth: list[tuple[slice, Modes]] = []
@@ -73,6 +96,23 @@ class Prior:
                 self.smooth.append((unknown.span, modes))
             elif prior:
                 self.sd[unknown.span] = prior.sd
+        self._terms: list[DensityTerm] = []
+        for unknown in unknowns:
+            if unknown.name in densities:
+                self._add_density(unknown, densities[unknown.name])
+        self.is_gaussian = all(term.is_flat for term in self._terms)
+        """Whether the negative log is quadratic in v."""
+        self.is_flat = self.is_gaussian and not priors
+        """Whether the negative log is constant."""
+
+    def _add_density(self, unknown: Unknown, density: Density) -> None:
+        term = DensityTerm(unknown, density)
+        self._terms.append(term)
+        self._centre[term.span] = term.centre
+        self.sd[term.span] = term.sd
+        self.has_prior[term.span] = density.informs
+        self.is_drawn[term.span] = True
+        self.has_kink[term.span] = term.has_kink
 
     def modes_of(self, field: Unknown) -> Modes:
         """Those of the field's prior if it is smooth, and otherwise those of its grid."""
@@ -83,7 +123,7 @@ class Prior:
 
     def updated(self, priors: Mapping[str, GaussianPrior]) -> "Prior":
         """The same, with other priors for some unknowns."""
-        return Prior(self.controls, {**self.priors, **priors}, self.tuned)
+        return Prior(self.controls, {**self.priors, **priors}, self.tuned, self._means, self._densities)
 
     @cached_property
     def bounds(self) -> tuple[Floats, Floats]:
@@ -91,6 +131,11 @@ class Prior:
         with np.errstate(divide="ignore"):
             lower, upper = ((self._on_log_scales(limit) - self._centre) / self.sd for limit in self.limits)
         return lower, upper
+
+    @cached_property
+    def guess_distance(self) -> Floats:
+        """How far the first guess is from the centre of its prior, in v. It is 0 without a prior."""
+        return np.where(self.has_prior, np.abs(self.to_whitened(self.controls.background)), 0.0)
 
     def clipped(self, v: Floats) -> Floats:
         """v inside its bounds. A value that only round-off keeps from a bound is put on it."""
@@ -121,27 +166,51 @@ class Prior:
         return v / self.sd
 
     def negative_log(self, v: Floats) -> float:
-        """½ |v|², over the controls that have a prior."""
-        penalised = v[self.has_prior]
-        return float(penalised @ penalised) / 2
+        """½ |v|² over the controls that have a Gaussian prior, and the terms of the other densities."""
+        penalised = v[self._is_gaussian]
+        return float(penalised @ penalised) / 2 + sum(term.negative_log(v[term.span]) for term in self._terms)
 
-    def masked(self, v: Floats) -> Floats:
-        """v, with 0 for the controls that have no prior. It is the gradient of `negative_log`."""
-        return np.where(self.has_prior, v, 0.0)
+    def gradient(self, v: Floats, of_misfit: Floats) -> Floats:
+        """That of the cost, given that of its other part.
+
+        On a kink it is the slope of the side that leads downhill, and 0 if neither does (Andrew and Gao, 2007).
+        """
+        gradient = self._with_terms(np.where(self._is_gaussian, v, 0.0), DensityTerm.gradient, v) + of_misfit
+        if not self.has_kink.any():
+            return gradient
+        slopes = self._with_terms(np.zeros(len(v)), DensityTerm.kink_slopes, v)
+        return gradient - np.clip(gradient, -slopes, slopes)
+
+    def precision(self, control: Floats) -> Floats:
+        """What the priors add to the diagonal of the information about v: 1 if Gaussian, and 0 without a prior."""
+        precision = self._is_gaussian.astype(float)
+        if self.is_gaussian:
+            return precision
+        return self._with_terms(precision, DensityTerm.precision, self.to_whitened(control))
+
+    def residual_curvature(self, v: Floats) -> Floats:
+        """The diagonal of the Hessian of `negative_log`, less the `precision` that stands for it."""
+        return self._with_terms(np.zeros(len(v)), lambda term, own: term.curvature(own) - term.precision(own), v)
 
     def sample(self, generator: np.random.Generator) -> Floats:
         """One draw of c from the priors, cut at their bounds. An unknown with no prior keeps its first guess."""
-        normal = self.masked(generator.standard_normal(self.controls.size))
+        normal = np.where(self.is_drawn, generator.standard_normal(self.controls.size), 0.0)
         control = self.from_whitened(self.within_bounds(normal))
-        return np.where(self.has_prior, control, self.controls.background)
+        return np.where(self.is_drawn, control, self.controls.background)
 
     def within_bounds(self, normal: Floats) -> Floats:
         """Standard normal draws, made into draws of v from each prior cut at its bounds."""
         from scipy.special import ndtr, ndtri
 
         lower, upper = ndtr(self.bounds)
-        is_cut = self.has_prior & (upper - lower < 1)
-        return np.where(is_cut, ndtri(lower + ndtr(normal) * (upper - lower)), normal)
+        is_cut = self._is_gaussian & (upper - lower < 1)
+        v = np.where(is_cut, ndtri(lower + ndtr(normal) * (upper - lower)), normal)
+        far_out = is_cut & (upper - lower < _LEAST_MASS)
+        if far_out.any():
+            from scipy.stats import truncnorm
+
+            v[far_out] = truncnorm.ppf(ndtr(normal[far_out]), *(bound[far_out] for bound in self.bounds))
+        return self._with_terms(v, DensityTerm.draws, normal)
 
     def size(self, control: Floats) -> Floats:
         """What counts as a change of 100% in each control: its value or its guess, and 1 on a log scale."""
@@ -174,7 +243,16 @@ class Prior:
 
     def prior_variance(self, control: Floats) -> Floats:
         """The variance of each control in the user's units. It is infinite without a prior."""
-        return np.where(self.has_prior, self.unit_variance(control), np.inf)
+        precision = self.precision(control)
+        variance = np.full(len(control), np.inf)
+        np.divide(self.unit_variance(control), precision, out=variance, where=precision > 0)
+        return variance
+
+    def _with_terms(self, values: Floats, of_term: Callable[[DensityTerm, Floats], Floats], v: Floats) -> Floats:
+        """`values`, in which the entries of each unknown that has a density are overwritten."""
+        for term in self._terms:
+            values[term.span] = of_term(term, v[term.span])
+        return values
 
     def _on_log_scales(self, control: Floats) -> Floats:
         values = control.copy()

@@ -1,27 +1,11 @@
-"""The prior and the noise that a spec states."""
+"""The noise that a spec states."""
 
-from fsmcli.interfaces import Controls
 from fsmcli.model.observables import Observables
 from fsmcli.probability.correlation import NoiseCovariance
 from fsmcli.probability.gaussian import ChannelNoise, GaussianNoise
 from fsmcli.probability.likelihood import NoiseModel
-from fsmcli.probability.prior import GaussianPrior, Prior
 from fsmcli.spec.schema.model import Observable
 from fsmcli.spec.schema.root import Spec
-
-
-def prior_of(spec: Spec, controls: Controls) -> Prior:
-    """Until data have tuned it, `prior: auto` is a broad, smooth prior."""
-    priors = {}
-    tuned = []
-    for unknown in controls.unknowns:
-        options = spec.unknowns[unknown.name].prior
-        if options == "auto":
-            priors[unknown.name] = GaussianPrior.broad(unknown, controls.background[unknown.span])
-            tuned.append(unknown.name)
-        elif options is not None:
-            priors[unknown.name] = GaussianPrior(options.sd, options.length, options.smoothness)
-    return Prior(controls, priors, tuple(tuned))
 
 
 def noise_of(spec: Spec, observables: Observables) -> NoiseModel:

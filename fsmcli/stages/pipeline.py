@@ -94,7 +94,7 @@ class Pipeline:
         if knowledge in (None, "known"):
             return drawn
         noise = setup.noise if knowledge == "stated" else setup.noise.unstated()
-        return self._twin.as_measured(drawn, noise, has_priors=bool(setup.prior.priors))
+        return self._twin.as_measured(drawn, noise, has_priors=not setup.prior.is_flat)
 
     def twin_draw(self, repeat: int = 0) -> Observations:
         """One of a twin's noise draws, with its true likelihood."""

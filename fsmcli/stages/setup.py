@@ -24,7 +24,8 @@ from fsmcli.spec.document import Document
 from fsmcli.spec.schema.root import Spec
 from fsmcli.stages.conditions import conditions_of, refuse_unknown_entries
 from fsmcli.stages.data import SpecData, read_data
-from fsmcli.stages.distributions import noise_of, prior_of
+from fsmcli.stages.distributions import noise_of
+from fsmcli.stages.priors import PriorReader
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,8 @@ class Setup:
         """The output grid."""
         self.truth = symbolic.true_control
         """The true control of a twin experiment."""
-        self.prior = prior_of(spec, symbolic.controls)
+        priors = PriorReader(document, symbolic)
+        self.prior = priors.read()
         self.noise = noise_of(spec, symbolic.observables)
         steady_keys = spec.place.steady_keys if spec.place else []
         if self.data and math.inf in self.data.table.readings.time:
@@ -73,12 +75,12 @@ class Setup:
             self.symbolic = replace(symbolic, reads_steady=True)
         self.observations: Observations | None = None
         """The data, with the likelihood with which their fit starts."""
-        self.warnings = symbolic.warnings
+        self.warnings = (*symbolic.warnings, *priors.warnings)
         """About the model and its files. They hold for every stage."""
         self.warnings += tuple(dict.fromkeys(_event_warnings(symbolic)))
         if self.data:
             table = self.data.table
-            likelihood, noise_warnings = self.noise.likelihood_of_data(table, has_priors=bool(self.prior.priors))
+            likelihood, noise_warnings = self.noise.likelihood_of_data(table, has_priors=not self.prior.is_flat)
             self.observations = Observations(table.readings, table.value, likelihood)
             self.warnings += (*self.data.warnings, *noise_warnings)
         self._invariants: dict[bytes, Invariants] = {}

@@ -7,6 +7,7 @@ from enum import Enum
 from fsmcli.spec.schema.events import AnyEvent, EventTable, Repeating
 from fsmcli.spec.schema.model import Boundary, Initial, Model
 from fsmcli.spec.schema.place import Forecast, Place
+from fsmcli.spec.schema.prior import Prior
 from fsmcli.spec.schema.root import Spec
 
 
@@ -97,6 +98,11 @@ def scoped_expressions(spec: Spec) -> Iterator[ScopedExpression]:
     for name, observable in spec.observe.items():
         if observable.expr is not None:
             yield ScopedExpression(f"observe.{name}.expr", observable.expr, _IN_EQUATION)
+    for name, options in spec.unknowns.items():
+        if isinstance(options.prior, Prior):
+            key, centre = options.prior.centre
+            if isinstance(centre, str):
+                yield ScopedExpression(f"unknowns.{name}.prior.{key}", centre, _IN_REGION)
     if spec.place:
         yield from _place_expressions(spec.place)
 

@@ -6,8 +6,9 @@ from collections.abc import Iterator
 from fsmcli.errors import InputError, Problem, suggest
 from fsmcli.spec.checks.common import check_known
 from fsmcli.spec.constants import evaluate
-from fsmcli.spec.expressions import CONSTANTS, parse
-from fsmcli.spec.schema.model import Initial, Prior, UnknownOptions
+from fsmcli.spec.expressions import CONSTANTS, names, parse
+from fsmcli.spec.schema.model import Initial, UnknownOptions
+from fsmcli.spec.schema.prior import Prior
 from fsmcli.spec.schema.root import Spec
 
 
@@ -27,6 +28,8 @@ def check_unknowns(spec: Spec) -> Iterator[Problem]:
     for name, options in spec.unknowns.items():
         if name in known:
             yield from _check_prior(options, name in fields, f"unknowns.{name}.prior")
+        if name in known and isinstance(options.prior, Prior):
+            yield from _check_centre(spec, options.prior, name in fields, f"unknowns.{name}.prior")
 
 
 def _constant_initial_values(spec: Spec) -> dict[str, list[float]]:
@@ -62,6 +65,12 @@ def _check_guess(values: list[float], options: UnknownOptions, key: str) -> Iter
     if options.scale == "log" and values and min(values) <= 0:
         cause = f"the first guess, {min(values):g}, has no logarithm"
         yield Problem(cause, "Start from a positive value, or use scale: linear.", f"{key}.scale")
+    elif isinstance(prior := options.prior, Prior) and not outside:
+        least, largest = prior.support
+        excluded = [value for value in values if not least <= value <= largest or (prior.excludes_zero and value <= 0)]
+        if excluded:
+            cause = f"the first guess, {excluded[0]:g}, is impossible under this {prior.distribution} prior"
+            yield Problem(cause, "Move the guess, or change the prior.", f"{key}.prior")
 
 
 def _check_prior(options: UnknownOptions, is_field: bool, key: str) -> Iterator[Problem]:
@@ -74,6 +83,30 @@ def _check_prior(options: UnknownOptions, is_field: bool, key: str) -> Iterator[
         yield Problem("a smooth prior does not combine with bounds", "Remove one of the two.", key)
     elif has_smoothness and not is_smooth:
         yield Problem("this has no effect without a length", "Add 'length'.", f"{key}.smoothness")
+    elif is_field and isinstance(prior, Prior) and prior.distribution != "normal":
+        fix = "Use a normal prior, with scale: log or bounds if the field is positive."
+        yield Problem(f"a field cannot have a {prior.distribution} prior", fix, f"{key}.distribution")
+    elif is_field and isinstance(prior, Prior) and prior.of and options.is_log:
+        yield Problem("the prior of a field on a log scale is one of its logarithm", "Remove it.", f"{key}.of")
+    elif options.limits[0] >= options.limits[1]:
+        yield Problem("the prior and the bounds have no range in common", "Widen either.", key)
+
+
+def _check_centre(spec: Spec, prior: Prior, is_field: bool, key: str) -> Iterator[Problem]:
+    """Check that the mean or the location of a prior is known, and varies in space only for a field."""
+    centre_key, centre = prior.centre
+    if not isinstance(centre, str):
+        return
+    try:
+        used = sorted(names(parse(centre)))
+    except InputError:  # `check_names` reports a wrong expression.
+        return
+    for name in used:
+        if name in spec.unknowns and name in spec.model.parameters:
+            fix = "Use a number or a known parameter."
+            yield Problem(f"a prior cannot depend on the unknown '{name}'", fix, f"{key}.{centre_key}")
+        elif name in spec.model.axes and not is_field:
+            yield Problem(f"only the prior of a field can vary with {name}", "Use a number.", f"{key}.{centre_key}")
 
 
 def check_precision(spec: Spec) -> Iterator[Problem]:

@@ -29,6 +29,7 @@ from fsmcli.spec.schema.base import (
 )
 from fsmcli.spec.schema.data import ArrayFile, Series
 from fsmcli.spec.schema.events import AnyEvent
+from fsmcli.spec.schema.prior import Prior
 
 SIDES = {"x": ("left", "right"), "y": ("bottom", "top")}
 """The sides at the start and the end of each axis."""
@@ -257,17 +258,6 @@ class Truth(Section):
     """For some conditions, the parameters and initial values that differ in that run alone."""
 
 
-class Prior(Section):
-    """A Gaussian prior, centred on the first guess."""
-
-    sd: Positive
-    """The standard deviation."""
-    length: Positive | None = None
-    """The correlation length of a field."""
-    smoothness: Positive = 3.0
-    """How fast the spectrum of a field falls. It needs a length."""
-
-
 def _expand_open_bounds(value: Any) -> Any:
     """[low, high] with an infinite number in place of a null, or of the word inf."""
     if not (isinstance(value, list) and len(value) == 2):
@@ -300,7 +290,21 @@ class UnknownOptions(Section):
     per: Literal["condition"] | None = None
     """With condition, each condition has a value of its own, labelled as in ka[mutant]."""
     prior: _PriorOrAuto | None = None
-    """{sd: s}; for a field also {sd: s, length: L}, or auto to choose both from the data."""
+    """{mean: m, sd: s}, or another distribution; for a field also {sd: s, length: L}, or auto to choose both."""
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The range that both the bounds and the prior allow."""
+        low, high = self.bounds or (-math.inf, math.inf)
+        if not isinstance(self.prior, Prior):
+            return low, high
+        least, largest = self.prior.support
+        return max(low, least), min(high, largest)
+
+    @property
+    def is_log(self) -> bool:
+        """Whether the logarithm is fitted, as it also is under a prior that excludes 0."""
+        return self.scale == "log" or (isinstance(self.prior, Prior) and self.prior.excludes_zero)
 
 
 class Span(Section):

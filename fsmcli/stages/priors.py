@@ -1,0 +1,114 @@
+"""The priors that a spec states."""
+
+import math
+
+import numpy as np
+
+from fsmcli.errors import bad_input
+from fsmcli.hints import Floats
+from fsmcli.interfaces import Unknown
+from fsmcli.model.formulas import on_columns
+from fsmcli.model.symbolic_model import SymbolicModel
+from fsmcli.probability.densities import Cauchy, Density, Exponentiated, Gamma, Laplace, Normal, Rayleigh, Uniform
+from fsmcli.probability.prior import GaussianPrior, Prior
+from fsmcli.spec.document import Document
+from fsmcli.spec.schema import prior as schema
+from fsmcli.spec.schema.data import ArrayFile
+
+# The χ² density is the gamma density with this scale.
+_CHISQUARE_SCALE = 2.0
+_CENTRED: dict[str, type[Normal | Laplace | Cauchy]] = {"normal": Normal, "laplace": Laplace, "cauchy": Cauchy}
+
+
+class PriorReader:
+    """Turns the priors of a spec into a `Prior`, and keeps the warnings about their files."""
+
+    def __init__(self, document: Document, symbolic: SymbolicModel) -> None:
+        self._document = document
+        self._symbolic = symbolic
+        self._controls = symbolic.controls
+        self.warnings: list[str] = []
+
+    def read(self) -> Prior:
+        """Until data have tuned it, `prior: auto` is a broad, smooth prior."""
+        controls = self._controls
+        gaussians = {}
+        densities = {}
+        tuned = []
+        means = controls.background.copy()
+        for unknown in controls.unknowns:
+            options = self._document.spec.unknowns[unknown.name].prior
+            if options is None:
+                continue
+            if options == "auto":
+                gaussians[unknown.name] = GaussianPrior.broad(unknown, controls.background[unknown.span])
+                tuned.append(unknown.name)
+            elif options.distribution == "normal" and not (unknown.log and options.of):
+                assert options.sd
+                gaussians[unknown.name] = GaussianPrior(options.sd, options.length, options.smoothness)
+                means[unknown.span] = self._centre(unknown, options)
+            else:
+                densities[unknown.name] = self._density(unknown, options)
+        return Prior(controls, gaussians, tuple(tuned), means, densities)
+
+    def _density(self, unknown: Unknown, options: schema.Prior) -> Density:
+        name = options.distribution
+        if options.low is not None and options.high is not None:
+            if name == "uniform":
+                return Uniform(options.low, options.high)
+            return Exponentiated(Uniform(math.log(options.low), math.log(options.high)))
+        if options.gamma_shape:
+            return Gamma(options.gamma_shape, options.scale or _CHISQUARE_SCALE)
+        scale = options.sd or options.scale
+        assert scale
+        if name == "rayleigh":
+            return Rayleigh(scale)
+        centre = self._centre(unknown, options)
+        if name == "laplace" and unknown.log and not options.of:
+            return Laplace(np.log(centre), scale, of_log=True)
+        family = _CENTRED[name.removeprefix("log_")]
+        if name.startswith("log_"):
+            return Exponentiated(family(centre, scale))
+        return family(centre, scale)
+
+    def _centre(self, unknown: Unknown, options: schema.Prior) -> Floats:
+        """The mean or the location for each entry of an unknown, as the spec gives it. By default it is the guess."""
+        name, centre = options.centre
+        if centre is None:
+            guess = self._controls.background[unknown.span]
+            return np.log(guess) if options.distribution.startswith("log_") else guess
+        key = f"unknowns.{unknown.name}.prior.{name}"
+        values = self._values(key, centre, unknown)
+        if not np.isfinite(values).all():
+            raise bad_input(key, "this is not a finite number", "Check for a division by 0 or a log of 0.")
+        is_of_log = unknown.log and options.distribution in ("normal", "laplace") and not options.of
+        if is_of_log and values.min() <= 0:
+            fix = "Give the mean in the units of the unknown, and not its logarithm."
+            raise bad_input(key, f"the prior is on a log scale, and {values.min():g} has no logarithm", fix)
+        return values
+
+    def _values(self, key: str, centre: schema.Centre, unknown: Unknown) -> Floats:
+        symbolic = self._symbolic
+        if isinstance(centre, str):
+            nodes = np.meshgrid(*(axis.nodes for axis in unknown.axes), indexing="ij")
+            columns = {"t": np.zeros(unknown.size)}
+            columns.update(zip(symbolic.grid.nodes, map(np.ravel, nodes), strict=False))
+            return on_columns(symbolic.symbols, key, centre, symbolic.initial.guess.parameters, columns)
+
+        values = self._file(key, centre, unknown) if isinstance(centre, ArrayFile) else np.array(centre)
+        size = math.prod(symbolic.grid.shape) if unknown.is_field else unknown.size
+        if values.size != size:
+            cause = f"it has {values.size} values, and '{unknown.name}' has {size}"
+            raise bad_input(key, cause, "Give one value for each, or one number for all.")
+        if unknown.is_field:
+            (state,) = (state for state in symbolic.states if state.name == unknown.name)
+            return values.ravel()[state.free]
+        return values.ravel()
+
+    def _file(self, key: str, options: ArrayFile, unknown: Unknown) -> Floats:
+        from fsmcli.data.arrays import read_array
+
+        nodes = self._symbolic.grid.nodes if unknown.is_field else {}
+        values, warnings = read_array(options, self._document.files[options.file], key, nodes)
+        self.warnings += warnings
+        return values
