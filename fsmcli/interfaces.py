@@ -3,7 +3,7 @@
 Placement and inversion see a model through `ForwardModel` alone, so they work on any class that implements it.
 
 Symbols: N readings, p controls, m outputs, k columns. Everything is in the user's units, except that an observable
-with `transform: log` is seen as its logarithm.
+with a `transform` is seen as its logarithm.
 """
 
 from abc import ABC, abstractmethod
@@ -17,6 +17,8 @@ import numpy as np
 from fsmcli.hints import Bools, Floats, Ints
 
 Side = Literal["dirichlet", "neumann", "periodic"]
+Companions = Mapping[str, tuple[str, str]]
+"""For some observables, by name, a key under their `noise` and the expression there. The others have the constant 1."""
 
 
 @dataclass(frozen=True)
@@ -122,8 +124,12 @@ class Channel:
     label: str
     observable: str
     """Its key under `observe`."""
-    log: bool = False
-    """Whether its predictions and data are logarithms."""
+    log_unit: float = 0.0
+    """If its predictions and data are logarithms, the natural logarithm of their base."""
+
+    @property
+    def log(self) -> bool:
+        return self.log_unit > 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -263,6 +269,10 @@ class ForwardModel(ABC):
         """Which channels are seen as their logarithm."""
         return np.array([channel.log for channel in self.channels])
 
+    @cached_property
+    def log_units(self) -> Floats:
+        return np.array([channel.log_unit for channel in self.channels])
+
     @property
     @abstractmethod
     def work(self) -> Work:
@@ -275,6 +285,13 @@ class ForwardModel(ABC):
     @abstractmethod
     def observing(self, expressions: Mapping[str, str | None]) -> "ForwardModel":
         """The same model with other observables, by name. A name with no expression is a state."""
+
+    def with_companions(self, companions: Sequence[Companions]) -> "ForwardModel":
+        """The same model, whose channels are followed by as many again for each entry of `companions`.
+
+        A companion is an expression that is read wherever its channel is, such as the sd of that channel's noise.
+        """
+        raise NotImplementedError
 
     def simulate(self, control: Floats, times: Floats, condition: int | None = None) -> Iterator[Floats]:
         """Every observable at every node, before any logarithm, in pieces of shape (some times, values).

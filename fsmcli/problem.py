@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from fsmcli.hints import Bools, Floats, Progress, no_progress
-from fsmcli.interfaces import Controls, ForwardModel, Linearization, Prediction, Readings
+from fsmcli.interfaces import Controls, ForwardModel, Linearization, Prediction, Predictor, Readings
 from fsmcli.linear.information import Information
 from fsmcli.linear.jacobian import WhitenedJacobian
 from fsmcli.linear.spectrum import decompose
@@ -41,16 +41,20 @@ class InverseProblem:
     def controls(self) -> Controls:
         return self.model.controls
 
+    def select(self, readings: Readings) -> Predictor:
+        """The model, prepared for these readings and for the parameters of their noise."""
+        return self.noise.select(self.model, readings)
+
     def jacobian(self, linearization: Linearization, weights: Weights, control: Floats) -> WhitenedJacobian:
         """The whitened Jacobian of readings that were linearised at `control`."""
         return WhitenedJacobian(linearization, weights, self.prior, control, self.matrix_free)
 
     def planned_jacobian(self, readings: Readings, control: Floats) -> WhitenedJacobian:
         """The whitened Jacobian of the data in hand, if there are any, followed by readings that are planned."""
-        predictor = self.model.select(readings)
+        predictor = self.select(readings)
         weights = self.planned_weights(readings, predictor.predict(control), control)
         if self.data is not None:
-            predictor = self.model.select(self.data.readings.join(readings))
+            predictor = self.select(self.data.readings.join(readings))
             weights = self.data_weights.join(weights)
         return self.jacobian(predictor.linearize(control), weights, control)
 
@@ -65,7 +69,7 @@ class InverseProblem:
     def data_weights(self) -> Weights:
         """The weights of the data in hand, at the best guess."""
         assert self.data is not None
-        prediction = self.model.select(self.data.readings).predict(self.control)
+        prediction = self.select(self.data.readings).predict(self.control)
         return self.data.likelihood.weights(prediction)
 
     def planned_weights(self, readings: Readings, prediction: Prediction, control: Floats) -> Weights:
@@ -73,6 +77,7 @@ class InverseProblem:
 
         This is the one rule for usable readings, in designs, sweeps and studies: the noise must not be zero, and a
         logarithm must be of more than round-off. Noise that is not stated is expected to be that of the data in hand.
+        The `prediction` is one of `select`.
         """
         noise = self.noise
         if self.data is not None:
@@ -81,10 +86,10 @@ class InverseProblem:
         can_vanish = noise.can_vanish[readings.channel]
         if not can_vanish.any():
             return weights
-        values = prediction.untransformed
+        values = prediction.untransformed[: len(readings)]
         sizes = np.abs(values)
         logs = self.model.logs[readings.channel]
-        is_lost = logs & is_round_off(readings, sizes, prediction.mean_magnitudes)
+        is_lost = can_vanish & logs & is_round_off(readings, sizes, prediction.mean_magnitudes[: len(readings)])
         stands_out = weights.usable & (logs | (weights.sd < sizes))
         is_doubtful = can_vanish & stands_out & ~is_lost & is_faint(sizes, sizes)
         if is_doubtful.any():

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fsmcli.data.names import trim
-from fsmcli.hints import Ints
+from fsmcli.hints import Bools, Ints
 
 BELOW = -1
 ABOVE = 1
@@ -15,6 +15,7 @@ _SIDE_BY_SIGN = dict.fromkeys("<≤⩽≦＜", BELOW) | dict.fromkeys(">≥⩾�
 LIMIT_SIGN = rf"[{''.join(_SIDE_BY_SIGN)}]=?\s*"
 """The pattern of what stands before a limit."""
 _LIMIT = re.compile(rf"'?(?P<sign>{LIMIT_SIGN})(?P<limit>[-+−–]?[.,]?\d.*)")
+_STRICT = re.compile("'?[<>＜＞](?!=)")
 _NAME_OF_LIMIT = r"(?:[lu]?lo[dq]|[mi]?dl|[mlr]?ql|rl|limit)"
 _SIDE_BY_WORDS = {
     re.compile(rf"blo?[qd]|blloq|b[dq]l|n\.?d\.?|not detected|(?:[<≤]=?|below)\s*{_NAME_OF_LIMIT}"): BELOW,
@@ -35,6 +36,11 @@ def split_limits(cells: list[str], is_missing: Callable[[str], bool]) -> tuple[l
             numbers[row] = match["limit"]
             sides[row] = _SIDE_BY_SIGN[match["sign"][0]]
     return numbers, sides
+
+
+def includes_limit(cells: list[str]) -> Bools:
+    """Return which of these censored cells allow the limit itself, as `≤5` does. That matters for a count."""
+    return np.array([_STRICT.match(trim(cell)) is None for cell in cells], dtype=bool)
 
 
 def side_of_words(cell: str) -> int:

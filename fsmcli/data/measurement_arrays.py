@@ -66,6 +66,7 @@ def read_measurement_arrays(
         label=label,
         value=np.concatenate([block.value for block in blocks]),
         censoring=np.zeros(channel.size, dtype=np.int64),
+        includes_limit=np.zeros(channel.size, dtype=bool),
         sd=np.concatenate([block.sd for block in blocks]),
         line=np.zeros(channel.size, dtype=np.int64),
         skipped=skipped,

@@ -36,6 +36,7 @@ def read_measurement_table(source: Source, options: Data, content: bytes, roles:
     value = _stack_columns(table, numbers, [columns.value for columns in value_columns])
     sd = _stack_columns(table, numbers, [columns.sd for columns in value_columns])
     censoring = np.column_stack([reader.censoring[columns.value] for columns in value_columns])
+    includes_limit = np.column_stack([reader.includes_limit[columns.value] for columns in value_columns])
     has_value = ~np.isnan(value)
     if layout.observable is None:
         column_channels = np.array(list(layout.values), dtype=np.int64)
@@ -69,6 +70,7 @@ def read_measurement_table(source: Source, options: Data, content: bytes, roles:
         label=None if label is None else label[reading_rows],
         value=value[is_reading],
         censoring=censoring[is_reading],
+        includes_limit=includes_limit[is_reading],
         sd=sd[is_reading],
         line=table.lines[reading_rows],
         skipped=skipped,

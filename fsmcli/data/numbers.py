@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from fsmcli.data.censoring import BELOW, side_of_words, split_limits
+from fsmcli.data.censoring import BELOW, includes_limit, side_of_words, split_limits
 from fsmcli.data.names import trim
 from fsmcli.data.rows import RECALCULATE, WorkbookNumber
 from fsmcli.data.source import LineProblem, quote
@@ -79,8 +79,12 @@ class NumberReader:
         self._missing_numbers = numeric_markers(user_markers)
         self.censoring: dict[int, Ints] = {}
         """For each censorable column: −1 where the value lies below the number that is read, +1 above it, or 0."""
+        self.includes_limit: dict[int, Bools] = {}
         for index in censorable:
-            self._columns[index], self.censoring[index] = split_limits(self._columns[index], self.is_missing)
+            cells = self._columns[index]
+            self._columns[index], self.censoring[index] = split_limits(cells, self.is_missing)
+            is_limit = self.includes_limit[index] = self.censoring[index] != 0
+            is_limit[is_limit] = includes_limit([cells[row] for row in np.flatnonzero(is_limit)])
         self._is_mark_given = decimal is not None
         self.decimal_mark = decimal or self._detect_decimal_mark()
 

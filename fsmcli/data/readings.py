@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fsmcli.data.source import Source, counted, listing
-from fsmcli.hints import Floats, Ints, Texts
+from fsmcli.hints import Bools, Floats, Ints, Texts
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,8 @@ class Measurements:
     """The measured value, or the limit of a censored reading."""
     censoring: Ints
     """−1 for a reading that is only known to lie below its `value`, +1 for one above it, and otherwise 0."""
+    includes_limit: Bools
+    """Whether a censored reading may also equal its `value`, as in `≤5`."""
     sd: Floats
     """The standard deviation of the noise. It is positive, or NaN where the file gives none."""
     line: Ints

@@ -1,7 +1,7 @@
 """The full Hessian of the cost, with the residual terms that Gauss–Newton and the paper's y and w leave out.
 
 Those terms come from central differences of the exact Jacobian, with the misfit z − h held fixed. They are accurate to
-about six digits.
+about six digits. For a full likelihood the score is held fixed, and the likelihood's own curvature is added.
 """
 
 from collections.abc import Callable
@@ -10,10 +10,11 @@ import numpy as np
 
 from fsmcli.errors import NumericalError
 from fsmcli.hints import Floats
-from fsmcli.interfaces import Prediction
+from fsmcli.interfaces import Linearization, Prediction
 from fsmcli.inversion.objective import Point
 from fsmcli.linear.spectrum import Spectrum
 from fsmcli.probability.likelihood import Likelihood
+from fsmcli.probability.prior import Prior
 
 _RELATIVE_STEP = 1e-4
 # A first guess of 0 says nothing of a control's size. It is taken as what changes the predictions by this share.
@@ -42,23 +43,46 @@ def hessian(
         matrix += directions.T * prior.residual_curvature(point.v) @ directions
     if objective.quadratic and likelihood_at is None:
         return matrix
-    misfit = objective.data.value - point.linearization.values
+    observed = objective.data.value
+    is_full = objective.likelihood.is_full
+    score_here = point.score
+    if is_full:
+        own_score = objective.likelihood.score(observed, point.linearization)
+        score_here = _by_whitened(point.prior, point.control, point.linearization, own_score)
+        changes = prediction_changes(point, directions)
+        score_changes, _ = objective.likelihood.score_changes(observed, point.linearization, changes)
+        seen = point.weights.whiten(changes)
+        matrix -= seen.T @ seen + changes.T @ score_changes
 
     def score_at(v: Floats) -> Floats:
         """The gradient of the log likelihood at v, if the misfit there were that of the point."""
         control = prior.from_whitened(v, bounded=False)
         linearization = objective.predictor.linearize(control)
+        if is_full:
+            return _by_whitened(prior, control, linearization, own_score)
         likelihood = likelihood_at(linearization) if likelihood_at else objective.likelihood
         weights = likelihood.weights(linearization)
-        weighted_misfit = weights.whiten_transpose(weights.whiten(misfit))
-        return prior.transpose(control, linearization.vector_jacobian_product(weighted_misfit[:, None]))[:, 0]
+        weighted_misfit = weights.whiten_transpose(weights.whiten(observed - point.linearization.values))
+        return _by_whitened(prior, control, linearization, weighted_misfit)
 
-    score_here = point.score
     for column, length in enumerate(step_lengths(point, spectrum)):
         step = length * directions[:, column]
         change = score_at(point.v + step) - score_here if rough else difference(score_at, point.v, step)
         matrix[:, column] -= directions.T @ change / length
     return matrix
+
+
+def prediction_changes(point: Point, directions: Floats) -> Floats:
+    """S ∂c/∂v @ directions."""
+    control_changes = point.prior.apply(point.control, directions)
+    if point.jacobian.small:
+        return point.linearization.matrix() @ control_changes
+    return point.linearization.apply(control_changes)
+
+
+def _by_whitened(prior: Prior, control: Floats, linearization: Linearization, score: Floats) -> Floats:
+    """A gradient by the predictions, as one by v."""
+    return prior.transpose(control, linearization.vector_jacobian_product(score[:, None]))[:, 0]
 
 
 def step_lengths(point: Point, spectrum: Spectrum) -> Floats:

@@ -37,12 +37,14 @@ class Iterate:
     gradient_norm: float
     """Of ∂J/∂c, or ∂J/∂v where there are priors or log scales, over the controls that are free."""
     control: Floats | None
+    size: float
+    """As in `Point.size`."""
 
     @classmethod
     def of(cls, point: Point) -> "Iterate":
         norm = math.sqrt(point.gradient**2 @ point.free)
         control = point.control if len(point.v) <= _MOST_KEPT_CONTROLS else None
-        return cls(point.cost, norm, control)
+        return cls(point.cost, norm, control, point.size)
 
 
 @dataclass(frozen=True)
@@ -156,4 +158,5 @@ def creeps(history: list[Iterate], iterations: int, decrease: float) -> bool:
     """Whether the last `iterations` lowered the cost by less than the share `decrease`."""
     if len(history) <= iterations:
         return False
-    return history[-1].cost > (1 - decrease) * history[-1 - iterations].cost
+    earlier = history[-1 - iterations]
+    return earlier.cost - history[-1].cost < decrease * earlier.size

@@ -8,7 +8,7 @@ import numpy as np
 
 from fsmcli.hints import Bools, Floats
 from fsmcli.interfaces import ForwardModel, Readings
-from fsmcli.inversion.goodness import Goodness, goodness_of_fit
+from fsmcli.inversion.goodness import Criteria, Goodness, goodness_of_fit, information_criteria
 from fsmcli.inversion.objective import Point
 from fsmcli.inversion.reweighting import (
     LEAST_FREEDOM,
@@ -64,6 +64,8 @@ class Estimate:
         """A common sd that moves no estimate is only now taken from the residuals."""
         point = rounds.point
         likelihood = point.objective.likelihood
+        if likelihood.is_full:
+            point = point.objective.point(point.v, point.control, point.linearization, expected=True)
         if not likelihood.estimated.any():
             return cls(rounds, point, np.inf)
         freedom = noise_freedom(point)
@@ -135,12 +137,12 @@ class Estimate:
     @property
     def predicted(self) -> Floats:
         """h at the estimate, (N,)."""
-        return self.point.linearization.values
+        return self.point.linearization.values[: len(self.observations.value)]
 
     @cached_property
     def residual(self) -> Floats:
         """z − h, unweighted."""
-        return self.observations.value - self.predicted
+        return self.observations.deviations(self.point.linearization)
 
     @cached_property
     def std(self) -> Floats:
@@ -158,11 +160,15 @@ class Estimate:
     @property
     def freedom(self) -> float:
         """The degrees of freedom of the residuals."""
-        return max(0.0, round(len(self.point.residual) - self.information.fitted, _FREEDOM_DECIMALS))
+        return max(0.0, round(len(self.residual) - self.information.fitted, _FREEDOM_DECIMALS))
 
     @property
     def goodness(self) -> Goodness:
         return goodness_of_fit(self.point, noise_known=self.noise_known)
+
+    @cached_property
+    def criteria(self) -> Criteria:
+        return information_criteria(self.point, noise_known=self.noise_known)
 
     @cached_property
     def quantiles(self) -> Floats:

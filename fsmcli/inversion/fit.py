@@ -5,12 +5,13 @@ The layers of a fit, from the outside in, are `multistart`, a refit with a finer
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from fsmcli.errors import FsmError
+from fsmcli.errors import FsmError, NumericalError
 from fsmcli.hints import Floats, Progress, no_progress
 from fsmcli.interfaces import ForwardModel, Readings, Work
 from fsmcli.inversion.cautions import cautions
@@ -85,6 +86,7 @@ class Fitter:
         work_before = model.work
         attempts = []
         start = model.controls.background
+        self._require_noise(observations)
         if self._options.starts > 1:
             attempts = run_starts(self, observations, first_guesses(self._problem.prior, self._options))
             start = best_attempt(attempts).start
@@ -108,6 +110,13 @@ class Fitter:
         point = rounds.point
         negative_log = point.cost + point.objective.likelihood.log_normaliser()
         return Attempt(start, point.control, negative_log, rounds.converged)
+
+    def _require_noise(self, observations: Observations) -> None:
+        """If the model itself fails at the first guess, other starts may still succeed."""
+        problem = self._problem
+        predictor = self._objective(problem.model, problem.prior, observations).predictor
+        with suppress(NumericalError):
+            observations.likelihood.require_noise(predictor.predict(problem.controls.background), observations.value)
 
     def _is_own_guess(self, start: Floats) -> bool:
         return np.array_equal(start, self._problem.controls.background)
@@ -151,7 +160,7 @@ class Fitter:
     def _objective(self, model: ForwardModel, prior: Prior, observations: Observations) -> Objective:
         if model.description not in self._objectives:
             problem = replace(self._problem, model=model, data=None)
-            predictor = model.select(self._readings)
+            predictor = problem.select(self._readings)
             self._objectives[model.description] = Objective(problem, predictor, self._options.truncate, self._progress)
         return self._objectives[model.description].with_prior(prior).with_data(observations)
 

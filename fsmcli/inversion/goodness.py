@@ -1,6 +1,7 @@
 """Goodness of fit: Pearson's χ² test where the noise is stated, and the share of the variance that is explained."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,7 +21,7 @@ class Goodness:
 
 def goodness_of_fit(point: Point, *, noise_known: bool) -> Goodness:
     data = point.objective.data
-    estimated = data.likelihood.estimated
+    estimated = data.likelihood.shares_scale
     reduced_chi2 = p_value = noise_sd = r_squared = None
     if estimated.any() and noise_known:
         noise_sd = float(point.weights.sd[estimated][0])
@@ -31,23 +32,66 @@ def goodness_of_fit(point: Point, *, noise_known: bool) -> Goodness:
         reduced_chi2 = chi2 / freedom
         p_value = float(chdtrc(freedom, chi2))
     weights_are_known = noise_known or estimated.all()
-    if weights_are_known and (total := data.total_sum_of_squares(point.weights)):
-        r_squared = 1 - point.chi2 / total
+    weights = point.weights.of_means()
+    if weights_are_known and (total := data.total_sum_of_squares(weights)):
+        residual = point.residual
+        if data.likelihood.is_full:
+            residual = weights.whiten(data.deviations(point.linearization))
+        r_squared = 1 - float(residual @ residual) / total
     return Goodness(reduced_chi2, p_value, noise_sd, r_squared)
+
+
+@dataclass(frozen=True)
+class Criteria:
+    """The log-likelihood without priors, and the information criteria of Akaike (1974) and Schwarz (1978)."""
+
+    log_likelihood: float | None = None
+    aic: float | None = None
+    bic: float | None = None
+
+
+def information_criteria(point: Point, *, noise_known: bool) -> Criteria:
+    """An sd that comes from the residuals is a parameter too, and has its maximum-likelihood value.
+
+    With a field, the parameters are counted by what the data determine of them.
+    """
+    if not noise_known:
+        return Criteria()
+    objective = point.objective
+    data = objective.data
+    likelihood = data.likelihood
+    rows = likelihood.estimated
+    if rows.any():
+        sd = point.weights.sd[rows][0] * np.sqrt(np.mean(point.residual[rows] ** 2))
+        likelihood = likelihood.with_common_sd(sd)
+    value = replace(data, likelihood=likelihood).log_likelihood(objective.problem.model, point.linearization)
+    if not math.isfinite(value):
+        return Criteria()
+    count = point.information.fitted if objective.controls.has_field else len(point.v)
+    count += bool(likelihood.shares_scale.any())
+    return Criteria(value, 2 * count - 2 * value, count * math.log(len(data.value)) - 2 * value)
 
 
 def stated_misfit(point: Point) -> tuple[float, float]:
     """χ² of the rows with a stated noise, and its degrees of freedom."""
-    rows = ~point.objective.likelihood.estimated
+    rows = ~point.objective.likelihood.has_fitted_noise
     if not rows.any():
         return 0.0, 0.0
-    return float(np.sum(point.residual[rows] ** 2)), max(0.0, freedom_of(point, rows))
+    return float(np.sum(point.standardised[rows] ** 2)), max(0.0, freedom_of(point, rows))
 
 
 def unexplained_share(point: Point) -> float:
     """Of the variance of the data. It is 0 if all the noise is stated, as χ² then judges the fit better."""
     data = point.objective.data
-    total = data.total_sum_of_squares(point.weights) if data.likelihood.estimated.any() else 0.0
+    if not (data.likelihood.has_fitted_noise & ~data.likelihood.is_count).any():
+        return 0.0
+    weights = point.weights.of_means()
+    if data.likelihood.is_full:
+        # Outliers and limits would distort the data's own variance, so it is put together from its two parts.
+        fitted = data.value - data.deviations(point.linearization)
+        total = point.chi2 + replace(data, value=fitted).total_sum_of_squares(weights)
+    else:
+        total = data.total_sum_of_squares(weights)
     return point.chi2 / total if total else 0.0
 
 

@@ -5,10 +5,11 @@ from functools import cached_property, partial
 import numpy as np
 
 from fsmcli.hints import Floats
-from fsmcli.inversion.curvature import difference, hessian, step_lengths
+from fsmcli.inversion.curvature import difference, hessian, prediction_changes, step_lengths
 from fsmcli.inversion.objective import Point
 from fsmcli.inversion.reweighting import LEAST_FREEDOM, common_sd_moves_estimate, noise_freedom, reweighted
 from fsmcli.linear.information import LARGEST_MATRIX, Information
+from fsmcli.probability.full.joint_weights import JointWeights
 
 # A field's Hessian takes two runs for each direction. This many multiplications take a few seconds.
 _HESSIAN_WORK = 5e7
@@ -54,6 +55,10 @@ class Influence:
         spectrum = information.spectrum
         likelihood_at = partial(reweighted, objective) if objective.likelihood.follows_prediction.any() else None
         curvature = hessian(point, spectrum, likelihood_at)
+        if objective.likelihood.is_full:
+            changes = prediction_changes(point, spectrum.directions)
+            _, mixed = objective.likelihood.score_changes(objective.data.value, point.linearization, changes)
+            return information.to_controls(spectrum.vectors @ np.linalg.lstsq(curvature, mixed.T, rcond=_RCOND)[0])
         response: Floats = np.linalg.lstsq(curvature, information.seen.T, rcond=_RCOND)[0].astype(float)
         if common_sd_moves_estimate(objective):
             response = response + self._through_common_sd(response)
@@ -69,10 +74,27 @@ class Influence:
             return None
         information = self._information
         weights = self._point.weights
+        if isinstance(weights, JointWeights):
+            return self._joint_impact(weights)
         precision = weights.precision()
         explained = weights.whiten_transpose(information.seen) ** 2 @ (1 / information.spectrum.values)
         left = np.where(explained < (1 - _FULL_LEVERAGE) * precision, precision - explained, np.nan)
         return np.asarray(self.gain * weights.whiten_transpose(self._residual_at_minimum()) / left)
+
+    def _joint_impact(self, weights: JointWeights) -> Floats:
+        """The same formula, with a block for the mean and the parameters of the noise of each observation."""
+        information = self._information
+        values = information.spectrum.values
+        seen = weights.by_parameters(information.seen)
+        blocks = np.moveaxis(weights.blocks(), -1, 0)
+        explained = np.einsum("ink,jnk->nij", seen / values, seen)
+        inverses = np.linalg.pinv(blocks, rcond=_RCOND, hermitian=True)
+        kept = np.eye(blocks.shape[1]) - inverses @ explained
+        is_needed = np.linalg.det(kept) < _FULL_LEVERAGE
+        kept[is_needed] = np.eye(blocks.shape[1])
+        scores = weights.by_parameters(self._residual_at_minimum()).swapaxes(0, 1)
+        steps = np.einsum("ink,ni->kn", seen / values, np.linalg.solve(kept, inverses @ scores)[:, :, 0])
+        return np.where(is_needed, np.nan, information.to_controls(information.spectrum.vectors @ steps))
 
     def _residual_at_minimum(self) -> Floats:
         """After the negligible step that the fit left untaken, which a leverage near 1 would magnify."""

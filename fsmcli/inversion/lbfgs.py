@@ -37,7 +37,7 @@ def lbfgs(
     history = [Iterate.of(point)]
     for _ in range(_RESTARTS):
         cost_before = point.cost
-        if cost_before:
+        if point.size:
             point = _run(point, history, max_iterations, stops_if_creeping=is_poor is not None)
         if _is_minimum(point):
             return Descent(point, tuple(history), True, "the step is negligible")
@@ -64,7 +64,8 @@ def _run(point: Point, history: list[Iterate], max_iterations: int, *, stops_if_
 
     objective = point.objective
     prior = objective.prior
-    size = abs(point.cost)  # A quasi-likelihood is negative where a reading has the wrong sign.
+    size = abs(point.size)  # A quasi-likelihood is negative where a reading has the wrong sign.
+    offset = point.cost - point.size
     unit = _FIRST_STEP * np.sqrt(2 * size) / point.jacobian.scale
     keeps_controls = history[0].control is not None
     evaluated: dict[bytes, Iterate] = {}
@@ -77,8 +78,8 @@ def _run(point: Point, history: list[Iterate], max_iterations: int, *, stops_if_
         except NumericalError:
             return _FAILED_COST, np.zeros_like(v)
         norm = float(np.linalg.norm(gradient))
-        evaluated[scaled.tobytes()] = Iterate(cost, norm, control if keeps_controls else None)
-        return cost / size, gradient * unit / size
+        evaluated[scaled.tobytes()] = Iterate(cost, norm, control if keeps_controls else None, cost - offset)
+        return (cost - offset) / size, gradient * unit / size
 
     def record(scaled: Floats) -> None:
         iterate = evaluated.get(scaled.tobytes())
@@ -114,7 +115,7 @@ def _cost_and_gradient(objective: Objective, v: Floats, control: Floats) -> tupl
     """J and ∂J/∂v, without the Jacobian."""
     prior = objective.prior
     linearization = objective.predictor.linearize(control, lazy=True)
-    objective.checked_residual(linearization)
+    objective.checked_scoring(linearization)
     score = objective.likelihood.score(objective.data.value, linearization)
     by_control = linearization.transpose(score[:, None])
     gradient = prior.gradient(v, -prior.transpose(control, by_control)[:, 0])

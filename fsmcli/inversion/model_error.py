@@ -23,11 +23,11 @@ class Correction:
         point = estimate.point
         jacobian = point.jacobian
         spectrum = point.information_over(point.free).spectrum
-        whitened = point.weights.whiten(errors[:, None])
+        whitened = point.weights.whiten(np.pad(errors, (0, point.weights.rows - len(errors)))[:, None])
         step = spectrum.solve(jacobian.transpose(whitened))
         shifts = point.prior.apply(point.control, step)[:, 0]
 
-        rows = estimate.estimated_rows
+        rows = np.flatnonzero(estimate.estimated_rows)
         misfit = float(np.linalg.norm(point.residual[rows]))
         if not misfit:
             return cls(shifts, 1.0)

@@ -42,7 +42,7 @@ def first_guesses(prior: Prior, options: FitOptions) -> list[Floats]:
 
 def is_comparable(point: Point) -> bool:
     """Whether the solver is known to be accurate enough to tell this minimum from others by its cost."""
-    return point.objective.problem.model.adaptive and point.noise_floor <= _SAME_MINIMUM * point.cost
+    return point.objective.problem.model.adaptive and point.noise_floor <= _SAME_MINIMUM * point.size
 
 
 def best_attempt(attempts: Sequence[Attempt]) -> Attempt:
@@ -60,5 +60,5 @@ def excess_costs(attempts: Sequence[Attempt]) -> Floats:
 
 def count_at_minimum(attempts: Sequence[Attempt], minimum: Point) -> int:
     """How many of the attempts reached the best fit."""
-    tolerance = _SAME_MINIMUM * minimum.cost + (_ERROR_MARGIN * minimum.resolution) ** 2
+    tolerance = _SAME_MINIMUM * minimum.size + (_ERROR_MARGIN * minimum.resolution) ** 2
     return int(np.sum(excess_costs(attempts) <= tolerance))

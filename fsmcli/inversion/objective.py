@@ -97,7 +97,7 @@ class Objective:
         """The objective of some of the readings."""
         data = self.data.take(rows)
         problem = replace(self.problem, data=data)
-        return Objective(problem, problem.model.select(data.readings), self.truncate, self.progress)
+        return Objective(problem, problem.select(data.readings), self.truncate, self.progress)
 
     def at(self, v: Floats, near: "Point | None" = None) -> "Point":
         """The point at v, moved inside the bounds. Raises `NumericalError` where the model fails."""
@@ -107,11 +107,10 @@ class Objective:
         linearization = self.predictor.linearize(control, near=near.linearization if near else None)
         return self.point(v, control, linearization)
 
-    def point(self, v: Floats, control: Floats, linearization: Linearization) -> "Point":
-        """The point at which the model has been linearised already."""
-        residual = self.checked_residual(linearization)
-        jacobian = self.problem.jacobian(linearization, self.likelihood.weights(linearization), control)
-        return Point(self, v, jacobian, residual)
+    def point(self, v: Floats, control: Floats, linearization: Linearization, *, expected: bool = False) -> "Point":
+        """The point at which the model has been linearised already, with the `expected` information or a descent's."""
+        weights, residual = self.checked_scoring(linearization, expected=expected)
+        return Point(self, v, self.problem.jacobian(linearization, weights, control), residual)
 
     def attempt(self, v: Floats, near: "Point | None" = None) -> "Point | None":
         """The same as `at`, but None where the model fails."""
@@ -130,11 +129,11 @@ class Objective:
     def cost_of(self, v: Floats, prediction: Prediction) -> float:
         return self.likelihood.negative_log(self.data.value, prediction) + self.prior.negative_log(v)
 
-    def checked_residual(self, prediction: Prediction) -> Floats:
-        """The likelihood's working residual. Raises `NumericalError` where the cost does not exist."""
-        residual = self.likelihood.residual(self.data.value, prediction)
-        if math.isfinite(residual @ residual):
-            return residual
+    def checked_scoring(self, prediction: Prediction, *, expected: bool = False) -> tuple[Weights, Floats]:
+        """The likelihood's weights and working residual. Raises `NumericalError` where the cost does not exist."""
+        weights, residual = self.likelihood.scoring(self.data.value, prediction, expected=expected)
+        if expected or math.isfinite(residual @ residual):
+            return weights, residual
         if np.isnan(prediction.values).any():
             raise NumericalError(
                 "An observable with `transform: log` is predicted to be zero or negative where there are data. "
@@ -192,10 +191,26 @@ class Point:
     def cost(self) -> float:
         return self.objective.cost_of(self.v, self.linearization)
 
+    @cached_property
+    def size(self) -> float:
+        """What a change of the cost is compared with: the cost itself, less any part that is no misfit."""
+        objective = self.objective
+        if not objective.likelihood.is_full:
+            return self.cost
+        return objective.likelihood.misfit(objective.data.value, self.linearization) + self.prior.negative_log(self.v)
+
+    @cached_property
+    def standardised(self) -> Floats:
+        """Residuals, (N,), that are independent and standard normal if the model and its noise are right."""
+        objective = self.objective
+        if not objective.likelihood.is_full:
+            return self.residual
+        return objective.likelihood.standardised(objective.data.value, self.linearization)
+
     @property
     def chi2(self) -> float:
-        """Pearson's χ², the sum of the squared residuals."""
-        return float(self.residual @ self.residual)
+        """The sum of their squares, which for Gaussian noise is Pearson's χ²."""
+        return float(self.standardised @ self.standardised)
 
     @cached_property
     def score(self) -> Floats:
@@ -266,10 +281,10 @@ class Point:
     @cached_property
     def variance_unit(self) -> float:
         """The mean square of the residuals, which is twice the rise in J that one standard deviation brings."""
-        freedom = len(self.residual)
+        freedom = len(self.weights.sd)
         if self.jacobian.small:
             freedom -= len(self.v)
-        return 2 * abs(self.cost) / max(1, freedom)
+        return 2 * abs(self.size) / max(1, freedom)
 
     @cached_property
     def resolution(self) -> float:
@@ -279,7 +294,8 @@ class Point:
     @property
     def noise_floor(self) -> float:
         """How uncertain the cost is, through the solver's error in the residual."""
-        return ERROR_MARGIN * self.resolution * (math.sqrt(self.chi2) + self.resolution)
+        squares = 2 * self.size if self.objective.likelihood.is_full else self.chi2
+        return ERROR_MARGIN * self.resolution * (math.sqrt(squares) + self.resolution)
 
     def negligible(self, tolerance: float) -> float:
         """A decrease of `tolerance` times `variance_unit`, or the least that the solver resolves if that is more."""

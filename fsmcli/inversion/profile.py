@@ -7,7 +7,8 @@ import numpy as np
 from fsmcli.errors import FsmError, NumericalError
 from fsmcli.hints import Floats, no_progress
 from fsmcli.interfaces import Prediction
-from fsmcli.inversion.descent import descend
+from fsmcli.inversion.descent import Descent, descend
+from fsmcli.inversion.kinks import ROUGH_GAP, sharpen
 from fsmcli.inversion.objective import Objective, Point
 from fsmcli.inversion.reweighting import AitkenRelaxation, reweighted
 from fsmcli.inversion.subproblem import gauss_newton
@@ -143,10 +144,13 @@ def _find_end(best: Point, index: int, quantile: float, sign: int, rises: dict[f
 
 def _refit(objective: Objective, start: Floats, near: Prediction) -> Point:
     """Fit the controls that are not pinned. Relative noise follows the predictions, as it did in the fit itself."""
+    if objective.likelihood.is_full:
+        point = _descend(objective.with_likelihood(objective.likelihood.rounded()), start).point
+        return [point, *(descent.point for descent in sharpen(point, _descend, ROUGH_GAP))][-1]
     relaxation = AitkenRelaxation()
     for _ in range(_REFIT_ROUNDS):
         following = objective.with_likelihood(objective.likelihood.following(near))
-        point = descend(following, start, gauss_newton, _REFIT_TOLERANCE, _REFIT_ITERATIONS).point
+        point = _descend(following, start).point
         implied = reweighted(objective, point.linearization)
         if np.allclose(implied.weights(point.linearization).sd, point.weights.sd, rtol=_SETTLED_SD, atol=0):
             return point
@@ -154,6 +158,10 @@ def _refit(objective: Objective, start: Floats, near: Prediction) -> Point:
         start = point.v
         near = point.linearization
     raise NumericalError("The weights did not settle.")
+
+
+def _descend(objective: Objective, start: Floats) -> Descent:
+    return descend(objective, start, gauss_newton, _REFIT_TOLERANCE, _REFIT_ITERATIONS)
 
 
 def _rise(best: Point, other: Point) -> float:

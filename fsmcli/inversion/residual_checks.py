@@ -78,9 +78,13 @@ def lack_of_fit(estimate: Estimate) -> str | None:
         return None
     if not (estimate.noise_known and residuals_are_noise(estimate)):
         return None
-    precision = estimate.weights.precision()
-    means = np.bincount(groups, precision * estimate.residual) / np.bincount(groups, precision)
-    within = precision @ (estimate.residual - means[groups]) ** 2 / within_freedom
+    residual = estimate.point.standardised
+    precision = np.ones(len(groups))
+    if not estimate.observations.likelihood.is_full:
+        residual = estimate.residual
+        precision = estimate.weights.precision()
+    means = np.bincount(groups, precision * residual) / np.bincount(groups, precision)
+    within = precision @ (residual - means[groups]) ** 2 / within_freedom
     between = precision @ means[groups] ** 2 / between_freedom
     inflation = np.sqrt(between)
     if inflation < _LACK_OF_FIT_RATIO:

@@ -159,7 +159,8 @@ def _with_growing_window(
 ) -> Descent:
     """Quasi-static variational assimilation (Pires, Vautard and Talagrand, 1996).
 
-    The early data are fitted first, as over a short window even a chaotic model is nearly linear.
+    The early data are fitted first, as over a short window even a chaotic model is nearly linear. So few data
+    cannot tell the noise from the misfit, so the noise is held in each window.
     """
     time = objective.data.readings.time
     without_prior = np.count_nonzero(~objective.prior.has_prior)
@@ -171,6 +172,8 @@ def _with_growing_window(
             break
         window = objective.on_rows(rows)
         with suppress(NumericalError):
+            prediction = window.predictor.predict(window.prior.from_whitened(start))
+            window = window.with_likelihood(window.likelihood.held(prediction))
             descent = descend(
                 window, start, gauss_newton, _WINDOW_TOLERANCE, _WINDOW_ITERATIONS, _WINDOW_RADIUS, rough=True
             )
@@ -191,7 +194,7 @@ def _errors_grow(objective: Objective, start: Floats) -> bool:
     jacobian = point.jacobian
     if not (jacobian.small and late.any()):
         return False
-    sizes = np.linalg.norm(jacobian.matrix / jacobian.scale, axis=1)
+    sizes = np.linalg.norm(jacobian.matrix[: len(time)] / jacobian.scale, axis=1)
     return bool(sizes[late].max() > _GROWTH * sizes[~late].max())
 
 
@@ -200,7 +203,7 @@ def _is_suspect(descent: Descent) -> bool:
     if not descent.converged:
         return True
     point = descent.point
-    if point.information.undetermined and len(point.v) <= len(point.residual):
+    if point.information.undetermined and len(point.v) <= len(point.weights.sd):
         return True
     return _fits_poorly(point)
 
@@ -208,7 +211,7 @@ def _is_suspect(descent: Descent) -> bool:
 def _explains_the_data(descent: Descent) -> bool:
     """Whether a descent has converged to a fit that the stated noise vouches for."""
     point = descent.point
-    return descent.converged and not point.objective.likelihood.estimated.any() and not _fits_poorly(point)
+    return descent.converged and not point.objective.likelihood.has_fitted_noise.any() and not _fits_poorly(point)
 
 
 def _has_stalled(decrease: float, history: list[Iterate], point: Point) -> bool:
@@ -221,7 +224,7 @@ def _has_stalled(decrease: float, history: list[Iterate], point: Point) -> bool:
     if not creeps(history, _STALL_ITERATIONS, decrease):
         return False
     objective = point.objective
-    return (objective.controls.has_field and bool(objective.likelihood.estimated.all())) or _fits_poorly(point)
+    return (objective.controls.has_field and bool(objective.likelihood.has_fitted_noise.all())) or _fits_poorly(point)
 
 
 def _fits_poorly(point: Point) -> bool:
@@ -230,8 +233,8 @@ def _fits_poorly(point: Point) -> bool:
 
 def _best(found: list[Descent]) -> Descent:
     """Of those with the least cost, the first that converged."""
-    least = min(descent.point.cost for descent in found)
-    ties = [descent for descent in found if descent.point.cost <= least * (1 + SAME_COST)]
+    least = min((descent.point for descent in found), key=lambda point: point.cost)
+    ties = [descent for descent in found if descent.point.cost <= least.cost + SAME_COST * abs(least.size)]
     return max(ties, key=lambda descent: descent.converged)
 
 

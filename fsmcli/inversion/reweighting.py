@@ -45,7 +45,7 @@ def noise_freedom(point: Point) -> float:
 def freedom_of(point: Point, rows: Bools) -> float:
     """The degrees of freedom that the fit leaves to some rows: their number less their leverage."""
     information = point.information
-    leverage = None if rows.all() else information.leverage()
+    leverage = None if rows.all() else information.shares()
     fitted = information.fitted * rows.mean() if leverage is None else leverage[rows].sum()
     return float(rows.sum() - fitted)
 

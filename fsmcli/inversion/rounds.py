@@ -1,6 +1,7 @@
 """Iteratively reweighted least squares: rounds of descents, between which the weights and the tuned priors settle."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from fsmcli.hints import Floats
 from fsmcli.inversion import lbfgs
 from fsmcli.inversion.descent import Descent, Iterate
 from fsmcli.inversion.evidence import PriorTuner
+from fsmcli.inversion.kinks import EXACT_GAP, ROUGH_GAP, sharpen
 from fsmcli.inversion.objective import ERROR_MARGIN, Objective, Point
 from fsmcli.inversion.options import FitOptions
 from fsmcli.inversion.restarts import minimise, search
@@ -56,7 +58,15 @@ class Rounds:
 
 def fit_in_rounds(objective: Objective, start: Floats, options: FitOptions) -> Rounds:
     """Fit from the control `start`. With stated, constant noise and no `prior: auto`, there is one round."""
-    return _Reweighter(objective, start, options).run()
+    rounds = _Reweighter(objective, start, options).run()
+    if not rounds.converged:
+        return rounds
+    is_rough = options.exploring or options.method == "lbfgs" or objective.controls.has_field
+    descents = sharpen(rounds.point, partial(minimise, options=options), ROUGH_GAP if is_rough else EXACT_GAP)
+    if not descents:
+        return rounds
+    last = descents[-1]
+    return Rounds(last.point, rounds.histories + tuple(each.history for each in descents), last.converged, last.reason)
 
 
 class _Reweighter:
@@ -168,6 +178,8 @@ def _implied_likelihood(point: Point, options: FitOptions) -> Likelihood:
     """The likelihood that this fit implies. It is the point's own, if that has settled."""
     objective = point.objective
     likelihood = objective.likelihood
+    if likelihood.is_full:
+        return likelihood
     if likelihood.follows_prediction.any():
         likelihood = reweighted(objective, objective.predictor.predict(point.control))
     if common_sd_moves_estimate(objective) and (sd := common_sd(point)):

@@ -35,6 +35,10 @@ class ResidualCurvature:
         self.helps = bool(abs(miss + curvature / 2) < _BETTER * abs(miss))
 
         wanted = after.residual @ (jacobian - after.jacobian.matrix)
+        if after.objective.likelihood.is_full:
+            # The weights have moved too. S is then all that the mean of the two P misses.
+            seen_after = after.jacobian.matrix @ step
+            wanted = before.score - after.score - (seen @ jacobian + seen_after @ after.jacobian.matrix) / 2
         wanted += after.prior.residual_curvature(after.v) * step
         if abs(step @ wanted) < abs(curvature):
             # S shrinks with the residuals, faster than the updates alone would let it.

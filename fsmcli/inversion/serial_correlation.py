@@ -60,7 +60,7 @@ def correlated_residuals(estimate: Estimate) -> str | None:
 
 def _correlations(estimate: Estimate) -> Iterator[_Correlation]:
     """Of each observable, in each direction: over all its runs together, and over each run alone."""
-    readings, residual = _pooled(estimate.observations.readings, estimate.point.residual)
+    readings, residual = _pooled(estimate.observations.readings, estimate.point.standardised)
     observables = np.array([channel.observable for channel in estimate.model.channels])[readings.channel]
     for direction, (earlier, later) in _neighbours(readings).items():
         for name in np.unique(observables[later]).tolist():

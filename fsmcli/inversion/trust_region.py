@@ -132,7 +132,10 @@ class TrustRegion:
         if self._scale is None or gain >= _GOOD_RATIO * promised:
             return trial
         matrix = point.jacobian.matrix
-        missed = trial.residual - point.residual + matrix @ step
+        change = trial.residual - point.residual
+        if self._objective.likelihood.is_full:  # The trial has other weights.
+            change = point.weights.whiten(np.nan_to_num(point.linearization.values - trial.linearization.values))
+        missed = change + matrix @ step
         slope = missed @ matrix
         correction = self.model.solve(slope)
         is_short = _length(correction * self._scale) < _LARGEST_CORRECTION * _length(step * self._scale)

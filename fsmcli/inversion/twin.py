@@ -5,6 +5,7 @@ import numpy as np
 from fsmcli.errors import bad_input
 from fsmcli.hints import Floats
 from fsmcli.interfaces import ForwardModel, Readings
+from fsmcli.logarithms import untransformed
 from fsmcli.probability.likelihood import DataTable, NoiseModel, Observations
 
 
@@ -13,8 +14,8 @@ class Twin:
 
     def __init__(self, system: ForwardModel, truth: Floats, noise: NoiseModel, readings: Readings) -> None:
         self._readings = readings
-        self._logs = system.logs[readings.channel]
-        self._prediction = system.select(readings).predict(truth)
+        self._log_units = system.log_units[readings.channel]
+        self._prediction = noise.select(system, readings).predict(truth)
         self._likelihood = noise.likelihood(readings, self._prediction)
         usable = self._likelihood.usable(self._prediction)
         if not usable.all():
@@ -29,8 +30,8 @@ class Twin:
 
     def as_measured(self, drawn: Observations, noise: NoiseModel, *, has_priors: bool) -> Observations:
         """A draw as a user would have it who read it from a file, and knew of its noise only what `noise` says."""
-        untransformed = np.exp(drawn.value, where=self._logs, out=drawn.value.copy())
+        measured = untransformed(drawn.value, self._log_units)
         no_sd = np.full(len(drawn.value), np.nan)
-        table = DataTable("the twin", self._readings, untransformed, drawn.value, no_sd, lines=None)
+        table = DataTable("the twin", self._readings, measured, drawn.value, no_sd, lines=None)
         likelihood, _ = noise.likelihood_of_data(table, has_priors=has_priors)
         return Observations(self._readings, drawn.value, likelihood)

@@ -137,12 +137,15 @@ class Information:
         """The diagonal of the hat matrix S ∂c/∂z = W⁻¹ A P⁻¹ Aᵀ W, (N,): how far a prediction follows its reading."""
         if self.jacobian.shape[0] * len(self.spectrum.values) > _MAX_LEVERAGE_ENTRIES:
             return None
-        weights = self.jacobian.weights
-        if not weights.groups:
-            return np.asarray(self.seen**2 @ (1 / self.spectrum.values))
-        return np.asarray(
-            (weights.colour(self.seen) * weights.whiten_transpose(self.seen)) @ (1 / self.spectrum.values)
-        )
+        return np.asarray(self.jacobian.weights.leverage_terms(self.seen) @ (1 / self.spectrum.values))
+
+    def shares(self) -> Floats | None:
+        """Each reading's part of `fitted`, (N,): its leverage, and what it tells through the size of its noise."""
+        leverage = self.leverage()
+        if leverage is None:
+            return None
+        of_noise = self.seen[len(leverage) :] ** 2 @ (1 / self.spectrum.values)
+        return np.asarray(leverage + of_noise.reshape(-1, len(leverage)).sum(axis=0))
 
     def variance_from(self, rows: Bools, gradients: Floats) -> Floats:
         """The part of the variances of q quantities, with the gradients (q, p), that is due to the noise in `rows`."""
@@ -168,12 +171,15 @@ class Information:
         return self.jacobian.apply(directions)
 
     def to_user(self, sensitivity: Floats) -> Floats:
-        """Convert ∂(D v)/∂(W z), in scaled variables and whitened readings, to ∂c/∂z. Both are (p, N)."""
-        changes = self._control_changes(sensitivity)
+        """Convert ∂(D v)/∂r, in scaled variables and working residuals, to ∂c/∂z, (p, N)."""
+        return self.jacobian.weights.by_observed(self.to_controls(sensitivity).T).T
+
+    def to_controls(self, scaled_changes: Floats) -> Floats:
+        """Convert changes of D v to changes of c, (p, k). They are NaN if undetermined, and 0 for what is held."""
+        changes = self._control_changes(scaled_changes)
         changes[self._is_undetermined] = np.nan
         changes[~self._is_free] = 0
-        weights = self.jacobian.weights
-        return weights.whiten_transpose(changes.T).T
+        return changes
 
     @property
     def _size(self) -> int:

@@ -37,6 +37,8 @@ class WhitenedJacobian:
     AᵀA is the Fisher information about v, and the Gauss–Newton Hessian of the misfit. For fields it is known as the
     prior-preconditioned Hessian (Bui-Thanh, Ghattas, Martin and Stadler 2013).
 
+    Where the noise has parameters that vary, each reading has a further row for each of them.
+
     A `small` Jacobian is formed once. Products with a larger one are made by tangent and adjoint runs.
     """
 
@@ -50,7 +52,7 @@ class WhitenedJacobian:
 
     @property
     def shape(self) -> tuple[int, int]:
-        return len(self.weights.sd), len(self.control)
+        return self.weights.rows, len(self.control)
 
     @property
     def dense(self) -> bool:
@@ -95,7 +97,7 @@ class WhitenedJacobian:
         predictions = self.linearization.values
         if not math.isfinite(predictions @ predictions):
             predictions = np.nan_to_num(predictions)
-        whitened = self.weights.whiten(predictions)
+        whitened = self.weights.in_noise_units(predictions)
         return math.sqrt(whitened @ whitened)
 
     @cached_property

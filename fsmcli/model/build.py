@@ -10,6 +10,7 @@ import numpy as np
 from fsmcli import machine
 from fsmcli.activity import LONG_SECONDS, Activity, announce, rough_duration
 from fsmcli.hints import Floats
+from fsmcli.logarithms import LOG_UNITS
 from fsmcli.model.build_files import SpecFiles
 from fsmcli.model.build_starts import StartDescriber
 from fsmcli.model.conditions import ConditionTable
@@ -295,8 +296,8 @@ class ModelBuilder:
             matrix=matrix,
             points=np.array(options.at, dtype=float) if options.at else None,
             stride=options.every or 1,
-            log=options.transform == "log",
-            has_relative_noise_only=noise.relative is not None and noise.sd is None,
+            log_unit=LOG_UNITS[options.transform],
+            has_relative_noise_only=options.is_count or (noise.relative is not None and noise.sd is None),
             covariance=covariance,
         )
 

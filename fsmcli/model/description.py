@@ -80,12 +80,14 @@ class ObservableDescription:
     points: Floats | None = None
     """(points, grid axes) at which a field is read. Without them it is read at every `stride`-th node."""
     stride: int = 1
-    log: bool = False
-    """Whether logarithms are compared."""
+    log_unit: float = 0.0
+    """If logarithms are compared, the natural logarithm of their base."""
     has_relative_noise_only: bool = False
     """Whether the noise is in proportion to the value, with no constant part."""
     covariance: Floats | None = None
     """Of the noise, over the observable's readings of one time."""
+    size: int | None = None
+    """The number of values that the expression is spread over, if it goes with another observable that has so many."""
 
     def is_only(self, expression: str | None) -> bool:
         """Whether it is this expression, with every other field at its default."""

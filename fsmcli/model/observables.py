@@ -1,6 +1,6 @@
 """What can be read from a model: the observation function h(forcing, state, parameters), and its channels."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,10 +9,12 @@ import numpy as np
 
 from fsmcli.errors import bad_input
 from fsmcli.hints import Bools, Floats, Ints
-from fsmcli.interfaces import Channel, Readings
+from fsmcli.interfaces import Channel, Companions, Readings
 from fsmcli.model.compiled import Jacobian, Symbolic
 from fsmcli.model.description import ObservableDescription
+from fsmcli.model.scope import broadcast
 from fsmcli.model.symbols import Symbols
+from fsmcli.spec.expressions import parse
 
 _SYMMETRY_TOLERANCE = 1e-9
 """A correlation may differ by this much from its mirror image, as after a round trip through a text file."""
@@ -61,13 +63,14 @@ class Observables:
             own_channels = range(len(channels), len(channels) + len(labels))
             self.sources.append(Source(name, span, own_channels, points, description.covariance))
             graphs.append(graph)
-            channels += [Channel(label, name, description.log) for label in labels]
+            channels += [Channel(label, name, description.log_unit) for label in labels]
             channel_offsets += range(size, size + len(labels))
             size = span.stop
 
         self.channels = tuple(channels)
         self.logs = np.array([channel.log for channel in channels])
         """Which channels are seen as their logarithm."""
+        self.log_units = np.array([channel.log_unit for channel in channels])
         self.firsts = np.array([source.span.start for source in self.sources])
         """Where each source starts in h."""
         self.sizes = np.diff(self.firsts, append=size)
@@ -78,6 +81,7 @@ class Observables:
         self._stacked = symbols.stack(*graphs)
         self.values = symbols.function(self._stacked)
         """h."""
+        self._accompanied: dict[str, Observables] = {}
 
     @cached_property
     def jacobian(self) -> Jacobian:
@@ -92,7 +96,7 @@ class Observables:
     @cached_property
     def small_values_count(self) -> Bools:
         """(n,): the values of the state that are read where relative error matters, however small the reading is."""
-        is_relative = [each.log or each.has_relative_noise_only for each in self.descriptions.values()]
+        is_relative = [each.log_unit > 0 or each.has_relative_noise_only for each in self.descriptions.values()]
         if not any(is_relative):
             return np.zeros(self.symbols.size, dtype=bool)
         read = self.jacobian.indices[np.repeat(is_relative, self.sizes)[self.jacobian.rows]]
@@ -102,6 +106,28 @@ class Observables:
     def affine(self) -> bool:
         """Whether the readings are affine in the state and the unknown parameters."""
         return self.jacobian.affine and not self.logs.any()
+
+    def with_companions(self, companions: Sequence[Companions]) -> "Observables":
+        """These observables, and then for each entry of `companions` one with the channels and the points of each."""
+        key = repr(companions)
+        if key not in self._accompanied:
+            descriptions = dict(self.descriptions)
+            for position, expressions in enumerate(companions):
+                for (name, own), size in zip(self.descriptions.items(), self.sizes.tolist(), strict=True):
+                    suffix, text = expressions.get(name, (str(position), "1"))
+                    companion = ObservableDescription(text, own.matrix, own.points, own.stride, size=size)
+                    descriptions[f"{name}.noise.{suffix}"] = companion
+            self._accompanied[key] = Observables(self.symbols, descriptions, cubic=self._cubic)
+        return self._accompanied[key]
+
+    def extends(self, others: "Observables") -> bool:
+        """Whether these are the others, with or without companions."""
+        return self is others or self in others._accompanied.values()
+
+    def names_unknown(self, key: str, text: str) -> bool:
+        """Whether an expression depends on an unknown parameter other than through the states."""
+        symbols = self.symbols
+        return symbols.depends(symbols.everywhere(key, text), symbols.varied[symbols.size :])
 
     def outputs(self, conditions: Ints) -> Readings:
         """The readings of one time, under one condition after another."""
@@ -124,6 +150,8 @@ class Observables:
     def _graph(self, name: str, description: ObservableDescription) -> Symbolic:
         key = f"observe.{name}"
         symbols = self.symbols
+        if description.expression and description.size:
+            return self._spread(key, description.expression, description.size, self._is_field(description))
         if description.expression:
             return symbols.everywhere(f"{key}.expr", description.expression)
         matrix = description.matrix
@@ -134,6 +162,21 @@ class Observables:
             cause = f"the matrix has {matrix.shape[1]} columns, and the state has {all_values.numel()} values"
             raise bad_input(f"{key}.matrix", cause, "Give one column for each.")
         return ca.densify(ca.mtimes(ca.sparsify(ca.DM(matrix)), all_values))
+
+    def _spread(self, key: str, text: str, size: int, is_field: bool) -> Symbolic:
+        """An expression with one value for each of an observable's."""
+        symbols = self.symbols
+        graph = symbols.everywhere(key, text)
+        if self.grid.axes and not is_field:
+            varying = {*self.grid.nodes, *(state.name for state in symbols.states)}
+            if symbols.stencil.usage.names(parse(text)) & varying:
+                cause = "this varies over the grid, and the outputs of a matrix have no place on it"
+                raise bad_input(key, cause, "Use only parameters and t, and `relative` for the value itself.")
+            graph = graph[0]
+        if graph.numel() not in (1, size):
+            cause = f"this has {graph.numel()} values, and its observable has {size}"
+            raise bad_input(key, cause, "Pick an entry, as in x[0].")
+        return broadcast(graph, size)
 
     def _is_field(self, description: ObservableDescription) -> bool:
         return bool(self.grid.axes) and description.matrix is None

@@ -107,7 +107,7 @@ def _variances(information: Information, quantities: list[Quantity]) -> dict[str
 def _shares(design_problem: DesignProblem, information: Information, readings: Readings) -> dict[float, float]:
     """Each time's part of the readings' leverage or, where that is too large to compute, of their I1."""
     times, time_index = np.unique(readings.time, return_inverse=True)
-    leverage = information.leverage()
+    leverage = information.shares()
     if leverage is not None:
         weights = np.bincount(time_index, leverage[-len(readings) :])
     else:

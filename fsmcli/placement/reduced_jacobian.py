@@ -101,7 +101,7 @@ class ReducedJacobian:
         problem = self.problem
         if problem.data is None:
             return np.zeros((0, self.width))
-        linearization = problem.model.select(problem.data.readings).linearize(self.control)
+        linearization = problem.select(problem.data.readings).linearize(self.control)
         sensitivities = linearization.apply(self.directions())
         return triangular_factor(problem.data_weights.whiten(sensitivities))
 
@@ -113,27 +113,30 @@ class ReducedJacobian:
         problem = self.problem
         width = self.width
         fix = "Narrow place.window, lengthen time.step, observe fewer points or lower place.robust.draws."
-        needed = _WORKING_COPIES * 8.0 * len(sizes) * sizes.max() * width
+        depth = problem.noise.rows_per_reading
+        needed = _WORKING_COPIES * 8.0 * len(sizes) * sizes.max() * depth * width
         require_memory(needed, "place", "the candidates' Jacobian", fix)
-        predictor = problem.model.select(readings)
+        predictor = problem.select(readings)
         weights = problem.planned_weights(readings, predictor.predict(self.control), self.control)
         self._require_independent(weights, sizes)
         linearization = predictor.linearize(self.control)
 
-        rows = np.zeros((len(sizes), sizes.max(), width))
-        is_filled = np.arange(sizes.max()) < sizes[:, None]
+        rows = np.zeros((len(sizes), depth * sizes.max(), width))
+        candidate, position = np.nonzero(np.arange(sizes.max()) < sizes[:, None])
+        candidate = np.tile(candidate, depth)
+        position = np.add.outer(sizes.max() * np.arange(depth), position).ravel()
         starts = np.cumsum(sizes) - sizes
         if width == len(self.control):
             matrix = linearization.matrix()
-            rows[is_filled] = weights.whiten(matrix @ self.directions())
-            return CandidateJacobians(rows, np.add.reduceat(matrix**2, starts))
+            rows[candidate, position] = weights.whiten(matrix @ self.directions())
+            return CandidateJacobians(rows, np.add.reduceat(matrix[: len(readings)] ** 2, starts))
 
         power = np.zeros((len(sizes), width))
         for first in range(0, width, _COLUMNS_PER_BATCH):
             columns = slice(first, first + _COLUMNS_PER_BATCH)
             sensitivities = linearization.apply(self.directions(columns))
-            rows[is_filled, columns] = weights.whiten(sensitivities)
-            power[:, columns] = np.add.reduceat(sensitivities**2, starts)
+            rows[candidate, position, columns] = weights.whiten(sensitivities)
+            power[:, columns] = np.add.reduceat(sensitivities[: len(readings)] ** 2, starts)
             self.options.progress("Sensitivities of the candidates", min(columns.stop, width), width)
         return CandidateJacobians(rows, power)
 

@@ -7,6 +7,7 @@ import numpy as np
 from fsmcli.errors import Problem, bad_input
 from fsmcli.hints import Ints
 from fsmcli.interfaces import Channel
+from fsmcli.logarithms import untransformed
 from fsmcli.placement.candidates import CandidateSet
 from fsmcli.placement.constraints import Design
 from fsmcli.probability.round_off import peak_so_far
@@ -27,7 +28,7 @@ def usable_candidates(
         return candidates
     model = problem.model
     readings = candidates.readings_in(cells)
-    prediction = model.select(readings).predict(problem.control)
+    prediction = problem.select(readings).predict(problem.control)
     is_unusable = ~problem.planned_weights(readings, prediction, problem.control).usable
     if not is_unusable.any():
         return candidates
@@ -44,7 +45,7 @@ def usable_candidates(
     if is_required.any() or not remaining.allowed.any():
         raise bad_input(reason.key, reason.cause, reason.fix)
     warnings.append(f"{reason.cause}. Such readings are left out of the candidates. {reason.fix}")
-    values = prediction.untransformed
+    values = prediction.untransformed[: len(readings)]
     is_measurable = np.where(model.logs[readings.channel], values > 0, values != 0)
     return replace(remaining, unresolved=candidates.unresolved + int(np.sum(is_unusable & is_measurable)))
 
@@ -56,10 +57,10 @@ def faint_reading_warning(problem: InverseProblem, candidates: CandidateSet, des
         return []
     model = problem.model
     readings = candidates.all_readings
-    prediction = model.select(readings).predict(problem.control)
+    prediction = problem.select(readings).predict(problem.control)
     logs = model.logs[readings.channel]
     sizes = problem.planned_weights(readings, prediction, problem.control).sd.copy()
-    sizes[logs] = np.exp(prediction.values[logs])
+    sizes[logs] = untransformed(prediction.values[: len(readings)], model.log_units[readings.channel])[logs]
     is_at_risk = np.isin(candidates.cells, candidates.cells_of(design)) & can_vanish[readings.channel]
     peaks = peak_so_far(readings, sizes)
     shares = np.divide(sizes, peaks, out=np.ones(len(sizes)), where=is_at_risk & (peaks > 0))

@@ -32,7 +32,11 @@ class ErrorModel:
     absolute: Floats
     relative: Floats
     relative_to_mean: Floats
-    logs: Bools
+    log_units: Floats
+
+    @property
+    def logs(self) -> Bools:
+        return self.log_units > 0
 
     @property
     def is_relative(self) -> Bools:
@@ -51,7 +55,7 @@ class ErrorModel:
         """
         size = np.abs(untransformed)
         varying = np.hypot(self.relative * size, self.relative_to_mean * mean_magnitudes)
-        varying[self.logs] /= np.where(size > 0, size, 1)[self.logs]
+        varying[self.logs] /= (self.log_units * np.where(size > 0, size, 1))[self.logs]
         vanishes = (self.absolute == 0) & (self.relative_to_mean == 0)
         if vanishes.any():
             vanishes &= is_round_off(self.readings, size, mean_magnitudes)
@@ -87,6 +91,11 @@ class Gaussian(Likelihood):
     def negative_log(self, observed: Floats, prediction: Prediction) -> float:
         residual = self.residual(observed, prediction)
         return float(residual @ residual) / 2
+
+    def log_density(self, observed: Floats, prediction: Prediction) -> float:
+        if not self._weights.usable.all():
+            return np.nan
+        return -self.negative_log(observed, prediction) - self._weights.log_normaliser()
 
     def weights(self, prediction: Prediction) -> Weights:
         return self._weights
@@ -140,13 +149,13 @@ class ChannelNoise:
     absolute: float = 0.0
     relative: float = 0.0
     relative_to_mean: float = 0.0
-    log: bool = False
+    log_unit: float = 0.0
     stated: bool = True
     """If the user states no noise, a design takes `absolute`, and a fit estimates the noise."""
 
     @classmethod
-    def unstated(cls, log: bool) -> "ChannelNoise":
-        return cls(absolute=1.0, log=log, stated=False)
+    def unstated(cls, log_unit: float) -> "ChannelNoise":
+        return cls(absolute=1.0, log_unit=log_unit, stated=False)
 
 
 class GaussianNoise(NoiseModel):
@@ -155,9 +164,9 @@ class GaussianNoise(NoiseModel):
     def __init__(self, channels: Sequence[ChannelNoise], covariances: Sequence[NoiseCovariance] = ()) -> None:
         self._channels = channels
         self._covariances = covariances
-        self.can_vanish = np.array([noise.log or not noise.absolute for noise in channels])
+        self.can_vanish = np.array([noise.log_unit > 0 or not noise.absolute for noise in channels])
         for covariance in covariances:
-            self.can_vanish[covariance.channels] = [channels[index].log for index in covariance.channels]
+            self.can_vanish[covariance.channels] = [channels[index].log_unit > 0 for index in covariance.channels]
 
     def likelihood(self, readings: Readings, prediction: Prediction) -> Gaussian:
         errors, groups, _ = self._errors(readings, None)
@@ -166,17 +175,9 @@ class GaussianNoise(NoiseModel):
     def likelihood_of_data(self, table: DataTable, *, has_priors: bool) -> tuple[Gaussian, list[str]]:
         readings = table.readings
         errors, groups, uneven = self._errors(readings, table.lines)
-        warnings = [
-            f"{table.file}: at some times the entries of '{name}' are repeated unequally often, so its covariance "
-            f"ties together the first reading of each, then the second. Order the rows to match."
-            for name in uneven
-        ]
         in_file = ~np.isnan(table.sd)
         in_spec = np.array([noise.stated for noise in self._channels])[readings.channel]
-        if np.any(in_file & in_spec):
-            warnings.append(
-                f"{table.file}: its sd column takes the place of the spec's noise, in the rows that have one."
-            )
+        warnings = data_warnings(table, in_spec, uneven)
 
         size = np.abs(table.untransformed)
         means = readings.channel_means(size)
@@ -189,24 +190,20 @@ class GaussianNoise(NoiseModel):
         return Gaussian(Weights(sd, groups), errors, errors.is_relative & ~in_file, estimated), warnings
 
     def unstated(self) -> "GaussianNoise":
-        return GaussianNoise([ChannelNoise.unstated(noise.log) for noise in self._channels])
+        return GaussianNoise([ChannelNoise.unstated(noise.log_unit) for noise in self._channels])
 
     def calibrated(self, readings: Readings, weights: Weights) -> "GaussianNoise":
-        """A channel with no stated noise gets the median sd of its data, or of all the data if it has none."""
         channels = list(self._channels)
         for index, noise in enumerate(channels):
             if not noise.stated:
-                sd = weights.sd[readings.channel == index]
-                if not len(sd):
-                    sd = weights.sd
-                channels[index] = replace(noise, absolute=float(np.median(sd)))
+                channels[index] = replace(noise, absolute=typical_sd(readings, weights, index))
         return GaussianNoise(channels, self._covariances)
 
     def _errors(self, readings: Readings, lines: Ints | None) -> tuple[ErrorModel, tuple[Correlated, ...], list[str]]:
         """The sd's terms, the correlated rows, and the observables whose replicates had to be paired by order."""
         terms = np.array([[noise.absolute, noise.relative, noise.relative_to_mean] for noise in self._channels], float)
         absolute, relative, relative_to_mean = (column[readings.channel] for column in terms.T)
-        logs = np.array([noise.log for noise in self._channels])[readings.channel]
+        log_units = np.array([noise.log_unit for noise in self._channels])[readings.channel]
         groups: list[Correlated] = []
         uneven = []
         for covariance in self._covariances:
@@ -215,7 +212,25 @@ class GaussianNoise(NoiseModel):
             groups += correlation.groups
             if correlation.paired_by_order:
                 uneven.append(covariance.observable)
-        return ErrorModel(readings, absolute, relative, relative_to_mean, logs), tuple(groups), uneven
+        return ErrorModel(readings, absolute, relative, relative_to_mean, log_units), tuple(groups), uneven
+
+
+def data_warnings(table: DataTable, in_spec: Bools, uneven: Sequence[str]) -> list[str]:
+    """`in_spec` marks the rows whose noise the spec states. `uneven` names observables that were paired by order."""
+    warnings = [
+        f"{table.file}: at some times the entries of '{name}' are repeated unequally often, so its covariance "
+        f"ties together the first reading of each, then the second. Order the rows to match."
+        for name in uneven
+    ]
+    if np.any(~np.isnan(table.sd) & in_spec):
+        warnings.append(f"{table.file}: its sd column takes the place of the spec's noise, in the rows that have one.")
+    return warnings
+
+
+def typical_sd(readings: Readings, weights: Weights, channel: int) -> float:
+    """What a channel with no stated noise is expected to have: the median sd of its data, or else of all the data."""
+    sd = weights.sd[readings.channel == channel]
+    return float(np.median(sd if len(sd) else weights.sd))
 
 
 def _spread(values: Floats) -> float:

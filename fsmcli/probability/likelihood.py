@@ -1,13 +1,15 @@
 """What a fit and a design need to know of the noise, whatever its distribution."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fsmcli.hints import Bools, Floats, Ints
-from fsmcli.interfaces import Prediction, Readings
+from fsmcli.interfaces import Companions, ForwardModel, Prediction, Predictor, Readings
+from fsmcli.logarithms import log_jacobian
 from fsmcli.probability.weights import Weights
 
 _ROUND_OFF = 1e-13
@@ -21,11 +23,13 @@ class Likelihood(ABC):
     as the Fisher information about the control is (W S)ᵀ (W S).
 
     A subclass implements the four abstract methods. The defaults of the others suit an exponential family with the
-    mean h and no parameter of its own. Any other family must also override `residual`, and have a smooth negative log.
+    mean h and no parameter of its own. `FullLikelihood` serves any other.
     """
 
     is_quadratic = False
     """Whether the negative log is quadratic in h, so that the weights are the same at every prediction."""
+    is_full = False
+    """Whether the noise may have parameters of its own, which a prediction then holds after its N values."""
 
     def __init__(self, size: int) -> None:
         self.follows_prediction: Bools = np.zeros(size, dtype=bool)
@@ -35,9 +39,24 @@ class Likelihood(ABC):
         self.is_set_aside = False
         """Whether that sd could not be estimated, and was made large so that those rows overrule no others."""
 
+    @property
+    def shares_scale(self) -> Bools:
+        """The rows that have one sd in common, which the fit estimates although it is no control."""
+        return self.estimated
+
+    @property
+    def has_fitted_noise(self) -> Bools:
+        """The rows whose noise adapts to their residuals, so that the size of those says nothing of the fit."""
+        return self.estimated
+
+    @property
+    def is_count(self) -> Bools:
+        """The rows whose noise has no scale that could be too small for the model's error."""
+        return np.zeros_like(self.estimated)
+
     @abstractmethod
     def negative_log(self, observed: Floats, prediction: Prediction) -> float:
-        """−log p(z | h), less its value at h = z. That is half the deviance, and for Gaussian noise half of χ²."""
+        """−log p(z | h) up to a constant. Unless the likelihood `is_full`, it is the `misfit`."""
 
     @abstractmethod
     def weights(self, prediction: Prediction) -> Weights:
@@ -54,6 +73,46 @@ class Likelihood(ABC):
     def residual(self, observed: Floats, prediction: Prediction) -> Floats:
         """The working residual r, (N,). By default it is Pearson's, W (z − h)."""
         return self.weights(prediction).whiten(observed - prediction.values)
+
+    def scoring(self, observed: Floats, prediction: Prediction, *, expected: bool = False) -> tuple[Weights, Floats]:
+        """W and r for a step. Unless the `expected` information is asked for, WᵀW may be any curvature that serves."""
+        return self.weights(prediction), self.residual(observed, prediction)
+
+    def misfit(self, observed: Floats, prediction: Prediction) -> float:
+        """−log p(z | h), less its value at h = z. That is half the deviance, and for Gaussian noise half of χ²."""
+        return self.negative_log(observed, prediction)
+
+    def log_density(self, observed: Floats, prediction: Prediction) -> float:
+        """log p(z | h) with all its constants. It is NaN where it does not exist, or is not known."""
+        return np.nan
+
+    def standardised(self, observed: Floats, prediction: Prediction) -> Floats:
+        """Residuals, (N,), that are independent and standard normal if the prediction is true."""
+        return self.residual(observed, prediction)
+
+    def censoring(self, observed: Floats) -> Floats:
+        """(N,): −1 for a value that is only known to be below its limit, 1 for one above it, and otherwise 0."""
+        return np.zeros(len(observed))
+
+    def score_changes(self, observed: Floats, prediction: Prediction, changes: Floats) -> tuple[Floats, Floats]:
+        """The derivatives of ∂ log p / ∂h and of ∂ log p / ∂z along each column of changes of h, if it `is_full`."""
+        raise NotImplementedError
+
+    def require_noise(self, prediction: Prediction, observed: Floats | None = None) -> None:
+        """Raise `InputError` if the noise is negative at this prediction, or is zero where a value was `observed`."""
+        return
+
+    def held(self, prediction: Prediction) -> "Likelihood":
+        """The likelihood whose own parameters keep the values that they have at this prediction."""
+        return self
+
+    def rounded(self) -> "Likelihood":
+        """The likelihood whose kinks are rounded as widely as at the start of a fit."""
+        return self
+
+    def sharpened(self, observed: Floats, prediction: Prediction) -> "Likelihood":
+        """The likelihood whose kinks are rounded less, for a descent from this prediction."""
+        return self
 
     def score(self, observed: Floats, prediction: Prediction) -> Floats:
         """∂ log p / ∂h, (N,)."""
@@ -100,11 +159,23 @@ class Observations:
 
     readings: Readings
     value: Floats
-    """(N,), as the model predicts it: the logarithm, with `transform: log`."""
+    """(N,), as the model predicts it: the logarithm, with a `transform`."""
     likelihood: Likelihood
 
     def take(self, rows: Bools) -> "Observations":
         return Observations(self.readings.take(rows), self.value[rows], self.likelihood.take(rows))
+
+    def log_likelihood(self, model: ForwardModel, prediction: Prediction) -> float:
+        """The log density of the values as they were measured, before any logarithm. It is NaN if there is none."""
+        is_measured = self.likelihood.censoring(self.value) == 0
+        of_logarithms = log_jacobian(self.value, is_measured * model.log_units[self.readings.channel])
+        return self.likelihood.log_density(self.value, prediction) + of_logarithms
+
+    def deviations(self, prediction: Prediction) -> Floats:
+        """z − h, (N,). A censored reading has its limit for z, and 0 if the prediction is beyond that limit too."""
+        deviations = self.value - prediction.values[: len(self.value)]
+        censoring = self.likelihood.censoring(self.value)
+        return np.where((censoring == 0) | (censoring * deviations > 0), deviations, 0)
 
     def total_sum_of_squares(self, weights: Weights) -> float:
         """What a model has to explain: χ² of the model that has one constant for each channel, under these weights."""
@@ -145,6 +216,8 @@ class DataTable:
     """(N,): the file's own standard deviations, and NaN where it has none."""
     lines: Ints | None
     """(N,): the line of each reading in a wide table, where a line holds what was measured together."""
+    limits: Floats | None = None
+    """(2, N): the lower and the upper limit of each `value`, if any has one. A value beyond them is censored."""
 
 
 class NoiseModel(ABC):
@@ -152,6 +225,29 @@ class NoiseModel(ABC):
 
     can_vanish: Bools
     """For each channel, whether its noise shrinks to nothing with its value, so that some readings are unusable."""
+    parameters: tuple[Companions, ...] = ()
+    """The expressions of the noise that the model must evaluate for each reading."""
+
+    @property
+    def rows_per_reading(self) -> int:
+        """In a whitened Jacobian."""
+        return 1 + len(self.parameters)
+
+    def select(self, model: ForwardModel, readings: Readings) -> Predictor:
+        """Prepare a model for the predictions that a likelihood needs: the N values, and N for each parameter."""
+        if not self.parameters:
+            return model.select(readings)
+        copies, rows = np.divmod(np.arange(self.rows_per_reading * len(readings)), len(readings))
+        accompanied = replace(readings.take(rows), channel=readings.channel[rows] + copies * len(model.channels))
+        return model.with_companions(self.parameters).select(accompanied)
+
+    def scan(self, model: ForwardModel, control: Floats, times: Floats, directions: Floats) -> Iterator[Floats]:
+        """`ForwardModel.scan`, in which the m outputs are followed by m for each parameter."""
+        if not self.parameters:
+            return model.scan(control, times, directions)
+        accompanied = model.with_companions(self.parameters)
+        order = np.argsort(accompanied.outputs.channel // len(model.channels), kind="stable")
+        return (piece[:, order] for piece in accompanied.scan(control, times, directions))
 
     @abstractmethod
     def likelihood(self, readings: Readings, prediction: Prediction) -> Likelihood:

@@ -25,6 +25,11 @@ class Weights:
     groups: tuple[Correlated, ...] = ()
 
     @property
+    def rows(self) -> int:
+        """The number of rows of W."""
+        return len(self.sd)
+
+    @property
     def usable(self) -> Bools:
         return self.sd > 0
 
@@ -33,11 +38,38 @@ class Weights:
         scaled = (values.T * self._inverse_sd).T
         return _multiply_in_place(self._inverse_factors, scaled)
 
+    def in_noise_units(self, predictions: Floats) -> Floats:
+        """How large the predictions are beside their noise."""
+        return self.whiten(predictions)
+
     def whiten_transpose(self, values: Floats) -> Floats:
         """Wᵀ @ values, for (N,) or (N, k)."""
         transposed = [(rows, inverse.T) for rows, inverse in self._inverse_factors]
         mixed = _multiply_in_place(transposed, values.copy())
         return (mixed.T * self._inverse_sd).T
+
+    def by_observed(self, residuals: Floats) -> Floats:
+        """(∂r/∂z)ᵀ @ residuals, (rows, k) → (N, k), for the working residual r and the observed values z."""
+        return self.whiten_transpose(residuals)
+
+    def leverage_terms(self, changes: Floats) -> Floats:
+        """For whitened changes along k directions of unit variance, each one's part of each leverage, (N, k)."""
+        if not self.groups:
+            return changes**2
+        return self.colour(changes) * self.whiten_transpose(changes)
+
+    def own_factors(self) -> tuple[Floats, Floats]:
+        """Each reading's own block of W, (K, K, N), and of ∂r/∂z, (K, N), before any correlation is removed."""
+        return self._inverse_sd[None, None], self._inverse_sd[None]
+
+    def of_means(self) -> "Weights":
+        """The weights of Gaussian noise that has this size and this correlation, and no parameter."""
+        return self
+
+    def log_normaliser(self) -> float:
+        """½ log det 2πR, which the log density of Gaussian noise has beside −½ χ²."""
+        of_groups = sum(len(rows) * np.log(np.diag(factor)).sum() for rows, factor in self.groups)
+        return float(np.log(np.sqrt(2 * np.pi) * self.sd).sum() + of_groups)
 
     def colour(self, normal: Floats) -> Floats:
         """W⁻¹ @ normal, for (N,) or (N, k). Independent standard normal draws become a draw from N(0, R)."""

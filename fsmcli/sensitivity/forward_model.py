@@ -1,7 +1,7 @@
 """The forward model of a spec: its symbolic model, an integrator, and observables."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from fsmcli.errors import NumericalError
 from fsmcli.hints import Floats
-from fsmcli.interfaces import ForwardModel, Readings, Work
+from fsmcli.interfaces import Companions, ForwardModel, Readings, Work
 from fsmcli.model.observables import Observables
 from fsmcli.model.symbolic_model import SymbolicModel, Treatment
 from fsmcli.sensitivity.one_call import OneCallPredictor
@@ -71,7 +71,7 @@ class DynamicalModel(ForwardModel):
 
     def select(self, readings: Readings) -> ModelPredictor:
         # Other observables than the spec's are read only a few times, which would not repay their compilation.
-        if self._observables is self.symbolic.observables and not self.axes:
+        if self._observables.extends(self.symbolic.observables) and not self.axes:
             return OneCallPredictor(self.parts, readings)
         return ModelPredictor(self.parts, readings)
 
@@ -80,6 +80,9 @@ class DynamicalModel(ForwardModel):
         if key not in self._built:
             self._built[key] = self.symbolic.observables_of(expressions)
         return self._with(replace(self.parts, observables=self._built[key]))
+
+    def with_companions(self, companions: Sequence[Companions]) -> "DynamicalModel":
+        return self._with(replace(self.parts, observables=self._observables.with_companions(companions)))
 
     def with_cubic_readings(self) -> "DynamicalModel":
         """The same model, whose readings between the nodes are cubic interpolations."""

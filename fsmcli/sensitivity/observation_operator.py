@@ -6,8 +6,9 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from fsmcli.errors import NumericalError
-from fsmcli.hints import Bools, Floats, Ints
+from fsmcli.hints import Floats, Ints
 from fsmcli.interfaces import Readings
+from fsmcli.logarithms import log_slopes
 from fsmcli.model.forcing import Forcing
 from fsmcli.model.observables import Observables
 from fsmcli.solvers.diagnosis import likely_causes
@@ -27,15 +28,6 @@ class _Terms:
     """The index of the reading's time."""
 
 
-@np.errstate(over="ignore")
-def log_slopes(values: Floats, logs: Bools) -> Floats:
-    """The derivative of each reading with respect to its value before any logarithm.
-
-    The logarithm of 0 gets no sensitivity. Its noise marks the reading as unusable.
-    """
-    return np.where(logs, 1 / np.where(values > 0, values, np.inf), 1)
-
-
 class Schedule:
     """The `ObservationOperator` of readings that are in the order of their times, and all under one condition.
 
@@ -49,7 +41,7 @@ class Schedule:
         self._forcings = forcing.read(self.times)
         self.offsets: Ints = np.searchsorted(self._time, np.arange(len(self.times) + 1))
         self._taps, self._weights = observables.taps(readings)
-        self._logs = observables.logs[readings.channel]
+        self._logs = observables.log_units[readings.channel]
         self.needs_states = bool(self._logs.any()) or not observables.jacobian.constant
 
     def values(self, first: int, states: Floats, parameters: Floats, forcings: Floats | None = None) -> Floats:

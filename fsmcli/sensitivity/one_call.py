@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fsmcli.errors import NumericalError
-from fsmcli.hints import Bools, Floats, Ints
+from fsmcli.hints import Floats, Ints
 from fsmcli.interfaces import Linearization, Readings
-from fsmcli.sensitivity.observation_operator import log_slopes
+from fsmcli.logarithms import log_slopes
 from fsmcli.sensitivity.predictor import (
     KeptMatrix,
     ModelLinearization,
@@ -85,7 +85,7 @@ class _OneCallLinearization(ModelLinearization):
         parts: ModelParts,
         plans: list[RunPlan],
         control: Floats,
-        logs: Bools,
+        logs: Floats,
         task: _Task,
         reference: Predicted | None,
     ) -> None:

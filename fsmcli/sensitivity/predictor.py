@@ -10,8 +10,9 @@ import numpy as np
 
 from fsmcli import machine
 from fsmcli.activity import tracked
-from fsmcli.hints import Bools, Floats, Ints
+from fsmcli.hints import Floats, Ints
 from fsmcli.interfaces import Linearization, Readings, Work
+from fsmcli.logarithms import transformed
 from fsmcli.model.initial import InitialConditions
 from fsmcli.model.observables import Observables
 from fsmcli.model.symbolic_model import SymbolicModel, Treatment
@@ -132,7 +133,7 @@ class ModelPredictor:
 
     def __init__(self, parts: ModelParts, readings: Readings) -> None:
         self._parts = parts
-        self._logs = parts.observables.logs[readings.channel]
+        self._logs = parts.observables.log_units[readings.channel]
         conditions = parts.first_alike[readings.condition]
         order = np.lexsort([readings.time, conditions])
         changes = 1 + np.flatnonzero(np.diff(conditions[order]))
@@ -175,7 +176,9 @@ class ModelLinearization:
     It holds no reference to its predictor, as that cycle would keep large Jacobians until the collector runs.
     """
 
-    def __init__(self, parts: ModelParts, plans: list[RunPlan], control: Floats, logs: Bools, kept: KeptMatrix) -> None:
+    def __init__(
+        self, parts: ModelParts, plans: list[RunPlan], control: Floats, logs: Floats, kept: KeptMatrix
+    ) -> None:
         self.control = control
         self._plans = plans
         self._parts = parts
@@ -202,11 +205,7 @@ class ModelLinearization:
 
     @cached_property
     def values(self) -> Floats:
-        values = self.untransformed.copy()
-        if self._logs.any():
-            positive = np.where(values > 0, values, np.nan)
-            values[self._logs] = np.log(positive[self._logs])
-        return values
+        return transformed(self.untransformed, self._logs)
 
     def matrix(self) -> Floats:
         if self._kept.matrix is None:

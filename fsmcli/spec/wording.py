@@ -105,8 +105,8 @@ def _names_advice(key: Key) -> str:
     match key:
         case ("model", "parameters", *_):
             return "What depends on names goes in model.define."
-        case ("observe", _, "noise", "sd"):
-            return "For noise that grows with the value, use 'relative', or give the data an sd column."
+        case ("observe", _, "noise", "relative"):
+            return "For a share that is unknown, write the whole sd as an expression, as in sd: share * x."
     return ""
 
 

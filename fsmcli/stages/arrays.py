@@ -3,9 +3,11 @@
 import numpy as np
 
 from fsmcli.hints import Floats, Ints
-from fsmcli.interfaces import Controls, ForwardModel, Readings
+from fsmcli.interfaces import Controls, ForwardModel, Prediction, Readings
 from fsmcli.linear.information import Information
+from fsmcli.logarithms import untransformed
 from fsmcli.model.symbolic_model import SymbolicModel
+from fsmcli.probability.likelihood import Observations
 from fsmcli.results.tree import Group
 
 TOO_LARGE = "too large or too costly to be useful"
@@ -20,6 +22,22 @@ def store_readings(group: Group, model: ForwardModel, readings: Readings) -> Non
         group.add(name, "obs", values, name)
     condition_columns = store_conditions(group, "obs", model, readings.condition)
     group.attrs["columns"] = " ".join([*model.axes, *condition_columns])
+
+
+def store_observations(group: Group, model: ForwardModel, observations: Observations, prediction: Prediction) -> None:
+    """Add the readings, with their observed and predicted values before any logarithm."""
+    readings = observations.readings
+    store_readings(group, model, readings)
+    units = model.log_units[readings.channel]
+    censoring = observations.likelihood.censoring(observations.value)
+    values = observations.value
+    if censoring.any():
+        values = np.nextafter(values, values - censoring * (1 + np.abs(values)))
+        group.add("censored", "obs", censoring.astype(np.int8), "−1 or 1 if the reading is below or above `value`")
+    group.add("value", "obs", untransformed(values, units), "observed value")
+    predicted = untransformed(prediction.values[: len(readings)], units)
+    predicted = np.where(np.isnan(predicted), prediction.untransformed[: len(readings)], predicted)
+    group.add("predicted", "obs", predicted, "fitted value")
 
 
 def store_conditions(group: Group, dim: str, model: ForwardModel, indices: Ints) -> list[str]:

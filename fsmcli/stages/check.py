@@ -1,15 +1,18 @@
 """The `check` stage: what was read, whether the derivatives and the step are sound, and the memory needed."""
 
-from dataclasses import asdict
+import math
+from dataclasses import asdict, replace
 
 import numpy as np
 
 from fsmcli import machine
 from fsmcli.linear.spectrum import memory_needed
 from fsmcli.model.build import BYTES_PER_VALUE
-from fsmcli.results.tree import StageOutput
+from fsmcli.probability.likelihood import Observations
+from fsmcli.results.tree import Group, StageOutput
 from fsmcli.sensitivity.checks import Check, check_derivatives
 from fsmcli.spec.schema.place import Place
+from fsmcli.stages.arrays import store_observations
 from fsmcli.stages.place.request import observables_read_as_values
 from fsmcli.stages.setup import Setup
 
@@ -42,7 +45,28 @@ def check(setup: Setup) -> StageOutput:
         report = report_before_fit(setup)
         summary |= report.summary
         warnings += report.warnings
-    return StageOutput({}, summary, f"These checks failed: {failed}." if failed else None, warnings)
+    groups = {}
+    if setup.observations:
+        groups["check"] = Group()
+        summary |= _at_first_guess(setup, setup.observations, groups["check"])
+    return StageOutput(groups, summary, f"These checks failed: {failed}." if failed else None, warnings)
+
+
+def _at_first_guess(setup: Setup, observations: Observations, group: Group) -> dict[str, float | None]:
+    """The log-likelihood and χ² as PEtab defines them. It stores each row's prediction. An unstated sd counts as 1."""
+    problem = setup.start.problem
+    prediction = problem.select(observations.readings).predict(setup.controls.background)
+    likelihood = observations.likelihood.with_common_sd(1.0).reweighted(prediction)
+    likelihood.require_noise(prediction, observations.value)
+    observations = replace(observations, likelihood=likelihood)
+    store_observations(group, problem.model, observations, prediction)
+    weights = likelihood.weights(prediction).of_means()
+    group.add("sd", "obs", weights.sd, "noise standard deviation")
+    log_likelihood = observations.log_likelihood(problem.model, prediction)
+    if not math.isfinite(log_likelihood):
+        return {"log_likelihood": None, "chi2": None}
+    residual = weights.whiten(observations.deviations(prediction))
+    return {"log_likelihood": log_likelihood, "chi2": float(residual @ residual)}
 
 
 def _memory_needed(setup: Setup) -> float:

@@ -15,6 +15,7 @@ from fsmcli.probability.likelihood import DataTable
 from fsmcli.spec.checks.steady import why_no_steady_state
 from fsmcli.spec.document import Document
 from fsmcli.spec.schema.root import Spec
+from fsmcli.stages.censoring import LimitedValues
 from fsmcli.stages.conditions import conditions_of_data
 
 if TYPE_CHECKING:
@@ -48,7 +49,8 @@ def read_data(document: Document, observables: Observables) -> SpecData:
     only_time = spec.time.start if spec.is_timeless else None
     found = read_measurements(options, document.files[options.file], labels, list(grid.nodes), grid.nodes, only_time)
     found = replace(found, point=_complete_points(found, observables))
-    if problems := _bad_rows(found, spec, observables, options.file):
+    limited = LimitedValues(found, spec, observables)
+    if problems := _bad_rows(found, limited, spec, observables, options.file):
         raise InputError(*problems)
 
     conditions = conditions_of_data(spec, found)
@@ -57,10 +59,8 @@ def read_data(document: Document, observables: Observables) -> SpecData:
         times[found.time == np.inf] = np.inf
     points = np.clip(found.point, [axis.start for axis in grid.axes], [axis.end for axis in grid.axes])
     readings = Readings(times, found.channel, points, conditions.data_index)
-    logs = observables.logs[found.channel]
-    values = found.value.copy()
-    values[logs] = np.log(values[logs])
-    table = DataTable(options.file, readings, found.value, values, found.sd, found.line if found.wide else None)
+    values, limits = limited.compared()
+    table = DataTable(options.file, readings, found.value, values, found.sd, found.line if found.wide else None, limits)
     return SpecData(table, conditions, found.description, tuple(found.notes))
 
 
@@ -77,7 +77,9 @@ def _complete_points(found: "Measurements", observables: Observables) -> Floats:
     return points
 
 
-def _bad_rows(found: "Measurements", spec: Spec, observables: Observables, file: str) -> list[Problem]:
+def _bad_rows(
+    found: "Measurements", limited: LimitedValues, spec: Spec, observables: Observables, file: str
+) -> list[Problem]:
     """The readings that the model cannot predict."""
     problems = []
 
@@ -104,10 +106,8 @@ def _bad_rows(found: "Measurements", spec: Spec, observables: Observables, file:
     for axis, values in zip(observables.grid.axes, found.point.T, strict=True):
         cause = f"is outside the grid, {axis.start:g} to {axis.end:g}"
         refuse(_outside(values, axis.start, axis.end), axis.name, values, cause, "Widen model.grid, or drop the row.")
-    not_positive = observables.logs[found.channel] & (found.value <= 0)
-    refuse(not_positive, "value", found.value, "has no logarithm", "Empty the cell, or leave out `transform: log`.")
-    cause = "is a limit, and censored readings cannot be fitted"
-    refuse(found.censoring != 0, "value", found.value, cause, "Give the value, or empty the cell.")
+    for refusal in limited.refusals():
+        refuse(refusal.rows, "value", found.value, refusal.cause, refusal.fix)
     return problems
 
 

@@ -7,6 +7,7 @@ from fsmcli.errors import NumericalError
 from fsmcli.hints import Floats, no_progress
 from fsmcli.inversion.estimate import Estimate
 from fsmcli.inversion.model_error import Correction
+from fsmcli.logarithms import untransformed
 from fsmcli.sensitivity.forward_model import DynamicalModel
 from fsmcli.solvers.schemes import scheme_of
 from fsmcli.stages.setup import Setup
@@ -23,9 +24,9 @@ class Shifts:
 
     def __init__(self, estimate: Estimate, errors: Floats) -> None:
         """`errors`, (N,), are the predictions minus the right ones, before any logarithm."""
-        logs = estimate.model.logs[estimate.observations.readings.channel]
-        predicted = np.exp(estimate.predicted, where=logs, out=np.ones_like(errors))
-        correction = Correction.of(estimate, errors / predicted)
+        units = estimate.model.log_units[estimate.observations.readings.channel]
+        predicted = np.where(units > 0, units * untransformed(estimate.predicted, units), 1)
+        correction = Correction.of(estimate, np.nan_to_num(errors / predicted))
         self._controls = estimate.model.controls
         self.values = correction.shifts
         """(p,), in the units of the controls."""

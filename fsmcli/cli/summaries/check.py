@@ -12,6 +12,8 @@ def describe_check(summary: Summary) -> list[str]:
     memory_bytes = summary.get("memory_bytes")
     if memory_bytes is not None:
         lines.append(f"Memory needed: about {memory_bytes / 1e6:,.0f} MB")
+    if (log_likelihood := summary.get("log_likelihood")) is not None:
+        lines.append(f"At the first guess: log-likelihood {log_likelihood:.8g}, chi-square {summary['chi2']:.8g}")
     if grid_error := summary.get("grid_error_detail"):
         lines.append(f"Grid's error: {grid_error}")
     rows = [

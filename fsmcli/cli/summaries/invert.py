@@ -7,6 +7,7 @@ from fsmcli.cli.summaries.common import Summary, identifiability, join_phrases, 
 _STRONG_CORRELATION = 0.95
 
 _CONVERGENCE_WORDS = {True: "converged", False: "NOT converged", None: None}
+_CRITERIA = {"log_likelihood": "{}", "aic": "AIC {}", "bic": "BIC {}"}
 
 
 def describe_invert(summary: Summary) -> list[str]:
@@ -24,6 +25,7 @@ def _overview(summary: Summary) -> list[str]:
         phrase(summary.get("observations")), phrase(summary.get("dof"), "degrees of freedom: {}")
     )
     chi_square = join_phrases(rough(summary.get("reduced_chi2")), phrase(rough(summary.get("p_value")), "p = {}"))
+    likelihood = join_phrases(*(phrase(_decimals(summary.get(key)), form) for key, form in _CRITERIA.items()))
     rank = join_phrases(phrase(summary.get("rank")), phrase(summary.get("kept"), "{} directions kept"))
     counts = mapping_at(summary, "starts")
     starts = join_phrases(
@@ -40,6 +42,7 @@ def _overview(summary: Summary) -> list[str]:
             "observations": observations,
             "cost": summary.get("cost"),
             "sum of squares": summary.get("rss"),
+            "log-likelihood": likelihood,
             "reduced chi-square": chi_square,
             "estimated noise sd": summary.get("noise_sd"),
             "rank": rank,
@@ -49,6 +52,11 @@ def _overview(summary: Summary) -> list[str]:
             **identifiability(summary),
         }
     )
+
+
+def _decimals(value: float | None) -> str | None:
+    """Log-likelihoods are compared by their differences, so they have the same decimals whatever their size."""
+    return None if value is None else f"{value:.3f}"
 
 
 def _strong_correlations(summary: Summary) -> list[str]:

@@ -107,9 +107,8 @@ class FieldPairs:
         """This runs the tangent model once for each variable of the `basis`."""
         problem = sensitivities.problem
         times, outputs = sensitivities.usable.shape
-        shape = (times, min(outputs, basis.size), basis.size)
-        weighted = np.empty(shape)
-        precision_weighted = np.empty(shape)
+        weighted = np.empty((times, min(problem.noise.rows_per_reading * outputs, basis.size), basis.size))
+        precision_weighted = np.empty((times, min(outputs, basis.size), basis.size))
         for rows, values in sensitivities.along(basis.directions):
             weighted[rows] = _compress(values)
             precision_weighted[rows] = _compress(sensitivities.whiten_transpose(rows, values))

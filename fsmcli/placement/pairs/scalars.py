@@ -30,9 +30,9 @@ class ScalarPairs:
     """
 
     weighted_sensitivities: Floats
-    """W S, as (p, m, T)."""
-    inverse_sd: Floats
-    """1/sd of each reading, as (m, T)."""
+    """W S, as (p, K m, T)."""
+    slopes: Floats
+    """∂r/∂z of each row, which for Gaussian noise is 1/sd, as (K, m, T)."""
     correlation: Weights
     """The noise of the outputs at one time, with unit sd."""
     least_scale: Floats
@@ -52,7 +52,7 @@ class ScalarPairs:
         weighted = np.concatenate([values for _, values in pieces])
         return cls(
             weighted_sensitivities=np.ascontiguousarray(weighted.T),
-            inverse_sd=np.ascontiguousarray(sensitivities.inverse_sd.T),
+            slopes=np.ascontiguousarray(np.moveaxis(sensitivities.slopes, 0, -1)),
             correlation=sensitivities.correlation,
             least_scale=np.ascontiguousarray(sensitivities.least_scale.T),
             prior_sd=np.sqrt(problem.prior.prior_variance(problem.control)),
@@ -97,7 +97,11 @@ class ScalarPairs:
             by_output = inverse.reshape(2 * size, -1, pairs).swapaxes(0, 1)
             by_output = self.correlation.whiten_transpose(by_output)
             inverse = by_output.swapaxes(0, 1).reshape(inverse.shape)
-        sensitivity = inverse * _at_both_times(self.inverse_sd, first, second)
+        depth, outputs, _ = self.slopes.shape
+        by_row = inverse * _at_both_times(self.slopes.reshape(depth * outputs, -1), first, second)
+        sensitivity = by_row
+        if depth > 1:
+            sensitivity = by_row.reshape(size, 2, depth, outputs, pairs).sum(axis=2).reshape(size, -1, pairs)
         if self.norm_only:
             quantities["estimate_sensitivity_norm"] = np.sqrt(np.sum(sensitivity**2, axis=(0, 1)))
         else:

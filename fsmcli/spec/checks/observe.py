@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from fsmcli.errors import Problem, suggest
 from fsmcli.spec.checks.common import ROUND_OFF, is_within
+from fsmcli.spec.checks.noise import check_distribution, check_limits
 from fsmcli.spec.schema.model import Model, NoiseOptions, Observable
 from fsmcli.spec.schema.root import Spec
 
@@ -29,6 +30,8 @@ def check_observables(spec: Spec) -> Iterator[Problem]:
         if observable.noise:
             is_array = bool(model.grid or model.vectors or observable.matrix)
             yield from _check_noise(observable.noise, is_array, f"{key}.noise")
+            yield from check_distribution(spec, observable.noise, f"{key}.noise")
+        yield from check_limits(observable, key)
 
 
 def _check_point_selection(observable: Observable, model: Model, key: str) -> Iterator[Problem]:
@@ -67,6 +70,7 @@ def _check_noise(noise: NoiseOptions, is_array: bool, key: str) -> Iterator[Prob
     if not given:
         yield Problem("the noise is empty", "Give sd, relative, relative_to_mean or covariance.", key)
     if noise.covariance is not None and len(given) > 1:
+        given.remove("covariance")
         yield Problem(f"covariance does not combine with {given[0]}", "Keep one.", key)
     if noise.relative_to_mean and not is_array:
         yield Problem("this needs a field or a vector to average", "Use 'relative'.", f"{key}.relative_to_mean")

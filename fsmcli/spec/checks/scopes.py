@@ -98,6 +98,8 @@ def scoped_expressions(spec: Spec) -> Iterator[ScopedExpression]:
     for name, observable in spec.observe.items():
         if observable.expr is not None:
             yield ScopedExpression(f"observe.{name}.expr", observable.expr, _IN_EQUATION)
+        for key, text in (observable.noise.expressions if observable.noise else {}).items():
+            yield ScopedExpression(f"observe.{name}.noise.{key}", text, _IN_EQUATION)
     for name, options in spec.unknowns.items():
         if isinstance(options.prior, Prior):
             key, centre = options.prior.centre

@@ -11,7 +11,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, AllowInfNan, BaseModel, ConfigDict, Discriminator, Field, model_validator
+from pydantic import AfterValidator, AllowInfNan, BaseModel, ConfigDict, Discriminator, Field, Tag, model_validator
 from pydantic_core import core_schema
 
 from fsmcli.errors import InputError
@@ -123,6 +123,16 @@ def _constant_value(value: Any) -> Any:
     return number
 
 
+def _number_or_expression(value: Any) -> str:
+    try:
+        _constant_value(value)
+    except DependsOnNames:
+        return FORM_TAG + "expression"
+    except Invalid:  # It is reported as a wrong number.
+        pass
+    return FORM_TAG + "number"
+
+
 def _number_advice(text: str, syntax_advice: str) -> str:
     """The fix for text that is no expression. The parser's advice suits only what was meant to be one."""
     if looks_like_file(text):
@@ -199,6 +209,11 @@ FilePath = Annotated[str, Field(min_length=1, strict=True)]
 
 Real = Annotated[float, NUMERIC]
 Positive = Annotated[float, Field(gt=0), NUMERIC]
+PositiveOrExpression = Annotated[
+    Annotated[Positive, Tag(FORM_TAG + "number")] | Annotated[Expression, Tag(FORM_TAG + "expression")],
+    Discriminator(_number_or_expression),
+]
+"""A positive number, which may be written as a constant, or an expression of names, which stays text."""
 Count = Annotated[int, Field(ge=1, le=limits.COUNT), NUMERIC]
 Reals = Annotated[tuple[Real, ...], Field(min_length=1), ONE_OR_MORE]
 """A list of numbers. A bare number is read as a list of one."""

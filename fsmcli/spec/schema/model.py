@@ -20,6 +20,7 @@ from fsmcli.spec.schema.base import (
     FilePath,
     Invalid,
     Positive,
+    PositiveOrExpression,
     Real,
     Reals,
     Section,
@@ -274,6 +275,7 @@ def _expand_open_bounds(value: Any) -> Any:
 
 _Bound = Annotated[float, AllowInfNan(), NUMERIC]
 _OPEN_BOUNDS = {"type": "array", "items": {"type": ["number", "string", "null"]}, "minItems": 2, "maxItems": 2}
+_Range = Annotated[tuple[_Bound, _Bound], ORDERED, ShortForm(_expand_open_bounds, _OPEN_BOUNDS)]
 _PriorOrAuto = Annotated[
     Annotated[Prior, Tag(FORM_TAG + "given")] | Annotated[Literal["auto"], Tag(FORM_TAG + "word")],
     by_type({str: "word"}, "given"),
@@ -283,7 +285,7 @@ _PriorOrAuto = Annotated[
 class UnknownOptions(Section):
     """What is known of an unknown before any observation."""
 
-    bounds: Annotated[tuple[_Bound, _Bound], ORDERED, ShortForm(_expand_open_bounds, _OPEN_BOUNDS)] | None = None
+    bounds: _Range | None = None
     """[low, high]. Either may be infinite, written `.inf` or `null`."""
     scale: Literal["linear", "log"] = "linear"
     """With log, the logarithm is fitted, which keeps the unknown positive."""
@@ -333,17 +335,31 @@ class Solver(Section):
     """Whether to work without forming Jacobians. By default it is chosen by size."""
 
 
+COUNT_DISTRIBUTIONS = ("poisson", "negative_binomial")
+
+
 class NoiseOptions(Section):
     """The observation error. Its parts add in quadrature."""
 
-    sd: Positive | None = None
-    """A constant standard deviation."""
+    distribution: Literal["normal", "laplace", "student", "poisson", "negative_binomial"] | None = None
+    """The family of the noise. Naming one, even normal, makes a fit maximise the full likelihood."""
+    sd: PositiveOrExpression | None = None
+    """The standard deviation, or the scale of laplace and student: a number, or an expression."""
     relative: Positive | None = None
     """A standard deviation as a fraction of the value."""
     relative_to_mean: Positive | None = None
     """A standard deviation as a fraction of the mean magnitude of a field or vector."""
     covariance: Matrix | None = None
     """The full covariance of the observable's outputs, as rows or a file. It stands alone."""
+    df: PositiveOrExpression | None = None
+    """The degrees of freedom of student: a number, or an expression."""
+    dispersion: PositiveOrExpression | None = None
+    """k in the variance m + m²/k of negative_binomial: a number, or an expression."""
+
+    @property
+    def expressions(self) -> dict[str, str]:
+        """By their keys, the parameters that are not numbers."""
+        return {key: value for key, value in self if isinstance(value, str) and key != "distribution"}
 
 
 class Observable(Section):
@@ -357,7 +373,18 @@ class Observable(Section):
     """Points. On a 1D grid a bare number is read as a point."""
     every: Count | None = None
     """Observe every n-th node along each axis."""
-    transform: Literal["log"] | None = None
-    """With log, logarithms are compared."""
+    transform: Literal["log", "log10"] | None = None
+    """With log or log10, logarithms are compared."""
+    limits: _Range | None = None
+    """[low, high]: a reading beyond either is censored. Either may be `null`."""
     noise: NoiseOptions | None = None
     """The error. Without it the standard deviation is 1, and a fit to data estimates it."""
+
+    @property
+    def is_count(self) -> bool:
+        return self.noise is not None and self.noise.distribution in COUNT_DISTRIBUTIONS
+
+    @property
+    def needs_full_likelihood(self) -> bool:
+        """Whether least squares cannot fit it."""
+        return bool(self.limits or (self.noise and (self.noise.distribution or self.noise.expressions)))

@@ -12,8 +12,8 @@ from fsmcli.stages.arrays import (
     store_fields,
     store_gain,
     store_information,
+    store_observations,
     store_or_note,
-    store_readings,
 )
 from fsmcli.stages.invert.extras import store_profiles, store_starts, store_surface
 from fsmcli.stages.invert.forecast import forecast
@@ -71,14 +71,13 @@ def _event_warnings(setup: Setup, estimate: Estimate) -> list[str]:
 
 def _store_observations(group: Group, estimate: Estimate) -> None:
     observations = estimate.observations
-    readings = observations.readings
-    logs = estimate.model.logs[readings.channel]
-    store_readings(group, estimate.model, readings)
-    for name, values, word in (("value", observations.value, "observed"), ("predicted", estimate.predicted, "fitted")):
-        group.add(name, "obs", np.exp(values, where=logs, out=values.copy()), f"{word} value")
+    logs = estimate.model.logs[observations.readings.channel]
+    store_observations(group, estimate.model, observations, estimate.point.linearization)
     group.add("log", "obs", logs, "whether residual, sd and ∂c/∂z are of the logarithm")
     group.add("sd", "obs", estimate.noise_sd, "noise standard deviation")
     group.add("residual", "obs", estimate.residual, "observed minus fitted")
+    if observations.likelihood.is_full:
+        group.add("quantile_residual", "obs", estimate.point.standardised, "randomised quantile residual")
 
 
 def _store_estimate(group: Group, setup: Setup, estimate: Estimate) -> None:

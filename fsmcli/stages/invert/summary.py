@@ -29,6 +29,7 @@ def summarise(setup: Setup, estimate: Estimate) -> dict[str, Any]:
         "observations": len(estimate.residual),
         "dof": estimate.freedom,
         **asdict(estimate.goodness),
+        **asdict(estimate.criteria),
         "estimate": controls.by_name(estimate.control),
         "std": controls.by_name(estimate.std),
         "interval": {name: [lower[name], upper[name]] for name in lower},

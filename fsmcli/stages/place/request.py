@@ -39,9 +39,7 @@ def observables_read_as_values(spec: Spec, options: Place) -> dict[str, str]:
         if text is not None and (name := _observable_as_value(parse(text), list(spec.observe))):
             warnings[key] = (
                 f"In {key}, {name} is not the value of {name}: it is 1 for a reading of {name}, and 0 for any other. "
-                f"A detection limit will be observe.{name}.limits, which this release does not have. Until then, rule "
-                f"out the times at which {name} is out of range, or add observe.{name}.noise.sd so that faint "
-                f"readings count for little."
+                f"For a detection limit, use observe.{name}.limits instead, as in limits: [0.5, null]."
             )
     return warnings
 

@@ -149,7 +149,7 @@ class StudyCase:
         """At the truth with the twin's noise, or else at the first guess."""
         setup = self._setup
         problem = setup.start.problem
-        predictor = problem.model.select(self._readings)
+        predictor = problem.select(self._readings)
         if setup.truth is None:
             control = problem.control
             weights = problem.planned_weights(self._readings, predictor.predict(control), control)
