@@ -189,6 +189,29 @@ def init(
         examples.copy(name, Path())
 
 
+@app.command(
+    "import",
+    help=_help(
+        "Turn an SBML model or a PEtab problem into a spec.\n\nThe measurements of a problem are written beside the "
+        "spec, as SPEC_data.csv. No file is overwritten.",
+        "fsm import model.xml -o model.yaml",
+        "fsm import petab/problem.yaml -o fit.yaml",
+    ),
+)
+def import_(
+    source: Annotated[Path, typer.Argument(metavar="FILE", help="An SBML file, or the YAML file of a PEtab problem.")],
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", metavar="SPEC", help="The spec to write, by default named as FILE is."),
+    ] = None,
+    as_json: options.Json = False,
+    quiet: options.Quiet = False,
+) -> None:
+    from fsmcli.cli.importing import run_import
+
+    run_import(source, output, as_json, quiet)
+
+
 @app.command(help=_help("Print the spec's JSON Schema, for editors.", "fsm schema > fsm.schema.json"))
 def schema() -> None:
     from fsmcli.spec.load import json_schema

@@ -135,7 +135,7 @@ def build_table(source: Source, rows: Rows, header_position: int | None, names: 
     source.check_limit(len(header), MAX_COLUMNS, "columns")
     source.check_limit(len(header) * len(cells), MAX_CELLS, "cells")
     if set(map(len, cells)) != {len(header)}:
-        cells = _make_rectangular(source, cells, lines, len(header), rows.delimiter)
+        cells = make_rectangular(source, cells, lines, len(header), rows.delimiter)
     return Table(source, header, header_line, cells, lines, rows.delimiter, description)
 
 
@@ -177,7 +177,7 @@ def _is_remark(row: Row, table_width: int, delimiter: str) -> bool:
     return len(filled_cells) == 1
 
 
-def _make_rectangular(source: Source, cells: list[Row], lines: Ints, width: int, delimiter: str) -> list[Row]:
+def make_rectangular(source: Source, cells: list[Row], lines: Ints, width: int, delimiter: str) -> list[Row]:
     """Give every row `width` cells, by adding or removing empty cells at its end. Other mismatches are errors."""
     if delimiter == WHITESPACE:
         # Spaces cannot show which cell of a short row is the empty one.

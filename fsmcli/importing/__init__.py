@@ -1,0 +1,1 @@
+"""`fsm import`: an SBML model or a PEtab problem, translated into a spec and a table."""

@@ -1,0 +1,1 @@
+"""The reader of SBML. Only this package uses libSBML."""
