@@ -112,6 +112,20 @@ class Condition:
     label: str | None = None
     """Its key under `conditions`, or its entry in the data's condition column. Runs may share one."""
 
+    @property
+    def title(self) -> str:
+        """What a message calls it."""
+        if self.label is None:
+            return f"the run with {self.name}"
+        return f"the condition '{self.name}'"
+
+    @property
+    def clause(self) -> str:
+        """What a message adds to a time, such as " in the condition 'wild'". Without a label it is empty."""
+        if self.label is None:
+            return ""
+        return f" in {self.title}"
+
 
 NOMINAL = Condition("nominal", {})
 """The model as it is written."""
@@ -272,6 +286,10 @@ class ForwardModel(ABC):
     @cached_property
     def log_units(self) -> Floats:
         return np.array([channel.log_unit for channel in self.channels])
+
+    def occasion(self, readings: Readings, row: int) -> str:
+        """When, and in which named condition, a reading is made, as a phrase for a message."""
+        return f"at t = {readings.time[row]:g}{self.conditions[readings.condition[row]].clause}"
 
     @property
     @abstractmethod

@@ -21,7 +21,10 @@ def write_design(result: Result, output: Path) -> Path | None:
     place_group = result.groups["place"]
     column_names = str(place_group.attrs.get("columns", "")).split()
     columns = {name.removeprefix("condition_"): result[f"place/{name}"] for name in column_names}
-    design = design_csv(result["place/time"], result["place/observable"].tolist(), columns)
+    labels = None
+    if "place/condition" in result:
+        labels = result["place/label" if "place/label" in result else "place/condition"].tolist()
+    design = design_csv(result["place/time"], result["place/observable"].tolist(), columns, labels)
 
     path = output.with_suffix(".design.csv")
     number = 1

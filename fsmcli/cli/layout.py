@@ -10,7 +10,7 @@ from typing import Any
 from fsmcli.cli.terminal import escape_controls, is_terminal
 
 # A summary should fit on a screen, so tables and lists are cut short. The JSON and the result file hold everything.
-_MAX_TABLE_ROWS = 24
+MAX_TABLE_ROWS = 24
 _MAX_LIST_ITEMS = 12
 
 _MISSING = "-"
@@ -60,10 +60,10 @@ def table(rows: Sequence[Mapping[str, Any]]) -> list[str]:
     header = [title for title in titles if any(row.get(title) is not None for row in rows)]
     if not header:
         return []
-    body = [[format_value(row.get(title)) for title in header] for row in rows[:_MAX_TABLE_ROWS]]
+    body = [[format_value(row.get(title)) for title in header] for row in rows[:MAX_TABLE_ROWS]]
     lines = ["", *align_columns([header, *body])]
-    if len(rows) > _MAX_TABLE_ROWS:
-        lines.append(f"... and {len(rows) - _MAX_TABLE_ROWS} more")
+    if len(rows) > MAX_TABLE_ROWS:
+        lines.append(f"... and {len(rows) - MAX_TABLE_ROWS} more")
     return lines
 
 

@@ -6,21 +6,31 @@ import math
 from collections.abc import Mapping, Sequence
 
 from fsmcli.hints import Floats
+from fsmcli.spec.labels import LABEL_COLUMN
 
 _SPECIAL_FIRST_CHARACTERS = ("=", "+", "-", "@", "\t", "\r", "'")
 """A spreadsheet may take a cell that starts with one of these for a formula, or drop its first character."""
 
 
-def design_csv(time: Floats, observable: Sequence[str], coordinates: Mapping[str, Floats]) -> str:
+def design_csv(
+    time: Floats, observable: Sequence[str], coordinates: Mapping[str, Floats], labels: Sequence[str] | None = None
+) -> str:
     """Write CSV text with a row for each observation and an empty `value` column.
 
-    Every array has one entry for each observation. `coordinates` may hold experimental conditions too.
+    Every array has one entry for each observation. `coordinates` may hold the parameters of its run too, and `labels`
+    are those of named conditions.
     """
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["time", "observable", *map(_text_cell, coordinates), "value"])
-    for row_time, label, *point in zip(time, observable, *coordinates.values(), strict=True):
-        writer.writerow([_number_cell(row_time), _text_cell(label), *map(_number_cell, point), ""])
+    # The time comes first, because a row that starts with a label such as #3 would be read as a comment.
+    header = ["time", "observable", *map(_text_cell, coordinates), "value"]
+    numbers = [map(_number_cell, values) for values in coordinates.values()]
+    columns = [map(_number_cell, time), map(_text_cell, observable), *numbers]
+    if labels is not None:
+        header.insert(1, LABEL_COLUMN)
+        columns.insert(1, map(_text_cell, labels))
+    writer.writerow(header)
+    writer.writerows([*row, ""] for row in zip(*columns, strict=True))
     return text.getvalue()
 
 

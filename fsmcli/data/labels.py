@@ -2,15 +2,16 @@
 
 import re
 import unicodedata
-from collections.abc import Collection
-from dataclasses import replace
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fsmcli.data.names import trim
+from fsmcli.data.names import suggest_nearest, trim
 from fsmcli.data.numbers import NumberReader
 from fsmcli.data.rows import RECALCULATE, UncomputedFormula
-from fsmcli.data.source import LineProblem, Source, quote
+from fsmcli.data.source import LineProblem, Source, listing, quote
+from fsmcli.data.table import Table
 from fsmcli.data.variables import Variable
 from fsmcli.hints import Bools, Texts
 from fsmcli.spec.labels import condition_label
@@ -19,6 +20,31 @@ _NUMBER_WITH_COMMA = re.compile(r"-?[0-9]+,[0-9]+")
 _LEADING_ZEROS = re.compile(r"(?<![0-9.])0+(?=[0-9])")
 _USUALLY_MISSING = frozenset({"NA", "N/A", "#N/A", "<NA>", "NaN", "nan"})
 """These are labels too, as NA may be North America, but they get a warning."""
+
+
+@dataclass(frozen=True)
+class RunLabels:
+    """What the reader of a table of doses, or of an input, must know of the named conditions. There may be none."""
+
+    labels: Sequence[str] = ()
+    headers: Sequence[str] = ()
+    """Those that the column of labels may have."""
+
+    def keep_known(self, table: Table, column: int, of_rows: Texts, is_kept: Bools) -> Bools:
+        """Leave out the rows whose label no run has. If a run has no rows either, the two are taken for a mistake."""
+        source = table.source
+        in_table = dict.fromkeys(of_rows[is_kept])
+        known = set(self.labels)
+        strays = [label for label in in_table if label not in known]
+        without_rows = [label for label in self.labels if label not in in_table]
+        if strays and without_rows:
+            cause = f"{quote(strays[0])} is not one of the conditions, and {listing(without_rows)} would get no row"
+            fix = f"{suggest_nearest(strays[0], without_rows)} Spell each label as in the data, or remove its rows."
+            line = table.lines[is_kept & (of_rows == strays[0])][0]
+            raise source.error(cause, fix, int(line), table.title(column))
+        if strays:
+            source.note(f"skipped the rows of {listing(strays)}: the spec and its data have no such condition")
+        return np.asarray(is_kept & np.array([label in known for label in of_rows]))
 
 
 def read_labels(reader: NumberReader, column: int, is_needed: Bools) -> Texts:

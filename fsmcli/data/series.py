@@ -1,9 +1,11 @@
 """Reading the time series of a model input (a forcing) from a table."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from fsmcli.data.labels import RunLabels, read_labels
 from fsmcli.data.names import Spellings, find_positions, time_spellings
 from fsmcli.data.numbers import NumberReader
 from fsmcli.data.source import LineProblem, Source, counted, listing
@@ -12,21 +14,25 @@ from fsmcli.data.times import read_times
 from fsmcli.hints import Floats, Ints
 from fsmcli.spec.schema.data import Series
 
+_NO_RUNS = RunLabels()
+
 
 class LoadedSeries(NamedTuple):
-    """The finite values of an input at strictly increasing times, and the warnings about its file."""
+    """The values of an input, and the warnings about its file."""
 
-    times: Floats
-    values: Floats
+    by_label: dict[str | None, tuple[Floats, Floats]]
+    """The strictly increasing times and the finite values of each condition or, under None, those of all."""
     notes: tuple[str, ...]
 
 
-def read_series(name: str, key: str, options: Series, content: bytes) -> LoadedSeries:
+def read_series(name: str, key: str, options: Series, content: bytes, runs: RunLabels = _NO_RUNS) -> LoadedSeries:
     """Read the input `name`, at `key` in the spec. Rows are sorted, gaps are skipped, and repeated rows are merged."""
     source = Source(options.file, key)
     spellings = _column_spellings(name, options)
-    table = read_table(source, options, content, [*spellings["time"], *spellings["value"]])
-    columns = _find_columns(table, options, spellings)
+    taken = [*spellings["time"], *spellings["value"]]
+    label_headers = [header for header in runs.headers if header not in taken]
+    table = read_table(source, options, content, [*taken, *label_headers])
+    columns = _find_columns(table, options, spellings, label_headers)
     time_column = columns["time"]
     value_column = columns["value"]
 
@@ -42,16 +48,25 @@ def read_series(name: str, key: str, options: Series, content: bytes) -> LoadedS
     if missing_count:
         source.note(f"skipped {counted(missing_count, 'empty or missing value')} of {name}")
 
-    rows = np.flatnonzero(has_value)
-    rows = rows[np.argsort(times[rows], kind="stable")]
-    times = times[rows]
-    values = values[rows]
-    _refuse_conflicting_values(source, table.title(value_column), times, values, table.lines[rows])
-    is_repeat = np.concatenate([[False], times[1:] == times[:-1]])
-    repeat_count = int(np.count_nonzero(is_repeat))
+    rows_by_label: dict[str | None, list[int]] = {}
+    labels: Sequence[str | None] = [None] * len(values)
+    if "label" in columns:
+        of_rows = read_labels(reader, columns["label"], has_value)
+        source.raise_reported()
+        has_value = runs.keep_known(table, columns["label"], of_rows, has_value)
+        labels = of_rows.tolist()
+    in_time_order = np.argsort(times, kind="stable")
+    for row in in_time_order[has_value[in_time_order]].tolist():
+        rows_by_label.setdefault(labels[row], []).append(row)
+    by_label = {}
+    for label, rows in rows_by_label.items():
+        _refuse_conflicting_values(source, table.title(value_column), times[rows], values[rows], table.lines[rows])
+        distinct_times, firsts = np.unique(times[rows], return_index=True)
+        by_label[label] = (distinct_times, values[rows][firsts])
+    repeat_count = int(np.count_nonzero(has_value)) - sum(len(distinct) for distinct, _ in by_label.values())
     if repeat_count:
         source.note(f"merged {counted(repeat_count, 'repeated row')} of {name}")
-    return LoadedSeries(times[~is_repeat], values[~is_repeat], tuple(source.notes))
+    return LoadedSeries(by_label, tuple(source.notes))
 
 
 def _column_spellings(name: str, options: Series) -> Spellings:
@@ -65,12 +80,12 @@ def _column_spellings(name: str, options: Series) -> Spellings:
     return {"time": time_headers, "value": [value_header]}
 
 
-def _find_columns(table: Table, options: Series, spellings: Spellings) -> dict[str, int]:
-    """Find the "time" and "value" columns. If there is only one column besides the time, any header will do."""
+def _find_columns(table: Table, options: Series, spellings: Spellings, label_headers: list[str]) -> dict[str, int]:
+    """Find the "time" and "value" columns, and any "label" column. If only one other is left, it holds the values."""
     source = table.source
-    columns = find_positions(source, spellings, table.header, table.header_line)
+    columns = find_positions(source, {**spellings, "label": label_headers}, table.header, table.header_line)
     if "time" in columns and "value" not in columns and not options.value:
-        other_columns = table.filled_columns(excluding=[columns["time"]])
+        other_columns = table.filled_columns(excluding=columns.values())
         if len(other_columns) == 1:
             columns["value"] = other_columns[0]
     for role, headers in spellings.items():

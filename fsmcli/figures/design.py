@@ -4,12 +4,23 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from fsmcli.figures import marks
+from fsmcli.figures.conditions import all_conditions
 from fsmcli.figures.grids import thin_model_grid, uncertainty_map
-from fsmcli.figures.limits import MOST_FIELDS, MOST_PANELS, MOST_SENSORS
-from fsmcli.figures.queries import attribute, grid_axes, has_fields
+from fsmcli.figures.limits import MOST_CURVES, MOST_FIELDS, MOST_PANELS, MOST_SENSORS
+from fsmcli.figures.queries import attribute, condition_names, grid_axes, has_fields, time_span
 from fsmcli.figures.sheet import Sheet
-from fsmcli.figures.style import BLUE, GREY, OUTLINED_MARKER, REFERENCE_LINE, RUN_STYLES, VERMILION, Style
-from fsmcli.figures.ticks import RoundTicks
+from fsmcli.figures.style import (
+    BLUE,
+    GREY,
+    OUTLINED_MARKER,
+    REFERENCE_LINE,
+    RUN_STYLES,
+    VERMILION,
+    Style,
+    curve_style,
+    dot_style,
+)
+from fsmcli.figures.ticks import RoundTicks, set_name_ticks
 from fsmcli.hints import Floats
 from fsmcli.results.result import Result
 
@@ -20,6 +31,8 @@ _MEASURED_POINT: Style = {"marker": "s", "color": GREY, "markersize": 8}
 _MOST_QUANTITIES = MOST_PANELS - 1
 # A linear axis ends at this multiple of the largest value, so that its marker is whole.
 _HEADROOM = 1.1
+# The dots of one condition take this share of its row.
+_ROW_HEIGHT = 0.5
 
 
 def has_sensors(result: Result) -> bool:
@@ -47,6 +60,39 @@ def sensors(sheet: Sheet, result: Result) -> None:
             if len(measured_points) <= MOST_SENSORS:
                 _mark_points(axes, measured_points, "already measured", _MEASURED_POINT)
         _mark_points(axes, chosen_points, "sensors", sensor_style)
+
+
+def has_schedule(result: Result) -> bool:
+    """Whether single readings were chosen among several conditions."""
+    if "place" not in result or len(condition_names(result)) < 2:
+        return False
+    return attribute(result, "place", "choose") == "readings"
+
+
+def schedule(sheet: Sheet, result: Result) -> None:
+    """Draw when each condition is to be read. A condition that is not read has no row."""
+    is_read = set(result["place/condition"].tolist())
+    names = [name for name in condition_names(result) if name in is_read]
+    row_by_name = {name: row for row, name in enumerate(names)}
+    rows = np.array([row_by_name[name] for name in result["place/condition"].tolist()])
+    axes = sheet.panel("the chosen readings", "time", "condition")
+    positions = sheet.positions(axes, result["place/time"])
+    observables = list(dict.fromkeys(result["place/observable"].tolist()))
+    if len(observables) > MOST_CURVES:
+        axes.plot(positions, rows, color=BLUE, **dot_style(len(rows)))
+        observables = []
+    for index, observable in enumerate(observables):
+        is_own = result["place/observable"] == observable
+        # Each observable has its own height within a row, so that readings at one time do not hide each other.
+        heights = rows[is_own] + _ROW_HEIGHT * ((index + 0.5) / len(observables) - 0.5)
+        axes.plot(positions[is_own], heights, **(curve_style(index, observable) | dot_style(len(rows))))
+    axes.update_datalim([(time, 0) for time in time_span(result)])
+    axes.autoscale_view()
+    set_name_ticks(axes.yaxis, names)
+    axes.set_ylim(len(names) - 0.5, -0.5)
+    axes.grid(axis="y", linewidth=0.4)
+    if unread := len(condition_names(result)) - len(names):
+        sheet.note(f"Nothing is read in the other {unread:,} of the conditions.")
 
 
 def precision(sheet: Sheet, result: Result) -> None:
@@ -125,8 +171,9 @@ def _draw_first_field(sheet: Sheet, result: Result) -> Axes:
     time_index = int(np.abs(times - np.median(np.minimum(result["place/time"], times[-1]))).argmin())
     arrays = result.groups[run].arrays
     name = next(iter(arrays))
-    field = arrays[name].values[time_index, *grid.slices]
-    title = f"{run} {name}, t = {times[time_index]:.6g}"
+    (condition,) = sheet.take_first(all_conditions(result), 1, "conditions")
+    field = arrays[name].values[*condition.index_, time_index, *grid.slices]
+    title = condition.title(f"{run} {name}, t = {times[time_index]:.6g}")
     if grid.is_2d:
         return marks.field_map(sheet, title, grid.nodes, field, **marks.shared_colours([field]))
     axes = sheet.panel(title, "x", name)

@@ -6,7 +6,7 @@ from matplotlib.colors import LogNorm
 
 from fsmcli.figures import marks
 from fsmcli.figures.limits import MOST_ALONG_MAP, MOST_PANELS
-from fsmcli.figures.queries import control_symbol, has_fields, stored_array
+from fsmcli.figures.queries import control_symbol, has_fields, state_names, stored_array
 from fsmcli.figures.sheet import Sheet
 from fsmcli.figures.style import (
     BLUE,
@@ -19,7 +19,7 @@ from fsmcli.figures.style import (
     Style,
     curve_style,
 )
-from fsmcli.figures.ticks import RoundTicks
+from fsmcli.figures.ticks import RoundTicks, tick_label
 from fsmcli.hints import Floats, Ints
 from fsmcli.results.result import Result
 
@@ -39,8 +39,6 @@ _PARABOLA_POINTS = 200
 _MOST_CORRELATED = 20
 _MOST_IN_USUAL_FONT = 12
 _MOST_WITH_NUMBERS = 6
-# In letters. A longer label would not fit in the margin.
-_LONGEST_TICK_LABEL = 8
 # A stronger correlation has a dark cell, which needs white text.
 _DARK_CORRELATION = 0.6
 
@@ -132,7 +130,7 @@ def correlations(sheet: Sheet, result: Result) -> None:
     shown = np.array(sheet.take_first(scalars, _MOST_CORRELATED, "controls"))
     shown_rows = stored_array(result, "invert", "correlation").values[shown]
     matrix = shown_rows[:, shown]
-    labels = [_tick_label(label) for label in result["invert/control"][shown]]
+    labels = [tick_label(label) for label in result["invert/control"][shown]]
     positions = np.arange(len(shown), dtype=float)
     is_small = len(shown) <= _MOST_WITH_NUMBERS
     font_size = 8 if len(shown) <= _MOST_IN_USUAL_FONT else 6
@@ -167,16 +165,10 @@ def _write_correlations(axes: Axes, matrix: Floats) -> None:
         axes.text(column, row, text, ha="center", va="center", color=colour)
 
 
-def _tick_label(label: str) -> str:
-    if len(label) <= _LONGEST_TICK_LABEL:
-        return label
-    return f"{label[:3]}…{label[-4:]}"
-
-
 def _determined_scalars(result: Result) -> Ints:
     """Return the indices of the controls that have a finite standard deviation and are not nodes of a field."""
     is_selected = np.isfinite(result["invert/std"])
     if has_fields(result):
-        is_node = np.char.endswith(result["invert/control"], "]")
-        is_selected &= ~is_node
+        names = np.char.partition(result["invert/control"].astype(str), "[")[:, 0]
+        is_selected &= ~np.isin(names, state_names(result))
     return np.flatnonzero(is_selected)

@@ -13,5 +13,9 @@ MOST_FIELDS = 4
 MOST_CURVES = 6
 # Each colour can be used once for a solid curve and once for a dashed curve.
 MOST_CURVES_WITH_DASHES = 2 * MOST_CURVES
+# The runs of more conditions than this would be a solid area.
+MOST_CONDITIONS = 200
+# Six rows of four panels, one for each condition, can still be read.
+MOST_CONDITION_PANELS = 24
 # More observed points than this are a whole field, not a set of sensors.
 MOST_SENSORS = 100

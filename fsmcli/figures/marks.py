@@ -1,6 +1,6 @@
 """What several figures put on a panel: uncertainty bands, observation times and maps, and the scales for them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,14 @@ from matplotlib.colors import LogNorm, Normalize
 
 from fsmcli.figures.queries import is_truncated
 from fsmcli.figures.sheet import Sheet
-from fsmcli.figures.style import BAND, DIVERGING_COLOUR_MAP, REFERENCE_LINE, SEQUENTIAL_COLOUR_MAP, Style
+from fsmcli.figures.style import (
+    BAND,
+    DIVERGING_COLOUR_MAP,
+    MINOR_RUN_LINES,
+    REFERENCE_LINE,
+    SEQUENTIAL_COLOUR_MAP,
+    Style,
+)
 from fsmcli.figures.ticks import set_log_ticks
 from fsmcli.hints import Floats
 from fsmcli.results.result import Result
@@ -66,6 +73,12 @@ def note_truncation(sheet: Sheet, result: Result) -> None:
     """Warn that the uncertainty shown is incomplete, if the fit is truncated."""
     if is_truncated(result):
         sheet.note("The uncertainty counts only the noise in the directions that the truncated SVD keeps.")
+
+
+def note_run_lines(sheet: Sheet, main_run: str, runs: Iterable[str]) -> None:
+    """Say which line style belongs to which run, where the colours mean something else."""
+    minor_runs = [f"{MINOR_RUN_LINES[run]}: the {run}" for run in runs if run != main_run]
+    sheet.note("; ".join([f"Solid lines: along the {main_run}", *minor_runs]) + ".")
 
 
 def mark_times(sheet: Sheet, axes: Axes, times: Floats, label: str = "chosen times") -> None:

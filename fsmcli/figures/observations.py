@@ -1,11 +1,23 @@
 """Selecting the observations of a fit. A row is an observation's index in the arrays of `invert`."""
 
+from typing import Any
+
 import numpy as np
 
 from fsmcli.figures.limits import MOST_DOTS
+from fsmcli.figures.queries import condition_names
 from fsmcli.figures.sheet import Sheet
 from fsmcli.hints import Ints
 from fsmcli.results.result import Result
+
+
+def column(result: Result, key: str, rows: Ints) -> Any:
+    """Return some rows of an array of `invert`. A named condition is given by its position among all of them."""
+    values = result[f"invert/{key}"][rows]
+    if key != "condition":
+        return values
+    position_by_name = {name: position for position, name in enumerate(condition_names(result))}
+    return np.array([position_by_name[name] for name in values.tolist()], dtype=np.int64)
 
 
 def group_rows(result: Result, keys: list[str], rows: Ints) -> list[Ints]:
@@ -24,7 +36,7 @@ def count_groups(result: Result, keys: list[str], rows: Ints) -> int:
 def _group_numbers(result: Result, keys: list[str], rows: Ints) -> Ints:
     group_numbers = np.zeros(len(rows), dtype=np.int64)
     for key in keys:
-        values, value_numbers = np.unique(result[f"invert/{key}"][rows], return_inverse=True)
+        values, value_numbers = np.unique(column(result, key, rows), return_inverse=True)
         # Renumbering after each key keeps the numbers consecutive, so they cannot overflow.
         _, group_numbers = np.unique(group_numbers * len(values) + value_numbers, return_inverse=True)
     return group_numbers

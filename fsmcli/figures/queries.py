@@ -52,8 +52,15 @@ def has_time(result: Result) -> bool:
     return start < end
 
 
+def condition_names(result: Result) -> list[str]:
+    """Return the named conditions, along the first axis of each run's arrays. Most results have none."""
+    if "background" not in result:
+        return []
+    return [str(name) for name in result.groups["background"].coords.get("condition", ())]
+
+
 def condition_arrays(result: Result) -> list[str]:
-    """Return the names of the arrays in `invert` that hold the data's experimental conditions."""
+    """Return the names of the arrays in `invert` that hold the parameters which the data's columns set."""
     if "invert" not in result:
         return []
     return [name for name in result.groups["invert"].arrays if name.startswith("condition_")]
@@ -79,9 +86,14 @@ def observables(result: Result) -> dict[str, dict[str, Any]]:
 def control_symbol(result: Result, label: str) -> str:
     """Return `x₀` for the initial value of the state `x`. The label of a parameter is unchanged."""
     name, bracket, index = label.partition("[")
-    if name in state_names(result):
+    if is_initial_value(result, label):
         return f"{name}₀{bracket}{index}"
     return label
+
+
+def is_initial_value(result: Result, label: str) -> bool:
+    """Whether a control or an unknown is of a state. On a grid, it is then of a field."""
+    return label.partition("[")[0] in state_names(result)
 
 
 def _spec(result: Result) -> Any:

@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 
 from fsmcli.figures import marks
 from fsmcli.figures.limits import MOST_CURVES
-from fsmcli.figures.observations import group_rows, sample_rows
-from fsmcli.figures.queries import observables
+from fsmcli.figures.observations import count_groups, group_rows, sample_rows
+from fsmcli.figures.queries import condition_names, observables
 from fsmcli.figures.sheet import Sheet
 from fsmcli.figures.style import BLUE, REFERENCE_LINE, Style, curve_style, dot_style
 from fsmcli.hints import Floats, Ints
@@ -43,19 +43,22 @@ def residuals(sheet: Sheet, result: Result) -> None:
     """Draw the residuals over time, against the fitted values, and against a normal distribution."""
     standardised = _standardised_residuals(sheet, result)
     shown_rows = sample_rows(sheet, np.arange(len(standardised)), "observations")
-    groups = group_rows(result, ["observable"], shown_rows)
+    colour_key = "observable"
+    if condition_names(result) and count_groups(result, ["observable"], shown_rows) == 1:
+        colour_key = "condition"
+    groups = group_rows(result, [colour_key], shown_rows)
     if len(groups) > MOST_CURVES:
         groups = [shown_rows]
 
     times = result["invert/time"]
     if len(np.unique(times[shown_rows])) >= _FEWEST_TIMES:
         axes = sheet.panel("residuals against time", "time", "standardised residual")
-        _draw_scatter(axes, result, sheet.positions(axes, times), standardised, groups)
+        _draw_scatter(axes, result, sheet.positions(axes, times), standardised, groups, colour_key)
 
     axes = sheet.panel("residuals against fitted value", "fitted value", "standardised residual")
     if result["invert/log"].all():
         marks.set_log_x(axes)
-    _draw_scatter(axes, result, result["invert/predicted"], standardised, groups)
+    _draw_scatter(axes, result, result["invert/predicted"], standardised, groups, colour_key)
 
     _draw_normal_quantile_plot(sheet, marks.finite(standardised))
     sheet.note(_goodness_of_fit(result))
@@ -84,13 +87,15 @@ def _has_correlated_noise(result: Result) -> bool:
     return any(noise.get("covariance") for noise in noises)
 
 
-def _draw_scatter(axes: Axes, result: Result, x: Floats, standardised: Floats, groups: list[Ints]) -> None:
-    """Draw the residuals against `x`. If there are several groups of rows, each is one observable in its colour."""
+def _draw_scatter(
+    axes: Axes, result: Result, x: Floats, standardised: Floats, groups: list[Ints], colour_key: str
+) -> None:
+    """Draw the residuals against `x`. If there are several groups of rows, each has one value of `colour_key`."""
     dots = dot_style(sum(len(rows) for rows in groups))
     for index, rows in enumerate(groups):
         style: Style = {"color": BLUE}
         if len(groups) > 1:
-            style = curve_style(index, result["invert/observable"][rows[0]])
+            style = curve_style(index, result[f"invert/{colour_key}"][rows[0]])
         axes.plot(x[rows], standardised[rows], **(style | dots))
     axes.axhline(0, **REFERENCE_LINE)
 

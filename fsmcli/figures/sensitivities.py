@@ -2,28 +2,34 @@
 
 import re
 
+import numpy as np
 from matplotlib.axes import Axes
 
 from fsmcli.figures import marks
 from fsmcli.figures.limits import MOST_ALONG_LINE, MOST_CURVES, MOST_PANELS
-from fsmcli.figures.queries import attribute, control_symbol, has_fields, has_time, observables
+from fsmcli.figures.queries import (
+    attribute,
+    condition_names,
+    control_symbol,
+    has_fields,
+    has_time,
+    is_initial_value,
+    observables,
+)
 from fsmcli.figures.sheet import Sheet
-from fsmcli.figures.style import BLUE, RUN_STYLES, Style, curve_style
+from fsmcli.figures.style import BLUE, MINOR_RUN_LINES, RUN_STYLES, Style, curve_style
 from fsmcli.hints import Floats
 from fsmcli.results.result import Result
-
-# When colours tell the outputs apart, these line styles mark a run other than the one of the linearisation.
-_OTHER_RUN_LINES = {"background": "dashed", "truth": "dotted"}
 
 
 def has_few_outputs(result: Result) -> bool:
     """Whether the sensitivity of each output to each control can be a separate curve."""
-    if "sensitivities/doutput" not in result or len(result["sensitivities/output"]) > MOST_CURVES:
+    if "sensitivities/doutput" not in result or result.summary["sensitivities"]["outputs"] > MOST_CURVES:
         return False
     if not has_fields(result):
         return True
     # An unknown field has a control at each node, and those are too many.
-    return len(result["sensitivities/control"]) == len(result["sensitivities/unknown"])
+    return not any(is_initial_value(result, name) for name in result["sensitivities/unknown"])
 
 
 def has_only_power(result: Result) -> bool:
@@ -54,8 +60,7 @@ def sensitivities(sheet: Sheet, result: Result) -> None:
                 axes.plot(times[rows], jacobian[rows, index, column], **style)
         _mark_observation_times(sheet, axes, result)
     if len(outputs) > 1:
-        other_runs = [f"{_OTHER_RUN_LINES[run]}: the {run}" for run in jacobians if run != main_run]
-        sheet.note("; ".join([f"Solid lines: along the {main_run}", *other_runs]) + ".")
+        marks.note_run_lines(sheet, main_run, jacobians)
     _note_design_run(sheet, result)
 
 
@@ -86,10 +91,11 @@ def invariants(sheet: Sheet, result: Result) -> None:
 def _steady_sensitivities(sheet: Sheet, result: Result) -> None:
     """Draw a bar for each output of a model that has no time."""
     outputs = _output_labels(result)
+    jacobian = _jacobians_by_run(result)[_linearisation_run(result)]
     controls = sheet.take_first(list(result["sensitivities/control"]), MOST_PANELS, "controls")
     for column, control in enumerate(controls):
         axes = sheet.panel(_title(result, control), "output", f"∂output/∂{control}")
-        axes.bar(range(len(outputs)), result["sensitivities/doutput"][0, :, column], width=0.6, color=BLUE)
+        axes.bar(range(len(outputs)), jacobian[0, :, column], width=0.6, color=BLUE)
         axes.set_xticks(range(len(outputs)), outputs)
         axes.set_xlim(-0.8, len(outputs) - 0.2)
     sheet.note(f"At the {_linearisation_run(result)}.")
@@ -122,6 +128,8 @@ def _jacobians_by_run(result: Result) -> dict[str, Floats]:
             path += f"_{run}"
         if path in result:
             jacobians[run] = result[path]
+            if condition_names(result):
+                jacobians[run] = np.concatenate(jacobians[run], axis=1)
     return jacobians
 
 
@@ -133,7 +141,7 @@ def _output_styles(outputs: list[str], run: str, main_run: str, run_count: int) 
         if run_count == 1:
             style = style | {"linestyle": "-"}
         elif len(outputs) > 1 and run != main_run:
-            style = style | {"linestyle": _OTHER_RUN_LINES[run], "linewidth": 0.9, "label": None}
+            style = style | {"linestyle": MINOR_RUN_LINES[run], "linewidth": 0.9, "label": None}
         styles.append(style)
     return styles
 
@@ -148,12 +156,14 @@ def _output_labels(result: Result) -> list[str]:
             labels.append(f"log {label}")
         else:
             labels.append(label)
+    conditions = condition_names(result)
+    if len(conditions) > 1:
+        return [f"{label} in {condition}" for condition in conditions for label in labels]
     return labels
 
 
 def _title(result: Result, label: str) -> str:
-    is_initial_value = control_symbol(result, label) != label
-    if is_initial_value:
+    if is_initial_value(result, label):
         return f"sensitivity to initial {label}"
     return f"sensitivity to {label}"
 
@@ -168,6 +178,8 @@ def _mark_observation_times(sheet: Sheet, axes: Axes, result: Result) -> None:
 
 def _note_runs(sheet: Sheet, result: Result) -> None:
     sheet.note(f"Along the {_linearisation_run(result)}.")
+    if (count := len(condition_names(result))) > 1:
+        sheet.note(f"The outputs of all {count:,} conditions count.")
     _note_design_run(sheet, result)
 
 

@@ -29,6 +29,10 @@ RUN_STYLES: dict[str, Style] = {
     "truth": {"color": "black", "linewidth": 1.0, "zorder": 2.2, "label": "truth"},
     "analysis": {"color": BLUE, "linewidth": 1.9, "label": "analysis"},
 }
+# When colours tell outputs or conditions apart, these line styles mark the runs other than the main one.
+MINOR_RUN_LINES = {"background": "dashed", "truth": "dotted"}
+# One of many curves in the same colour.
+THIN_CURVE: Style = {"linewidth": 0.7, "alpha": 0.5, "zorder": 0.9}
 BAND: Style = {"color": BLUE, "alpha": 0.2, "linewidth": 0}
 REFERENCE_LINE: Style = {"color": GREY, "linestyle": ":", "linewidth": 1.0}
 OUTLINED_MARKER: Style = {"linestyle": "", "markeredgecolor": "black", "markeredgewidth": 0.7, "zorder": 4}

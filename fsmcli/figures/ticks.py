@@ -1,6 +1,7 @@
 """The positions and labels of ticks, on linear and logarithmic axes."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,11 @@ _VIEW_TOLERANCE = 1e-9
 # the second has ticks at 1, 2 and 5 times those powers. A shorter one has the ticks of a linear axis.
 _DECADES_FOR_POWERS = 2
 _DECADES_FOR_MULTIPLES = 0.7
+# In letters. A longer label would not fit in the margin.
+_LONGEST_TICK_LABEL = 8
+# An axis of names has room for this many of them, and for this many letters before they must be turned.
+_MOST_NAMES = 12
+_LETTERS_ALONG_AXIS = 30
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
@@ -22,6 +28,23 @@ def set_log_ticks(axis: Axis) -> None:
     axis.set_major_locator(_LogLocator())
     axis.set_major_formatter(_LogFormatter())
     axis.set_minor_locator(NullLocator())
+
+
+def tick_label(label: str) -> str:
+    """Return a name, shortened to fit the margin of a panel."""
+    if len(label) <= _LONGEST_TICK_LABEL:
+        return label
+    return f"{label[:3]}…{label[-4:]}"
+
+
+def set_name_ticks(axis: Axis, names: Sequence[str]) -> None:
+    """Label the positions 0, 1, … of an axis by names, or by some of them if they are many."""
+    positions = range(0, len(names), math.ceil(len(names) / _MOST_NAMES))
+    labels = [tick_label(names[position]) for position in positions]
+    axis.set_ticks(positions, labels, fontsize=6.5)
+    if axis is axis.axes.xaxis and len(labels) * max(map(len, labels)) > _LETTERS_ALONG_AXIS:
+        axis.set_tick_params(labelrotation=90, pad=1)
+        axis.set_label_text("")
 
 
 class RoundTicks(MaxNLocator):

@@ -47,7 +47,7 @@ def unequal_residuals(estimate: Estimate) -> str | None:
         return model.channels[int(readings.channel[row])].label
 
     def condition(row: int) -> str:
-        return f"the run with {model.conditions[readings.condition[row]].name}"
+        return model.conditions[int(readings.condition[row])].title
 
     def station(row: int) -> str:
         place = ", ".join(f"{value:g}" for value in readings.point[row])

@@ -69,8 +69,8 @@ def _correlations(estimate: Estimate) -> Iterator[_Correlation]:
             selections = {direction: of_observable}
             runs = np.unique(conditions[of_observable])
             for run in runs if len(runs) > 1 else ():
-                label = estimate.model.conditions[run].name
-                selections[f"{direction} in the run with {label}"] = of_observable & (conditions == run)
+                title = estimate.model.conditions[run].title
+                selections[f"{direction} in {title}"] = of_observable & (conditions == run)
             for words, chosen in selections.items():
                 if chosen.sum() >= _LEAST_PAIRS:
                     value = _correlation(residual[earlier[chosen]], residual[later[chosen]])

@@ -3,6 +3,7 @@
 import posixpath
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from itertools import chain
 from math import prod
 
 import numpy as np
@@ -17,7 +18,7 @@ from fsmcli.model.conditions import ConditionTable
 from fsmcli.model.controls import control_spans, describe_controls
 from fsmcli.model.description import Form, ModelDescription, ObservableDescription, PythonCode, UnknownDescription
 from fsmcli.model.equilibration import idle_value_warnings
-from fsmcli.model.events.description import EventDescription
+from fsmcli.model.events.description import SCHEDULE, EventDescription
 from fsmcli.model.forcing import Forcing
 from fsmcli.model.grid import Axis, Dirichlet, Grid, Neumann
 from fsmcli.model.initial import InitialConditions, StartMaker
@@ -42,6 +43,7 @@ from fsmcli.spec.labels import condition_label
 from fsmcli.spec.modules import module_path
 from fsmcli.spec.schema import model as schema
 from fsmcli.spec.schema.conditions import NamedCondition
+from fsmcli.spec.schema.events import EventTable
 
 BYTES_PER_VALUE = 4000
 """What a model's graphs, Jacobian and one block of tangents take for each node of each field."""
@@ -87,7 +89,9 @@ class ModelBuilder:
         self._grid = _grid(spec.model)
         self._warnings: list[str] = []
         self._files = SpecFiles(document, self._grid, self._warnings)
-        self._makers: dict[str, StartMaker] = {}
+        self._labels: tuple[str, ...] = ()
+        """Those of the conditions, once the data have been read."""
+        self._makers: dict[tuple[str, tuple[int, ...]], StartMaker] = {}
         """One for each distinct treatment."""
         self._announce_cost()
         with Activity(_BUILDING):
@@ -116,9 +120,11 @@ class ModelBuilder:
 
     def _build(self, conditions: ConditionTable) -> SymbolicModel:
         spec = self._spec
-        description = self._symbols.description
+        self._labels = conditions.labels
+        description = replace(self._symbols.description, events=self._events("model.events"))
+        self._symbols = self._symbols.described_by(description)
         written = {condition_label(label): label for label in spec.conditions}
-        makers = [self._maker(written.get(each.label or "")) for each in conditions.conditions]
+        makers = [self._maker(each.label, written.get(each.label or "")) for each in conditions.conditions]
         initials, guess = self._starts(conditions, makers, is_true=False)
         controls = describe_controls(description, guess, conditions.labels)
         for maker in self._makers.values():
@@ -145,7 +151,7 @@ class ModelBuilder:
         return ModelDescription(
             form=_form(model),
             state_shapes={name: self._state_shape(name) for name in model.states},
-            parameters=tuple(model.parameters),
+            parameters=(*model.parameters, SCHEDULE) if self._may_have_schedules else tuple(model.parameters),
             inputs=tuple(model.inputs),
             equations=model.equations or model.updates or {},
             defines=model.define,
@@ -154,7 +160,6 @@ class ModelBuilder:
             first_guess=model.parameters,
             algebraic=model.algebraic,
             equilibration=_equilibration(model.equilibrate),
-            events=self._events("model.events"),
             followers=tuple(parameters_that_follow(self._spec)),
         )
 
@@ -163,7 +168,21 @@ class ModelBuilder:
             return ()
         from fsmcli.model.build_events import describe_events
 
-        return describe_events(self._document, section, self._warnings)
+        return describe_events(self._document, section, self._labels, self._warnings)
+
+    @property
+    def _may_have_schedules(self) -> bool:
+        spec = self._spec
+        events = chain.from_iterable(spec.event_lists.values())
+        return bool(spec.data or spec.conditions) and any(isinstance(event, EventTable) for event in events)
+
+    def _schedules(self) -> list[int]:
+        if not self._may_have_schedules:
+            return [0] * len(self._labels)
+        from fsmcli.model.build_events import schedules
+
+        events = chain.from_iterable(maker.symbols.description.events for maker in self._makers.values())
+        return schedules(events, len(self._labels))
 
     def _state_shape(self, name: str) -> tuple[int, ...]:
         """Off a grid, a state takes its size from its initial value, or else from the model's matrix."""
@@ -179,21 +198,23 @@ class ModelBuilder:
             return (len(self._matrix),)
         return ()
 
-    def _maker(self, label: str | None) -> StartMaker:
-        """It holds the events, inputs and equilibration of the entry `label` of `conditions`, or the model's."""
-        condition = self._spec.conditions[label] if label else None
+    def _maker(self, label: str | None, written: str | None) -> StartMaker:
+        """It holds the events, inputs and equilibration of a condition. `written` is its key under `conditions`."""
+        condition = self._spec.conditions[written] if written else None
         treatment = condition.treatment if condition else ""
-        if treatment not in self._makers:
+        key = f"conditions.{written}"
+        series = {name: (f"model.inputs.{name}", options) for name, options in self._model.inputs.items()}
+        if condition:
+            series |= {name: (f"{key}.inputs.{name}", options) for name, options in condition.inputs.items()}
+        inputs = {name: self._files.input(name, *source, self._labels, label) for name, source in series.items()}
+        identity = (treatment, tuple(map(id, inputs.values())))
+        if identity not in self._makers:
             symbols = self._symbols
-            series = {name: (f"model.inputs.{name}", options) for name, options in self._model.inputs.items()}
             if condition and treatment:
-                key = f"conditions.{label}"
                 symbols = symbols.described_by(self._treated(condition, key))
-                series |= {name: (f"{key}.inputs.{name}", options) for name, options in condition.inputs.items()}
-            inputs = {name: self._files.input(name, *source) for name, source in series.items()}
             span = self._spec.time
-            self._makers[treatment] = StartMaker(symbols, Forcing(span.start, span.end, span.step, inputs))
-        return self._makers[treatment]
+            self._makers[identity] = StartMaker(symbols, Forcing(span.start, span.end, span.step, inputs))
+        return self._makers[identity]
 
     def _treated(self, condition: NamedCondition, key: str) -> ModelDescription:
         description = self._symbols.description
@@ -209,7 +230,7 @@ class ModelBuilder:
         """The start of each run and the whole control, at the first guess or in the true system."""
         spec = self._spec
         spans = control_spans(self._symbols.description, conditions.labels)
-        describer = StartDescriber(spec, self._files, spans, conditions.labels, is_true=is_true)
+        describer = StartDescriber(spec, self._files, spans, conditions.labels, self._schedules(), is_true=is_true)
         shared = makers[conditions.planned[0]].make(describer.shared())
         shared.require_finite([name for name in spec.unknowns if name not in spec.per_condition])
         control = np.empty(max(span.stop for span in spans.values()))

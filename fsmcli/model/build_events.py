@@ -1,8 +1,12 @@
 """From the entries of `model.events` and their tables to descriptions. `model/build.py` alone calls this."""
 
+from collections.abc import Iterable, Sequence
 from itertools import chain
 
+import numpy as np
+
 from fsmcli.model.events.description import (
+    SCHEDULE,
     Change,
     EventDescription,
     FiringRules,
@@ -14,11 +18,17 @@ from fsmcli.spec.checks.events import split_target
 from fsmcli.spec.checks.scopes import declarations
 from fsmcli.spec.document import Document
 from fsmcli.spec.expressions import CONSTANTS, names, parse
+from fsmcli.spec.labels import label_headers
 from fsmcli.spec.schema.events import Event, EventTable, Repeating
 
 
-def describe_events(document: Document, section: str, warnings: list[str]) -> tuple[EventDescription, ...]:
-    """The events under a key of `Spec.event_lists`. The warnings about their files are added to `warnings`."""
+def describe_events(
+    document: Document, section: str, labels: Sequence[str], warnings: list[str]
+) -> tuple[EventDescription, ...]:
+    """The events under a key of `Spec.event_lists`, for the conditions that have these `labels`, if any.
+
+    The warnings about their files are added to `warnings`.
+    """
     events = []
     for position, event in enumerate(document.spec.event_lists[section]):
         key = f"{section}.{position}"
@@ -28,11 +38,27 @@ def describe_events(document: Document, section: str, warnings: list[str]) -> tu
                 changes.append(Change(f"{key}.{group}.{target}", *split_target(target), text, adds=group == "add"))
         trigger: ListedTimes | RepeatedTimes | TabulatedTimes | str
         if isinstance(event, EventTable):
-            trigger = _read_table(document, key, event, warnings)
+            trigger = _read_table(document, key, event, labels, warnings)
         else:
             trigger = _trigger(event, document.spec.time.start)
         events.append(EventDescription(key, trigger, tuple(changes), _rules(event)))
     return tuple(events)
+
+
+def schedules(events: Iterable[EventDescription], label_count: int) -> list[int]:
+    """The value of `SCHEDULE` for each label: the position of the first label that has the same rows in every table.
+
+    Runs that are alike in all else are then known to be the same run.
+    """
+    rows_of_labels: list[list[tuple[object, ...]]] = [[] for _ in range(label_count)]
+    for key, table in {event.key: event.trigger for event in events if SCHEDULE in event.selectors}.items():
+        assert isinstance(table, TabulatedTimes)
+        others = [values for name, values in table.conditions.items() if name != SCHEDULE]
+        rows = np.column_stack([table.times, *table.columns.values(), *others]).tolist()
+        for position, row in zip(table.conditions[SCHEDULE].tolist(), rows, strict=True):
+            rows_of_labels[int(position)].append((key, *row))
+    first_with_rows: dict[tuple[object, ...], int] = {}
+    return [first_with_rows.setdefault(tuple(rows), position) for position, rows in enumerate(rows_of_labels)]
 
 
 def _rules(event: Event | EventTable) -> FiringRules:
@@ -52,8 +78,11 @@ def _trigger(event: Event, span_start: float) -> ListedTimes | RepeatedTimes | s
     return event.when
 
 
-def _read_table(document: Document, key: str, event: EventTable, warnings: list[str]) -> TabulatedTimes:
+def _read_table(
+    document: Document, key: str, event: EventTable, labels: Sequence[str], warnings: list[str]
+) -> TabulatedTimes:
     from fsmcli.data.event_table import EventNames, read_event_rows  # The readers are slow to import.
+    from fsmcli.data.labels import RunLabels
 
     spec = document.spec
     declared = {"t", *CONSTANTS, *spec.model.axes, *(each.name for each in declarations(spec.model))}
@@ -69,10 +98,15 @@ def _read_table(document: Document, key: str, event: EventTable, warnings: list[
         conditions=conditions,
         parameters=spec.model.parameters,
         of_other_events=set().union(*map(_names_in, sharing)) - declared,
+        runs=RunLabels(labels, label_headers(spec.data) if labels else ()),
     )
     rows = read_event_rows(key, event, document.files[event.file], wanted)
     warnings += [note for note in dict.fromkeys(rows.notes) if note not in warnings]
-    return TabulatedTimes(rows.times, event.delay or "0", rows.values, rows.conditions)
+    selectors = dict(rows.conditions)
+    if rows.labels is not None:
+        position_of = {label: float(position) for position, label in enumerate(labels)}
+        selectors[SCHEDULE] = np.array([position_of[label] for label in rows.labels])
+    return TabulatedTimes(rows.times, event.delay or "0", rows.values, selectors)
 
 
 def _names_in(event: EventTable) -> set[str]:

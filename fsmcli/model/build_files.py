@@ -1,5 +1,7 @@
 """The arrays and series that a spec points to, as a model needs them. Each is read once."""
 
+from collections.abc import Mapping, Sequence
+
 import numpy as np
 
 from fsmcli.errors import bad_input
@@ -8,6 +10,7 @@ from fsmcli.model.description import InitialValue
 from fsmcli.model.forcing import STEP_TOLERANCE, Input
 from fsmcli.model.grid import Grid
 from fsmcli.spec.document import Document
+from fsmcli.spec.labels import label_headers
 from fsmcli.spec.schema import model as schema
 from fsmcli.spec.schema.data import ArrayFile, Series
 
@@ -21,7 +24,9 @@ class SpecFiles:
         self._grid = grid
         self._warnings = warnings
         self._arrays: dict[str, Floats] = {}
-        self._inputs: dict[str, Input] = {}
+        self._data = document.spec.data
+        self._series: dict[str, Mapping[str | None, tuple[Floats, Floats]]] = {}
+        self._inputs: dict[tuple[bytes, bytes, bool], Input] = {}
 
     def initial_value(self, key: str, value: schema.Initial) -> InitialValue:
         if not isinstance(value, ArrayFile):
@@ -36,26 +41,35 @@ class SpecFiles:
             return np.atleast_2d(self._array(key, matrix, nodes={}))
         return np.array(matrix, dtype=float)
 
-    def input(self, name: str, key: str, options: Series) -> Input:
-        """A series, which is refused unless it covers the time span."""
-        if key not in self._inputs:
-            self._inputs[key] = self._read_input(name, key, options)
-        return self._inputs[key]
+    def input(self, name: str, key: str, options: Series, labels: Sequence[str], label: str | None) -> Input:
+        """The series of the condition `label`, one of `labels`. Series that are equal are one object."""
+        if key not in self._series:
+            from fsmcli.data.labels import RunLabels
+            from fsmcli.data.series import read_series
 
-    def _read_input(self, name: str, key: str, options: Series) -> Input:
-        from fsmcli.data.series import read_series
+            runs = RunLabels(labels, label_headers(self._data) if labels else ())
+            self._series[key], warnings = read_series(name, key, options, self._files[options.file], runs)
+            self._warnings += warnings
+        by_label = self._series[key]
+        if None in by_label:
+            label = None
+        if label not in by_label:
+            cause = f"{options.file} has no row for the condition '{label}'"
+            raise bad_input(key, cause, "Add its rows, or give that condition `inputs` of its own.")
+        series = Input(*by_label[label], held=options.interpolation == "previous")
+        self._require_whole_span(key, series, label)
+        return self._inputs.setdefault((series.times.tobytes(), series.values.tobytes(), series.held), series)
 
-        times, values, warnings = read_series(name, key, options, self._files[options.file])
-        self._warnings += warnings
-        held = options.interpolation == "previous"
+    def _require_whole_span(self, key: str, series: Input, label: str | None) -> None:
         span = self._span
+        times = series.times
         slack = STEP_TOLERANCE * span.step
         starts_late = times[0] > span.start + slack
-        ends_early = times[-1] < span.end - slack and not held
+        ends_early = times[-1] < span.end - slack and not series.held
         if starts_late or ends_early:
-            cause = f"the series covers t = {times[0]:g} to {times[-1]:g}, not {span.start:g} to {span.end:g}"
+            subject = "the series" if label is None else f"the series of '{label}'"
+            cause = f"{subject} covers t = {times[0]:g} to {times[-1]:g}, not {span.start:g} to {span.end:g}"
             raise bad_input(key, cause, "Extend the series, or shorten `time`.")
-        return Input(times, values, held)
 
     def _array(self, key: str, options: ArrayFile, nodes: dict[str, Floats]) -> Floats:
         """The array in the file at `key`. With `nodes` it is a field on them."""

@@ -8,6 +8,7 @@ import numpy as np
 from fsmcli.errors import bad_input, suggest
 from fsmcli.interfaces import Condition
 from fsmcli.model.build_files import SpecFiles
+from fsmcli.model.events.description import SCHEDULE
 from fsmcli.model.initial import StartDescription, StatedValue
 from fsmcli.model.scope import Scope
 from fsmcli.model.start_rule import Formula
@@ -29,14 +30,22 @@ class StartDescriber:
     """
 
     def __init__(
-        self, spec: Spec, files: SpecFiles, spans: Mapping[str, slice], labels: Sequence[str], *, is_true: bool
+        self,
+        spec: Spec,
+        files: SpecFiles,
+        spans: Mapping[str, slice],
+        labels: Sequence[str],
+        schedules: Sequence[int],
+        *,
+        is_true: bool,
     ) -> None:
-        """`spans` has the place of each unknown in the control."""
+        """`spans` has the place of each unknown in the control, and `schedules` the `SCHEDULE` of each label."""
+        self._schedules = dict(zip(labels, schedules, strict=True))
         self._spec = spec
         self._files = files
         self._spans = spans
         self._positions = {label: position for position, label in enumerate(labels)}
-        self._parameters = spec.model.parameters
+        self._parameters = spec.model.parameters | {SCHEDULE: 0.0}
         self._initial = {name: self._stated(f"model.initial.{name}", each) for name, each in spec.model.initial.items()}
         self._settings: dict[str, Settings] = {label: {} for label in labels}
         for written, condition in spec.conditions.items():
@@ -55,6 +64,7 @@ class StartDescriber:
             place = f" in the run with {condition.name}" if condition.parameters else ""
             return StartDescription(parameters, self._initial, self._spans, place=place)
 
+        parameters[SCHEDULE] = self._schedules[condition.label]
         settings = self._settings[condition.label]
         texts = parameter_settings(spec, {name: value for name, (_, value) in settings.items()})
         following = following_unknowns(spec, texts)
@@ -70,7 +80,7 @@ class StartDescriber:
         kept = {name for name, text in following.items() if name in names_in(text, spec.model.define)}
         estimated = [name for name, each in spec.unknowns.items() if each.per or name in kept or name not in settings]
         spans = self._estimated(estimated, self._positions[condition.label])
-        return StartDescription(parameters, initial, spans, formulas, f" in the condition '{condition.name}'")
+        return StartDescription(parameters, initial, spans, formulas, condition.clause)
 
     def _estimated(self, names: Iterable[str], position: int) -> dict[str, slice]:
         """The controls of these unknowns in the runs of the label at `position`."""

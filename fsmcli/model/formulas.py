@@ -6,26 +6,35 @@ import casadi as ca
 import numpy as np
 
 from fsmcli.errors import bad_input
-from fsmcli.hints import Floats
+from fsmcli.hints import Floats, Ints
 from fsmcli.interfaces import Readings
 from fsmcli.model.observables import Observables
 from fsmcli.model.scope import Scope
 from fsmcli.model.symbols import Symbols
+from fsmcli.spec.expressions import names_in
 
 
-def at_readings(observables: Observables, key: str, expression: str, parameters: Floats, readings: Readings) -> Floats:
+def at_readings(
+    observables: Observables, key: str, expression: str, parameters: Floats, runs: Ints, readings: Readings
+) -> Floats:
     """An expression of the parameters, t and the coordinates, at each reading.
 
     It may also use the name of an observable, which is 1 at its own readings and 0 at the others.
+    `parameters` has a row for each run, and `runs` says which is that of each reading.
     """
     source_of_reading = observables.source_of[readings.channel]
+    symbols = observables.symbols
+    used = names_in(expression, symbols.define_texts)
     columns = {}
+    for name, of_runs in zip(symbols.parameter_names, parameters.T, strict=True):
+        if name in used and np.ptp(of_runs):
+            columns[name] = of_runs[runs]
     for index, source in enumerate(observables.sources):
         columns[source.name] = (source_of_reading == index).astype(float)
     columns["t"] = readings.time
     grid = observables.grid
     columns.update(zip(grid.nodes, readings.point.T, strict=True))
-    return on_columns(observables.symbols, key, expression, parameters, columns)
+    return on_columns(symbols, key, expression, parameters[0], columns)
 
 
 def on_columns(

@@ -14,6 +14,7 @@ import numpy as np
 from fsmcli.errors import InputError, NumericalError, Problem, bad_input, suggest
 from fsmcli.hints import Floats
 from fsmcli.model.description import ModelDescription, PythonCode
+from fsmcli.model.events.description import SCHEDULE
 from fsmcli.model.forcing import Forcing
 from fsmcli.model.importer import Importer
 from fsmcli.model.switch_tracer import SwitchTracer, TimeTests
@@ -81,6 +82,7 @@ class PythonModel:
     def call(self, time: Any, state: Any, values: Sequence[Any]) -> list[Any]:
         """The user's function on numbers or symbols, with a value for each of `value_names`. The rates are flat."""
         value_by_name = dict(zip(self.value_names, values, strict=True))
+        value_by_name.pop(SCHEDULE, None)
         positional = [time, state]
         if self._takes_state_first:
             positional = [state, time]
@@ -164,7 +166,7 @@ class PythonModel:
     def _keyword_arguments(self, arguments: Sequence[inspect.Parameter]) -> Sequence[str] | None:
         """The values that the arguments after t and x take by name, or None if they take them as one object."""
         if any(argument.kind is argument.VAR_KEYWORD for argument in arguments):
-            return self.value_names
+            return tuple(name for name in self.value_names if name != SCHEDULE)
         names = [argument.name for argument in arguments if argument.name in self.value_names]
         if arguments and not names:
             return None

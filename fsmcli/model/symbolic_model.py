@@ -62,6 +62,7 @@ class Treatment:
         texts = list((description.equilibration or {}).values())
         for event in description.events:
             texts += event.texts
+            used.update(event.selectors)
         for text in texts:
             used |= names_in(text, description.defines)
         return frozenset(used.intersection(symbols.parameter_names))

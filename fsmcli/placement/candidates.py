@@ -192,7 +192,7 @@ class CandidateSet:
         is_valid = np.isfinite(costs) & (costs >= 0)
         if not is_valid.all():
             invalid = int(np.argmin(is_valid))
-            cause = f"it is {costs[invalid]:g} at t = {readings.time[invalid]:g}"
+            cause = f"it is {costs[invalid]:g} {self.model.occasion(readings, invalid)}"
             raise bad_input("place.cost", cause, "A cost is finite and not negative; use place.exclude to forbid.")
         first_costs = costs[np.cumsum(sizes) - sizes]
         if not np.allclose(costs, np.repeat(first_costs, sizes), rtol=_SAME_COST, atol=0):
@@ -250,7 +250,7 @@ class CandidateSet:
             channel = self.model.channels[firsts.channel[candidate]]
             label += f" ({channel.label})"
         if self._chooses_conditions:
-            label += f" in the condition {self.model.conditions[firsts.condition[candidate]].name}"
+            label += self.model.conditions[firsts.condition[candidate]].clause
         return label
 
     @property

@@ -81,7 +81,7 @@ def design(problem: InverseProblem, candidates: CandidateSet, options: DesignOpt
         warnings += faint_reading_warning(problem, final_candidates, choice.members)
     readings = final_candidates.readings(choice.members)
     if not (region.is_fixed or options.robust):
-        warnings += near_event_warning(problem, region, readings.time)
+        warnings += near_event_warning(problem, region, readings)
     in_time_order = readings.take(np.argsort(readings.time, kind="stable"))
     return DesignResult(in_time_order, tuple(warnings), problem.model.work - work_before, choice)
 

@@ -45,6 +45,7 @@ class DesignProblem:
     warnings: list[str] = field(default_factory=list)
     """Those that have arisen so far, perhaps more than once. A problem that is made by `replace` shares the list."""
     _best_losses: dict[int | None, Floats] = field(default_factory=dict, init=False)
+    _jump_times: dict[int, Floats] = field(default_factory=dict, init=False)
     _certificates: dict[int | None, Certificate] = field(default_factory=dict, init=False)
 
     @cached_property
@@ -74,12 +75,16 @@ class DesignProblem:
         rows = min(candidates.largest_size, size) if self.has_field else 1
         return len(candidates.cells) * max(size * rows, _COST_PER_READING) <= _QUICK
 
-    @cached_property
-    def jump_times(self) -> Floats:
-        """The times of the model's events, in any scenario. Readings are smooth only between them."""
+    def jump_times(self, candidate: int) -> Floats:
+        """The times of the events in a candidate's runs, in any scenario. Its readings are smooth only between them."""
         end = self.candidates.region.time_limits[1]
         model = self.candidates.model
-        return np.unique(np.concatenate([model.jump_times(each.control, end) for each in self.scenario_jacobians]))
+        runs = np.unique(self.candidates.readings([candidate]).condition).tolist()
+        for run in runs:
+            if run not in self._jump_times:
+                of_scenarios = [model.jump_times(each.control, end, run) for each in self.scenario_jacobians]
+                self._jump_times[run] = np.concatenate(of_scenarios)
+        return np.unique(np.concatenate([self._jump_times[run] for run in runs]))
 
     @cached_property
     def target(self) -> DesignTarget:

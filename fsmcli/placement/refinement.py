@@ -126,7 +126,7 @@ def _time_problem(design_problem: DesignProblem, support: _Support, *, cap_costs
         costs = candidates.costs(candidates.moved_readings(members, times), candidates.sizes[members])
         return float(1 - support.repeats @ costs / candidates.constraints.cost_limit)
 
-    limits = [_time_limits(candidates, member, design_problem.jump_times) for member in members]
+    limits = [_time_limits(candidates, member, design_problem.jump_times(member)) for member in members]
     bounds = [
         [_furthest_time(candidates, member, limit, cap_costs=cap_costs) for limit in own_limits]
         for member, own_limits in zip(members, limits, strict=True)

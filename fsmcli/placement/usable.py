@@ -41,7 +41,7 @@ def usable_candidates(
     empty_times = candidates.times[~remaining.allowed.any(axis=1)]
     is_required = is_unusable & np.isin(readings.time, np.intersect1d(empty_times, required_times))
     example = int(np.argmax(is_required if is_required.any() else is_unusable))
-    reason = _why_unusable(model.channels[readings.channel[example]], readings.time[example])
+    reason = _why_unusable(model.channels[readings.channel[example]], model.occasion(readings, example))
     if is_required.any() or not remaining.allowed.any():
         raise bad_input(reason.key, reason.cause, reason.fix)
     warnings.append(f"{reason.cause}. Such readings are left out of the candidates. {reason.fix}")
@@ -70,13 +70,13 @@ def faint_reading_warning(problem: InverseProblem, candidates: CandidateSet, des
     channel = model.channels[readings.channel[faintest]]
     fix = "narrow place.window" if channel.log else f"add observe.{channel.observable}.noise.sd"
     return [
-        f"The design reads {channel.label} at t = {readings.time[faintest]:g}, at {shares[faintest]:.1g} of its "
+        f"The design reads {channel.label} {model.occasion(readings, faintest)}, at {shares[faintest]:.1g} of its "
         f"peak, and counts on the same relative precision there. If you cannot measure so little, {fix}."
     ]
 
 
-def _why_unusable(channel: Channel, time: float) -> Problem:
-    subject = f"{channel.label} at t = {time:g}"
+def _why_unusable(channel: Channel, when: str) -> Problem:
+    subject = f"{channel.label} {when}"
     if channel.log:
         return Problem(
             cause=f"{subject} is not above zero by more than round-off, so it has no logarithm",

@@ -38,8 +38,7 @@ def allocate(shape: tuple[int, ...], fill: float = math.nan) -> Any:
         atexit.register(os.unlink, path)
         atexit.register(file.close)
     # Without chunks, HDF5 would fill the whole dataset at the first write, and no signal could stop that.
-    rows_per_chunk = min(shape[0], max(1, _rows_per_block(shape)))
-    return file.create_dataset("values", shape, float, fillvalue=fill, chunks=(rows_per_chunk, *shape[1:]))
+    return file.create_dataset("values", shape, float, fillvalue=fill, chunks=_chunk_shape(shape))
 
 
 def require_room(shape: tuple[int, ...], key: str, what: str) -> None:
@@ -67,6 +66,14 @@ def blocks(shape: tuple[int, ...]) -> Iterator[tuple[int | slice, ...]]:
         for row in range(shape[0]):
             for index_in_row in blocks(shape[1:]):
                 yield (row, *index_in_row)
+
+
+def _chunk_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Return the shape of the first of the `blocks`."""
+    rows = _rows_per_block(shape)
+    if rows > 0:
+        return (min(shape[0], rows), *shape[1:])
+    return (1, *_chunk_shape(shape[1:]))
 
 
 def _rows_per_block(shape: tuple[int, ...]) -> int:

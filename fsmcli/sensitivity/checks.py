@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
 from fsmcli.hints import Floats
-from fsmcli.interfaces import Controls, ForwardModel, Predictor
+from fsmcli.interfaces import Controls, ForwardModel, Predictor, Readings
 from fsmcli.probability.prior import Prior
 
 # So many times are spread evenly, and twice as many geometrically, as a fast rate shows only near the start.
@@ -55,15 +56,19 @@ def check_derivatives(model: ForwardModel, prior: Prior, times: Floats, generato
     last = len(times) - 1
     spread = [*np.linspace(0, last, _TEST_TIMES + 1)[1:], *np.geomspace(1, max(last, 1), 2 * _TEST_TIMES)]
     picks = np.unique(np.ceil(spread).clip(max=last).astype(int))
-    predictor = model.select(model.outputs.at(_clear_of_events(model, times[0], times[picks])))
+    of_runs = []
+    for run in np.unique(model.outputs.condition).tolist():
+        outputs = model.outputs.take(model.outputs.condition == run)
+        of_runs.append(outputs.at(_clear_of_events(model, run, times[0], times[picks])))
+    predictor = model.select(reduce(Readings.join, of_runs))
     direction = _random_direction(prior, generator)
     return [taylor_test(model, predictor, direction), dot_product_test(model, predictor, direction)]
 
 
-def _clear_of_events(model: ForwardModel, start: float, times: Floats) -> Floats:
-    """The times, moved off the events. A reading has no derivative where a change of the control moves one past it."""
+def _clear_of_events(model: ForwardModel, run: int, start: float, times: Floats) -> Floats:
+    """The times, moved off a run's events. A reading has no derivative where the control moves an event past it."""
     finite = times[np.isfinite(times)]
-    jumps = model.jump_times(model.controls.background, finite.max(initial=start))
+    jumps = model.jump_times(model.controls.background, finite.max(initial=start), run)
     if not len(jumps):
         return times
     edges = np.union1d([start, finite[-1]], jumps)
@@ -89,10 +94,13 @@ def taylor_test(model: ForwardModel, predictor: Predictor, direction: Floats) ->
 
 
 def _split(controls: Controls, direction: Floats) -> Iterator[tuple[str, Floats]]:
-    """The direction's part in each scalar, vector entry and field, with its label."""
+    """The direction's part in each scalar, vector entry and field, with its label.
+
+    The entries of an unknown that is per condition move different readings, so they are tried together.
+    """
     for unknown in controls.unknowns:
         spans = {unknown.name: unknown.span}
-        if not unknown.is_field:
+        if not (unknown.is_field or unknown.per_condition):
             entries = enumerate(unknown.labels, unknown.span.start)
             spans = {label: slice(index, index + 1) for index, label in entries}
         for name, span in spans.items():

@@ -2,12 +2,17 @@
 
 import re
 import unicodedata
+from collections.abc import Callable, Container
+
+from fsmcli.spec.schema.data import Data
+from fsmcli.spec.tokens import NAME
 
 LABEL_COLUMN = "condition"
 """Our name for the column of labels, which is also its header unless `data.columns` gives another."""
 
 _WHOLE_NUMBER_WITH_POINT = re.compile(r"(?P<whole>-?(?:0|[1-9][0-9]*))\.0*")
 _LARGEST_EXACT_INTEGER = 2**53
+_NAME_WITH_LABEL = re.compile(rf"(?P<name>{NAME.pattern})(?:\s*\[(?P<label>[^\]]*)\])?")
 
 
 def condition_label(label: str | float) -> str:
@@ -22,3 +27,21 @@ def condition_label(label: str | float) -> str:
     if number := _WHOLE_NUMBER_WITH_POINT.fullmatch(text):
         return number["whole"]
     return text
+
+
+def label_headers(data: Data | None) -> list[str]:
+    """The headers that the column of labels may have in a table of doses or an input: as in the data, or our own."""
+    if data and LABEL_COLUMN in data.columns:
+        return [data.columns[LABEL_COLUMN], LABEL_COLUMN]
+    return [LABEL_COLUMN]
+
+
+def replace_labelled(text: str, names: Container[str], replacement: Callable[[str, str], str]) -> str:
+    """Rewrite each `name[label]` in an expression, where it is one of `names`, as `replacement(name, label)`."""
+
+    def rewritten(match: re.Match[str]) -> str:
+        if match["label"] is None or match["name"] not in names:
+            return match[0]
+        return replacement(match["name"], condition_label(match["label"]))
+
+    return _NAME_WITH_LABEL.sub(rewritten, text)

@@ -9,17 +9,19 @@ from fsmcli.logarithms import untransformed
 from fsmcli.model.symbolic_model import SymbolicModel
 from fsmcli.probability.likelihood import Observations
 from fsmcli.results.tree import Group
+from fsmcli.stages.runs import condition_names, outputs_of_one_run
 
 TOO_LARGE = "too large or too costly to be useful"
 
 
 def store_readings(group: Group, model: ForwardModel, readings: Readings) -> None:
-    """Add when, what and where each reading is, along `obs`."""
+    """Add when, what, where and in which run each reading is, along `obs`."""
     labels = np.array([channel.label for channel in model.channels])
     group.add("time", "obs", readings.time, "time")
     group.add("observable", "obs", labels[readings.channel], "observable")
     for name, values in zip(model.axes, readings.point.T, strict=True):
         group.add(name, "obs", values, name)
+    store_condition_names(group, model, readings.condition)
     condition_columns = store_conditions(group, "obs", model, readings.condition)
     group.attrs["columns"] = " ".join([*model.axes, *condition_columns])
 
@@ -40,6 +42,17 @@ def store_observations(group: Group, model: ForwardModel, observations: Observat
     group.add("predicted", "obs", predicted, "fitted value")
 
 
+def store_condition_names(group: Group, model: ForwardModel, indices: Ints) -> None:
+    """Add the named condition of each entry of `obs` and, where several runs share a label, that label."""
+    names = condition_names(model, indices)
+    if names is None:
+        return
+    group.add("condition", "obs", np.array(names), "condition")
+    if any(condition.label != condition.name for condition in model.conditions):
+        labels = [model.conditions[index].label for index in indices.tolist()]
+        group.add("label", "obs", np.array(labels), "label of the condition")
+
+
 def store_conditions(group: Group, dim: str, model: ForwardModel, indices: Ints) -> list[str]:
     """Add an array for each parameter that tells the conditions apart, and return their names."""
     names = []
@@ -51,9 +64,10 @@ def store_conditions(group: Group, dim: str, model: ForwardModel, indices: Ints)
 
 
 def output_labels(model: ForwardModel) -> list[str]:
-    """Such as `C`, or `u(0.25, 0.5)` on a grid."""
+    """Those of one run, such as `C`, or `u(0.25, 0.5)` on a grid."""
     labels = []
-    for channel, point in zip(model.outputs.channel, model.outputs.point, strict=True):
+    outputs = outputs_of_one_run(model)
+    for channel, point in zip(outputs.channel, outputs.point, strict=True):
         label = model.channels[channel].label
         if len(point):
             label += f"({', '.join(f'{coordinate:.10g}' for coordinate in point)})"

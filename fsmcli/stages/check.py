@@ -20,6 +20,7 @@ from fsmcli.stages.setup import Setup
 _BASE_BYTES = 3e8
 # The number of times in a design for which the spec gives none.
 _USUAL_TIMES = 2
+_MOST_LISTED = 8
 
 
 def check(setup: Setup) -> StageOutput:
@@ -79,6 +80,18 @@ def _memory_needed(setup: Setup) -> float:
     return _BASE_BYTES + BYTES_PER_VALUE * setup.symbolic.free_size + memory_needed(readings, setup.controls.size)
 
 
+def _conditions_line(setup: Setup) -> str:
+    conditions = setup.conditions
+    labels = conditions.labels
+    line = f"Conditions: {', '.join(labels[:_MOST_LISTED])}"
+    if len(labels) > _MOST_LISTED:
+        line += f" and {len(labels) - _MOST_LISTED:,} more"
+    line += f" ({len(conditions.conditions):,} runs"
+    if setup.data:
+        line += f", {len(conditions.runs_of_data()):,} with data"
+    return f"{line})"
+
+
 def _what_was_read(setup: Setup) -> list[str]:
     spec = setup.spec
     model = setup.model
@@ -91,8 +104,11 @@ def _what_was_read(setup: Setup) -> list[str]:
     time_line = f"Time: {spec.time.start:g} to {spec.time.end:g}, {len(setup.times)} output times"
     if spec.is_timeless:
         time_line = "Time: none, as the model is steady"
-    if spec.model.equilibrate:
+    equilibrating = [run.treatment.before_start is not None for run in setup.symbolic.runs]
+    if any(equilibrating):
         time_line += ", from the steady state"
+        if not all(equilibrating):
+            time_line += f" in {sum(equilibrating)} of the conditions"
     lines = [
         f"States: {', '.join(states)}",
         f"Unknowns: {', '.join(spec.unknowns)} ({setup.controls.size} controls)",
@@ -100,6 +116,8 @@ def _what_was_read(setup: Setup) -> list[str]:
         time_line,
         f"Solver: {model.description}",
     ]
+    if setup.conditions.labels:
+        lines.insert(1, _conditions_line(setup))
     if data := setup.data:
         time = data.table.readings.time
         times_read = "" if spec.is_timeless else f" from t = {time.min():g} to {time.max():g}"

@@ -1,5 +1,9 @@
 """How far a twin's run is from its truth. Each state is judged by its own size, so that none can dilute another."""
 
+from collections.abc import Iterable
+from math import prod
+from typing import Any
+
 import numpy as np
 
 from fsmcli.hints import Floats
@@ -23,41 +27,47 @@ def forecast_states(model: SymbolicModel) -> list[str]:
 
 
 def state_errors(run: Group, truth: Group, states: list[str]) -> Floats:
-    """The ℓ2 error of each state relative to its truth, (time, states). It is NaN where the truth is 0."""
-    errors = np.empty((len(truth.coords["time"]), len(states)))
+    """The ℓ2 error of each state relative to its truth, ([condition,] time, states). It is NaN where the truth is 0."""
+    shape = [len(truth.coords[dim]) for dim in ("condition", "time") if dim in truth.coords]
+    errors = np.empty((*shape, len(states)))
     for column, name in enumerate(states):
-        errors[:, column] = _relative_error(run.arrays[name].values, truth.arrays[name].values)
+        for index in np.ndindex(*shape[:-1]):
+            errors[*index, :, column] = _relative_error(run.arrays[name].values, truth.arrays[name].values, index)
     return errors
 
 
 def largest_error(errors: Floats) -> Floats:
-    """The largest of the `state_errors` that exist at each time, (time,)."""
-    return np.asarray(np.fmax.reduce(errors, axis=1, initial=np.nan))
+    """The largest of the `state_errors` that exist at each time, in any condition, (time,)."""
+    by_time = np.moveaxis(errors, -2, 0).reshape(errors.shape[-2], -1)
+    return np.asarray(np.fmax.reduce(by_time, axis=1, initial=np.nan))
 
 
-def _relative_error(values: Floats, true_values: Floats) -> Floats:
-    """A state that swings through zero is judged by its root mean square, as its error there would be a spike."""
-    count = len(true_values)
+def _relative_error(values: Any, true_values: Any, index: tuple[int, ...]) -> Floats:
+    """A state that swings through zero is judged by its root mean square, as its error there would be a spike.
+
+    `index` is that of the condition, if the arrays have that axis.
+    """
+    count, *shape = true_values.shape[len(index) :]
     distances = np.empty(count)
     sizes = np.empty(count)
-    stride = max(1, _BLOCK_VALUES * count // true_values.size)
+    stride = max(1, _BLOCK_VALUES // prod(shape))
     for first in range(0, count, stride):
         rows = slice(first, min(first + stride, count))
-        true = true_values[rows].reshape(rows.stop - first, -1)
-        distances[rows] = np.linalg.norm(values[rows].reshape(true.shape) - true, axis=1)
+        true = true_values[*index, rows].reshape(rows.stop - first, -1)
+        distances[rows] = np.linalg.norm(values[*index, rows].reshape(true.shape) - true, axis=1)
         sizes[rows] = np.linalg.norm(true, axis=1)
-    if _changes_sign(true_values):
+    if _changes_sign(true_values[*index, row] for row in range(count)):
         return np.asarray(distances / np.sqrt(np.mean(sizes**2)))
     is_resolved = sizes > _RESOLVED_SHARE * np.maximum.accumulate(sizes)
     return distances / np.where(is_resolved, sizes, np.nan)
 
 
-def _changes_sign(true_values: Floats) -> bool:
+def _changes_sign(true_values: Iterable[Floats]) -> bool:
     """Whether the state ever points against its largest value so far, by more than the solver's error."""
-    peak = np.zeros_like(true_values[0])
+    peak = None
     peak_square = 0.0
     for values in true_values:
-        if np.vdot(values, peak) < -_LEAST_SWING * peak_square:
+        if peak is not None and np.vdot(values, peak) < -_LEAST_SWING * peak_square:
             return True
         square = float(np.vdot(values, values))
         if square > peak_square:

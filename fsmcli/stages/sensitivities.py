@@ -6,6 +6,7 @@ from fsmcli.hints import Floats
 from fsmcli.interfaces import ForwardModel
 from fsmcli.results.tree import Group, StageOutput
 from fsmcli.stages.arrays import TOO_LARGE, output_labels, state_labels
+from fsmcli.stages.runs import ConditionAxis
 from fsmcli.stages.setup import Linearized, Setup
 
 _LARGEST_ARRAY = 1_500_000
@@ -49,6 +50,8 @@ def sensitivities(setup: Setup, linearized: Linearized) -> StageOutput:
         "estimated": estimated,
         "peak_times": dict(zip(names, later_times[found.power[later].argmax(axis=0)], strict=True)),
     }
+    if conditions := ConditionAxis.of(model).names:
+        summary["conditions"] = len(conditions)
     return StageOutput({"sensitivities": group}, summary, warnings=warnings)
 
 
@@ -57,21 +60,22 @@ def _store_matrices(group: Group, setup: Setup, linearized: Linearized) -> None:
     controls = setup.controls
     control = linearized.problem.control
     values_per_output = len(setup.times) * controls.size
+    axis = ConditionAxis.of(model)
 
     def jacobians(of: ForwardModel, at: Floats) -> Floats:
-        return np.concatenate(list(of.scan(at, setup.times, np.eye(controls.size))))
+        return axis.split(np.concatenate(list(of.scan(at, setup.times, np.eye(controls.size)))))
 
-    if values_per_output * setup.symbolic.state_size <= _LARGEST_ARRAY:
+    if values_per_output * setup.symbolic.state_size * len(axis.runs) <= _LARGEST_ARRAY:
         states = model.observing(setup.symbolic.every_state)
         group.coords |= {"state": np.array(state_labels(setup.symbolic)), "control": np.array(controls.labels)}
-        group.add("dstate", "time state control", jacobians(states, control), "∂state/∂control")
+        group.add("dstate", axis.before("time state control", group), jacobians(states, control), "∂state/∂control")
     else:
         group.leave_out("dstate", TOO_LARGE)
     if values_per_output * len(model.outputs) > _LARGEST_ARRAY:
         group.leave_out("doutput", TOO_LARGE)
         return
     group.coords |= {"output": np.array(output_labels(model)), "control": np.array(controls.labels)}
-    dims = "time output control"
+    dims = axis.before("time output control", group)
     group.add("doutput", dims, jacobians(model, control), "∂output/∂control")
     if setup.truth is None or controls.has_field:
         return

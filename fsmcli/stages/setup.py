@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
+
 from fsmcli.activity import Activity
 from fsmcli.hints import Floats, Progress, no_progress
 from fsmcli.interfaces import Readings
@@ -50,13 +52,14 @@ class Setup:
         self.jobs = jobs
         self.progress = progress
         self.random = RandomStreams(spec.seed)
-        _require_room_for_runs(spec)
+        _require_room_for_runs(spec, conditions=1)
         builder = ModelBuilder(document)
         self.data: SpecData | None = None
         if spec.data:
             with Activity("Reading the data"):
                 self.data = read_data(document, builder.observables)
         self.conditions = self.data.conditions if self.data else conditions_of(spec)
+        _require_room_for_runs(spec, len(self.conditions.planned))
         self.symbolic = symbolic = builder.build(self.conditions)
         self.controls = symbolic.controls
         refuse_unknown_entries(spec, self.controls)
@@ -125,10 +128,14 @@ class Setup:
         return evaluate_target(self.spec, self.model, place.target, control)
 
     def evaluate(self, key: str, expression: str, readings: Readings, control: Floats) -> Floats:
-        """An expression of t, the coordinates, the parameters and the observables' names, at each reading."""
+        """An expression of t, the coordinates, the parameters and the observables' names, at each reading.
+
+        The parameters are those of the reading's own run.
+        """
         symbolic = self.symbolic
-        start = symbolic.initial.at(control)
-        return at_readings(symbolic.observables, key, expression, start.parameters, readings)
+        runs, run_of_reading = np.unique(readings.condition, return_inverse=True)
+        parameters = np.array([symbolic.runs[run].initial.at(control).parameters for run in runs])
+        return at_readings(symbolic.observables, key, expression, parameters, run_of_reading, readings)
 
 
 def _event_warnings(symbolic: SymbolicModel) -> Iterator[str]:
@@ -139,11 +146,11 @@ def _event_warnings(symbolic: SymbolicModel) -> Iterator[str]:
         yield from timing_warnings(events, runs, nominal)
 
 
-def _require_room_for_runs(spec: Spec) -> None:
+def _require_room_for_runs(spec: Spec, conditions: int) -> None:
     """This is checked before the model is built, which takes long on a large grid."""
     time = spec.time
     times = round((time.end - time.start) / time.step) + 1
     nodes = math.prod(axis.points for axis in spec.model.axes.values())
-    values = len(spec.model.states) * nodes
+    values = len(spec.model.states) * nodes * conditions
     runs = 2 if spec.truth else 1
     require_room((runs, times, values), "time.step", f"keeping {values:,} values at {times:,} times")

@@ -10,6 +10,7 @@ from fsmcli.hints import Floats
 from fsmcli.interfaces import ForwardModel
 from fsmcli.results.scratch import allocate
 from fsmcli.results.tree import Group
+from fsmcli.stages.runs import ConditionAxis
 from fsmcli.stages.setup import Setup
 
 
@@ -57,18 +58,24 @@ class Trajectories:
         times = self._setup.times
         nodes = self._setup.model.axes
         group = Group(coords={"time": times, **nodes})
+        axis = ConditionAxis.of(self._setup.model)
         for state in self._states:
-            dims = list(nodes) or [f"{state.name}_index"] * len(state.shape)
-            group.add(state.name, " ".join(["time", *dims]), allocate((len(times), *state.shape)), state.name)
+            own_dims = list(nodes) or [f"{state.name}_index"] * len(state.shape)
+            dims = axis.before(" ".join(["time", *own_dims]), group)
+            group.add(state.name, dims, allocate((*axis.shape, len(times), *state.shape)), state.name)
         return group
 
     def _fill(self, group: Group, title: str, model: ForwardModel, control: Floats) -> None:
         setup = self._setup
         ends = np.cumsum([prod(state.shape) for state in self._states])
-        done = 0
-        for part in model.observing(setup.symbolic.every_state).simulate(control, setup.times):
-            rows = slice(done, done + len(part))
-            for state, values in zip(self._states, np.split(part, ends[:-1], axis=1), strict=True):
-                group.arrays[state.name].values[rows] = values.reshape(-1, *state.shape)
-            done = rows.stop
-            setup.progress(f"Running the {title}", done, len(setup.times))
+        states = model.observing(setup.symbolic.every_state)
+        axis = ConditionAxis.of(model)
+        count = len(setup.times)
+        for position, (index, run) in enumerate(axis.indexed_runs()):
+            done = 0
+            for part in states.simulate(control, setup.times, run):
+                rows = slice(done, done + len(part))
+                for state, values in zip(self._states, np.split(part, ends[:-1], axis=1), strict=True):
+                    group.arrays[state.name].values[*index, rows] = values.reshape(-1, *state.shape)
+                done = rows.stop
+                setup.progress(f"Running the {title}", position * count + done, len(axis.runs) * count)

@@ -23,7 +23,8 @@ def array(content, nodes=None, **options):
 
 
 def series(text, name="rain", **options):
-    times, values, notes = read_series(name, f"model.inputs.{name}", Series(file="series", **options), text.encode())
+    by_label, notes = read_series(name, f"model.inputs.{name}", Series(file="series", **options), text.encode())
+    times, values = by_label[None]
     return times.tolist(), values.tolist(), notes
 
 

@@ -38,7 +38,7 @@ def test_any_input_gives_sound_numbers_or_an_input_error(content, options):
         assert found.value.size and np.isfinite([found.time, found.value]).all()
         assert not (found.sd <= 0).any()
     with suppress(InputError):
-        times, values, _ = read_series("C", "model.inputs.C", Series(file="f", **options), content)
+        times, values = read_series("C", "model.inputs.C", Series(file="f", **options), content).by_label[None]
         assert np.isfinite([times, values]).all() and (times[1:] > times[:-1]).all()
     with suppress(InputError):
         assert np.isfinite(read_array(ArrayFile(file="f"), content, "model.matrix")[0]).all()

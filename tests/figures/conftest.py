@@ -62,6 +62,18 @@ SPECS = {
         "truth": {"initial": {"x": list(range(14))}},
         "place": {"times": [1, 2, 3]},
     },
+    "subjects": DECAY
+    | {
+        "conditions": {f"$ {dose}": {"x": dose} for dose in range(1, 8)},
+        "unknowns": {"a": {"per": "condition"}},
+        "truth": {"parameters": {"a": -1}},
+        "place": {"choose": "readings", "times": [0.5, 1, 2], "count": 21},
+    },
+    "two lines": LINE
+    | {
+        "model": LINE["model"] | {"parameters": {"k": 0}, "equations": {"u": "0.02 * dxx(u) - k * u", "v": "u"}},
+        "conditions": {"still": {}, "fading": {"k": 2}},
+    },
     "blow-up": DECAY | {"model": DECAY["model"] | {"equations": {"x": "a * x**2"}}, "truth": {"parameters": {"a": 5}}},
     "decay study": DECAY | {"study": {"vary": VARY_TIMES | {"observe.x.noise.sd": [0.02, 0.01]}, "repeats": 4}},
     "line study": LINE | {"study": {"vary": VARY_TIMES}},

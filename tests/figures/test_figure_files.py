@@ -22,6 +22,9 @@ EXPECTED = {
     "line": "fields forecast power invariants precision fit residuals convergence sweep",
     "plane": "fields forecast invariants sensors precision fit residuals convergence",
     "vector": "trajectories forecast invariants precision fit residuals convergence correlations",
+    "subjects": "trajectories forecast invariants schedule precision fit fit_by_condition residuals convergence "
+    "correlations",
+    "two lines": "fields forecast power invariants precision fit residuals convergence",
     "blow-up": "trajectories",
     "decay study": "study_errors study_spread",
     "line study": "study_errors study_fields study_forecasts",

@@ -3,17 +3,49 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from fsmcli.cli.layout import format_value
+from fsmcli.cli.layout import MAX_TABLE_ROWS, format_value
 
 Summary = Mapping[str, Any]
 
 # These are enough digits for an uncertainty, which is itself uncertain.
 _ROUGH_DIGITS = 3
+# In a table that is too long, an unknown with more entries than this gets a single row.
+_MOST_ENTRIES = 4
 
 
 def mapping_at(summary: Summary, key: str) -> dict[str, Any]:
     """Return the mapping under `key`, or an empty mapping if the key is absent or null."""
     return summary.get(key) or {}
+
+
+def by_unknown(summary: Summary, key: str, describe: Callable[[Any], Any] | None = None) -> dict[str, Any]:
+    """Return the numbers under `key`, by the label of their control, each as `describe` writes it.
+
+    If a table could not hold them all, the entries of one unknown, such as ka[1] to ka[100], become one range. The
+    unknowns that follow them are then still seen.
+    """
+    numbers = mapping_at(summary, key)
+    families: dict[str, list[str]] = {}
+    for label in numbers:
+        families.setdefault(label.partition("[")[0], []).append(label)
+    described: dict[str, Any] = {}
+    for name, labels in families.items():
+        if len(numbers) <= MAX_TABLE_ROWS or len(labels) <= _MOST_ENTRIES:
+            described |= {label: describe(numbers[label]) if describe else numbers[label] for label in labels}
+        else:
+            entries = [numbers[label] for label in labels]
+            described[f"{name}[all {len(labels)}]"] = _range_of(entries, describe or rough)
+    return described
+
+
+def _range_of(numbers: list[float | None], describe: Callable[[Any], Any]) -> str | None:
+    known = [number for number in numbers if number is not None]
+    if not known:
+        return None
+    text = " to ".join(dict.fromkeys([describe(min(known)), describe(max(known))]))
+    if len(known) < len(numbers):
+        text += f", {len(numbers) - len(known)} missing"
+    return text
 
 
 def list_at(summary: Summary, key: str) -> list[Any]:

@@ -1,7 +1,7 @@
 """The printed summary of `fsm invert`."""
 
 from fsmcli.cli.layout import format_value, labelled_values, table
-from fsmcli.cli.summaries.common import Summary, identifiability, join_phrases, mapping_at, phrase, rough
+from fsmcli.cli.summaries.common import Summary, by_unknown, identifiability, join_phrases, mapping_at, phrase, rough
 
 # Above this correlation, the standard errors of two unknowns are misleading when read alone.
 _STRONG_CORRELATION = 0.95
@@ -70,20 +70,22 @@ def _strong_correlations(summary: Summary) -> list[str]:
 
 
 def _estimate_table(summary: Summary) -> list[str]:
-    stds = mapping_at(summary, "std")
+    stds = by_unknown(summary, "std", rough)
+    guesses = by_unknown(summary, "background")
+    truths = by_unknown(summary, "truth")
     intervals = mapping_at(summary, "interval")
     rows = [
         {
             "unknown": name,
             "estimate": estimate,
-            "std": rough(stds.get(name)),
+            "std": stds.get(name),
             "95% interval": _format_interval(intervals.get(name)) if stds.get(name) is not None else None,
             "profile interval": _format_interval(mapping_at(summary, "profile").get(name)),
-            "first guess": mapping_at(summary, "background").get(name),
-            "truth": mapping_at(summary, "truth").get(name),
+            "first guess": guesses.get(name),
+            "truth": truths.get(name),
             "relative error": rough(mapping_at(summary, "relative_error").get(name)),
         }
-        for name, estimate in mapping_at(summary, "estimate").items()
+        for name, estimate in by_unknown(summary, "estimate").items()
     ]
     return table(rows)
 

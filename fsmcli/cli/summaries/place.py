@@ -6,6 +6,7 @@ from collections import Counter
 from fsmcli.cli.layout import format_value, labelled_values, table
 from fsmcli.cli.summaries.common import (
     Summary,
+    by_unknown,
     identifiability,
     join_phrases,
     list_at,
@@ -73,10 +74,14 @@ def _times_with_repeats(summary: Summary) -> list[str]:
 
 
 def _observations(summary: Summary) -> str:
-    """Count the readings and name their observables, as in "6 of A, B"."""
+    """Count the readings and name their observables, as in "6 of A, B in 3 conditions"."""
     readings = list_at(summary, "observations")
     observables = list(dict.fromkeys(reading.get("observable") for reading in readings))
-    return join_phrases(phrase(nonzero(len(readings))), phrase(observables, "of {}"), separator=" ")
+    conditions = {reading["condition"] for reading in readings if "condition" in reading}
+    where = phrase(list(conditions), "in the condition {}")
+    if len(conditions) > 1:
+        where = f"in {len(conditions)} conditions"
+    return join_phrases(phrase(nonzero(len(readings))), phrase(observables, "of {}"), where, separator=" ")
 
 
 def _efficiency(summary: Summary) -> str | None:
@@ -103,10 +108,10 @@ def _information_table(summary: Summary) -> list[str]:
 
 
 def _precision_table(summary: Summary) -> list[str]:
-    deviations = mapping_at(summary, "std") | mapping_at(summary, "target_std")
+    deviations = by_unknown(summary, "std", rough) | by_unknown(summary, "target_std", rough)
     if all(std is None for std in deviations.values()):
         return []
-    return table([{"quantity": name, "predicted std": rough(std)} for name, std in deviations.items()])
+    return table([{"quantity": name, "predicted std": std} for name, std in deviations.items()])
 
 
 def _comparison_table(summary: Summary) -> list[str]:

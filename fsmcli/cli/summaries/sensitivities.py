@@ -13,6 +13,7 @@ def describe_sensitivities(summary: Summary) -> list[str]:
     return labelled_values(
         {
             "controls": summary.get("controls"),
+            "conditions": summary.get("conditions"),
             "outputs": summary.get("outputs"),
             "linearized at": summary.get("linearized_at"),
             "solver": summary.get("solver"),

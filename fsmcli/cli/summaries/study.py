@@ -1,10 +1,10 @@
 """The printed summary of `fsm study`."""
 
 from fsmcli.cli.layout import format_value, labelled_values, table
-from fsmcli.cli.summaries.common import Summary, list_at, mapping_at, nonzero, percent, rough, shard_notice
+from fsmcli.cli.summaries.common import Summary, by_unknown, list_at, nonzero, percent, rough, shard_notice
 
 # An unknown gets a row in the table of statistics if a case has any of these values for it.
-_MAIN_STATISTICS = ("predicted_std", "estimate", "relative_error")
+_MAIN_COLUMNS = ("predicted std", "mean estimate", "median relative error")
 
 
 def describe_study(summary: Summary) -> list[str]:
@@ -13,8 +13,7 @@ def describe_study(summary: Summary) -> list[str]:
     statistics_rows = []
     for number, case in enumerate(list_at(summary, "cases"), 1):
         case_rows.append(_case_row(number, case))
-        for name in _unknowns_with_statistics(case):
-            statistics_rows.append(_statistics_row(number, case, name))
+        statistics_rows += _statistics_rows(number, case)
     return shard_notice(summary) + _overview(summary) + table(case_rows) + table(statistics_rows)
 
 
@@ -49,23 +48,20 @@ def _case_row(number: int, case: Summary) -> Summary:
     }
 
 
-def _unknowns_with_statistics(case: Summary) -> list[str]:
-    statistics = [mapping_at(case, key) for key in _MAIN_STATISTICS]
-    names = dict.fromkeys(name for statistic in statistics for name in statistic)
-    return [name for name in names if any(statistic.get(name) is not None for statistic in statistics)]
-
-
-def _statistics_row(number: int, case: Summary, name: str) -> Summary:
-    bias = None
-    if case["fits"] > 1:  # The error of a single fit says nothing about bias.
-        bias = mapping_at(case, "bias").get(name)
-    return {
-        "case": number,
-        "unknown": name,
-        "mean estimate": mapping_at(case, "estimate").get(name),
-        "median relative error": rough(mapping_at(case, "relative_error").get(name)),
-        "bias": rough(bias),
-        "spread": rough(mapping_at(case, "spread").get(name)),
-        "predicted std": rough(mapping_at(case, "predicted_std").get(name)),
-        "95% intervals cover": percent(mapping_at(case, "coverage").get(name)),
+def _statistics_rows(number: int, case: Summary) -> list[Summary]:
+    columns = {
+        "mean estimate": by_unknown(case, "estimate"),
+        "median relative error": by_unknown(case, "relative_error", rough),
+        # The error of a single fit says nothing about bias.
+        "bias": by_unknown(case, "bias", rough) if case["fits"] > 1 else {},
+        "spread": by_unknown(case, "spread", rough),
+        "predicted std": by_unknown(case, "predicted_std", rough),
+        "95% intervals cover": by_unknown(case, "coverage", percent),
     }
+    main_columns = [columns[title] for title in _MAIN_COLUMNS]
+    rows: list[Summary] = []
+    for name in dict.fromkeys(name for column in main_columns for name in column):
+        if any(column.get(name) is not None for column in main_columns):
+            values = {title: column.get(name) for title, column in columns.items()}
+            rows.append({"case": number, "unknown": name, **values})
+    return rows

@@ -5,6 +5,12 @@ from dataclasses import dataclass
 
 from fsmcli.hints import Floats
 
+SCHEDULE = "#schedule"
+"""A parameter that no spec can name. Its value in a run picks the rows of the tables that have a column of labels.
+
+All the subjects of a table thus share one set of equations, and one integrator.
+"""
+
 
 @dataclass(frozen=True)
 class ListedTimes:
@@ -69,8 +75,15 @@ class EventDescription:
     rules: FiringRules = FiringRules()
 
     @property
+    def selectors(self) -> tuple[str, ...]:
+        """The parameters that pick the rows of its table."""
+        if isinstance(self.trigger, TabulatedTimes):
+            return tuple(self.trigger.conditions)
+        return ()
+
+    @property
     def texts(self) -> list[str]:
-        """All its expressions, and the names of the parameters that pick the rows of its table."""
+        """All its expressions."""
         trigger = self.trigger
         texts = [change.text for change in self.changes]
         if isinstance(trigger, ListedTimes):
@@ -78,5 +91,5 @@ class EventDescription:
         if isinstance(trigger, RepeatedTimes):
             return [*texts, trigger.start, trigger.every]
         if isinstance(trigger, TabulatedTimes):
-            return [*texts, trigger.delay, *trigger.conditions]
+            return [*texts, trigger.delay]
         return [*texts, trigger]

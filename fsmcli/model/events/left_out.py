@@ -6,7 +6,7 @@ import numpy as np
 
 from fsmcli.errors import InputError
 from fsmcli.hints import Floats
-from fsmcli.model.events.description import TabulatedTimes
+from fsmcli.model.events.description import SCHEDULE, TabulatedTimes
 from fsmcli.model.events.hybrid import Events
 from fsmcli.model.events.timetables import BadTimes, Firings, Timetable
 
@@ -40,7 +40,8 @@ def timing_warnings(events: Events, runs: Sequence[Floats], nominal: Floats | No
                     f"model.parameters. So the event is missing from the run for which sensitivities and designs are "
                     f"computed."
                 )
-            yield from _rows_of_no_run(events, action.key, action.trigger.conditions, runs)
+            by_values = {name: values for name, values in action.trigger.conditions.items() if name != SCHEDULE}
+            yield from _rows_of_no_run(events, action.key, by_values, runs)
 
 
 def estimate_warnings(

@@ -12,9 +12,10 @@ from fsmcli.hints import Floats
 from fsmcli.model.compiled import Compiled, Symbolic
 from fsmcli.model.events.description import ListedTimes, RepeatedTimes, TabulatedTimes
 from fsmcli.model.forcing import Forcing
-from fsmcli.model.scope import Scope, broadcast
+from fsmcli.model.scope import Scope
 from fsmcli.model.switches import MAX_SWITCHES
 from fsmcli.model.symbols import Symbols
+from fsmcli.spec.expressions import names_in
 
 
 class BadTimes(NumericalError):
@@ -117,19 +118,37 @@ class _Repeated(Timetable):
 
 
 class _Tabulated(Timetable):
-    """The rows of a table that belong to a run."""
+    """The rows of a table that belong to a run. What they cost does not depend on the rows of the other runs."""
 
     def __init__(self, symbols: Symbols, key: str, table: TabulatedTimes) -> None:
-        self._times = table.times
+        self._symbols = symbols
+        self._key = f"{key}.delay"
+        self._table = table
         count = len(table.times)
         self._columns = np.reshape(list(table.columns.values()), (-1, count)).T
-        self._conditions = np.reshape(list(table.conditions.values()), (-1, count)).T
         self._condition_indices = [symbols.parameter_names.index(name) for name in table.conditions]
-        delay = _of_parameters(symbols, f"{key}.delay", table.delay, table.columns)
-        self._delays = _Listed(symbols, f"{key}.delay", [broadcast(delay, count)])
-        self.moves = self._delays.moves
+        self._rows_of_runs: dict[tuple[float, ...], list[int]] = {}
+        for row, values in enumerate(np.reshape(list(table.conditions.values()), (-1, count)).T.tolist()):
+            self._rows_of_runs.setdefault(tuple(values), []).append(row)
+        self._delay_columns = {
+            name: column for name, column in table.columns.items() if name in names_in(table.delay, {})
+        }
+        self._delays: dict[bytes, _Listed] = {}
+        self.moves = self._delays_of(list(range(count))).moves
 
     def firings(self, parameters: Floats) -> Firings:
-        delays, gradients, _ = self._delays.firings(parameters)
-        rows = np.all(self._conditions == parameters[self._condition_indices], axis=1)
-        return Firings((self._times + delays)[rows], gradients[rows], self._columns[rows])
+        rows = self._rows_of_runs.get(tuple(parameters[self._condition_indices].tolist()))
+        if rows is None:
+            return Firings(np.empty(0), np.empty((0, len(self._symbols.unknown_indices))), self._columns[:0])
+        delays, gradients, _ = self._delays_of(rows).firings(parameters)
+        gradients = np.broadcast_to(gradients, (len(rows), gradients.shape[1]))
+        return Firings(self._table.times[rows] + delays, gradients, self._columns[rows])
+
+    def _delays_of(self, rows: list[int]) -> _Listed:
+        """It gives a time for each of the rows, or one for all if the delay uses no column."""
+        columns = {name: column[rows] for name, column in self._delay_columns.items()}
+        identity = b"".join(column.tobytes() for column in columns.values())
+        if identity not in self._delays:
+            delay = _of_parameters(self._symbols, self._key, self._table.delay, columns)
+            self._delays[identity] = _Listed(self._symbols, self._key, [delay])
+        return self._delays[identity]

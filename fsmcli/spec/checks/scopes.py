@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from enum import Enum
 
+from fsmcli.spec.labels import replace_labelled
 from fsmcli.spec.schema.events import AnyEvent, EventTable, Repeating
 from fsmcli.spec.schema.model import Boundary, Initial, Model
 from fsmcli.spec.schema.place import Forecast, Place
@@ -106,7 +107,7 @@ def scoped_expressions(spec: Spec) -> Iterator[ScopedExpression]:
             if isinstance(centre, str):
                 yield ScopedExpression(f"unknowns.{name}.prior.{key}", centre, _IN_REGION)
     if spec.place:
-        yield from _place_expressions(spec.place)
+        yield from _place_expressions(spec.place, spec.labelled_names)
 
 
 def _initial_expressions(values: Mapping[str, Initial], key: str) -> Iterator[ScopedExpression]:
@@ -156,7 +157,7 @@ def _event_expressions(event: AnyEvent, key: str) -> Iterator[ScopedExpression]:
         yield ScopedExpression(f"{key}.when", event.when, _IN_NEUMANN)
 
 
-def _place_expressions(place: Place) -> Iterator[ScopedExpression]:
+def _place_expressions(place: Place, labelled_names: set[str]) -> Iterator[ScopedExpression]:
     if place.exclude is not None:
         yield ScopedExpression("place.exclude", place.exclude, _IN_CANDIDATE_RULE)
     if place.cost is not None:
@@ -168,4 +169,6 @@ def _place_expressions(place: Place) -> Iterator[ScopedExpression]:
             yield ScopedExpression("place.target.region", target.region, _IN_REGION)
     elif target is not None:
         for text in target:
-            yield ScopedExpression("place.target", text, _IN_TARGET)
+            # The labels are checked once the conditions are known.
+            unlabelled = replace_labelled(text, labelled_names, lambda name, _: name)
+            yield ScopedExpression("place.target", unlabelled, _IN_TARGET)

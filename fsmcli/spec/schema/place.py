@@ -45,6 +45,8 @@ class Forecast(Section):
     """A point of the grid."""
     region: Expression | None = None
     """A condition on the coordinates; the forecast is the mean where it holds."""
+    condition: Annotated[tuple[Expression, ...], Field(min_length=1), ONE_OR_MORE] | None = None
+    """The named conditions in which it is forecast. By default all."""
 
 
 class Robust(Section):

@@ -171,6 +171,11 @@ class Spec(Section):
         return [name for name, options in self.unknowns.items() if options.per]
 
     @property
+    def labelled_names(self) -> set[str]:
+        """The names that a target may follow with the label of a condition, as in ka[mutant]."""
+        return {*self.model.parameters, *self.per_condition}
+
+    @property
     def event_lists(self) -> dict[str, tuple[AnyEvent, ...]]:
         """The events of the model and those of each condition, by their dotted key, where there are any."""
         lists = {"model.events": self.model.events}

@@ -104,7 +104,7 @@ def _unasked_surface(estimate: Estimate) -> Surface | None:
     """The whole cost function, where that is two-dimensional and takes a fraction of a second."""
     model = estimate.model
     labels = model.controls.labels
-    has_conditions = any(condition.parameters for condition in model.conditions)
+    has_conditions = any(condition.parameters for condition in model.conditions) or len(model.conditions) > 1
     if model.has_quick_runs and len(labels) == 2 and len(estimate.residual) <= _FEW_READINGS and not has_conditions:
         return Surface(controls=(labels[0], labels[1]), points=_UNASKED_POINTS)
     return None

@@ -1,12 +1,16 @@
 """The group `forecast`: the fitted outputs over time with their bands, and a twin's forecast errors."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from fsmcli.hints import Floats
+from fsmcli.hints import Floats, Ints
+from fsmcli.interfaces import Readings
 from fsmcli.inversion.estimate import Estimate
 from fsmcli.results.tree import Group
 from fsmcli.stages.arrays import TOO_LARGE, output_labels, state_labels, store_conditions
 from fsmcli.stages.forecast_errors import forecast_states, largest_error, state_errors
+from fsmcli.stages.runs import ConditionAxis, outputs_of_one_run
 from fsmcli.stages.setup import Setup
 from fsmcli.stages.trajectories import Trajectories
 
@@ -18,42 +22,68 @@ _MOST_RUNS = 24
 
 
 def forecast(setup: Setup, estimate: Estimate, trajectories: Trajectories, analysis: Group) -> Group:
-    times = setup.times
-    model = estimate.model
-    group = Group(coords={"time": times}, attrs={"quantile": estimate.largest_quantile})
+    group = Group(coords={"time": setup.times}, attrs={"quantile": estimate.largest_quantile})
+    axis = ConditionAxis.of(estimate.model)
     if truth := trajectories.truth:
         names = forecast_states(setup.symbolic)
         group.coords["state_name"] = np.array(names, dtype=str)
+        dims = axis.before("time state_name", group)
         for title, run in (("background", trajectories.background), ("analysis", analysis)):
             errors = state_errors(run, truth, names)
-            group.add(f"state_error_{title}", "time state_name", errors, f"relative ℓ2 error of the {title}")
+            group.add(f"state_error_{title}", dims, errors, f"relative ℓ2 error of the {title}")
             group.add(f"error_{title}", "time", largest_error(errors), f"the {title}'s largest relative ℓ2 error")
-
-    values_per_output = len(times) * max(setup.controls.size, _LEAST_CONTROLS)
-    runs = setup.conditions.runs_of_data()[:_MOST_RUNS]
-    if values_per_output * len(model.outputs) * len(runs) <= _MOST_VALUES:
-        bands = [estimate.forecast(model, model.outputs.under(run).at(times)) for run in runs]
-        shape = (len(runs), len(times), -1)
-        dims = "run time output"
-        group.coords["output"] = np.array(output_labels(model))
-        values = np.reshape([band.values for band in bands], shape)
-        group.add("prediction", dims, values, "fitted outputs; the log, with transform: log")
-        std = np.reshape([band.std for band in bands], shape)
-        group.add("prediction_std", dims, std, "standard deviation of the fitted outputs")
-        _store_quantiles(group, "prediction_quantile", dims, np.reshape([band.quantiles for band in bands], shape))
-        store_conditions(group, "run", model, runs)
-    else:
-        group.leave_out("prediction", TOO_LARGE)
-
-    states = model.observing(setup.symbolic.every_state)
-    if values_per_output * len(states.outputs) <= _MOST_VALUES:
-        band = estimate.forecast(states, states.outputs.at(times))
-        group.coords["state"] = np.array(state_labels(setup.symbolic))
-        group.add("state_std", "time state", band.std.reshape(len(times), -1), "standard deviation of the analysis")
-        _store_quantiles(group, "state_quantile", "time state", band.quantiles.reshape(len(times), -1))
-    else:
-        group.leave_out("state_std", TOO_LARGE)
+    _store_predictions(group, setup, estimate, axis)
+    _store_state_bands(group, setup, estimate, axis)
     return group
+
+
+def _store_predictions(group: Group, setup: Setup, estimate: Estimate, axis: ConditionAxis) -> None:
+    """Where the bands of all the named conditions would take too long, their curves are stored without."""
+    model = estimate.model
+    runs = np.array(axis.runs) if axis.names else setup.conditions.runs_of_data()[:_MOST_RUNS]
+    outputs = outputs_of_one_run(model)
+    has_bands = _bands_are_quick(setup, len(outputs) * len(runs))
+    has_curves = bool(axis.names) and len(setup.times) * len(model.outputs) * _LEAST_CONTROLS <= _MOST_VALUES
+    if not (has_bands or has_curves):
+        group.leave_out("prediction", TOO_LARGE)
+        return
+    first_dim = "condition" if axis.names else "run"
+    dims = axis.before("time output", group) if axis.names else "run time output"
+    shape = (len(runs), len(setup.times), -1)
+    readings = _readings_of(runs, outputs.at(setup.times))
+    group.coords["output"] = np.array(output_labels(model))
+    band = estimate.forecast(model, readings) if has_bands else None
+    values = band.values if band else model.select(readings).predict(estimate.control).values
+    group.add("prediction", dims, values.reshape(shape), "fitted outputs; the log, with transform: log")
+    if band:
+        group.add("prediction_std", dims, band.std.reshape(shape), "standard deviation of the fitted outputs")
+        _store_quantiles(group, "prediction_quantile", dims, band.quantiles.reshape(shape))
+    else:
+        group.leave_out("prediction_std", TOO_LARGE)
+    store_conditions(group, first_dim, model, runs)
+
+
+def _store_state_bands(group: Group, setup: Setup, estimate: Estimate, axis: ConditionAxis) -> None:
+    states = estimate.model.observing(setup.symbolic.every_state)
+    if not _bands_are_quick(setup, len(states.outputs)):
+        group.leave_out("state_std", TOO_LARGE)
+        return
+    band = estimate.forecast(states, states.outputs.at(setup.times))
+    group.coords["state"] = np.array(state_labels(setup.symbolic))
+    dims = axis.before("time state", group)
+    shape = (len(setup.times), -1)
+    group.add("state_std", dims, axis.split(band.std.reshape(shape)), "standard deviation of the analysis")
+    _store_quantiles(group, "state_quantile", dims, axis.split(band.quantiles.reshape(shape)))
+
+
+def _bands_are_quick(setup: Setup, curves: int) -> bool:
+    return len(setup.times) * max(setup.controls.size, _LEAST_CONTROLS) * curves <= _MOST_VALUES
+
+
+def _readings_of(runs: Ints, readings: Readings) -> Readings:
+    """The same readings in one run after another."""
+    tiled = readings.take(np.tile(np.arange(len(readings)), len(runs)))
+    return replace(tiled, condition=np.repeat(runs, len(readings)))
 
 
 def _store_quantiles(group: Group, name: str, dims: str, quantiles: Floats) -> None:

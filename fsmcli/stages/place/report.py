@@ -12,6 +12,8 @@ from fsmcli.placement.design import DesignResult
 from fsmcli.results.tree import Group
 from fsmcli.spec.schema.place import Place
 from fsmcli.stages.arrays import blank_for_unknown_noise, store_fields, store_gain, store_information, store_readings
+from fsmcli.stages.place.request import wanted_precision
+from fsmcli.stages.runs import condition_names
 
 # The summary lists this many eigenvalues; the result file has them all.
 _EIGENVALUES = 10
@@ -81,7 +83,7 @@ def design_group(request: Place, result: DesignResult, summary: dict[str, Any]) 
         if len(coordinates):
             group.add(f"sensor_{name}", "sensor", coordinates, f"{name} of the sensor")
     store_fields(group, model.controls, "std", information.std, "remaining standard deviation")
-    _store_comparison(group, assessment.comparison, request.precision or {})
+    _store_comparison(group, assessment.comparison, wanted_precision(request, model.controls))
     group.attrs.update({key: summary[key] for key in _ATTRIBUTES if summary[key] is not None})
     return group
 
@@ -114,6 +116,8 @@ def _observations(result: DesignResult) -> list[dict[str, Any]]:
         **dict(zip(model.axes, readings.point.T.tolist(), strict=True)),
         "sd": result.assessment.sd.tolist(),
     }
+    if names := condition_names(model, readings.condition):
+        columns = {"condition": names} | columns
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
@@ -132,7 +136,7 @@ def _notes(result: DesignResult) -> list[str]:
     notes = [f"G and the standard deviations count the {given} observations already made."]
     model = result.candidates.model
     condition = model.conditions[result.readings.condition[0]]
-    if condition.parameters:
+    if condition.parameters and condition.label is None:
         run = ", ".join(f"{name} = {value:g}" for name, value in condition.parameters.items())
         notes.append(f"The design is for a run with {run}. Set model.parameters to plan another.")
     return notes

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from fsmcli.errors import InputError, Problem
+from fsmcli.interfaces import Controls
 from fsmcli.placement.criteria import CRITERIA
 from fsmcli.placement.options import RULE
 from fsmcli.spec.expressions import Call, Node, Number, names, parse, walk
@@ -30,6 +31,15 @@ def check_request(setup: Setup, options: Place) -> tuple[str, ...]:
         warnings.append("The rule does not aim at place.target, and is only judged by it. Set method: c or A to aim.")
     warnings += observables_read_as_values(setup.spec, options).values()
     return tuple(warnings)
+
+
+def wanted_precision(options: Place, controls: Controls) -> dict[str, float]:
+    """`place.precision`, in which an unknown that is per condition stands for each entry that is not named itself."""
+    wanted = dict(options.precision or {})
+    for unknown in controls.unknowns:
+        if unknown.per_condition and unknown.name in wanted:
+            wanted = dict.fromkeys(unknown.labels, wanted.pop(unknown.name)) | wanted
+    return wanted
 
 
 def observables_read_as_values(spec: Spec, options: Place) -> dict[str, str]:

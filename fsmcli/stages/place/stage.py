@@ -13,7 +13,7 @@ from fsmcli.placement.options import DesignOptions, Robustness, TargetFunction
 from fsmcli.results.tree import StageOutput
 from fsmcli.spec.schema.place import MOST_OBSERVATIONS, Place
 from fsmcli.stages.place.report import design_group, design_summary, withhold_precision
-from fsmcli.stages.place.request import check_request, observables_read_as_values
+from fsmcli.stages.place.request import check_request, observables_read_as_values, wanted_precision
 from fsmcli.stages.setup import Linearized, Setup
 
 _UNKNOWN_NOISE = (
@@ -88,7 +88,7 @@ def _options(setup: Setup, request: Place, control: Floats) -> DesignOptions:
         method=request.method,
         count=request.count,
         target=_target(setup, request),
-        precision=request.precision or {},
+        precision=wanted_precision(request, setup.controls),
         robust=robust,
         refine=request.refine,
         max_count=MOST_OBSERVATIONS,

@@ -41,6 +41,10 @@ _STATISTICS = {
     "mean_std": ("control", "root mean square of the standard deviations that the fits report"),
     "coverage": ("control", "share of the 95% intervals that hold the truth"),
 }
+_NOT_KEPT = {
+    "nodes": "too large to be useful, or the cases differ in their grids or times",
+    "snapshots": "too large to be useful, or the cases have named conditions, or differ in their grids or times",
+}
 _BOOLEAN = ("converged", "failed")
 
 
@@ -167,9 +171,9 @@ class StudyResult:
                 name = key.removeprefix("state/")
                 add(name, ["snapshot", *self._grid_axes], self._arrays[key], name.replace("_", " of ", 1))
         group.add("in_field", "control", np.array(plan["fields"], dtype=str) != "", "whether it is a field's node")
-        for name in ("nodes", "snapshots"):
+        for name, reason in _NOT_KEPT.items():
             if plan[f"{name}_left_out"]:
-                group.leave_out(name, "too large to be useful, or the cases differ in their grids or times")
+                group.leave_out(name, reason)
         return group
 
     def _padded_times(self) -> Floats:

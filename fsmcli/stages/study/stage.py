@@ -46,6 +46,7 @@ class _Layout:
     snapshot: str | None
     """The states and output times, if the case is a twin on a grid."""
     state_size: int
+    has_conditions: bool
     has_fits: bool
     runs_user_code: bool
 
@@ -71,7 +72,8 @@ def plan_study(document: Document, progress: Progress) -> Job:
 
     snapshots = {layout.snapshot for layout in layouts}
     keeps_snapshots = False
-    if same_grid and len(snapshots) == 1 and None not in snapshots:
+    has_conditions = any(layout.has_conditions for layout in layouts)
+    if same_grid and not has_conditions and len(snapshots) == 1 and None not in snapshots:
         keeps_snapshots = _SNAPSHOTS_PER_CASE * design.case_count * layouts[0].state_size <= _MAX_VALUES
     plan = {
         "vary": design.vary,
@@ -151,6 +153,7 @@ def _check_case(document: Document, repeats: int) -> _Layout:
         grid=repr(spec.model.grid),
         snapshot=repr([[state.name for state in states], spec.time]) if spec.truth and on_grid else None,
         state_size=sum(math.prod(state.shape) for state in states),
+        has_conditions=bool(setup.conditions.labels),
         has_fits=bool(spec.truth or spec.data),
         runs_user_code=spec.model.python is not None,
     )

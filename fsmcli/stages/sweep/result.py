@@ -100,6 +100,8 @@ class SweepResult:
             group.coords["control"] = np.array(controls)
             group.add("obs_time", "obs", np.repeat([1, 2], len(outputs)), "1 if read at t1, and 2 at t2")
             group.add("output", "obs", np.tile(outputs, 2), "what is read")
+            if conditions := self._plan.get("conditions"):
+                group.add("condition", "obs", np.tile(conditions, 2), "condition")
         else:
             group.leave_out("estimate_sensitivity", TOO_LARGE)
         return group

@@ -19,6 +19,7 @@ from fsmcli.placement.pairs.sensitivities import WeightedSensitivities
 from fsmcli.spec.schema.place import Place
 from fsmcli.stages.arrays import output_labels
 from fsmcli.stages.place.stage import choose_design
+from fsmcli.stages.runs import ConditionAxis, condition_names
 from fsmcli.stages.setup import Linearized, Setup
 
 # A sweep that would keep every core of this machine busy for longer is taken for a mistake.
@@ -44,7 +45,9 @@ def plan_sweep(setup: Setup, linearized: Linearized, batch: Batch, warnings: lis
     times = np.unique(np.concatenate([t1, t2, *(pair for pair in marked.values() if pair is not None)]))
     fix = "Use fewer times in sweep.t1 and sweep.t2, or for a field fewer sweep.modes."
     machine.require_memory(scan.bytes_needed(len(times)), "sweep", "holding the sensitivities", fix)
-    labels = output_labels(problem.model)
+    model = problem.model
+    labels = output_labels(model) * len(ConditionAxis.of(model).runs)
+    conditions = condition_names(model, model.outputs.condition)
     # Threaded BLAS gains little on matrices of this size, loses much on a busy machine, and moves digits.
     with machine.serial_algebra():
         sensitivities = WeightedSensitivities(problem, times, setup.progress)
@@ -60,6 +63,7 @@ def plan_sweep(setup: Setup, linearized: Linearized, batch: Batch, warnings: lis
         "controls": setup.controls.size,
         "outputs": scan.outputs,
         "labels": [list(setup.controls.labels), labels] if scan.keeps_matrices(pair_count) else None,
+        "conditions": conditions if scan.keeps_matrices(pair_count) else None,
         "linearized_at": linearized.at,
         "modes": scan.modes,
         "window": list(spec.place.window) if spec.place and spec.place.window else None,
@@ -137,10 +141,12 @@ def _warnings(scan: PairScan, sensitivities: WeightedSensitivities, labels: list
     unusable = np.argwhere(~sensitivities.usable)
     if len(unusable):
         time, output = unusable[0]
+        model = scan.problem.model
+        place = model.conditions[model.outputs.condition[output]].clause
         warnings.append(
             f"The sweep gives no weight to {len(unusable)} readings whose noise would be zero or that have no "
-            f"logarithm, such as {labels[output]} at t = {sensitivities.times[time]:g}. Add an absolute part to "
-            f"the noise."
+            f"logarithm, such as {labels[output]} at t = {sensitivities.times[time]:g}{place}. Add an absolute "
+            f"part to the noise."
         )
     if scan.modes:
         warnings.append(
