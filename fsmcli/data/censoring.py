@@ -1,7 +1,8 @@
-"""Cells that give a limit in place of a value, such as `<0.5` and `>100`."""
+"""Cells that give a limit in place of a value, such as `<0.5`, `>100` and `BLQ`."""
 
 import re
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,32 +16,47 @@ _SIDE_BY_SIGN = dict.fromkeys("<≤⩽≦＜", BELOW) | dict.fromkeys(">≥⩾�
 LIMIT_SIGN = rf"[{''.join(_SIDE_BY_SIGN)}]=?\s*"
 """The pattern of what stands before a limit."""
 _LIMIT = re.compile(rf"'?(?P<sign>{LIMIT_SIGN})(?P<limit>[-+−–]?[.,]?\d.*)")
-_STRICT = re.compile("'?[<>＜＞](?!=)")
+_STRICT = re.compile("[<>＜＞](?!=)")
+# Each of the words below has one of these letters, which no number has.
+_MAY_HOLD_LIMIT = re.compile(f"[{''.join(_SIDE_BY_SIGN)}lLtT]")
 _NAME_OF_LIMIT = r"(?:[lu]?lo[dq]|[mi]?dl|[mlr]?ql|rl|limit)"
+# ND is not among these words, as it may also mean that nothing was measured.
 _SIDE_BY_WORDS = {
-    re.compile(rf"blo?[qd]|blloq|b[dq]l|n\.?d\.?|not detected|(?:[<≤]=?|below)\s*{_NAME_OF_LIMIT}"): BELOW,
+    re.compile(rf"blo?[qd]|blloq|b[dq]l|not detected|(?:[<≤]=?|below)\s*{_NAME_OF_LIMIT}"): BELOW,
     re.compile(rf"alo?q|auloq|a[dq]l|(?:[>≥]=?|above)\s*{_NAME_OF_LIMIT}"): ABOVE,
 }
 
 
-def split_limits(cells: list[str], is_missing: Callable[[str], bool]) -> tuple[list[str], Ints]:
-    """Return the cells without the signs before their limits, and the side of each: `BELOW`, 0 or `ABOVE`."""
-    sides = np.zeros(len(cells), dtype=np.int64)
-    text = "".join(cells)
-    if not any(sign in text for sign in _SIDE_BY_SIGN):
-        return cells, sides
+class LimitCells(NamedTuple):
+    """What the cells of one column say of limits. Each array has an entry for each row."""
+
+    side: Ints
+    """`BELOW`, `ABOVE`, or 0 for any other cell."""
+    includes_limit: Bools
+    """Whether the cell allows the limit itself, as `≤5` does. That matters for a count."""
+    is_in_words: Bools
+    """Whether it leaves the limit to the spec, as `BLQ` does."""
+
+
+def split_limits(cells: list[str], is_missing: Callable[[str], bool]) -> tuple[list[str], LimitCells]:
+    """Return the cells with only the number of each limit, which is 0 for one in words, and what the rest says."""
+    count = len(cells)
+    found = LimitCells(np.zeros(count, dtype=np.int64), np.zeros(count, dtype=bool), np.zeros(count, dtype=bool))
+    if not _MAY_HOLD_LIMIT.search("".join(cells)):
+        return cells, found
     numbers = list(cells)
     for row, cell in enumerate(cells):
-        match = _LIMIT.fullmatch(trim(cell))
-        if match and not is_missing(cell):
+        if not _MAY_HOLD_LIMIT.search(cell) or is_missing(cell):
+            continue
+        if match := _LIMIT.fullmatch(trim(cell)):
             numbers[row] = match["limit"]
-            sides[row] = _SIDE_BY_SIGN[match["sign"][0]]
-    return numbers, sides
-
-
-def includes_limit(cells: list[str]) -> Bools:
-    """Return which of these censored cells allow the limit itself, as `≤5` does. That matters for a count."""
-    return np.array([_STRICT.match(trim(cell)) is None for cell in cells], dtype=bool)
+            found.side[row] = _SIDE_BY_SIGN[match["sign"][0]]
+            found.includes_limit[row] = not _STRICT.match(match["sign"])
+        elif side := side_of_words(cell):
+            numbers[row] = "0"
+            found.side[row] = side
+            found.is_in_words[row] = True
+    return numbers, found
 
 
 def side_of_words(cell: str) -> int:

@@ -1,10 +1,12 @@
 """Reading measurements from a wide or a long table."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import chain
 
 import numpy as np
 
+from fsmcli.data.censoring import ABOVE
 from fsmcli.data.labels import read_labels
 from fsmcli.data.layout import Layout, describe_layout, find_layout
 from fsmcli.data.names import suggest_nearest, translate_names, trim
@@ -22,8 +24,11 @@ _NO_CHANNEL = -1
 """Marks a row of a long table that names none of the model's observables."""
 
 
-def read_measurement_table(source: Source, options: Data, content: bytes, roles: Roles) -> Measurements:
-    """Make a reading of each measured value in a text file or a workbook, row by row."""
+def read_measurement_table(source: Source, options: Data, content: bytes, roles: Roles, limits: Floats) -> Measurements:
+    """Make a reading of each measured value in a text file or a workbook, row by row.
+
+    `limits`, (channels, 2), holds the lower and upper limits of detection that the spec states, or infinities.
+    """
     source.refuse_options(options, ["times", "dimensions"], "a table")
     expected_names = chain.from_iterable(roles.spellings.values())
     table = read_table(source, options, content, expected_names)
@@ -35,8 +40,9 @@ def read_measurement_table(source: Source, options: Data, content: bytes, roles:
     value_columns = layout.values.values()
     value = _stack_columns(table, numbers, [columns.value for columns in value_columns])
     sd = _stack_columns(table, numbers, [columns.sd for columns in value_columns])
-    censoring = np.column_stack([reader.censoring[columns.value] for columns in value_columns])
-    includes_limit = np.column_stack([reader.includes_limit[columns.value] for columns in value_columns])
+    limit_cells = [reader.limits[columns.value] for columns in value_columns]
+    censoring = np.column_stack([cells.side for cells in limit_cells])
+    includes_limit = np.column_stack([cells.includes_limit for cells in limit_cells])
     has_value = ~np.isnan(value)
     if layout.observable is None:
         column_channels = np.array(list(layout.values), dtype=np.int64)
@@ -46,6 +52,11 @@ def read_measurement_table(source: Source, options: Data, content: bytes, roles:
         channel = row_channels[:, None]
     has_channel = channel != _NO_CHANNEL
     is_reading = has_value & has_channel
+    for position, (columns, cells) in enumerate(zip(value_columns, limit_cells, strict=True)):
+        rows = np.flatnonzero(cells.is_in_words & is_reading[:, position])
+        stated = limits[channel[rows, position], (cells.side[rows] == ABOVE).astype(int)]
+        _check_limits_in_words(table, columns.value, rows, stated)
+        value[rows, position] = stated
     source.raise_reported()
 
     has_reading = np.asarray(is_reading.any(axis=1))
@@ -117,6 +128,22 @@ def _stack_columns(table: Table, numbers: Mapping[int, Floats], indices: Sequenc
         if index is not None:
             stacked[position] = numbers[index]
     return stacked.T
+
+
+def _check_limits_in_words(table: Table, column: int, rows: Ints, stated: Floats) -> None:
+    """Say how each cell such as `BLQ` is read, or report it if the limit that the spec has `stated` is infinite."""
+    fix = (
+        "Write the limit, as in <0.5 or >100, or give the observable `limits`. To list it in `data.missing` would "
+        "drop the reading, and bias the fit."
+    )
+    problems = []
+    for row, limit in zip(rows.tolist(), stated.tolist(), strict=True):
+        cell = quote(trim(table.cells[row][column]))
+        if math.isinf(limit):
+            problems.append(LineProblem(table.lines[row], f"{cell} does not say what the limit is", fix))
+        else:
+            table.source.note(f"read {cell} as a reading beyond the observable's limit, {limit:g}")
+    table.source.report(table.title(column), problems)
 
 
 def _report_incomplete_rows(table: Table, layout: Layout, numbers: Mapping[int, Floats], has_reading: Bools) -> None:

@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 
+import numpy as np
+
 from fsmcli.data.measurement_arrays import read_measurement_arrays
 from fsmcli.data.measurement_tables import read_measurement_table
 from fsmcli.data.readings import Measurements
@@ -20,14 +22,17 @@ def read_measurements(
     axes: Sequence[str],
     nodes: Mapping[str, Floats] | None = None,
     only_time: float | None = None,
+    limits: Sequence[tuple[float, float] | None] = (),
 ) -> Measurements:
     """Read the measured values of the observables `labels` from the bytes of a file.
 
     `axes` names the axes of the model's grid. `nodes` holds the grid's coordinates along each axis, which are
     used for an array that comes without coordinates. A model that has an `only_time` needs no times in the file.
+    `limits` has those of detection for each observable, where the spec states any.
     """
     source = Source(options.file, "data")
     roles = build_roles(options, labels, axes, only_time)
     if source.format_of(content) in ARRAY_FORMATS:
         return read_measurement_arrays(source, options, content, roles, nodes or {})
-    return read_measurement_table(source, options, content, roles)
+    stated = np.array([pair or (-np.inf, np.inf) for pair in limits or [None] * len(labels)])
+    return read_measurement_table(source, options, content, roles, stated)

@@ -6,12 +6,12 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from fsmcli.data.censoring import BELOW, includes_limit, side_of_words, split_limits
+from fsmcli.data.censoring import LimitCells, split_limits
 from fsmcli.data.names import trim
 from fsmcli.data.rows import RECALCULATE, WorkbookNumber
 from fsmcli.data.source import LineProblem, quote
 from fsmcli.data.table import Table
-from fsmcli.hints import Bools, Floats, Ints
+from fsmcli.hints import Bools, Floats
 
 MISSING_MARKERS = frozenset({"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "-", "--", "–", "—", "."})
 """The cells that always mean a missing value, in lower case."""
@@ -77,14 +77,10 @@ class NumberReader:
         user_markers = missing or ()
         self._missing_texts = MISSING_MARKERS | {marker.strip().casefold() for marker in user_markers}
         self._missing_numbers = numeric_markers(user_markers)
-        self.censoring: dict[int, Ints] = {}
-        """For each censorable column: −1 where the value lies below the number that is read, +1 above it, or 0."""
-        self.includes_limit: dict[int, Bools] = {}
+        self.limits: dict[int, LimitCells] = {}
+        """For each censorable column, which of the numbers that are read are limits."""
         for index in censorable:
-            cells = self._columns[index]
-            self._columns[index], self.censoring[index] = split_limits(cells, self.is_missing)
-            is_limit = self.includes_limit[index] = self.censoring[index] != 0
-            is_limit[is_limit] = includes_limit([cells[row] for row in np.flatnonzero(is_limit)])
+            self._columns[index], self.limits[index] = split_limits(self._columns[index], self.is_missing)
         self._is_mark_given = decimal is not None
         self.decimal_mark = decimal or self._detect_decimal_mark()
 
@@ -108,7 +104,9 @@ class NumberReader:
     def read(self, index: int) -> Floats:
         """Read a column. Missing cells become NaN, and bad cells become infinity."""
         cells = self._columns[index]
-        is_limit = self.censoring.get(index, np.zeros(len(cells))) != 0
+        is_limit = np.zeros(len(cells), dtype=bool)
+        if index in self.limits:
+            is_limit = self.limits[index].side != 0
         values = None if is_limit.any() else self._read_quickly(cells)
         if values is None:
             values = np.full(len(cells), np.inf)
@@ -139,10 +137,7 @@ class NumberReader:
             try:
                 values[row] = math.nan if self.is_missing(cell) and not is_limit[row] else self._parse(cell)
             except BadCell as error:
-                problem = error
-                if index in self.censoring and (side := side_of_words(cell)):
-                    problem = _unstated_limit(side)
-                yield problem.located(self.table.cells[row][index], self.table.lines[row])
+                yield error.located(self.table.cells[row][index], self.table.lines[row])
 
     def _parse(self, cell: str) -> float:
         text = _plain_text(cell)
@@ -182,6 +177,8 @@ class NumberReader:
             fix = f"A formula needs a computed result: {RECALCULATE}."
         elif self._has_missing_option:
             fix = f"Correct it, or list it in {self._source.option('missing')} to skip it."
+            if self.limits:
+                fix += " A reading under a limit of detection is written as in <0.5."
         else:
             fix = "Correct it."
         return BadCell("is not a number", fix)
@@ -217,12 +214,6 @@ class NumberReader:
                     if count == _MAX_COUNTED_CELLS:
                         return count
         return count
-
-
-def _unstated_limit(side: int) -> BadCell:
-    example = "<0.5" if side == BELOW else ">100"
-    fix = f"Write the limit, as in {example}. To list it in `data.missing` would drop the reading, and bias the fit."
-    return BadCell("does not say what the limit is", fix)
 
 
 def numeric_markers(markers: Iterable[str]) -> list[float]:

@@ -6,6 +6,7 @@ from operator import itemgetter
 
 import numpy as np
 
+from fsmcli.data.censoring import side_of_words
 from fsmcli.data.names import normalize, trim
 from fsmcli.data.rows import (
     WHITESPACE,
@@ -163,7 +164,7 @@ def _data_positions(source: Source, rows: Rows, header_position: int | None) -> 
 
 
 def _holds_only_words(row: Row) -> bool:
-    return not any(map(is_value, row)) and not starts_with_number(trim("".join(row)))
+    return not any(is_value(cell) or side_of_words(cell) for cell in row) and not starts_with_number(trim("".join(row)))
 
 
 def _is_remark(row: Row, table_width: int, delimiter: str) -> bool:

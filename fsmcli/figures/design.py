@@ -92,7 +92,7 @@ def schedule(sheet: Sheet, result: Result) -> None:
     axes.set_ylim(len(names) - 0.5, -0.5)
     axes.grid(axis="y", linewidth=0.4)
     if unread := len(condition_names(result)) - len(names):
-        sheet.note(f"Nothing is read in the other {unread:,} of the conditions.")
+        sheet.note(f"Nothing is read in {unread:,} of the {unread + len(names):,} conditions.")
 
 
 def precision(sheet: Sheet, result: Result) -> None:

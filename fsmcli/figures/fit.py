@@ -106,6 +106,8 @@ def fit_by_condition(sheet: Sheet, result: Result) -> None:
             f"shown, the worst first."
         )
         squares = (result["invert/residual"] / np.nan_to_num(result["invert/sd"], nan=1)) ** 2
+        if "invert/quantile_residual" in result:
+            squares = result["invert/quantile_residual"] ** 2
         series.sort(key=lambda rows: -np.nan_to_num(squares[rows]).mean())
     sheet.columns = 4
     for rows in series[:MOST_CONDITION_PANELS]:

@@ -3,12 +3,16 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from fsmcli.figures.limits import MOST_DOTS
 from fsmcli.figures.queries import condition_names
 from fsmcli.figures.sheet import Sheet
-from fsmcli.hints import Ints
+from fsmcli.figures.style import Style
+from fsmcli.hints import Floats, Ints
 from fsmcli.results.result import Result
+
+_CENSORED_MARKERS = {-1: ("v", "below a limit"), 1: ("^", "above a limit")}
 
 
 def column(result: Result, key: str, rows: Ints) -> Any:
@@ -40,6 +44,25 @@ def _group_numbers(result: Result, keys: list[str], rows: Ints) -> Ints:
         # Renumbering after each key keeps the numbers consecutive, so they cannot overflow.
         _, group_numbers = np.unique(group_numbers * len(values) + value_numbers, return_inverse=True)
     return group_numbers
+
+
+def draw_values(sheet: Sheet, axes: Axes, result: Result, rows: Ints, x: Floats, style: Style) -> None:
+    """Draw the observed values as dots. A censored reading is an open triangle at its limit, and points to its side."""
+    values = result["invert/value"][rows]
+    sides = censoring(result)[rows]
+    axes.plot(x[sides == 0], values[sides == 0], **style)
+    for side, (marker, label) in _CENSORED_MARKERS.items():
+        if (sides == side).any():
+            outline: Style = {"marker": marker, "markerfacecolor": "none", "markeredgewidth": 0.9, "label": label}
+            axes.plot(x[sides == side], values[sides == side], **(style | outline))
+            sheet.note("A triangle is drawn at the limit of its reading.")
+
+
+def censoring(result: Result) -> Ints:
+    """Return −1 for each reading that is below its limit, 1 for each that is above, and otherwise 0."""
+    if "invert/censored" not in result:
+        return np.zeros(len(result["invert/value"]), dtype=np.int64)
+    return np.asarray(result["invert/censored"], dtype=np.int64)
 
 
 def sample_rows(sheet: Sheet, rows: Ints, noun: str) -> Ints:

@@ -1,5 +1,7 @@
 """Questions about a result that several figures ask."""
 
+import re
+from functools import lru_cache
 from typing import Any
 
 from fsmcli.results.result import Result
@@ -79,8 +81,18 @@ def observables(result: Result) -> dict[str, dict[str, Any]]:
         return {name: keys or {} for name, keys in observe.items()}
     if isinstance(observe, str):
         return {observe: {}}
-    names = observe or state_names(result)
-    return {name: {} for name in names}
+    by_name: dict[str, dict[str, Any]] = {}
+    for entry in observe or state_names(result):
+        by_name |= {name: keys or {} for name, keys in entry.items()} if isinstance(entry, dict) else {entry: {}}
+    return by_name
+
+
+def transform_of(result: Result, output: str) -> str | None:
+    """Return `log`, `log10` or None. `u(0.5)` is an output of the observable `u`, and `z[0]` of `z`."""
+    by_name = observables(result)
+    keys = by_name.get(output) or by_name.get(re.split(r"[(\[]", output)[0], {})
+    transform: str | None = keys.get("transform")
+    return transform
 
 
 def control_symbol(result: Result, label: str) -> str:
@@ -97,8 +109,12 @@ def is_initial_value(result: Result, label: str) -> bool:
 
 
 def _spec(result: Result) -> Any:
-    provenance = result.provenance
-    return read_yaml(provenance.spec, "the result").data
+    return _parsed(result.provenance.spec)
+
+
+@lru_cache(maxsize=1)
+def _parsed(spec: str) -> Any:
+    return read_yaml(spec, "the result").data
 
 
 def band_quantiles(result: Result, curve: str, index: tuple[Any, ...]) -> Any:

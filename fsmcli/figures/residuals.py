@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from fsmcli.figures import marks
 from fsmcli.figures.limits import MOST_CURVES
-from fsmcli.figures.observations import count_groups, group_rows, sample_rows
+from fsmcli.figures.observations import censoring, count_groups, group_rows, sample_rows
 from fsmcli.figures.queries import condition_names, observables
 from fsmcli.figures.sheet import Sheet
 from fsmcli.figures.style import BLUE, REFERENCE_LINE, Style, curve_style, dot_style
@@ -69,7 +69,13 @@ def _standardised_residuals(sheet: Sheet, result: Result) -> Floats:
 
     A fit is pulled towards a reading of high leverage, so the residual of that reading is smaller than its noise.
     With correlated noise, or with no stored leverage, the formula is r / sd. A zero divisor gives NaN.
+    A fit of the full likelihood has quantile residuals (Dunn and Smyth, 1996), which suit any distribution.
     """
+    if "invert/quantile_residual" in result:
+        sheet.note("These are quantile residuals, which look Gaussian if the model and its noise are right.")
+        if censoring(result).any():
+            sheet.note("A censored reading has a random place within its side of the limit.")
+        return np.asarray(result["invert/quantile_residual"])
     residual_sd = result["invert/sd"]
     formula = "sd"
     is_correlated = _has_correlated_noise(result)

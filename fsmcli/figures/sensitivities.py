@@ -1,7 +1,5 @@
 """Figures of the forward sensitivities S = ∂output/∂control and their invariants, with the times chosen from them."""
 
-import re
-
 import numpy as np
 from matplotlib.axes import Axes
 
@@ -14,7 +12,7 @@ from fsmcli.figures.queries import (
     has_fields,
     has_time,
     is_initial_value,
-    observables,
+    transform_of,
 )
 from fsmcli.figures.sheet import Sheet
 from fsmcli.figures.style import BLUE, MINOR_RUN_LINES, RUN_STYLES, Style, curve_style
@@ -148,14 +146,10 @@ def _output_styles(outputs: list[str], run: str, main_run: str, run_count: int) 
 
 def _output_labels(result: Result) -> list[str]:
     """Return the label of each output, with `log` before it if its observable is transformed."""
-    transformed = {name for name, keys in observables(result).items() if keys.get("transform")}
     labels = []
     for label in result["sensitivities/output"].tolist():
-        observable = re.split(r"[(\[]", label)[0]  # `u(0.5)` is an output of `u`, and `z[0]` of `z`.
-        if observable in transformed:
-            labels.append(f"log {label}")
-        else:
-            labels.append(label)
+        transform = transform_of(result, label)
+        labels.append(f"{transform} {label}" if transform else label)
     conditions = condition_names(result)
     if len(conditions) > 1:
         return [f"{label} in {condition}" for condition in conditions for label in labels]

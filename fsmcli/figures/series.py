@@ -8,11 +8,20 @@ from matplotlib.axes import Axes
 
 from fsmcli.figures import marks
 from fsmcli.figures.limits import MOST_ALONG_LINE
-from fsmcli.figures.observations import column, count_groups, sample_rows
-from fsmcli.figures.queries import band_quantiles, condition_arrays, condition_names, grid_axes, has_time, stored_array
+from fsmcli.figures.observations import censoring, column, count_groups, draw_values, sample_rows
+from fsmcli.figures.queries import (
+    band_quantiles,
+    condition_arrays,
+    condition_names,
+    grid_axes,
+    has_time,
+    stored_array,
+    transform_of,
+)
 from fsmcli.figures.sheet import Sheet
 from fsmcli.figures.style import CROWDED_DOTS, VERMILION, Style, curve_style, dot_style
 from fsmcli.hints import Floats, Ints
+from fsmcli.logarithms import LOG_UNITS
 from fsmcli.results.result import Result
 
 # More error bars than this would hide the fitted curve.
@@ -52,14 +61,15 @@ class SeriesPanel:
         result = self.result
         rows = sample_rows(self.sheet, rows, "observations of a series")
         x = self._positions(column(result, self.abscissa, rows))
-        values = result["invert/value"][rows]
-        sd = result["invert/sd"][rows]
         zorder = 3 if len(rows) < CROWDED_DOTS else 1.5
-        self.axes.plot(x, values, color=colour, zorder=zorder, label=label, **dot_style(len(rows)))
+        style = dot_style(len(rows)) | {"color": colour, "zorder": zorder, "label": label}
+        draw_values(self.sheet, self.axes, result, rows, x, style)
         if self.shows_uncertainty and len(rows) <= _MOST_ERROR_BARS and np.isfinite(result["invert/std"]).any():
+            values = result["invert/value"][rows]
+            sd = np.where(censoring(result)[rows], np.nan, result["invert/sd"][rows])
             offsets = np.array([-sd, sd])
-            is_log = result["invert/log"][rows[0]]
-            low, high = values * np.exp(offsets) if is_log else values + offsets
+            unit = _log_unit(result, rows[0])
+            low, high = values * np.exp(unit * offsets) if unit else values + offsets
             self.axes.vlines(x, low, high, color=colour, linewidth=0.8)
             self.sheet.note("Bars are ± 1 sd of the noise.")
 
@@ -104,6 +114,11 @@ class SeriesPanel:
         self.axes.plot(x[shown], result["invert/predicted"][shown_rows], **style)
 
 
+def _log_unit(result: Result, row: int) -> float:
+    """Return the natural logarithm of the base in which an observation is compared, or 0 if it is not transformed."""
+    return LOG_UNITS[transform_of(result, str(result["invert/observable"][row]))]
+
+
 def _stored_prediction(sheet: Sheet, result: Result, row: int) -> _Prediction | None:
     """Return the curve of `forecast/prediction` that an observation lies on, or None if it is not stored."""
     if "forecast/prediction" not in result:
@@ -120,8 +135,8 @@ def _stored_prediction(sheet: Sheet, result: Result, row: int) -> _Prediction | 
         std = stored_array(result, "forecast", "prediction_std").values[run, shown, output]
     half_width = band_quantiles(result, "prediction", (run, shown, output)) * std
     curves = np.array([values, values - half_width, values + half_width])
-    if result["invert/log"][row]:
-        curves = np.exp(curves)
+    if unit := _log_unit(result, row):
+        curves = np.exp(unit * curves)
     return _Prediction(times[shown], *curves)
 
 

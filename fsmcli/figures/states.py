@@ -17,6 +17,7 @@ from fsmcli.figures.conditions import (
 )
 from fsmcli.figures.grids import thin_model_grid, uncertainty_map
 from fsmcli.figures.limits import MOST_ALONG_LINE, MOST_CURVES, MOST_DOTS, MOST_FIELDS, MOST_PANELS
+from fsmcli.figures.observations import draw_values
 from fsmcli.figures.queries import (
     attribute,
     band_quantiles,
@@ -202,14 +203,13 @@ def _draw_observations(sheet: Sheet, axes: Axes, result: Result, label: str) -> 
     zorder = 3 if len(rows) < CROWDED_DOTS else 1
     style: Style = dot_style(len(rows)) | {"color": VERMILION, "zorder": zorder}
     positions = sheet.positions(axes, result["invert/time"][rows])
-    values = result["invert/value"][rows]
     if not has_condition_colours(result):
-        axes.plot(positions, values, label="observations", **style)
+        draw_values(sheet, axes, result, rows, positions, style | {"label": "observations"})
         return
     for condition in all_conditions(result):
         is_own = result["invert/condition"][rows] == condition.name
         style["color"] = run_style(result, "analysis", "analysis", condition)["color"]
-        axes.plot(positions[is_own], values[is_own], **style)
+        draw_values(sheet, axes, result, rows[is_own], positions[is_own], style)
 
 
 def _draw_analysis_band(

@@ -47,7 +47,9 @@ def read_data(document: Document, observables: Observables) -> SpecData:
     grid = observables.grid
     labels = [channel.label for channel in observables.channels]
     only_time = spec.time.start if spec.is_timeless else None
-    found = read_measurements(options, document.files[options.file], labels, list(grid.nodes), grid.nodes, only_time)
+    stated_limits = [spec.observe[channel.observable].limits for channel in observables.channels]
+    content = document.files[options.file]
+    found = read_measurements(options, content, labels, list(grid.nodes), grid.nodes, only_time, stated_limits)
     found = replace(found, point=_complete_points(found, observables))
     limited = LimitedValues(found, spec, observables)
     if problems := _bad_rows(found, limited, spec, observables, options.file):

@@ -37,6 +37,8 @@ def sensitivities(setup: Setup, linearized: Linearized) -> StageOutput:
         )
     later = slice(1 if len(times) > 1 else 0, None)
     later_times = times[later]
+    power = found.power[later]
+    peak_times = np.where(power.any(axis=0), later_times[power.argmax(axis=0)], np.nan)
     summary = {
         "controls": setup.controls.size,
         "outputs": len(model.outputs),
@@ -48,7 +50,7 @@ def sensitivities(setup: Setup, linearized: Linearized) -> StageOutput:
         "I1_peaks": times[found.highest_peaks()],
         "I2_max": found.second[later].max(),
         "estimated": estimated,
-        "peak_times": dict(zip(names, later_times[found.power[later].argmax(axis=0)], strict=True)),
+        "peak_times": dict(zip(names, peak_times, strict=True)),
     }
     if conditions := ConditionAxis.of(model).names:
         summary["conditions"] = len(conditions)

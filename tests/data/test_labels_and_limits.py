@@ -5,7 +5,9 @@ import pytest
 import xarray as xr
 from table_files import hdf5, netcdf, npy, read, refusal, xlsx
 
+from fsmcli.data.measurements import read_measurements
 from fsmcli.spec.labels import condition_label
+from fsmcli.spec.schema.data import Data
 
 
 @pytest.mark.parametrize("label", [1, 1.0, np.float64(1), "1", "1.0", " 1.00 ", "1."])
@@ -74,6 +76,15 @@ def test_limits_are_read_with_their_side():
     assert found.value.tolist() == [0.5, 100, -1e-3, 7, 2.5]
     assert found.censoring.tolist() == [-1, 1, -1, 0, 1]
     assert read(xlsx(data=[["t", "C"], [1, "<0.5"], [2, 3]])).censoring.tolist() == [-1, 0]
+
+
+def test_words_stand_for_the_limits_of_their_own_observable():
+    content = b"t,observable,value\n1,C,BLQ\n1,D,< lod\n2,D,>ULOQ\n2,E,BLQ\n3,C,0.7\n"
+    options = Data(file="data", ignore=["E"])
+    found = read_measurements(options, content, ["C", "D"], (), limits=[(0.5, np.inf), (2, 90)])
+    assert found.value.tolist() == [0.5, 2, 90, 0.7]
+    assert found.censoring.tolist() == [-1, -1, 1, 0]
+    assert not found.includes_limit.any()
 
 
 def test_a_limit_is_skipped_only_if_it_is_listed_as_it_is_written():

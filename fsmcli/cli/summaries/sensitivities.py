@@ -9,7 +9,8 @@ def describe_sensitivities(summary: Summary) -> list[str]:
     largest_i1 = join_phrases(
         phrase(summary.get("I1_max")), phrase(summary.get("I1_max_time"), "at t = {}"), separator=" "
     )
-    peak_times = mapping_at(summary, "peak_times")
+    # An unknown that moves no output, such as the size of the noise, has no peak.
+    peak_times = {name: time for name, time in mapping_at(summary, "peak_times").items() if time is not None}
     return labelled_values(
         {
             "controls": summary.get("controls"),
