@@ -76,6 +76,15 @@ class Controls:
         return self.spread([unknown.is_field for unknown in self.unknowns]) > 0
 
     @cached_property
+    def is_in_first_run(self) -> Bools:
+        """All the controls, less the later entries of each unknown that is per condition."""
+        is_kept = np.ones(self.size, dtype=bool)
+        for unknown in self.unknowns:
+            if unknown.per_condition:
+                is_kept[unknown.span][1:] = False
+        return is_kept
+
+    @cached_property
     def has_field(self) -> bool:
         return any(unknown.is_field for unknown in self.unknowns)
 

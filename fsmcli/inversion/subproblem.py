@@ -12,8 +12,8 @@ from fsmcli.inversion.objective import Point
 from fsmcli.linear.spectrum import Spectrum
 
 # A step may be this much longer than the radius.
-_RADIUS_SLACK = 1.1
-_DAMPING_ITERATIONS = 100
+RADIUS_SLACK = 1.1
+DAMPING_ITERATIONS = 100
 _NNLS_ITERATIONS = 1000
 _CG_ITERATIONS = 200
 # Conjugate gradients stop when the decrease that is left is this share of the first.
@@ -50,6 +50,10 @@ class GaussNewton:
         self.damping = self._damping(radius)
         return self.solve(-self.gradient)
 
+    def undamped_step(self) -> Floats:
+        """−P⁻¹ g, for the point's own gradient."""
+        return -self.spectrum.solve(self.point.gradient[:, None])[:, 0]
+
     def solve(self, gradient: Floats) -> Floats:
         """(P + λ D²)⁻¹ gradient."""
         return self.spectrum.solve(gradient[:, None], self.damping)[:, 0]
@@ -77,11 +81,11 @@ class GaussNewton:
             squares = np.append(squares, self._outside)
             values = np.append(values, 1.0)
         damping = 0.0
-        for _ in range(_DAMPING_ITERATIONS):
+        for _ in range(DAMPING_ITERATIONS):
             inverses = 1 / (values + damping)
             weighted = squares * inverses * inverses
             length = np.sqrt(weighted.sum())
-            if length <= _RADIUS_SLACK * radius:
+            if length <= RADIUS_SLACK * radius:
                 break
             damping += (length / radius - 1) * length * length / (weighted @ inverses)
         return damping

@@ -6,8 +6,9 @@ from collections import deque
 import numpy as np
 
 from fsmcli.errors import NumericalError
-from fsmcli.hints import Floats
+from fsmcli.hints import Bools, Floats
 from fsmcli.inversion.objective import Point
+from fsmcli.inversion.schur import SchurGaussNewton
 from fsmcli.inversion.secant import ResidualCurvature
 from fsmcli.inversion.subproblem import Bundle, GaussNewton, LocalModel, QuasiNewton, gauss_newton
 
@@ -47,8 +48,10 @@ class TrustRegion:
         self._prior = prior = objective.prior
         self._takes_full_steps = objective.quadratic or bool(objective.truncate)
         is_small = point.jacobian.small and not self._takes_full_steps
-        self._is_scaled = is_small and not objective.controls.has_field
-        self._learns = is_small and local_model is gauss_newton
+        self._eliminates = point.jacobian.has_arrow_form and local_model is gauss_newton and not self._takes_full_steps
+        """Whether each condition's own unknowns are eliminated from the equations of a step."""
+        self._is_scaled = self._eliminates or (is_small and not objective.controls.has_field)
+        self._learns = is_small and local_model is gauss_newton and not self._eliminates
         self._logs = np.flatnonzero(prior.logs & ~prior.has_prior)
         self._samples: deque[tuple[float, Floats]] = deque(maxlen=_KEPT_GRADIENTS)
         """The gradients at both ends of each tiny step that passed a minimum, with a bound on the cost along it."""
@@ -131,12 +134,12 @@ class TrustRegion:
         gain = point.cost - trial.cost
         if self._scale is None or gain >= _GOOD_RATIO * promised:
             return trial
-        matrix = point.jacobian.matrix
+        jacobian = point.jacobian
         change = trial.residual - point.residual
         if self._objective.likelihood.is_full:  # The trial has other weights.
             change = point.weights.whiten(np.nan_to_num(point.linearization.values - trial.linearization.values))
-        missed = change + matrix @ step
-        slope = missed @ matrix
+        missed = change + jacobian.apply(step[:, None])[:, 0]
+        slope = jacobian.transpose(missed[:, None])[:, 0]
         correction = self.model.solve(slope)
         is_short = _length(correction * self._scale) < _LARGEST_CORRECTION * _length(step * self._scale)
         if not is_short or slope @ correction / 2 < _WORTH_CORRECTING * (promised - gain):
@@ -195,21 +198,25 @@ class TrustRegion:
         """The model over the free controls, less any on a bound that its step would push through the bound."""
         free = point.free
         while True:
-            # The rank is judged under the point's own scale, so that no other can hide a direction.
-            spectrum = point.information_over(free).spectrum
-            if scale is not None and scale is not spectrum.scale:
-                spectrum = spectrum.rescaled(scale)
-            if self._curvature and self._curvature.helps:
-                model: GaussNewton = QuasiNewton(point, spectrum, self._curvature.matrix)
-            else:
-                model = self._local_model(point, spectrum)
+            model = self._model_over(point, scale, free)
             if not (free & point.on_edge).any():
                 return model
-            step = -model.spectrum.solve(point.gradient[:, None])[:, 0]
+            step = model.undamped_step()
             blocked = free & point.is_blocked(step) & (step != 0)
             if not blocked.any():
                 return model
             free = free & ~blocked
+
+    def _model_over(self, point: Point, scale: Floats | None, free: Bools) -> GaussNewton:
+        if self._eliminates:
+            return SchurGaussNewton(point, scale, free)
+        # The rank is judged under the point's own scale, so that no other can hide a direction.
+        spectrum = point.information_over(free).spectrum
+        if scale is not None and scale is not spectrum.scale:
+            spectrum = spectrum.rescaled(scale)
+        if self._curvature and self._curvature.helps:
+            return QuasiNewton(point, spectrum, self._curvature.matrix)
+        return self._local_model(point, spectrum)
 
     def _within_bounds(self, step: Floats) -> Floats:
         """The step, cut back to the bounds."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from fsmcli.hints import Floats
 from fsmcli.interfaces import Linearization
+from fsmcli.linear.arrow import ArrowMatrix, has_arrow_form
 from fsmcli.linear.rank import LEAST_RELATIVE_SENSITIVITY, has_natural_size
 from fsmcli.probability.prior import Prior
 from fsmcli.probability.weights import Weights
@@ -63,8 +64,18 @@ class WhitenedJacobian:
 
     @property
     def small(self) -> bool:
-        """Whether the matrix is used for every product, and is decomposed without squaring it."""
+        """Whether the matrix is decomposed without squaring it. Without the arrow form, it also serves for products."""
         return self.dense and len(self.control) <= SMALL
+
+    @cached_property
+    def has_arrow_form(self) -> bool:
+        """Whether most controls belong to one condition each, so that `arrow` is far cheaper than the matrix."""
+        return not self.matrix_free and has_arrow_form(self.prior.controls)
+
+    @cached_property
+    def arrow(self) -> ArrowMatrix:
+        """AᵀA."""
+        return ArrowMatrix.from_products(self.prior.controls, lambda changes: self.transpose(self.apply(changes)))
 
     @cached_property
     def matrix(self) -> Floats:
@@ -74,14 +85,14 @@ class WhitenedJacobian:
 
     def apply(self, changes: Floats) -> Floats:
         """A @ changes, (p, k) → (N, k)."""
-        if self.small:
+        if self.small and not self.has_arrow_form:
             return self.matrix @ changes
         control_changes = self.prior.apply(self.control, changes)
         return self.weights.whiten(self.linearization.apply(control_changes))
 
     def transpose(self, residuals: Floats) -> Floats:
         """Aᵀ @ residuals, (N, k) → (p, k)."""
-        if self.small:
+        if self.small and not self.has_arrow_form:
             return self.matrix.T @ residuals
         gradients = self.linearization.vector_jacobian_product(self.weights.whiten_transpose(residuals))
         return self.prior.transpose(self.control, gradients)
@@ -127,6 +138,8 @@ class WhitenedJacobian:
 
         That is exact for a scalar. A field with a prior is skipped, as its scale is known.
         """
+        if self.has_arrow_form:
+            return self.arrow.diagonal()
         if self.small:
             return np.asarray(np.einsum("ij,ij->j", self.matrix, self.matrix))
         prior = self.prior

@@ -14,6 +14,7 @@ from fsmcli.linear.jacobian import WhitenedJacobian, fits_dense
 from fsmcli.linear.lanczos import BLOCK, leading_eigenpairs
 from fsmcli.linear.rank import rank_tolerance as rank_tolerance
 from fsmcli.linear.rank import significant_eigenvalues, significant_posterior_eigenvalues
+from fsmcli.machine import require_memory
 
 # Data that add less than this to a prior's unit precision are left out of a low-rank factor.
 _NEGLIGIBLE_EIGENVALUE = 1e-2
@@ -24,6 +25,8 @@ _ROUND_OFF_EIGENVALUE = 1e-9
 _MAX_FACTOR_BYTES = 6e8
 # The largest symmetric matrix to diagonalise: the time grows with the cube of its side.
 _MAX_RANK = 3000
+# The eigensolver works with about so many arrays of the size of its matrix.
+_EIGENSOLVER_COPIES = 4
 # With more rows than this for each column, a QR factorisation before the SVD saves the tall left vectors.
 _TALL_RATIO = 50
 # Under a scale that is far too large an eigenvalue can underflow.
@@ -121,6 +124,9 @@ def _diagonalise(
     if jacobian.small:
         return precision.by_svd(tolerance)
 
+    if jacobian.has_arrow_form:
+        return precision.by_column_products(tolerance)
+
     can_diagonalise = jacobian.dense and (size <= _MAX_RANK or precision.has_uniform_prior)
     if not can_diagonalise:
         max_rank = min(_MAX_RANK, int(_MAX_FACTOR_BYTES / (8 * size)))
@@ -165,12 +171,20 @@ class _ScaledPrecision:
 
     def by_column_products(self, tolerance: float) -> Spectrum:
         """From the (p, p) precision itself."""
-        matrix = self._jacobian.matrix * self._inverse_scale
-        precision = matrix.T @ matrix
-        del matrix  # The eigensolver needs the memory.
+        precision = self._column_products()
         precision[np.diag_indices(len(precision))] += self._prior_precision
         values, vectors = _decreasing_eigenpairs(precision)
         return self._truncated(values, vectors, tolerance, squared=True)
+
+    def _column_products(self) -> Floats:
+        """BᵀB."""
+        jacobian = self._jacobian
+        if jacobian.has_arrow_form:
+            needed = _EIGENSOLVER_COPIES * 8.0 * len(self._scale) ** 2
+            require_memory(needed, "unknowns", "the covariance", "Fit fewer conditions at a time.")
+            return jacobian.arrow.scaled(self._inverse_scale).dense()
+        matrix = jacobian.matrix * self._inverse_scale
+        return matrix.T @ matrix
 
     def by_row_products(self, tolerance: float) -> Spectrum:
         """From the smaller (N, N) matrix BBᵀ = U Λ Uᵀ, as V = Bᵀ U Λ^−½. The prior must be uniform."""

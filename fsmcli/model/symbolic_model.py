@@ -6,8 +6,6 @@ from functools import cached_property
 from math import prod
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from fsmcli.hints import Floats
 from fsmcli.interfaces import Controls
 from fsmcli.model.conditions import ConditionTable
@@ -126,10 +124,7 @@ class SymbolicModel:
     @cached_property
     def controls_of_a_run(self) -> Controls:
         """The controls with one entry for an unknown that is per condition, as no run has more."""
-        is_kept = np.ones(self.controls.size, dtype=bool)
-        for unknown in self.controls.unknowns:
-            if unknown.per_condition:
-                is_kept[unknown.span][1:] = False
+        is_kept = self.controls.is_in_first_run
         if is_kept.all():
             return self.controls
         return describe_controls(self.symbols.description, self.controls.background[is_kept])

@@ -15,8 +15,8 @@ from fsmcli.sensitivity.predictor import (
     ModelLinearization,
     ModelParts,
     ModelPredictor,
+    Request,
     RunPlan,
-    empty_jacobian,
 )
 from fsmcli.solvers.compiled.predictions import AllRuns, Predicted, all_runs
 from fsmcli.solvers.compiled.solves import ReadingRequest, SolveRequest
@@ -41,16 +41,17 @@ class OneCallPredictor(ModelPredictor):
     def __init__(self, parts: ModelParts, readings: Readings) -> None:
         super().__init__(parts, readings)
         by_states: dict[int, list[RunPlan]] = {}
-        for plan in self._plans:
+        for plan in self._request.plans:
             by_states.setdefault(parts.first_with_same_states[plan.condition], []).append(plan)
         treatments = {treatment: position for position, treatment in enumerate(parts.integrators)}
         groups = sorted(by_states.values(), key=lambda plans: treatments[plans[0].treatment])
-        runs = all_runs([self._request(plans) for plans in groups], parts.observables, parts.symbolic.controls.size)
+        solves = [self._solve_of(plans) for plans in groups]
+        runs = all_runs(solves, parts.observables, self._request.compression.column_of)
         self._task = None
         if runs:
             self._task = _Task(runs, _slots(list(chain.from_iterable(groups))), readings.channel)
 
-    def _request(self, plans: list[RunPlan]) -> SolveRequest:
+    def _solve_of(self, plans: list[RunPlan]) -> SolveRequest:
         readings = []
         for plan in plans:
             schedule = plan.schedule
@@ -63,7 +64,7 @@ class OneCallPredictor(ModelPredictor):
         if self._task is None:
             return super()._fresh(control, near)
         reference = near.predicted if isinstance(near, _OneCallLinearization) else None
-        return _OneCallLinearization(self._parts, self._plans, control.copy(), self._logs, self._task, reference)
+        return _OneCallLinearization(self._request, control.copy(), self._task, reference)
 
 
 def _slots(plans: list[RunPlan]) -> Ints:
@@ -80,16 +81,8 @@ def _slots(plans: list[RunPlan]) -> Ints:
 class _OneCallLinearization(ModelLinearization):
     """`transpose` is still made run by run, and so is `apply` for a single run."""
 
-    def __init__(
-        self,
-        parts: ModelParts,
-        plans: list[RunPlan],
-        control: Floats,
-        logs: Floats,
-        task: _Task,
-        reference: Predicted | None,
-    ) -> None:
-        super().__init__(parts, plans, control, logs, KeptMatrix())
+    def __init__(self, request: Request, control: Floats, task: _Task, reference: Predicted | None) -> None:
+        super().__init__(request, control, KeptMatrix())
         self._task = task
         self._reference = reference
         self.predicted: Predicted | None = None
@@ -105,20 +98,15 @@ class _OneCallLinearization(ModelLinearization):
         task = self._task
         return self._parts.observables.mean_magnitudes(self._first_call().observed, task.slot, task.channel)
 
-    def apply(self, directions: Floats) -> Floats:
-        if len(self._plans) == 1:
-            return super().apply(directions)
-        return self.matrix() @ directions
-
     def vector_jacobian_product(self, weights: Floats) -> Floats:
-        return self.matrix().T @ weights
+        return self.jacobian().transpose(weights)
 
-    def _form_matrix(self) -> Floats:
+    def _form_entries(self) -> Floats:
         self._counter.tangent_runs += self._task.runs.column_count
-        matrix = empty_jacobian(self._size, len(self.control))
+        matrix = self._request.compression.zeros()
         values = self._call(matrix).values
-        if self._logs.any():
-            matrix *= log_slopes(values, self._logs)[:, None]
+        if self._request.log_units.any():
+            matrix *= log_slopes(values, self._request.log_units)[:, None]
         return matrix
 
     def _first_call(self) -> Predicted:
@@ -133,10 +121,10 @@ class _OneCallLinearization(ModelLinearization):
 
     def _find_failure(self) -> NumericalError:
         """Repeat the runs one by one, as they then say where they fail."""
-        one_by_one = ModelLinearization(self._parts, self._plans, self.control, self._logs, KeptMatrix())
+        one_by_one = ModelLinearization(self._request, self.control, KeptMatrix())
         try:
             _ = one_by_one.values
-            one_by_one.matrix()
+            one_by_one.jacobian()
         except NumericalError as error:
             return error
         return NumericalError("The solver needs far more steps here than it did nearby. Try another first guess.")

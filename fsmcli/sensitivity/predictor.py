@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fsmcli import machine
 from fsmcli.activity import tracked
 from fsmcli.hints import Floats, Ints
 from fsmcli.interfaces import Linearization, Readings, Work
@@ -17,6 +16,7 @@ from fsmcli.model.initial import InitialConditions
 from fsmcli.model.observables import Observables
 from fsmcli.model.symbolic_model import SymbolicModel, Treatment
 from fsmcli.model.system import Start
+from fsmcli.sensitivity.compressed import CompressedJacobian, Compression
 from fsmcli.sensitivity.observation_operator import Schedule
 from fsmcli.solvers.integrator import AdjointUnavailable, Integrator, Trajectory
 
@@ -125,7 +125,16 @@ class _Run(NamedTuple):
 class KeptMatrix:
     """A Jacobian, once it has been formed. All the linearizations of a linear model share one."""
 
-    matrix: Floats | None = None
+    jacobian: CompressedJacobian | None = None
+
+
+class Request(NamedTuple):
+    """The readings of one predictor, as its linearizations need them."""
+
+    parts: ModelParts
+    plans: list[RunPlan]
+    log_units: Floats
+    compression: Compression
 
 
 class ModelPredictor:
@@ -133,11 +142,13 @@ class ModelPredictor:
 
     def __init__(self, parts: ModelParts, readings: Readings) -> None:
         self._parts = parts
-        self._logs = parts.observables.log_units[readings.channel]
         conditions = parts.first_alike[readings.condition]
         order = np.lexsort([readings.time, conditions])
         changes = 1 + np.flatnonzero(np.diff(conditions[order]))
-        self._plans = [RunPlan(parts, conditions[rows[0]], readings, rows) for rows in np.split(order, changes)]
+        plans = [RunPlan(parts, conditions[rows[0]], readings, rows) for rows in np.split(order, changes)]
+        runs = ((plan.rows, plan.initial.columns) for plan in plans)
+        compression = Compression(parts.symbolic.controls, runs, len(readings))
+        self._request = Request(parts, plans, parts.observables.log_units[readings.channel], compression)
         self._last: ModelLinearization | None = None
         self._last_with_matrix: ModelLinearization | None = None
         self._shared = KeptMatrix()
@@ -155,7 +166,7 @@ class ModelPredictor:
         # Adaptive steps differ with and without tangents, and the values must not depend on earlier calls.
         if self._last_with_matrix is None or not np.array_equal(self._last_with_matrix.control, control):
             linearization = self._fresh(control, near)
-            linearization.matrix()
+            linearization.jacobian()
             self._last_with_matrix = linearization
         self._last = self._last_with_matrix
         return self._last
@@ -163,7 +174,7 @@ class ModelPredictor:
     def _fresh(self, control: Floats, near: Linearization | None) -> "ModelLinearization":
         parts = self._parts
         kept = self._shared if parts.linear and not parts.cheap_tangents else KeptMatrix()
-        linearization = ModelLinearization(parts, self._plans, control.copy(), self._logs, kept)
+        linearization = ModelLinearization(self._request, control.copy(), kept)
         if isinstance(near, ModelLinearization):
             for run, reference in zip(linearization.runs, near.runs, strict=True):
                 run.trajectory.limit_work(reference.trajectory)
@@ -173,18 +184,18 @@ class ModelPredictor:
 class ModelLinearization:
     """The `Linearization` of a dynamical model: products with S are tangent runs, and with Sᵀ adjoint runs.
 
+    With several runs of a small model, S itself is quicker to form and apply than the runs are to repeat.
+
     It holds no reference to its predictor, as that cycle would keep large Jacobians until the collector runs.
     """
 
-    def __init__(
-        self, parts: ModelParts, plans: list[RunPlan], control: Floats, logs: Floats, kept: KeptMatrix
-    ) -> None:
+    def __init__(self, request: Request, control: Floats, kept: KeptMatrix) -> None:
         self.control = control
-        self._plans = plans
-        self._parts = parts
-        self._counter = parts.counter
-        self._logs = logs
-        self._size = len(logs)
+        self._request = request
+        self._plans = request.plans
+        self._parts = request.parts
+        self._counter = request.parts.counter
+        self._size = len(request.log_units)
         self._kept = kept
 
     @cached_property
@@ -205,14 +216,19 @@ class ModelLinearization:
 
     @cached_property
     def values(self) -> Floats:
-        return transformed(self.untransformed, self._logs)
+        return transformed(self.untransformed, self._request.log_units)
+
+    def jacobian(self) -> CompressedJacobian:
+        if self._kept.jacobian is None:
+            self._kept.jacobian = CompressedJacobian(self._form_entries(), self._request.compression)
+        return self._kept.jacobian
 
     def matrix(self) -> Floats:
-        if self._kept.matrix is None:
-            self._kept.matrix = self._form_matrix()
-        return self._kept.matrix
+        return self.jacobian().dense
 
     def apply(self, directions: Floats) -> Floats:
+        if len(self._plans) > 1 and self._parts.cheap_tangents:
+            return self.jacobian().apply(directions)
         result = np.zeros((self._size, directions.shape[1]))
         for run in self.runs:
             felt = felt_directions(directions, run.plan.columns)
@@ -225,12 +241,12 @@ class ModelLinearization:
         try:
             return self._run_adjoints(weights)
         except AdjointUnavailable:
-            return self.matrix().T @ weights
+            return self.jacobian().transpose(weights)
 
     def vector_jacobian_product(self, weights: Floats) -> Floats:
-        if self._kept.matrix is None:
+        if self._kept.jacobian is None:
             return self.transpose(weights)
-        return self._kept.matrix.T @ weights
+        return self._kept.jacobian.transpose(weights)
 
     @cached_property
     def _values_and_means(self) -> Floats:
@@ -245,22 +261,23 @@ class ModelLinearization:
                 first += len(states)
         return result
 
-    def _form_matrix(self) -> Floats:
-        """Row by row if there are few readings, and otherwise column by column."""
+    def _form_entries(self) -> Floats:
+        """Those of the compressed Jacobian: row by row if there are few readings, and otherwise column by column."""
         rows = self._size
-        matrix = empty_jacobian(rows, len(self.control))
+        compression = self._request.compression
+        matrix = compression.zeros()
         widest = max(len(plan.columns) for plan in self._plans)
         if _ADJOINT_COST * rows < widest and not self._parts.cheap_tangents:
             with suppress(AdjointUnavailable):
                 for batch in tracked(self._parts.batches(rows), "Rows of the Jacobian"):
-                    matrix[batch] = self._run_adjoints(unit_columns(rows, batch)).T
+                    matrix[batch] = compression.compressed(self._run_adjoints(unit_columns(rows, batch)).T, batch)
                 return matrix
         tasks = [
             (run, run.plan.columns[batch]) for run in self.runs for batch in self._parts.batches(len(run.plan.columns))
         ]
         for run, columns in tracked(tasks, "Columns of the Jacobian"):
             directions = np.equal.outer(run.plan.initial.columns, columns).astype(float)
-            self._run_tangents(run, directions, matrix, columns)
+            self._run_tangents(run, directions, matrix, compression.column_of[columns])
         return matrix
 
     def _run_adjoints(self, weights: Floats) -> Floats:
@@ -280,12 +297,6 @@ class ModelLinearization:
         for part in run.trajectory.tangents(plan.initial.seeds(self.control, directions), plan.schedule):
             result[plan.rows[first : first + len(part), None], columns] = part
             first += len(part)
-
-
-def empty_jacobian(rows: int, columns: int) -> Floats:
-    """Zeros, if there is room for them."""
-    machine.require_memory(8.0 * rows * columns, "unknowns", "the Jacobian", "Use fewer readings or unknowns.")
-    return np.zeros((rows, columns))
 
 
 def felt_directions(directions: Floats, columns: Ints) -> Ints:

@@ -225,7 +225,7 @@ class Predictions(Structure):
     """
 
     has_tangents: int
-    control_count: int
+    jacobian_width: int
     next_solve: int
     end_solve: int
     solve_stride: int
@@ -240,7 +240,7 @@ class Predictions(Structure):
     forcings: Floats
     column_starts: Ints
     carried_columns: Ints
-    """The control of each tangent."""
+    """For each tangent, its column of `jacobian`."""
     steps: Ints
     blocks: Vectors
     """Room for the results of one solve."""
@@ -252,9 +252,10 @@ class Predictions(Structure):
     seed_starts: Ints
     """For each of the n + q rows of its seeds, the first non-zero."""
     seeds: Floats
-    seed_controls: Ints
+    seed_columns: Ints
+    """For each non-zero, its column of `jacobian`."""
     seed_lanes: Ints
-    """For each non-zero, its column in the block of the solve, or 0 if that is not carried."""
+    """And its column in the block of the solve, or 0 if that is not carried."""
     slot_starts: Ints
 
     # For each slot.

@@ -48,15 +48,15 @@ class AllRuns:
     Once a call has taken long enough, later ones share the solves among threads. That changes no bit of the results.
     """
 
-    def __init__(self, solves: Sequence[SolveRequest], observables: Observables, control_count: int) -> None:
-        """Solves with the same integrator follow each other."""
+    def __init__(self, solves: Sequence[SolveRequest], observables: Observables, column_of: Ints) -> None:
+        """Solves with the same integrator follow each other. `column_of` has each control's column of the Jacobian."""
         self._solves = solves
         self.solve_count = len(solves)
         self.column_count = sum(len(solve.columns) for solve in solves)
         """The tangents of all the solves."""
-        self._starts = starts_of(tuple(each.initial for solve in solves for each in solve.conditions), control_count)
+        self._starts = starts_of(tuple(each.initial for solve in solves for each in solve.conditions), len(column_of))
         self._start_values, arrays = self._starts.new_results()
-        arrays |= tables_of(solves, self._starts, control_count)
+        arrays |= tables_of(solves, self._starts, column_of)
         jacobian = observables.jacobian
         self._results = Predicted(
             np.zeros(len(arrays["reading_rows"])),
@@ -66,7 +66,7 @@ class AllRuns:
         self._arrays = arrays | vars(self._results) | {"row_starts": jacobian.indptr, "columns": jacobian.indices}
         self._observation = _observation_code(observables)
         self._numbers = {
-            "control_count": control_count,
+            "jacobian_width": int(column_of.max()) + 1,
             "parameter_count": self._starts.parameter_count,
             "observation_function": self._observation.addresses[0],
             "observation_size": len(jacobian.indptr) - 1,
@@ -76,7 +76,7 @@ class AllRuns:
         """The work of the last call without tangents, and of the last with them."""
 
     def predict(self, control: Floats, jacobian: Floats | None, near: Predicted | None = None) -> Predicted | None:
-        """With `jacobian`, (N, p) and full of zeros, it fills that too.
+        """With a `jacobian` full of zeros, it fills that too.
 
         It is None if a run fails, or needs far more steps than it did `near` here, or if a reading is not finite.
         """
@@ -111,7 +111,7 @@ class AllRuns:
         return shares
 
 
-def all_runs(solves: Sequence[SolveRequest], observables: Observables, control_count: int) -> AllRuns | None:
+def all_runs(solves: Sequence[SolveRequest], observables: Observables, column_of: Ints) -> AllRuns | None:
     """None unless the kernel can make these runs from start to end by itself."""
     for solve in solves:
         integrator = solve.integrator
@@ -121,7 +121,7 @@ def all_runs(solves: Sequence[SolveRequest], observables: Observables, control_c
         if columns > BATCH_COLUMNS or 8 * len(solve.times) * integrator.system.size * (1 + columns) > CHUNK_BYTES:
             return None
     try:
-        return AllRuns(solves, observables, control_count)
+        return AllRuns(solves, observables, column_of)
     except Untranslatable:
         return None
 

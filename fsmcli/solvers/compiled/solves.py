@@ -82,7 +82,7 @@ class Starts:
 starts_of = lru_cache(maxsize=_CACHED_EXPERIMENTS)(Starts)
 
 
-def tables_of(solves: Sequence[SolveRequest], starts: Starts, control_count: int) -> dict[str, Any]:
+def tables_of(solves: Sequence[SolveRequest], starts: Starts, column_of: Ints) -> dict[str, Any]:
     """The arrays of `Predictions` that are the same at every control and for every thread."""
     times = [solve.times for solve in solves]
     intervals = [_intervals(solve, each[-1]) for solve, each in zip(solves, times, strict=True)]
@@ -91,7 +91,7 @@ def tables_of(solves: Sequence[SolveRequest], starts: Starts, control_count: int
     slot_times = []
     seed_lanes = []
     seed_controls = iter(starts.seed_controls)
-    lane_of = np.zeros(control_count, np.int64)
+    lane_of = np.zeros_like(column_of)
     for solve, own_times in zip(solves, times, strict=True):
         forcings.append(_compiled(solve).system.forcing.read(own_times))
         lane_of[solve.columns] = 1 + np.arange(len(solve.columns))
@@ -107,9 +107,9 @@ def tables_of(solves: Sequence[SolveRequest], starts: Starts, control_count: int
         "times": np.concatenate(times),
         "forcings": np.concatenate(forcings),
         "column_starts": first_positions([len(solve.columns) for solve in solves]),
-        "carried_columns": np.concatenate([solve.columns for solve in solves]),
+        "carried_columns": column_of[np.concatenate([solve.columns for solve in solves])],
         "seed_starts": starts.seed_starts,
-        "seed_controls": np.concatenate(starts.seed_controls),
+        "seed_columns": column_of[np.concatenate(starts.seed_controls)],
         "seed_lanes": np.concatenate(seed_lanes),
         "slot_starts": first_positions([len(each) for each in slot_times]),
         "slot_times": np.concatenate(slot_times).astype(np.int64),

@@ -100,7 +100,7 @@ def _read(run: Run, predictions: Predictions, condition: int, slot: int) -> bool
 def _differentiate(run: Run, predictions: Predictions, condition: int, time: int, reading: int) -> float:
     """Fill a reading's row of the Jacobian with ∂h/∂x ∂x/∂c + ∂h/∂θ ∂θ/∂c, and return the sum of the terms."""
     block = as_numbers(starting_at(run.results, time * run.size * run.width))
-    target = starting_at(predictions.jacobian, predictions.reading_rows[reading] * predictions.control_count)
+    target = starting_at(predictions.jacobian, predictions.reading_rows[reading] * predictions.jacobian_width)
     carried = starting_at(predictions.carried_columns, predictions.column_starts[predictions.next_solve])
     carried_count = _carried_count(predictions)
     seed_starts = starting_at(predictions.seed_starts, condition * (run.size + run.unknown_count))
@@ -117,6 +117,6 @@ def _differentiate(run: Run, predictions: Predictions, condition: int, time: int
         else:
             for seed in range(seed_starts[column], seed_starts[column + 1]):
                 change = slope * predictions.seeds[seed]
-                target[predictions.seed_controls[seed]] += change
+                target[predictions.seed_columns[seed]] += change
                 total += change
     return total
