@@ -149,6 +149,8 @@ class Channel:
     """Its key under `observe`."""
     log_unit: float = 0.0
     """If its predictions and data are logarithms, the natural logarithm of their base."""
+    span: float = 0.0
+    """The length of the time before a reading that it sums or averages over. It is 0 for an instant."""
 
     @property
     def log(self) -> bool:
@@ -291,6 +293,15 @@ class ForwardModel(ABC):
     def logs(self) -> Bools:
         """Which channels are seen as their logarithm."""
         return np.array([channel.log for channel in self.channels])
+
+    @cached_property
+    def earliest_times(self) -> Floats:
+        """For each channel, the first time at which it can be read. Earlier, its span would begin before the run."""
+        return np.full(len(self.channels), -np.inf)
+
+    def is_too_early(self, readings: Readings) -> Bools:
+        """The readings that do not exist. They are predicted as 0, with no sensitivity, and must not be used."""
+        return np.asarray(readings.time < self.earliest_times[readings.channel])
 
     @cached_property
     def log_units(self) -> Floats:

@@ -75,14 +75,17 @@ class InverseProblem:
     def planned_weights(self, readings: Readings, prediction: Prediction, control: Floats) -> Weights:
         """The weights of readings that are yet to be made. Those that could not be made get the weight 0.
 
-        This is the one rule for usable readings, in designs, sweeps and studies: the noise must not be zero, and a
-        logarithm must be of more than round-off. Noise that is not stated is expected to be that of the data in hand.
-        The `prediction` is one of `select`.
+        This is the one rule for usable readings, in designs, sweeps and studies: the noise must not be zero, a
+        logarithm must be of more than round-off, and a span must lie within the run. Noise that is not stated is
+        expected to be that of the data in hand. The `prediction` is one of `select`.
         """
         noise = self.noise
         if self.data is not None:
             noise = noise.calibrated(self.data.readings, self.data_weights)
         weights = noise.likelihood(readings, prediction).weights(prediction)
+        is_too_early = self.model.is_too_early(readings)
+        if is_too_early.any():
+            weights = replace(weights, sd=np.where(is_too_early, 0, weights.sd))
         can_vanish = noise.can_vanish[readings.channel]
         if not can_vanish.any():
             return weights

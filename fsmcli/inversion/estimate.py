@@ -219,7 +219,9 @@ class Estimate:
         shares = np.ones(len(readings))
         if self._has_mixed_sources:
             shares = self._estimated_shares(gradients, variance)
-        return Band(linearization.values, self._without_unknown(np.sqrt(variance), shares), self._quantiles(shares))
+        gaps = np.where(model.is_too_early(readings), np.nan, 0.0)
+        std = self._without_unknown(np.sqrt(variance), shares)
+        return Band(linearization.values + gaps, std + gaps, self._quantiles(shares))
 
     @property
     def _has_mixed_sources(self) -> bool:

@@ -98,8 +98,9 @@ class ModelBuilder:
             self._matrix = None
             if spec.model.matrix is not None:
                 self._matrix = self._files.matrix("model.matrix", spec.model.matrix)
-            self._symbols = Symbols(self._description())
             observed = {name: self._observable(name, options) for name, options in spec.observe.items()}
+            integrands = {name: each for name, each in observed.items() if each.span}
+            self._symbols = Symbols(replace(self._description(), integrands=integrands))
             self.observables = Observables(self._symbols, observed)
 
     def build(self, conditions: ConditionTable) -> SymbolicModel:
@@ -320,6 +321,8 @@ class ModelBuilder:
             log_unit=LOG_UNITS[options.transform],
             has_relative_noise_only=options.is_count or (noise.relative is not None and noise.sd is None),
             covariance=covariance,
+            span=options.span,
+            is_sum=options.integrate_over is not None,
         )
 
 

@@ -54,6 +54,8 @@ class ModelDescription:
     equilibration_key: str = "model.equilibrate"
     """Where the spec asks for that."""
     events: tuple[EventDescription, ...] = ()
+    integrands: Mapping[str, "ObservableDescription"] = field(default_factory=dict)
+    """The observables that are summed over time. Their jumps are located as those of the equations are."""
     followers: tuple[str, ...] = ()
     """The known parameters whose value depends on an unknown in some condition."""
 
@@ -86,6 +88,10 @@ class ObservableDescription:
     """Whether the noise is in proportion to the value, with no constant part."""
     covariance: Floats | None = None
     """Of the noise, over the observable's readings of one time."""
+    span: float = 0.0
+    """The length of the time before a reading that it is the mean over. It is 0 for an instant."""
+    is_sum: bool = False
+    """Whether the reading is the integral over its span, or for a map the sum, and not the mean."""
     size: int | None = None
     """The number of values that the expression is spread over, if it goes with another observable that has so many."""
 

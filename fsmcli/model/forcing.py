@@ -12,6 +12,7 @@ STEP_TOLERANCE = 1e-9
 """A time within this fraction of a step from a whole step is on that step: typed times carry round-off."""
 _SAME_INSTANT_ULPS = 256
 """Times closer than this many units in the last place are one instant."""
+_SHORTEST_SPAN_INSTANTS = 16
 _STEP_COUNT_ULPS = 4
 """Counting the steps up to a time costs at most this many of its units in the last place."""
 _KEPT_DECIMALS = 14
@@ -48,6 +49,17 @@ def span_times(span: Span, *, reach_end: bool = True) -> Floats:
     if reach_end and times[-1] < span.end:
         return np.append(times, span.end)
     return times
+
+
+def instant_of(span: Span) -> float:
+    """The distance below which two times count as equal."""
+    magnitude = max(abs(span.start), abs(span.end))
+    return _SAME_INSTANT_ULPS * float(np.spacing(magnitude))
+
+
+def shortest_span(span: Span) -> float:
+    """The least length of time that can be summed over, since it must have room for times inside it."""
+    return _SHORTEST_SPAN_INSTANTS * instant_of(span)
 
 
 def between_steps(span: Span, times: Floats) -> Bools:
@@ -92,8 +104,7 @@ class Forcing:
     @property
     def instant(self) -> float:
         """The distance below which two times count as equal."""
-        magnitude = max(abs(self.start), abs(self.end))
-        return _SAME_INSTANT_ULPS * float(np.spacing(magnitude))
+        return instant_of(self)
 
     def as_typed(self, times: Floats) -> Floats:
         """Times that round-off alone keeps from a short decimal are that decimal, as a row or a test of t has it."""

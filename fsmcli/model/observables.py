@@ -1,6 +1,7 @@
 """What can be read from a model: the observation function h(forcing, state, parameters), and its channels."""
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,6 +13,7 @@ from fsmcli.hints import Bools, Floats, Ints
 from fsmcli.interfaces import Channel, Companions, Readings
 from fsmcli.model.compiled import Jacobian, Symbolic
 from fsmcli.model.description import ObservableDescription
+from fsmcli.model.forcing import STEP_TOLERANCE, Span, instant_of, shortest_span
 from fsmcli.model.scope import broadcast
 from fsmcli.model.symbols import Symbols
 from fsmcli.spec.expressions import parse
@@ -63,7 +65,7 @@ class Observables:
             own_channels = range(len(channels), len(channels) + len(labels))
             self.sources.append(Source(name, span, own_channels, points, description.covariance))
             graphs.append(graph)
-            channels += [Channel(label, name, description.log_unit) for label in labels]
+            channels += [Channel(label, name, description.log_unit, description.span) for label in labels]
             channel_offsets += range(size, size + len(labels))
             size = span.stop
 
@@ -71,6 +73,9 @@ class Observables:
         self.logs = np.array([channel.log for channel in channels])
         """Which channels are seen as their logarithm."""
         self.log_units = np.array([channel.log_unit for channel in channels])
+        self.spans = np.array([channel.span for channel in channels])
+        self.sums = np.array([descriptions[channel.observable].is_sum for channel in channels])
+        """Which channels are integrals over their spans, and not means."""
         self.firsts = np.array([source.span.start for source in self.sources])
         """Where each source starts in h."""
         self.sizes = np.diff(self.firsts, append=size)
@@ -78,6 +83,7 @@ class Observables:
         self.source_of = np.repeat(np.arange(len(self.sources)), [len(source.channels) for source in self.sources])
         """The index of each channel's source."""
         self._channel_offsets = np.array(channel_offsets, dtype=np.int64)
+        self.graphs = dict(zip(descriptions, graphs, strict=True))
         self._stacked = symbols.stack(*graphs)
         self.values = symbols.function(self._stacked)
         """h."""
@@ -106,6 +112,26 @@ class Observables:
     def affine(self) -> bool:
         """Whether the readings are affine in the state and the unknown parameters."""
         return self.jacobian.affine and not self.logs.any()
+
+    @cached_property
+    def at_instants(self) -> "Observables":
+        """The same h, of which every reading is of one instant, and none is a logarithm."""
+        plain = copy(self)
+        plain.spans = np.zeros_like(self.spans)
+        plain.logs = np.zeros_like(self.logs)
+        plain.log_units = np.zeros_like(self.log_units)
+        return plain
+
+    @cached_property
+    def integrand_rows(self) -> Ints:
+        """For each entry of h that is summed over time, its place among those entries."""
+        has_span = np.repeat([each.span > 0 for each in self.descriptions.values()], self.sizes)
+        return np.asarray(np.cumsum(has_span) - 1)
+
+    def earliest_times(self, time: Span) -> Floats:
+        """For each channel, the first time at which its span does not begin before the run, less round-off."""
+        lengths = np.maximum(self.spans * (1 - STEP_TOLERANCE), shortest_span(time))
+        return np.where(self.spans > 0, time.start + lengths - instant_of(time), -np.inf)
 
     def with_companions(self, companions: Sequence[Companions]) -> "Observables":
         """These observables, and then for each entry of `companions` one with the channels and the points of each."""
@@ -194,6 +220,14 @@ class Observables:
             return points
         # Any other channel is one entry of h. Reading it at the first node adds nothing to its offset.
         return points[:1]
+
+
+def integrand_graphs(symbols: Symbols) -> dict[str, Symbolic]:
+    """What the observables sum over time, each under its key in the spec."""
+    integrands = symbols.description.integrands
+    if not integrands:
+        return {}
+    return {f"observe.{name}": graph for name, graph in Observables(symbols, integrands).graphs.items()}
 
 
 def _check_covariance(name: str, matrix: Floats, size: int) -> None:

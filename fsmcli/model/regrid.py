@@ -74,7 +74,10 @@ def regridded(model: SymbolicModel, shape: tuple[int, ...], control: Floats) -> 
         for index in members:
             runs[index] = Run(treatment, maker.make(_start_on(grid, model, model.runs[index], control)), None)
     size = max(span.stop for span in control_spans(symbols.description).values())
-    observed = {name: ObservableDescription(text) for name, text in model.observables.texts.items()}
+    observed = {
+        name: ObservableDescription(each.expression, span=each.span, is_sum=each.is_sum)
+        for name, each in model.observables.descriptions.items()
+    }
     return replace(
         model,
         symbols=symbols,

@@ -20,6 +20,7 @@ from fsmcli.model.equilibration import before_start
 from fsmcli.model.events.description import EventDescription
 from fsmcli.model.forcing import Forcing
 from fsmcli.model.index import refuse_higher_index
+from fsmcli.model.observables import integrand_graphs
 from fsmcli.model.step_arguments import StepArguments
 from fsmcli.model.switches import Switches, moving_jumps
 from fsmcli.model.symbols import Symbols
@@ -192,6 +193,12 @@ def system_before_start(system: System) -> System:
     return replace(_piecewise_ode(symbols, held, rates), events=events)
 
 
+def system_with_integrands(system: System | OpaqueSystem) -> System:
+    """One that is never run. It has the switches and the steep transitions of the equations and of the integrands."""
+    rates = dict(system.rates) if isinstance(system, System) else {}
+    return _piecewise_ode(system.symbols, system.forcing, rates | integrand_graphs(system.symbols))
+
+
 def system_from_matrix(symbols: Symbols, forcing: Forcing, values: Floats) -> System:
     """The linear map x[k+1] = M x[k], for the values of M, (n, n)."""
     size = symbols.size
@@ -232,15 +239,20 @@ def _events(
     events: Sequence[EventDescription],
     before: "BeforeStart | None" = None,
 ) -> "Events | None":
-    if not (events or moving_jumps(symbols, symbols.stack(*rates.values()))):
+    integrands = {} if before else integrand_graphs(symbols)
+    if not (events or moving_jumps(symbols, symbols.stack(*rates.values(), *integrands.values()))):
         return None
     from fsmcli.model.events.hybrid import Events
 
-    return Events(symbols, forcing, rates, events, before)
+    return Events(symbols, forcing, rates, events, before, integrands)
 
 
 def _events_of_untraced_code(symbols: Symbols, forcing: Forcing) -> "Events | None":
     """The jump of the tangents at a time that moves needs the graph of the equations."""
+    for key, integrand in integrand_graphs(symbols).items():
+        if moving_jumps(symbols, integrand):
+            cause = "model.python cannot be traced, so what is summed over time cannot jump at a time that moves"
+            raise bad_input(key, cause, "Write the code with NumPy and without `if`, or use a smooth step.")
     events = _events(symbols, forcing, {}, symbols.description.events)
     if events is None:
         return None

@@ -113,7 +113,7 @@ class CandidateSet:
     def of(cls, model: ForwardModel, region: DesignRegion, extra_times: Floats | None = None) -> Self:
         """What the window and the exclusions leave, on the time grid and at `extra_times`."""
         times = region.candidate_times(extra_times)
-        candidates = cls(model, region, times, np.ones((len(times), len(model.outputs)), dtype=bool))
+        candidates = cls(model, region, times, _existing(model, region, times))
         if region.exclude is None:
             return candidates
         excluded = region.exclude(candidates.all_readings)
@@ -266,3 +266,17 @@ class CandidateSet:
         """For each cell, the number of its point among the distinct points of the outputs."""
         _, sensors = np.unique(self.model.outputs.point, axis=0, return_inverse=True)
         return np.asarray(sensors.ravel()[cells % self.allowed.shape[1]])
+
+
+def _existing(model: ForwardModel, region: DesignRegion, times: Floats) -> Bools:
+    """(times, outputs): the readings whose spans do not begin before the run."""
+    earliest = model.earliest_times[model.outputs.channel]
+    first = earliest.min()
+    channel = model.channels[model.outputs.channel[earliest.argmin()]]
+    reason = f"the span of '{channel.observable}' would begin before time.start"
+    fix = f"Read from t = {region.start + channel.span:g} on."
+    if region.times and min(region.times) < first:
+        raise bad_input("place.times", f"at t = {min(region.times):g}, {reason}", fix)
+    if times[-1] < first:
+        raise bad_input("place.window", f"at every time inside it, {reason}", fix)
+    return np.asarray(times[:, None] >= earliest)

@@ -164,6 +164,9 @@ def _time_limits(candidates: CandidateSet, member: int, jumps: Floats) -> tuple[
     first, last = region.time_limits
     margin = region.step / _SCAN_READINGS
     earliest = (forbidden[forbidden < time] + margin).max(initial=first)
+    model = candidates.model
+    if span := max(model.channels[channel].span for channel in model.outputs.channel[outputs]):
+        earliest = max(earliest, min(time, region.start + span))
     latest = (forbidden[forbidden > time] - margin).min(initial=last)
     is_past = jumps <= time + region.time_tolerance
     if is_past.any():

@@ -46,16 +46,16 @@ class CompressedJacobian:
     """S, (N, p), whose products take a time in proportion to N r."""
 
     def __init__(self, entries: Floats, compression: Compression) -> None:
-        self._entries = entries
+        self.entries = entries
         self._control_of = compression.control_of
         self._shape = (len(entries), len(compression.column_of))
 
     @cached_property
     def dense(self) -> Floats:
         if self._control_of is None:
-            return self._entries
+            return self.entries
         matrix = _zeros(*self._shape)
-        np.put_along_axis(matrix, self._control_of, self._entries, axis=1)
+        np.put_along_axis(matrix, self._control_of, self.entries, axis=1)
         return matrix
 
     def apply(self, directions: Floats) -> Floats:
@@ -69,11 +69,11 @@ class CompressedJacobian:
     @cached_property
     def _operator(self) -> Any:
         if self._control_of is None:
-            return self._entries
+            return self.entries
         from scipy.sparse import csr_array
 
-        row_starts = self._entries.shape[1] * np.arange(len(self._entries) + 1)
-        return csr_array((self._entries.ravel(), self._control_of.ravel(), row_starts), self._shape)
+        row_starts = self.entries.shape[1] * np.arange(len(self.entries) + 1)
+        return csr_array((self.entries.ravel(), self._control_of.ravel(), row_starts), self._shape)
 
 
 def _zeros(rows: int, columns: int) -> Floats:

@@ -3,13 +3,13 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from fsmcli.errors import NumericalError
 from fsmcli.hints import Floats
-from fsmcli.interfaces import Companions, ForwardModel, Readings, Work
+from fsmcli.interfaces import Companions, ForwardModel, Predictor, Readings, Work
 from fsmcli.model.observables import Observables
 from fsmcli.model.symbolic_model import SymbolicModel, Treatment
 from fsmcli.sensitivity.one_call import OneCallPredictor
@@ -69,11 +69,26 @@ class DynamicalModel(ForwardModel):
     def work(self) -> Work:
         return self._counter.total()
 
-    def select(self, readings: Readings) -> ModelPredictor:
+    @cached_property
+    def earliest_times(self) -> Floats:
+        return self._observables.earliest_times(self.symbolic.forcing)
+
+    def select(self, readings: Readings) -> Predictor:
+        if not self._observables.spans[readings.channel].any():
+            return self._select_instants(self.parts, readings)
+        from fsmcli.sensitivity.spans.predictor import SpanPredictor  # It needs SciPy, which is slow to import.
+
+        return SpanPredictor(self.parts, readings, partial(self._select_instants, self._parts_of_integrands))
+
+    @cached_property
+    def _parts_of_integrands(self) -> ModelParts:
+        return replace(self.parts, observables=self._observables.at_instants)
+
+    def _select_instants(self, parts: ModelParts, readings: Readings) -> ModelPredictor:
         # Other observables than the spec's are read only a few times, which would not repay their compilation.
         if self._observables.extends(self.symbolic.observables) and not self.axes:
-            return OneCallPredictor(self.parts, readings)
-        return ModelPredictor(self.parts, readings)
+            return OneCallPredictor(parts, readings)
+        return ModelPredictor(parts, readings)
 
     def observing(self, expressions: Mapping[str, str | None]) -> "DynamicalModel":
         key = tuple(expressions.items())
@@ -156,6 +171,7 @@ class DynamicalModel(ForwardModel):
         return check
 
     def simulate(self, control: Floats, times: Floats, condition: int | None = None) -> Iterator[Floats]:
+        assert not self._observables.spans.any(), "only instants are simulated"
         if condition is None:
             condition = self._planned[0]
         start, trajectory = self.parts.solve(condition, control, times)
@@ -168,10 +184,16 @@ class DynamicalModel(ForwardModel):
 
     def scan(self, control: Floats, times: Floats, directions: Floats) -> Iterator[Floats]:
         """It takes one run for each condition, and its memory does not grow with the number of times."""
+        if self._observables.spans.any():
+            from fsmcli.sensitivity.spans.predictor import scan_of_spans
+
+            return scan_of_spans(self, control, times, directions)
         return Scan(self.parts, control, times, directions).sensitivities()
 
     def squares(self, control: Floats, times: Floats, directions: Floats) -> Iterator[Floats]:
         """`scan`, squared and summed over the outputs as it is produced: (some times, k)."""
+        if self._observables.spans.any():
+            return (np.sum(piece**2, axis=1) for piece in self.scan(control, times, directions))
         return Scan(self.parts, control, times, directions).squares()
 
     def _with(self, parts: ModelParts) -> "DynamicalModel":

@@ -1,6 +1,6 @@
 """Predictions of a set of readings and their Jacobian, from one run of the model for each condition."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -230,12 +230,17 @@ class ModelLinearization:
         if len(self._plans) > 1 and self._parts.cheap_tangents:
             return self.jacobian().apply(directions)
         result = np.zeros((self._size, directions.shape[1]))
+        for rows, columns, part in self.tangent_pieces(directions):
+            result[rows[:, None], columns] = part
+        return result
+
+    def tangent_pieces(self, directions: Floats) -> Iterator[tuple[Ints, Ints, Floats]]:
+        """S @ directions, as some of its rows, some of its columns, and the values there. All the rest is 0."""
         for run in self.runs:
             felt = felt_directions(directions, run.plan.columns)
             for batch in self._parts.batches(len(felt)):
-                own = directions[run.plan.initial.columns[:, None], felt[batch]]
-                self._run_tangents(run, own, result, felt[batch])
-        return result
+                for rows, part in self._run_tangents(run, directions[run.plan.initial.columns[:, None], felt[batch]]):
+                    yield rows, felt[batch], part
 
     def transpose(self, weights: Floats) -> Floats:
         try:
@@ -267,7 +272,7 @@ class ModelLinearization:
         compression = self._request.compression
         matrix = compression.zeros()
         widest = max(len(plan.columns) for plan in self._plans)
-        if _ADJOINT_COST * rows < widest and not self._parts.cheap_tangents:
+        if prefers_adjoints(self._parts, rows, widest):
             with suppress(AdjointUnavailable):
                 for batch in tracked(self._parts.batches(rows), "Rows of the Jacobian"):
                     matrix[batch] = compression.compressed(self._run_adjoints(unit_columns(rows, batch)).T, batch)
@@ -277,7 +282,8 @@ class ModelLinearization:
         ]
         for run, columns in tracked(tasks, "Columns of the Jacobian"):
             directions = np.equal.outer(run.plan.initial.columns, columns).astype(float)
-            self._run_tangents(run, directions, matrix, compression.column_of[columns])
+            for own_rows, part in self._run_tangents(run, directions):
+                matrix[own_rows[:, None], compression.column_of[columns]] = part
         return matrix
 
     def _run_adjoints(self, weights: Floats) -> Floats:
@@ -289,14 +295,19 @@ class ModelLinearization:
                 result[plan.initial.columns, batch] += plan.initial.gather(self.control, adjoints)
         return result
 
-    def _run_tangents(self, run: _Run, directions: Floats, result: Floats, columns: Ints) -> None:
-        """Write the tangents of some directions of the run's own controls into these columns of `result`."""
+    def _run_tangents(self, run: _Run, directions: Floats) -> Iterator[tuple[Ints, Floats]]:
+        """The tangents of some directions of the run's own controls, in pieces, each with its rows."""
         plan = run.plan
-        self._counter.tangent_runs += len(columns)
+        self._counter.tangent_runs += directions.shape[1]
         first = 0
         for part in run.trajectory.tangents(plan.initial.seeds(self.control, directions), plan.schedule):
-            result[plan.rows[first : first + len(part), None], columns] = part
+            yield plan.rows[first : first + len(part)], part
             first += len(part)
+
+
+def prefers_adjoints(parts: ModelParts, rows: int, columns: int) -> bool:
+    """Whether a Jacobian of this shape is better formed row by row."""
+    return _ADJOINT_COST * rows < columns and not parts.cheap_tangents
 
 
 def felt_directions(directions: Floats, columns: Ints) -> Ints:

@@ -82,7 +82,9 @@ class FiniteDifferences:
             method = f"LSODA, rtol {rtol:g}"
             run_error = rtol
         self.description = f"{method}, with central differences"
-        self.capabilities = Capabilities(has_adjoint=False, controls_error=fixed_step is None)
+        self.capabilities = Capabilities(
+            has_adjoint=False, controls_error=fixed_step is None, fixed_step=fixed_step.size if fixed_step else 0.0
+        )
         self.ideal_change = float(np.cbrt(run_error))
         """The relative change of a trajectory that balances the runs' error against the truncation error."""
         self.accuracy = 100 * self.ideal_change**2

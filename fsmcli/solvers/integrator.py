@@ -111,6 +111,12 @@ class Trajectory(Protocol):
     def jump_times(self) -> Floats:
         """The increasing times of this run's events, at which the states or the tangents may jump."""
 
+    def integral_jumps(self, seeds: Floats) -> Iterator[tuple[float, Floats]]:
+        """For each event whose time moves, that time and the jump in the tangents of the integrals over time.
+
+        The jump is (h⁻ − h⁺) δτ, (values, k), for the values h that the observables sum. This takes a run of its own.
+        """
+
     def end_state(self) -> Floats:
         """The state at the last time, (n,)."""
 
@@ -144,6 +150,8 @@ class Capabilities:
     """Whether the tangents of all controls cost so little more than the states that one run should give both."""
     cheap_runs: bool = False
     """Whether a thousand runs take only a fraction of a second."""
+    fixed_step: float = 0.0
+    """The length of its steps, if that is fixed."""
 
 
 @dataclass(frozen=True)

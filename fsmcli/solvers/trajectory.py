@@ -43,6 +43,9 @@ class BaseTrajectory(ABC):
     def jump_times(self) -> Floats:
         return np.empty(0)
 
+    def integral_jumps(self, seeds: Floats) -> Iterator[tuple[float, Floats]]:
+        return iter(())
+
     def end_state(self) -> Floats:
         state = self._start.state
         for piece in self.states():

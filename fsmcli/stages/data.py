@@ -105,6 +105,16 @@ def _bad_rows(
     if spec.model.updates or spec.model.matrix:
         between = ~is_steady & between_steps(span, times)
         refuse(between, "time", found.time, "lies between two steps of the map", "Change time.step, or the row.")
+    is_too_early = (times >= span.start) & (found.time < observables.earliest_times(span)[found.channel])
+    for channel in np.unique(found.channel[is_too_early]):
+        name = observables.channels[channel].label
+        length = observables.spans[channel]
+        rows = is_too_early & (found.channel == channel)
+        cause = f"is too early for '{name}': its span of {length:g} would begin before time.start, {span.start:g}"
+        fix = (
+            f"Give the time at the end of each span, set time.start to {times[rows].min() - length:g}, or drop the row."
+        )
+        refuse(rows, "time", found.time, cause, fix)
     for axis, values in zip(observables.grid.axes, found.point.T, strict=True):
         cause = f"is outside the grid, {axis.start:g} to {axis.end:g}"
         refuse(_outside(values, axis.start, axis.end), axis.name, values, cause, "Widen model.grid, or drop the row.")

@@ -65,7 +65,9 @@ def _store_matrices(group: Group, setup: Setup, linearized: Linearized) -> None:
     axis = ConditionAxis.of(model)
 
     def jacobians(of: ForwardModel, at: Floats) -> Floats:
-        return axis.split(np.concatenate(list(of.scan(at, setup.times, np.eye(controls.size)))))
+        values = np.concatenate(list(of.scan(at, setup.times, np.eye(controls.size))))
+        values[setup.times[:, None] < of.earliest_times[of.outputs.channel]] = np.nan
+        return axis.split(values)
 
     if values_per_output * setup.symbolic.state_size * len(axis.runs) <= _LARGEST_ARRAY:
         states = model.observing(setup.symbolic.every_state)

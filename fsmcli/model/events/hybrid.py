@@ -111,10 +111,12 @@ class Events:
         rates: Mapping[str, Symbolic],
         described: Sequence[EventDescription],
         before_start: BeforeStart | None = None,
+        integrands: Mapping[str, Symbolic] | None = None,
     ) -> None:
         """`rates` holds the parts of the right-hand side by their keys. It is empty for code that has no graph.
 
         The events of an equilibration have a `before_start`. An event's position is its place in the order of priority.
+        `integrands` holds what the observables sum over time, in which the jumps are located too.
         """
         described = sorted(described, key=lambda event: -event.rules.priority)
         self.forcing = forcing
@@ -138,7 +140,7 @@ class Events:
                 conditions[event.key] = before_start(condition) if before_start else condition
             else:
                 self.timetables[position] = timetable_of(symbols, forcing, event.key, event.trigger)
-        self.modes = modes = Modes(symbols, conditions, rates)
+        self.modes = modes = Modes(symbols, conditions, rates, integrands or {})
         self._symbols = modes.symbols
         for key, condition in modes.conditions.items():
             _require_comparisons(self._symbols, f"{key}.when", condition)
@@ -207,6 +209,11 @@ class Events:
     def velocity(self) -> PointFunction:
         """x', (n,)."""
         return self._function(self._velocity)
+
+    @cached_property
+    def integrands(self) -> PointFunction:
+        """The values of all that the observables sum over time."""
+        return self._function(self._time.an_instant_later(self._symbols.stack(*self.modes.integrands)))
 
     @cached_property
     def margins_and_slopes(self) -> PointFunction:

@@ -36,16 +36,23 @@ class _Switch(NamedTuple):
 class Modes:
     """The m modes and g guards of a model. The modes follow its parameters, as further known ones."""
 
-    def __init__(self, symbols: Symbols, conditions: Mapping[str, Symbolic], rates: Mapping[str, Symbolic]) -> None:
-        """All the jumps of `conditions` are frozen, and those of `rates` that move. The keys are the spec's."""
-        found = _nodes_to_freeze(symbols, conditions, rates)
+    def __init__(
+        self,
+        symbols: Symbols,
+        conditions: Mapping[str, Symbolic],
+        rates: Mapping[str, Symbolic],
+        integrands: Mapping[str, Symbolic],
+    ) -> None:
+        """All the jumps of `conditions` are frozen, and the moving ones of the others. The keys are the spec's."""
+        found = _nodes_to_freeze(symbols, conditions, {**rates, **integrands})
         nodes = [node for _, node in found]
         modes = [_mode_symbols(symbols, node) for node in nodes]
         operands = [node.dep(index) for node in nodes for index in range(node.n_dep())]
-        graphs = [*conditions.values(), *rates.values(), *operands]
+        graphs = [*conditions.values(), *rates.values(), *integrands.values(), *operands]
         frozen = iter(_substitute(symbols, graphs, nodes, list(map(_value_of_node, nodes, modes))))
         self.conditions = {key: next(frozen) for key in conditions}
         self.rates = {key: next(frozen) for key in rates}
+        self.integrands = [next(frozen) for _ in integrands]
         switches: list[_Switch] = []
         for (key, node), own_modes in zip(found, modes, strict=True):
             switches += _switches(key, node, own_modes, [ca.vec(next(frozen)) for _ in range(node.n_dep())])

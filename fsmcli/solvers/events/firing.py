@@ -26,7 +26,7 @@ from fsmcli.solvers.events.search import Levels, Stop, keeps_its_slope
 from fsmcli.solvers.integrator import Integrator
 
 # A crossing is known to about this share of the time since the start, as the solver's error adds up.
-_LOCATION_ERROR = 1e-9
+LOCATION_ERROR = 1e-9
 # At one instant, a mode may change and an event may be triggered so many times.
 _MOST_REPEATS = 50
 # A mode chatters if so many of its changes come at a pace that would make a million in the span.
@@ -89,7 +89,7 @@ class Firing:
 
     def location_error(self, time: float) -> float:
         """Within this distance of a crossing, a time is that of the crossing."""
-        return self._events.forcing.instant + _LOCATION_ERROR * (time - self._start_time)
+        return self._events.forcing.instant + LOCATION_ERROR * (time - self._start_time)
 
     def settle(self, stop: Stop) -> list[Factor]:
         """Move to `stop`, fire all that is due there, and give the factors of the saltation matrix in their order."""

@@ -11,7 +11,7 @@ from fsmcli.model.events.hybrid import Events
 from fsmcli.model.system import Start
 from fsmcli.solvers.events import with_modes
 from fsmcli.solvers.events.legs import Leg, Legs
-from fsmcli.solvers.events.saltation import Arrival
+from fsmcli.solvers.events.saltation import Arrival, Drift
 from fsmcli.solvers.integrator import (
     AdjointUnavailable,
     Capabilities,
@@ -63,6 +63,21 @@ class EventTrajectory(BaseTrajectory):
 
     def jump_times(self) -> Floats:
         return np.unique([leg.origin.time for leg in self._legs if leg.jump])
+
+    def integral_jumps(self, seeds: Floats) -> Iterator[tuple[float, Floats]]:
+        """An integral drifts at an event as a state does whose velocity is the integrand."""
+        tangents = np.vstack([seeds, np.zeros(seeds.shape[1])])
+        for index, leg in enumerate(self._legs):
+            terms = []
+            for factor in leg.jump:
+                factor.forward(tangents)
+                if isinstance(factor, Arrival | Drift):
+                    terms.append(factor.sign * np.outer(factor.events.integrands(factor.point), tangents[-1]))
+            if terms:
+                yield leg.origin.time, np.sum(terms, axis=0)
+            if not leg.is_last:
+                tangents[:-1] = self._legs.trajectory(index).tangents_to_end(tangents[:-1].copy()).end
+            self._legs.release(index)
 
     def states(self) -> Iterator[Floats]:
         for index, leg in enumerate(self._legs):

@@ -69,6 +69,8 @@ class Arrival:
     events: Events
     point: Point
     guard: int
+    sign = 1
+    """That of its `Drift`."""
 
     def forward(self, tangents: Floats) -> None:
         for factor in self._factors:
@@ -83,7 +85,7 @@ class Arrival:
         modes = self.events.modes
         gradient = delay_gradients(self.events, self.point, [self.guard])[0]
         cause = f"The switch in {modes.keys[modes.of_guard[self.guard]]} has no finite derivative"
-        return Delay(_finite(gradient, cause, self.point)), Drift(self.events, self.point, 1)
+        return Delay(_finite(gradient, cause, self.point)), Drift(self.events, self.point, self.sign)
 
 
 def delay_gradients(events: Events, point: Point, guards: list[int]) -> Floats:

@@ -38,7 +38,6 @@ class ExplicitRungeKutta:
     adjoint is their exact transpose. A map is the scheme `MAP`.
     """
 
-    capabilities = Capabilities(has_adjoint=True, controls_error=False)
     accuracy = 1e-14
 
     def __init__(self, system: System, scheme: Scheme, step: float, *, step_is_given: bool = False) -> None:
@@ -46,6 +45,7 @@ class ExplicitRungeKutta:
         self.system = system
         self.scheme = scheme
         self.step = step
+        self.capabilities = Capabilities(has_adjoint=True, controls_error=False, fixed_step=step)
         self._step_is_given = step_is_given
         self.further_nodes = np.empty(0)
         """Times at which a step ends, besides the whole steps and the switches."""

@@ -104,6 +104,10 @@ class _SteadyTrajectory(BaseTrajectory):
     def jump_times(self) -> Floats:
         return self._finite_run.jump_times() if self._finite_count else np.empty(0)
 
+    def integral_jumps(self, seeds: Floats) -> Iterator[tuple[float, Floats]]:
+        if self._finite_count:
+            yield from self._finite_run.integral_jumps(self._initial.tangents(seeds) if self._initial else seeds)
+
     def states(self) -> Iterator[Floats]:
         if self._finite_count:
             yield from self._finite_run.states()

@@ -27,11 +27,31 @@ def check_observables(spec: Spec) -> Iterator[Problem]:
                 fix = f"{suggest(name, states)} To observe anything else, add 'expr'."
             yield Problem(f"'{name}' is not a state", fix, key)
         yield from _check_point_selection(observable, model, key)
+        if observable.span:
+            yield from _check_span(spec, observable, key)
         if observable.noise:
             is_array = bool(model.grid or model.vectors or observable.matrix)
             yield from _check_noise(observable.noise, is_array, f"{key}.noise")
             yield from check_distribution(spec, observable.noise, f"{key}.noise")
         yield from check_limits(observable, key)
+
+
+def _check_span(spec: Spec, observable: Observable, key: str) -> Iterator[Problem]:
+    """Check that a sum or a mean over time has one span, which fits into the model's own."""
+    time = spec.time
+    length = observable.span
+    span_key = f"{key}.integrate_over" if observable.integrate_over else f"{key}.average_over"
+    steps = length / time.step
+    if observable.integrate_over and observable.average_over:
+        yield Problem("this has both integrate_over and average_over", "Keep one.", key)
+    elif spec.is_timeless:
+        yield Problem("the model has no time to sum over", "Remove it, or add `time`.", span_key)
+    elif length > (time.end - time.start) * (1 + ROUND_OFF):
+        cause = f"a span of {length:g} does not fit between time.start and time.end"
+        yield Problem(cause, "Shorten it, or widen `time`.", span_key)
+    elif (spec.model.updates or spec.model.matrix) and abs(steps - round(steps)) > ROUND_OFF * steps:
+        cause = f"{length:g} is not a whole number of the map's steps of {time.step:g}"
+        yield Problem(cause, "Give a multiple of time.step.", span_key)
 
 
 def _check_point_selection(observable: Observable, model: Model, key: str) -> Iterator[Problem]:

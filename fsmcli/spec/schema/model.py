@@ -373,12 +373,21 @@ class Observable(Section):
     """Points. On a 1D grid a bare number is read as a point."""
     every: Count | None = None
     """Observe every n-th node along each axis."""
+    integrate_over: Positive | None = None
+    """Read the integral over a span of this length that ends at the reading. For a map, the sum over its steps."""
+    average_over: Positive | None = None
+    """Read the mean over a span of this length that ends at the reading."""
     transform: Literal["log", "log10"] | None = None
     """With log or log10, logarithms are compared."""
     limits: _Range | None = None
     """[low, high]: a reading beyond either is censored. Either may be `null`."""
     noise: NoiseOptions | None = None
     """The error. Without it the standard deviation is 1, and a fit to data estimates it."""
+
+    @property
+    def span(self) -> float:
+        """The length of time that a reading covers. It is 0 for an instant."""
+        return self.integrate_over or self.average_over or 0.0
 
     @property
     def is_count(self) -> bool:
