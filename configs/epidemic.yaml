@@ -2,8 +2,8 @@
 # The data are simulated by tools/epidemic_data.py, with R0 = 1.8, I0 = 20, rho = 0.1 and k = 30. Times are in days.
 model:
   equations:
-    S: -infections       # susceptible
-    E: infections - onsets   # infected, but not yet infectious
+    S: -infections                   # susceptible
+    E: infections - onsets           # infected, but not yet infectious
     I: onsets - I / infectious_days
   define:
     infections: R0 / infectious_days * S * I / N

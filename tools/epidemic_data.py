@@ -16,7 +16,7 @@ LATENT_DAYS = 3
 INFECTIOUS_DAYS = 4
 DAYS = np.arange(7, 134, 7)
 
-_SEED = 0
+_SEED = 1
 
 
 def weekly_cases(reproduction_number: float, first_infectious: float, reported_share: float) -> Floats:
