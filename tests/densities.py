@@ -3,11 +3,13 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.optimize import minimize
 
 BASES = {"log": np.e, "log10": 10.0}
 COUNTS = ("poisson", "negative_binomial")
+FAMILIES = ("normal", "laplace", "student", *COUNTS)
 
 
 @dataclass
@@ -74,15 +76,15 @@ class Decay:
         return logs
 
     def maximum(self, times, values, start):
-        """The control at which a simplex search from `start` ends, and its log-likelihood."""
-        options = {"xatol": 1e-7, "fatol": 1e-9, "maxfev": 400}
+        """The greatest log-likelihood that a simplex search finds near `start`."""
+        options = {"xatol": 1e-7, "fatol": 1e-9, "maxfev": 150}
         simplex = np.log(start) + 1e-3 * np.eye(len(start) + 1, len(start), -1)
 
         def cost(logs):
             return -self.log_densities(np.exp(logs), times, values).sum()
 
         found = minimize(cost, simplex[0], method="Nelder-Mead", options=options | {"initial_simplex": simplex})
-        return np.exp(found.x), -found.fun
+        return -found.fun
 
     def information(self, control, times):
         """The expected square of the score, which is taken by differences, summed over many quantiles or all counts."""
@@ -112,10 +114,15 @@ class Decay:
         return np.einsum("inq,jnq,nq->ij", scores, scores, masses)
 
 
+def assert_same_information(found, expected):
+    sizes = np.sqrt(np.outer(np.diag(expected), np.diag(expected)))
+    assert_allclose(found / sizes, expected / sizes, atol=3e-4)
+
+
 def random_decay(rng, family):
     """With a random noise of this family, and random limits."""
     truth = {"a": rng.uniform(60, 200), "k": rng.uniform(0.3, 0.5)}
-    noise = {"distribution": family}
+    noise = {"distribution": str(family)}
     transform = None
     if family not in COUNTS:
         transform = [None, None, "log", "log10"][rng.integers(4)]

@@ -7,12 +7,15 @@ import numpy as np
 from fsmcli.hints import Bools
 from fsmcli.inversion.estimate import Estimate
 from fsmcli.inversion.goodness import misfit_is_high, stated_misfit, unexplained_share
-from fsmcli.inversion.residual_checks import lack_of_fit, unequal_residuals
+from fsmcli.inversion.residual_checks import lack_of_fit, residuals_exceed_error, unequal_residuals
+from fsmcli.inversion.reweighting import LEAST_FREEDOM
 from fsmcli.inversion.serial_correlation import correlated_residuals
 
 _MOST_NAMES = 8
 # With no stated noise, a model that leaves this share of the data's variance has probably not fitted them.
 _UNEXPLAINED = 0.5
+# Standard deviations that are too small by this factor give intervals that cover 91% at most.
+_TOO_SMALL = 1.15
 
 
 def cautions(estimate: Estimate) -> tuple[str, ...]:
@@ -23,6 +26,7 @@ def cautions(estimate: Estimate) -> tuple[str, ...]:
         _bounds,
         _sign,
         _noise,
+        _few_readings,
         correlated_residuals,
         lack_of_fit,
         unequal_residuals,
@@ -39,6 +43,8 @@ def _misfit(estimate: Estimate) -> str | None:
     if misfit_is_high(chi2, freedom):
         if estimate.information.truncated:
             causes = f"what the truncation leaves of the background (try a prior instead), {causes}"
+        if estimate.observations.likelihood.is_count.any():
+            causes = f"counts that vary more than stated (try negative_binomial with an unknown dispersion), {causes}"
         return (
             f"The final misfit is far above the noise: χ² = {chi2:.4g} for {freedom:.4g} degrees of "
             f"freedom. This is {causes}, and the standard deviations do not hold."
@@ -104,6 +110,29 @@ def _noise(estimate: Estimate) -> str | None:
     if unknown.any():
         message += f" There are no standard deviations for {_names(estimate, unknown)}."
     return f"{message} State the noise."
+
+
+def _few_readings(estimate: Estimate) -> str | None:
+    """Maximum likelihood does not allow for the share of the residuals that the fit has absorbed."""
+    likelihood = estimate.observations.likelihood
+    rows = likelihood.has_fitted_noise
+    if not (likelihood.is_full and rows.any()):
+        return None
+    leverage = estimate.information.leverage()
+    absorbed = estimate.information.fitted / len(rows) if leverage is None else leverage[rows].mean()
+    if (1 - absorbed) * rows.sum() < LEAST_FREEDOM or not residuals_exceed_error(estimate.point):
+        return (
+            "The model matches the readings exactly, so their noise cannot be estimated: the likelihood grows without "
+            "end as it shrinks, and the standard deviations do not hold. State the noise, or observe more."
+        )
+    factor = 1 / np.sqrt(1 - absorbed)
+    if factor < _TOO_SMALL:
+        return None
+    return (
+        f"The noise is estimated from only {rows.sum()} readings, which the fit itself follows. So the noise and the "
+        f"standard deviations are likely to be too small, by a factor of about {factor:.1f}, and the intervals cover "
+        f"less than 95%. State the noise, or observe more."
+    )
 
 
 def _truncation(estimate: Estimate) -> str | None:

@@ -197,7 +197,8 @@ class Point:
         objective = self.objective
         if not objective.likelihood.is_full:
             return self.cost
-        return objective.likelihood.misfit(objective.data.value, self.linearization) + self.prior.negative_log(self.v)
+        misfit = objective.likelihood.misfit(objective.data.value, self.linearization)
+        return misfit + abs(self.prior.negative_log(self.v))
 
     @cached_property
     def standardised(self) -> Floats:

@@ -6,6 +6,7 @@ import numpy as np
 
 from fsmcli.hints import Floats, Ints
 from fsmcli.inversion.estimate import Estimate
+from fsmcli.inversion.objective import Point
 
 # Residuals within this many times the solver's error are not noise, and nor are those far below a stated noise.
 _ERROR_MARGIN = 1e3
@@ -22,7 +23,12 @@ def residuals_are_noise(estimate: Estimate) -> bool:
     point = estimate.point
     if not (estimate.converged and estimate.freedom >= _LEAST_FREEDOM):
         return False
-    return point.chi2 > max((_ERROR_MARGIN * point.resolution) ** 2, _LEAST_REDUCED_CHI2 * estimate.freedom)
+    return residuals_exceed_error(point) and point.chi2 > _LEAST_REDUCED_CHI2 * estimate.freedom
+
+
+def residuals_exceed_error(point: Point) -> bool:
+    """Whether the residuals are more than the solver's error."""
+    return point.chi2 > (_ERROR_MARGIN * point.resolution) ** 2
 
 
 def groups_of(*columns: Floats | Ints) -> Ints:
@@ -37,7 +43,7 @@ def groups_of(*columns: Floats | Ints) -> Ints:
 
 def unequal_residuals(estimate: Estimate) -> str | None:
     """A warning if observables, conditions or stations that share one estimated sd have residuals of unequal sizes."""
-    rows = np.flatnonzero(estimate.estimated_rows)
+    rows = np.flatnonzero(estimate.observations.likelihood.shares_scale)
     if not (len(rows) and residuals_are_noise(estimate)):
         return None
     readings = estimate.observations.readings
@@ -110,7 +116,8 @@ def _unequal_groups(estimate: Estimate, rows: Ints, groups: Ints) -> list[tuple[
     judged = np.flatnonzero(freedom >= _LEAST_FREEDOM)
     if len(judged) < 2:
         return None
-    sizes = np.sqrt(np.bincount(index, estimate.residual[rows] ** 2)[judged] / freedom[judged])
+    residual = estimate.point.standardised[rows] * estimate.weights.sd[rows]
+    sizes = np.sqrt(np.bincount(index, residual**2)[judged] / freedom[judged])
     if not sizes.max() > _SIZE_RATIO * sizes.min():
         return None
     from scipy.special import fdtr

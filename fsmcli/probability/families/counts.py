@@ -71,6 +71,8 @@ class Count(Family):
         first_above = _first_above(limit, side)
         tail = self._tail(np.maximum(first_above, 1), side, theta)
         logs = np.log(np.maximum(tail, LEAST_PROBABILITY))
+        if (most := tail > 0.5).any():
+            logs[most] = np.log1p(-self._tail(np.maximum(first_above[most], 1), -side, theta[:, most]))
         if (far := (tail < LEAST_PROBABILITY) & (first_above > 0)).any():
             edge = first_above[far] - (side == BELOW)
             first = self.log_density(edge, theta[:, far])
