@@ -61,7 +61,11 @@ def convergence(sheet: Sheet, result: Result) -> None:
     costs = np.insert(result["invert/cost"], round_starts, np.nan)
     gradient_norms = np.insert(result["invert/gradient_norm"], round_starts, np.nan)
     axes = sheet.panel("convergence", "iteration", log=bool(result["invert/cost"].any()))
-    axes.plot(x, costs, marker="o", markersize=3, **curve_style(0, "cost J"))
+    label = "cost J"
+    if "invert/quantile_residual" in result:  # The cost of a full likelihood has no natural zero.
+        costs -= np.nanmin(costs)
+        label = "cost J above its least value"
+    axes.plot(x, costs, marker="o", markersize=3, **curve_style(0, label))
     axes.plot(x, gradient_norms, marker="s", markersize=3, **curve_style(1, "‖∇J‖"))
     axes.xaxis.set_major_locator(RoundTicks(integer=True))
     marks.mark_times(sheet, axes, iterations[round_starts], "new weights, priors or window")

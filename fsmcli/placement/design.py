@@ -12,6 +12,7 @@ from fsmcli.placement.candidates import CandidateSet
 from fsmcli.placement.constraints import Design
 from fsmcli.placement.counts import fewest_that_suffice
 from fsmcli.placement.design_problem import DesignProblem
+from fsmcli.placement.detection_limits import within_limits
 from fsmcli.placement.near_events import near_event_warning
 from fsmcli.placement.options import RULE, DesignOptions
 from fsmcli.placement.refinement import refine_times
@@ -70,7 +71,9 @@ def design(problem: InverseProblem, candidates: CandidateSet, options: DesignOpt
     is_optimised = options.method != RULE and not region.is_fixed
     assert not options.refine or (is_optimised and region.times is None), "only optimised times can be refined"
     work_before = problem.model.work
-    design_problem = DesignProblem(problem, candidates, options)
+    of_limits: list[str] = []
+    design_problem = DesignProblem(problem, within_limits(problem, candidates, options, of_limits), options)
+    design_problem.warnings.extend(of_limits)
     choose = _choose_fewest_refined if options.refine and options.precision else _choose
     with keeping_warnings(design_problem.warnings):
         choice = choose(design_problem)

@@ -225,6 +225,8 @@ class NoiseModel(ABC):
 
     can_vanish: Bools
     """For each channel, whether its noise shrinks to nothing with its value, so that some readings are unusable."""
+    limits: Floats | None = None
+    """(2, channels): the lower and the upper limits of detection, before any logarithm, if there are any."""
     parameters: tuple[Companions, ...] = ()
     """The expressions of the noise that the model must evaluate for each reading."""
 

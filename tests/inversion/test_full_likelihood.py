@@ -159,8 +159,10 @@ def test_a_field_and_the_size_of_its_noise_are_fitted_together(tmp_path):
 def test_a_design_stays_above_a_detection_limit():
     observe = {"C": {"expr": "A / V", "noise": {"relative": 0.1}, "limits": [0.5, None]}}
     spec = ode({"A": "-k * A"}, {"A": 50}, {"k": 0.25, "V": 5}, ["k", "V"], 40, 1, observe=observe)
-    result = Experiment(spec | {"place": {"method": "D", "count": 2}}).place()
-    assert result["place/time"].tolist() == [0, 11]  # C is 0.64 at t = 11, and 0.50 at t = 12.
+    spec["place"] = {"method": "D", "count": 2}
+    assert Experiment(spec).place()["place/time"].tolist() == [0, 11]  # C reaches 0.5 at t = 11.98.
+    assert 11 < Experiment(spec, ["place.refine=true"]).place()["place/time"][1] < 11.98
+    assert "probably be censored" in Experiment(spec, ["place.count=13"]).place().warnings[0]
 
 
 def test_a_sweep_has_the_information_and_the_gain_of_each_design():

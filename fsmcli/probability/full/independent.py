@@ -86,19 +86,20 @@ class Independent(Part):
     def standardised(self, observed: Floats, theta: Floats, generator: np.random.Generator) -> Floats:
         """The randomised quantile residuals of Dunn and Smyth (1996)."""
         family = self.family
-        shares = generator.uniform(np.finfo(float).eps, 1, len(observed))
         value = observed
         if family.is_discrete:
             value = np.rint(observed)
         below = family.log_tail(value, BELOW, theta)
         above = family.log_tail(value, ABOVE, theta)
         if family.is_discrete:
+            shares = _even_shares(len(value), generator)
             mass = family.log_density(value, theta)
             below = np.logaddexp(below, mass + np.log(shares))
             above = np.logaddexp(above, mass + np.log1p(-shares))
         residuals = np.sign(above - below) * ndtri_exp(np.minimum(below, above))
         for rows, limit, side in self._censored(observed):
-            residuals[rows] = -side * ndtri_exp(family.log_tail(limit, side, theta[:, rows]) + np.log(shares[rows]))
+            shares = _even_shares(len(limit), generator)
+            residuals[rows] = -side * ndtri_exp(family.log_tail(limit, side, theta[:, rows]) + np.log(shares))
         return np.asarray(residuals)
 
     def sd(self, theta: Floats) -> Floats:
@@ -158,6 +159,11 @@ class TriangularRoot(Root):
 
     def blocks(self) -> Floats:
         return self._matrices
+
+
+def _even_shares(count: int, generator: np.random.Generator) -> Floats:
+    """Uniform draws that are evenly spread, so that chance alone makes no reading look like an outlier."""
+    return (generator.permutation(count) + 0.5) / count
 
 
 def _batches(chosen: Bools) -> Iterator[Ints]:

@@ -28,6 +28,8 @@ class FullNoise(NoiseModel):
         self._channels = tuple(channels)
         self._covariances = covariances
         self.can_vanish = np.array([channel.can_vanish for channel in channels])
+        limits = np.array([channel.limits for channel in channels]).T
+        self.limits = limits if np.isfinite(limits).any() else None
         self.parameters = _varying_parameters(channels)
         self._stated = np.ones((max(PARAMETERS, self.rows_per_reading), len(channels)))
         """The constants in each channel's θ, and NaN where the model gives the value."""
