@@ -71,6 +71,20 @@ def _compiled(problem):
     return amici.import_model_module(problem.name, folder).get_model()
 
 
+def solver_of(model, rtol=None, atol=None, linear_solver="KLU", corrector="simultaneous"):
+    """With no options, AMICI's defaults."""
+    solver = model.create_solver()
+    solver.set_sensitivity_order(sundials.SensitivityOrder.first)
+    solver.set_sensitivity_method(sundials.SensitivityMethod.forward)
+    solver.set_return_data_reporting_mode(sundials.RDataReporting.residuals)
+    solver.set_linear_solver(getattr(sundials.LinearSolver, linear_solver))
+    solver.set_internal_sensitivity_method(getattr(sundials.InternalSensitivityMethod, corrector))
+    if rtol:
+        solver.set_relative_tolerance(rtol)
+        solver.set_absolute_tolerance(atol)
+    return solver
+
+
 class Amici:
     """The compiled model, and an `ExpData` for each condition."""
 
@@ -84,18 +98,8 @@ class Amici:
         """The unknown in each of AMICI's places."""
         self.experiments = [self._experiment(run) for run in problem.runs]
 
-    def solver(self, rtol=None, atol=None, linear_solver="KLU", corrector="simultaneous"):
-        """With no arguments, AMICI's defaults."""
-        solver = self.model.create_solver()
-        solver.set_sensitivity_order(sundials.SensitivityOrder.first)
-        solver.set_sensitivity_method(sundials.SensitivityMethod.forward)
-        solver.set_return_data_reporting_mode(sundials.RDataReporting.residuals)
-        solver.set_linear_solver(getattr(sundials.LinearSolver, linear_solver))
-        solver.set_internal_sensitivity_method(getattr(sundials.InternalSensitivityMethod, corrector))
-        if rtol:
-            solver.set_relative_tolerance(rtol)
-            solver.set_absolute_tolerance(atol)
-        return solver
+    def solver(self, *options):
+        return solver_of(self.model, *options)
 
     def simulate(self, solver, control):
         """All that is timed: AMICI's own loop over the conditions. The results stay in its C++ objects."""
