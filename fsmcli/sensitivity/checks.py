@@ -81,9 +81,13 @@ def _clear_of_events(model: ForwardModel, run: int, start: float, times: Floats)
 
 def taylor_test(model: ForwardModel, predictor: Predictor, direction: Floats) -> Check:
     """Try each scalar and each field on its own, as the error of a small column is lost in a sum of them all."""
+    control = model.controls.background
+    values = np.nan_to_num(predictor.linearize(control).values)
+    # An adaptive solver's error shows between two runs that take different steps, and chaos amplifies it.
+    jitter = float(np.linalg.norm(np.nan_to_num(predictor.predict(control * (1 + _ROUND_OFF)).values) - values))
     orders = {}
     for name, part in _split(model.controls, direction):
-        order = _remainder_order(model, predictor, part)
+        order = _remainder_order(model, predictor, part, jitter)
         if order is not None:
             orders[name] = order
     if not orders:
@@ -109,12 +113,9 @@ def _split(controls: Controls, direction: Floats) -> Iterator[tuple[str, Floats]
             yield name, part
 
 
-def _remainder_order(model: ForwardModel, predictor: Predictor, direction: Floats) -> float | None:
+def _remainder_order(model: ForwardModel, predictor: Predictor, direction: Floats, jitter: float) -> float | None:
     """The order in ε of |h(c + ε d) − h(c) − ε S d|, which must be 2; or None if that remainder is negligible."""
     control = model.controls.background
-
-    def predict(moved: Floats) -> Floats:
-        return np.nan_to_num(predictor.predict(moved).values)
 
     linearization = predictor.linearize(control)
     values = np.nan_to_num(linearization.values)
@@ -125,16 +126,19 @@ def _remainder_order(model: ForwardModel, predictor: Predictor, direction: Float
     if size and steepness:
         first_step *= min(1.0, size / steepness)
     steps = first_step * _STEP_RATIO ** np.arange(_STEP_COUNT)
-    errors = [predict(control + step * direction) - values - step * slope for step in steps]
-    remainders = np.array([np.linalg.norm(error) for error in errors])
+    remainders = np.empty(len(steps))
+    for position in reversed(range(len(steps))):  # A short step most often settles it.
+        step = steps[position]
+        moved = np.nan_to_num(predictor.predict(control + step * direction).values)
+        remainders[position] = np.linalg.norm(moved - values - step * slope)
+        if remainders[position] < _CLOSE * step * steepness:
+            return None
 
     solver_error = model.accuracy * (size + steps * steepness)
     if not model.exact:
         solver_error *= _RUN_TO_DIFFERENCE_ERROR
-    # An adaptive solver's error shows between two runs that take different steps, and chaos amplifies it.
-    jitter = np.linalg.norm(predict(control * (1 + _ROUND_OFF)) - values)
     visible = np.flatnonzero(remainders > _VISIBLE * np.maximum(solver_error, jitter / 4))
-    if len(visible) < 2 or np.any(remainders < _CLOSE * steps * steepness):
+    if len(visible) < 2:
         return None
     last = visible[-2:]
     return float(np.diff(np.log(remainders[last]))[0] / np.diff(np.log(steps[last]))[0])

@@ -90,8 +90,9 @@ class _OneCallLinearization(ModelLinearization):
 
     @cached_property
     def untransformed(self) -> Floats:
-        self._counter.state_runs += self._task.runs.solve_count
-        return self._first_call().values
+        predicted = self._first_call()
+        self._counter.state_runs += predicted.solves
+        return predicted.values
 
     @cached_property
     def mean_magnitudes(self) -> Floats:
@@ -102,11 +103,11 @@ class _OneCallLinearization(ModelLinearization):
         return self.jacobian().transpose(weights)
 
     def _form_entries(self) -> Floats:
-        self._counter.tangent_runs += self._task.runs.column_count
         matrix = self._request.compression.zeros()
-        values = self._call(matrix).values
+        predicted = self._call(matrix)
+        self._counter.tangent_runs += predicted.columns
         if self._request.log_units.any():
-            matrix *= log_slopes(values, self._request.log_units)[:, None]
+            matrix *= log_slopes(predicted.values, self._request.log_units)[:, None]
         return matrix
 
     def _first_call(self) -> Predicted:

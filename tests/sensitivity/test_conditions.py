@@ -83,6 +83,17 @@ def test_a_run_carries_only_its_own_columns(solver):
     assert work_of_jacobian(spec).tangent_runs == 20 * 2
 
 
+def test_a_run_is_not_repeated_while_its_own_unknowns_stay():
+    model = model_of(decay({"a": {}, "b": {}, "c": {}}, {"scale": {}, "k": PER_CONDITION}))
+    predictor = model.select(model.outputs.at(TIMES))
+    predictor.linearize(model.controls.background)
+    before = model.work
+    found = predictor.linearize(np.array([3, 0.5, 0.7, 0.5]))
+    assert (model.work - before).tangent_runs == 1
+    assert_allclose(found.values, 6 * np.exp(-np.outer(TIMES, [0.5, 0.7, 0.5])).ravel(), rtol=1e-8)
+    assert_allclose(found.matrix()[:, 0], found.values / 3)
+
+
 def test_threads_change_no_bit(monkeypatch):
     conditions = {f"s{run}": {"k": 0.1 * run, **({"x0": "k2"} if run % 3 else {"x": 1})} for run in range(1, 8)}
     model = model_of(decay(conditions, {"k": PER_CONDITION, "k2": {}, "x0": {}}))
@@ -94,7 +105,7 @@ def test_threads_change_no_bit(monkeypatch):
     predictor = model.select(readings)
     predictor.linearize(2 * control)
     shared = predictor.linearize(control)
-    assert (True, 3) in predictor._task.runs._shares
+    assert 3 in predictor._task.runs._batches[True]._shares
     assert_array_equal(shared.values, alone.values)
     assert_array_equal(shared.matrix(), alone.matrix())
 

@@ -32,7 +32,7 @@ def at_end(spec, *settings):
 def steps_of(spec, *settings, control=None):
     model = model_of(spec, *settings)
     predictor = model.select(model.outputs.at([float(spec["time"]["end"])]))
-    return predictor.linearize(model.controls.background if control is None else control).predicted.steps.sum()
+    return predictor.linearize(model.controls.background if control is None else control).predicted.most_steps
 
 
 def test_robertson_matches_the_published_value_and_its_late_law():

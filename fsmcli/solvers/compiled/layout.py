@@ -242,8 +242,11 @@ class Predictions(Structure):
     carried_columns: Ints
     """For each tangent, its column of `jacobian`."""
     steps: Ints
+    block_starts: Ints
     blocks: Vectors
-    """Room for the results of one solve."""
+    """Its results at each of its times."""
+    is_stale: Ints
+    """If not, its blocks are still right, and it is only read again."""
 
     # For each condition.
     parameter_count: int

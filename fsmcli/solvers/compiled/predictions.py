@@ -21,8 +21,8 @@ from fsmcli.model.observables import Observables
 from fsmcli.solvers.compiled.equations import scalar_arguments, values_and_derivatives
 from fsmcli.solvers.compiled.integrator import BATCH_COLUMNS, CompiledIntegrator, trial_step_limit
 from fsmcli.solvers.compiled.layout import LANES, Predictions, Status, aligned
-from fsmcli.solvers.compiled.solves import SolveRequest, starts_of, tables_of
-from fsmcli.solvers.compiled.workspace import NO_STEP_LIMIT, width_for
+from fsmcli.solvers.compiled.solves import SolveRequest, first_positions, starts_of, tables_of
+from fsmcli.solvers.compiled.workspace import NO_STEP_LIMIT, Workspace, width_for
 from fsmcli.solvers.integrator import CHUNK_BYTES
 
 _CACHED_MODELS = 4
@@ -38,32 +38,32 @@ class Predicted:
     """(N,), before any logarithm."""
     observed: Floats
     """h at each time of each condition."""
-    steps: Ints
-    """Of each solve."""
+    most_steps: int
+    """Of any solve."""
+    solves: int
+    """How many had to be made."""
+    columns: int
+    """The controls of those together."""
 
 
 class AllRuns:
     """The solves of one list of readings, prepared for any control.
 
-    Once a call has taken long enough, later ones share the solves among threads. That changes no bit of the results.
+    A solve is not repeated while its own controls stay the same. Once a call has taken long enough, later ones share
+    the solves among threads. Neither changes a bit of the results.
     """
 
     def __init__(self, solves: Sequence[SolveRequest], observables: Observables, column_of: Ints) -> None:
         """Solves with the same integrator follow each other. `column_of` has each control's column of the Jacobian."""
         self._solves = solves
-        self.solve_count = len(solves)
-        self.column_count = sum(len(solve.columns) for solve in solves)
-        """The tangents of all the solves."""
         self._starts = starts_of(tuple(each.initial for solve in solves for each in solve.conditions), len(column_of))
         self._start_values, arrays = self._starts.new_results()
         arrays |= tables_of(solves, self._starts, column_of)
         jacobian = observables.jacobian
-        self._results = Predicted(
-            np.zeros(len(arrays["reading_rows"])),
-            np.zeros((len(arrays["slot_times"]), len(jacobian.indptr) - 1)),
-            np.zeros(len(solves), np.int64),
-        )
-        self._arrays = arrays | vars(self._results) | {"row_starts": jacobian.indptr, "columns": jacobian.indices}
+        self._values = np.zeros(len(arrays["reading_rows"]))
+        self._observed = np.zeros((len(arrays["slot_times"]), len(jacobian.indptr) - 1))
+        arrays |= {"values": self._values, "observed": self._observed}
+        self._arrays = arrays | {"row_starts": jacobian.indptr, "columns": jacobian.indices}
         self._observation = _observation_code(observables)
         self._numbers = {
             "jacobian_width": int(column_of.max()) + 1,
@@ -71,9 +71,8 @@ class AllRuns:
             "observation_function": self._observation.addresses[0],
             "observation_size": len(jacobian.indptr) - 1,
         }
-        self._shares: dict[tuple[bool, int], list[list[_Share]]] = {}
-        self._seconds = {False: 0.0, True: 0.0}
-        """The work of the last call without tangents, and of the last with them."""
+        self._batches: dict[bool, _Batch] = {}
+        """The solves without tangents, and with them."""
 
     def predict(self, control: Floats, jacobian: Floats | None, near: Predicted | None = None) -> Predicted | None:
         """With a `jacobian` full of zeros, it fills that too.
@@ -81,44 +80,86 @@ class AllRuns:
         It is None if a run fails, or needs far more steps than it did `near` here, or if a reading is not finite.
         """
         has_tangents = jacobian is not None
+        if has_tangents not in self._batches:
+            self._batches[has_tangents] = _Batch(self._solves, self._arrays, self._numbers, has_tangents)
+        batch = self._batches[has_tangents]
         self._starts.evaluate(control, self._start_values)
-        step_limit = NO_STEP_LIMIT if near is None else trial_step_limit(max(near.steps.tolist()))
-        threads = min(self.solve_count, int(self._seconds[has_tangents] / _LEAST_SECONDS_PER_THREAD))
-        threads = min(threads, machine.threads()) if threads > 1 else 1
-        if (has_tangents, threads) not in self._shares:
-            self._shares[has_tangents, threads] = self._divided(has_tangents, threads)
-        began = perf_counter()
-        has_succeeded = _run(self._shares[has_tangents, threads], jacobian, step_limit)
-        self._seconds[has_tangents] = threads * (perf_counter() - began)
-        if not has_succeeded:
+        step_limit = NO_STEP_LIMIT if near is None else trial_step_limit(near.most_steps)
+        if not batch.run(control, jacobian, step_limit):
             return None
-        results = self._results
-        return Predicted(results.values.copy(), results.observed.copy(), results.steps.copy())
+        return Predicted(self._values.copy(), self._observed.copy(), int(batch.steps.max()), *batch.work())
 
-    def _divided(self, has_tangents: bool, threads: int) -> list[list["_Share"]]:
+
+class _Batch:
+    """All the solves, either with their tangents or without, and the results that they last had."""
+
+    def __init__(
+        self, solves: Sequence[SolveRequest], arrays: dict[str, Any], numbers: dict[str, int], has_tangents: bool
+    ) -> None:
+        self._solves = solves
+        self._numbers = numbers | {"has_tangents": has_tangents}
+        self._column_counts = np.diff(arrays["column_starts"])
+        self._widths = [width_for(count if has_tangents else 0) for count in self._column_counts.tolist()]
+        size = len(solves[0].conditions[0].initial.guess.state)
+        block_starts = first_positions(np.diff(arrays["time_starts"]) * size * self._widths)
+        self.steps = np.zeros(len(solves), np.int64)
+        self._is_stale = np.ones(len(solves), np.int64)
+        own = {"blocks": aligned(block_starts[-1], LANES), "steps": self.steps, "is_stale": self._is_stale}
+        self._arrays = arrays | own | {"block_starts": block_starts}
+        self._controls = np.concatenate([solve.columns for solve in solves])
+        self._solve_of = np.repeat(np.arange(len(solves)), self._column_counts)
+        self._last_values: Floats | None = None
+        """Those of `_controls` in the last call, if that succeeded."""
+        self._seconds_per_solve = 0.0
+        self._shares: dict[int, list[list[_Share]]] = {}
+
+    def run(self, control: Floats, jacobian: Floats | None, step_limit: int) -> bool:
+        """Return False if a solve fails."""
+        values = control[self._controls]
+        self._is_stale[:] = self._last_values is None
+        if self._last_values is not None:
+            self._is_stale[self._solve_of[values != self._last_values]] = True
+        self._last_values = None
+        count = int(self._is_stale.sum())
+        threads = min(count, int(count * self._seconds_per_solve / _LEAST_SECONDS_PER_THREAD))
+        threads = min(threads, machine.threads()) if threads > 1 else 1
+        if threads not in self._shares:
+            self._shares[threads] = self._divided(threads)
+        began = perf_counter()
+        if not _run(self._shares[threads], jacobian, step_limit):
+            return False
+        if count:
+            self._seconds_per_solve = threads * (perf_counter() - began) / count
+        self._last_values = values
+        return True
+
+    def work(self) -> tuple[int, int]:
+        """The solves that the last call made, and the controls of them all."""
+        return int(self._is_stale.sum()), int(self._is_stale @ self._column_counts)
+
+    def _divided(self, threads: int) -> list[list["_Share"]]:
         """For each thread, its share of the solves of each integrator: solve i goes to thread i mod `threads`."""
         shares: list[list[_Share]] = [[] for _ in range(threads)]
-        time_counts = np.diff(self._arrays["time_starts"])
-        numbers = self._numbers | {"has_tangents": has_tangents, "solve_stride": threads}
-        for integrator, members in groupby(range(self.solve_count), lambda index: self._solves[index].integrator):
+        for integrator, members in groupby(range(len(self._solves)), lambda index: self._solves[index].integrator):
             assert isinstance(integrator, CompiledIntegrator)
             indices = list(members)
-            width = width_for(max(len(self._solves[index].columns) for index in indices) if has_tangents else 0)
+            width = max(self._widths[index] for index in indices)
             for first in indices[:threads]:
-                blocks = aligned(time_counts[indices].max(), integrator.system.size, width * LANES)
+                workspace = integrator.workspace_of_thread(width, first % threads)
                 solves = range(first, indices[-1] + 1, threads)
-                shares[first % threads].append(_Share(integrator, solves, blocks, self._arrays, numbers))
+                shares[first % threads].append(_Share(workspace, solves, self._arrays, self._numbers))
         return shares
 
 
 def all_runs(solves: Sequence[SolveRequest], observables: Observables, column_of: Ints) -> AllRuns | None:
     """None unless the kernel can make these runs from start to end by itself."""
+    size = 0
     for solve in solves:
         integrator = solve.integrator
         if not isinstance(integrator, CompiledIntegrator) or not integrator.restarts_are_fixed:
             return None
-        columns = len(solve.columns)
-        if columns > BATCH_COLUMNS or 8 * len(solve.times) * integrator.system.size * (1 + columns) > CHUNK_BYTES:
+        size += 8 * len(solve.times) * integrator.system.size * (1 + len(solve.columns))
+        if len(solve.columns) > BATCH_COLUMNS or size > CHUNK_BYTES:
             return None
     try:
         return AllRuns(solves, observables, column_of)
@@ -136,19 +177,11 @@ def _observation_code(observables: Observables) -> MachineCode:
 class _Share:
     """The solves of one integrator that one thread makes, as a `Predictions` structure."""
 
-    def __init__(
-        self,
-        integrator: CompiledIntegrator,
-        solves: range,
-        blocks: Floats,
-        arrays: dict[str, Any],
-        numbers: dict[str, int],
-    ) -> None:
-        self._workspace = integrator.workspace_of_thread(blocks.shape[2] // LANES, solves.start % solves.step)
+    def __init__(self, workspace: Workspace, solves: range, arrays: dict[str, Any], numbers: dict[str, int]) -> None:
+        self._workspace = workspace
         self._first_solve = solves.start
-        self._predictions = predictions = Predictions(end_solve=solves.stop, **numbers)
-        observation = np.zeros(predictions.observation_size + len(arrays["columns"]))
-        predictions.point(blocks=blocks, observation=observation, **arrays)
+        self._predictions = predictions = Predictions(end_solve=solves.stop, solve_stride=solves.step, **numbers)
+        predictions.point(observation=np.zeros(predictions.observation_size + len(arrays["columns"])), **arrays)
         self._addresses = (self._workspace.address, ctypes.addressof(predictions))
 
     def begin(self, jacobian: Floats | None, step_limit: int) -> None:

@@ -16,10 +16,11 @@ def predict_all(run: Run, predictions: Predictions) -> Status:
         if not run.is_under_way:
             _set_start(run, predictions)
             _set_times(run, predictions)
-        status = integrate(run)
-        predictions.steps[solve] = run.steps
-        if status != Status.DONE:
-            return status
+        if predictions.is_stale[solve]:
+            status = integrate(run)
+            predictions.steps[solve] = run.steps
+            if status != Status.DONE:
+                return status
         for condition in range(predictions.condition_starts[solve], predictions.condition_starts[solve + 1]):
             for slot in range(predictions.slot_starts[condition], predictions.slot_starts[condition + 1]):
                 if not _read(run, predictions, condition, slot):
@@ -66,7 +67,7 @@ def _set_times(run: Run, predictions: Predictions) -> None:
     run.intervals = starting_at(predictions.intervals, predictions.interval_starts[solve] * row_length)
     first_time = predictions.time_starts[solve]
     run.time_count = predictions.time_starts[solve + 1] - first_time
-    run.results = predictions.blocks
+    run.results = starting_at(predictions.blocks, predictions.block_starts[solve])
     run.times = starting_at(predictions.times, first_time)
     run.forcings = starting_at(predictions.forcings, first_time * run.forcing_count)
 
