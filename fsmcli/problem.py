@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fsmcli.hints import Bools, Floats, Progress, no_progress
+from fsmcli.hints import Bools, Floats, Ints, Progress, no_progress
 from fsmcli.interfaces import Controls, ForwardModel, Linearization, Prediction, Predictor, Readings
 from fsmcli.linear.information import Information
 from fsmcli.linear.jacobian import WhitenedJacobian
@@ -75,17 +75,18 @@ class InverseProblem:
     def planned_weights(self, readings: Readings, prediction: Prediction, control: Floats) -> Weights:
         """The weights of readings that are yet to be made. Those that could not be made get the weight 0.
 
-        This is the one rule for usable readings, in designs, sweeps and studies: the noise must not be zero, a
-        logarithm must be of more than round-off, and a span must lie within the run. Noise that is not stated is
-        expected to be that of the data in hand. The `prediction` is one of `select`.
+        This is the one rule for usable readings, in designs, sweeps and studies: the noise must not be zero, nor that
+        of a reading in hand, a logarithm must be of more than round-off, and a span must lie within the run. Noise that
+        is not stated is expected to be that of the data in hand. The `prediction` is one of `select`.
         """
         noise = self.noise
         if self.data is not None:
             noise = noise.calibrated(self.data.readings, self.data_weights)
         weights = noise.likelihood(readings, prediction).weights(prediction)
-        is_too_early = self.model.is_too_early(readings)
-        if is_too_early.any():
-            weights = replace(weights, sd=np.where(is_too_early, 0, weights.sd))
+        is_void = self.model.is_too_early(readings).copy()
+        is_void[self.repeats_of_data(weights)] = True
+        if is_void.any():
+            weights = replace(weights, sd=np.where(is_void, 0, weights.sd))
         can_vanish = noise.can_vanish[readings.channel]
         if not can_vanish.any():
             return weights
@@ -98,6 +99,12 @@ class InverseProblem:
         if is_doubtful.any():
             is_lost[is_doubtful] = self._has_cancelled(readings.take(is_doubtful), values[is_doubtful], control)
         return replace(weights, sd=np.where(is_lost, 0, weights.sd))
+
+    def repeats_of_data(self, planned: Weights) -> Ints:
+        """The planned readings that would have the very noise of one in hand, as they continue its series."""
+        if self.data is None or planned.series is None or self.data_weights.series is None:
+            return np.arange(0)
+        return planned.series.repeats(self.data_weights.series)
 
     def _has_cancelled(self, readings: Readings, values: Floats, control: Floats) -> Bools:
         """Which tiny values are a difference of large ones, such as 0.1 + 0.2 − 0.3, and not the start of a growth."""

@@ -81,12 +81,15 @@ class Influence:
         left = np.where(explained < (1 - _FULL_LEVERAGE) * precision, precision - explained, np.nan)
         return np.asarray(self.gain * weights.whiten_transpose(self._residual_at_minimum()) / left)
 
-    def _joint_impact(self, weights: JointWeights) -> Floats:
+    def _joint_impact(self, weights: JointWeights) -> Floats | None:
         """The same formula, with a block for the mean and the parameters of the noise of each observation."""
         information = self._information
         values = information.spectrum.values
+        own_blocks = weights.blocks()
+        if own_blocks is None:
+            return None
         seen = weights.by_parameters(information.seen)
-        blocks = np.moveaxis(weights.blocks(), -1, 0)
+        blocks = np.moveaxis(own_blocks, -1, 0)
         explained = np.einsum("ink,jnk->nij", seen / values, seen)
         inverses = np.linalg.pinv(blocks, rcond=_RCOND, hermitian=True)
         kept = np.eye(blocks.shape[1]) - inverses @ explained

@@ -4,9 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fsmcli.hints import Floats, Ints
+from fsmcli.hints import Ints
 from fsmcli.inversion.estimate import Estimate
 from fsmcli.inversion.objective import Point
+from fsmcli.probability.grouping import groups_of
 
 # Residuals within this many times the solver's error are not noise, and nor are those far below a stated noise.
 _ERROR_MARGIN = 1e3
@@ -29,16 +30,6 @@ def residuals_are_noise(estimate: Estimate) -> bool:
 def residuals_exceed_error(point: Point) -> bool:
     """Whether the residuals are more than the solver's error."""
     return point.chi2 > (_ERROR_MARGIN * point.resolution) ** 2
-
-
-def groups_of(*columns: Floats | Ints) -> Ints:
-    """Number the rows so that those which agree in all these columns have the same number, in sorted order."""
-    table = np.nan_to_num(np.column_stack(columns))
-    order = np.lexsort(table.T[::-1])
-    is_new = np.any(np.diff(table[order], axis=0) != 0, axis=1)
-    groups = np.zeros(len(table), dtype=int)
-    groups[order[1:]] = np.cumsum(is_new)
-    return groups
 
 
 def unequal_residuals(estimate: Estimate) -> str | None:
@@ -80,7 +71,7 @@ def lack_of_fit(estimate: Estimate) -> str | None:
     counts = np.bincount(groups)
     within_freedom = len(groups) - len(counts)
     between_freedom = estimate.freedom - within_freedom
-    if min(within_freedom, between_freedom) < _LEAST_FREEDOM or estimate.weights.groups:
+    if min(within_freedom, between_freedom) < _LEAST_FREEDOM or estimate.weights.is_correlated:
         return None
     if not (estimate.noise_known and residuals_are_noise(estimate)):
         return None

@@ -8,7 +8,8 @@ import numpy as np
 from fsmcli.hints import Floats, Ints
 from fsmcli.interfaces import Readings
 from fsmcli.inversion.estimate import Estimate
-from fsmcli.inversion.residual_checks import groups_of, residuals_are_noise
+from fsmcli.inversion.residual_checks import residuals_are_noise
+from fsmcli.probability.grouping import groups_of
 
 # A correlation is reported if it is this large, and chance gives it less than this probability in any of the tests.
 _LEAST_CORRELATION = 0.3
@@ -17,6 +18,13 @@ _LARGEST_CORRELATION = 0.99
 _LEAST_PAIRS = 5
 # The previous reading of a moving sensor is taken to be the nearest among this many earlier ones.
 _TRACK_CANDIDATES = 16
+
+# The keys of the noise that describe a correlation in each direction.
+_KEYS = {
+    "in time": ("correlation_time",),
+    "in space": ("correlation_length",),
+    "along the track": ("correlation_time", "correlation_length"),
+}
 
 # The rows of the earlier and of the later member of each pair of neighbours.
 _Pairs = tuple[Ints, Ints]
@@ -53,9 +61,23 @@ def correlated_residuals(estimate: Estimate) -> str | None:
     inflation = np.sqrt((1 + worst.value) / (1 - worst.value))
     return (
         f"The residuals of {worst.observable} are correlated {worst.direction}: neighbours have a correlation of "
-        f"{worst.value:.2f}. The standard deviations assume independent noise, so they may be too small by a factor "
-        f"of {inflation:.1f} or more. Look for something that the model lacks, or average neighbouring readings."
+        f"{worst.value:.2f}. The standard deviations do not allow for that, so they may be too small by a factor "
+        f"of {inflation:.1f} or more. Look for something that the model lacks. {_advice(estimate, worst)}"
     )
+
+
+def _advice(estimate: Estimate, found: _Correlation) -> str:
+    """Which key of the noise would account for a correlation."""
+    channel = [channel.observable for channel in estimate.model.channels].index(found.observable)
+    keys = next(keys for direction, keys in _KEYS.items() if found.direction.startswith(direction))
+    named = " and ".join(f"observe.{found.observable}.noise.{key}" for key in keys)
+    series = estimate.weights.series
+    if series is not None:
+        channels = series.layout.channels
+        is_given = {"correlation_time": channels.in_time[channel], "correlation_length": channels.in_space[channel]}
+        if all(is_given[key] for key in keys):
+            return f"If it is the noise, {named} must be larger, or be unknown with a larger first guess."
+    return f"If it is the noise, and that is normal, give {named}: a number, or an unknown to estimate."
 
 
 def _correlations(estimate: Estimate) -> Iterator[_Correlation]:

@@ -7,9 +7,10 @@ from math import comb
 import numpy as np
 
 from fsmcli.placement.constraints import Constraints, Design, replicated
+from fsmcli.placement.correlated.bounds import lower_bound
 from fsmcli.placement.feasibility import PartialDesign, partial_designs
 from fsmcli.placement.objective import Objective
-from fsmcli.placement.relaxation import GAP_TOLERANCE, relax
+from fsmcli.placement.relaxation import GAP_TOLERANCE
 from fsmcli.placement.search import EFFORT, best_addition
 
 # This is taken off the lower bound, so that round-off cannot lift a certified efficiency above the true one.
@@ -44,7 +45,7 @@ def certify(objective: Objective, constraints: Constraints, count: int | None, d
 
 
 def _by_relaxation(objective: Objective, constraints: Constraints, count: int | None, design: Design) -> Certificate:
-    relaxation = relax(objective, constraints, count, design)
+    relaxation = lower_bound(objective, constraints, count, design)
     rounded = replicated(relaxation.weights.round())
     if count in (None, len(rounded)) and not constraints.violation(rounded):
         design = min(design, rounded, key=objective.loss)

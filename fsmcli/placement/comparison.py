@@ -110,7 +110,7 @@ def _score(strategy: Strategy, name: str, design: Design, chosen: Design) -> Sco
         design=name,
         times=strategy.candidates.times_of(design),
         log_det=log_det if np.isfinite(log_det) else np.nan,
-        efficiency=certificate.efficiency(loss) if certificate else None,
+        efficiency=certificate.efficiency(loss) if certificate and np.isfinite(certificate.lower_bound) else None,
         relative=np.exp(chosen_loss - loss) if np.isfinite(chosen_loss) else np.nan,
     )
 
@@ -129,6 +129,8 @@ def _describe_certificate(strategy: Strategy, design: Design) -> str:
         return f"{_NO_BOUND}: the search kept only the best seen directions."
     if certificate is None:
         return f"{_NO_BOUND}: no design can estimate all that is asked for."
+    if np.isinf(certificate.lower_bound):
+        return f"{_NO_BOUND}: the candidates that share noise are too many."
     how = "comes from trying" if certificate.exhaustive else "is a lower bound, by the convex relaxation, against"
     size = "within the budget" if count is None else f"of {count}"
     sentence = f"The efficiency {how} every feasible design {size} from {len(candidates)} candidates"

@@ -7,14 +7,14 @@ import numpy as np
 
 from fsmcli.errors import NumericalError
 from fsmcli.hints import Floats
+from fsmcli.placement.candidate_jacobians import CandidateJacobians
 from fsmcli.placement.candidates import CandidateSet
 from fsmcli.placement.certificate import Certificate, certify
 from fsmcli.placement.constraints import Design
 from fsmcli.placement.criteria import DOptimality
 from fsmcli.placement.objective import Objective
 from fsmcli.placement.options import RULE, DesignOptions
-from fsmcli.placement.preconditioner import Preconditioner
-from fsmcli.placement.reduced_jacobian import CandidateJacobians, ReducedJacobian, needs_truncation
+from fsmcli.placement.reduced_jacobian import ReducedJacobian, needs_truncation
 from fsmcli.placement.robust import draw_controls
 from fsmcli.placement.scenario import Scenario
 from fsmcli.placement.search import EFFORT, Search
@@ -103,15 +103,15 @@ class DesignProblem:
     @cached_property
     def nominal(self) -> Scenario:
         """The scenario at the best guess."""
-        return self.target.scenario(self.jacobian, self.candidate_jacobians.rows)
+        return self.target.scenario(self.jacobian, self.candidate_jacobians)
 
     @cached_property
     def gramian(self) -> Scenario:
         """G without the priors, judged by D-optimality in the user's units. The basis must be full."""
-        rows = self.candidate_jacobians.rows
+        candidates = self.candidate_jacobians
         data_rows = self.jacobian.data_rows
-        preconditioner = Preconditioner.of(rows, data_rows, self.problem.model.accuracy)
-        return Scenario.of(preconditioner, rows, data_rows, self.jacobian.directions(), DOptimality())
+        preconditioner = candidates.preconditioner(data_rows, self.problem.model.accuracy)
+        return candidates.scenario(preconditioner, data_rows, self.jacobian.directions(), DOptimality())
 
     @cached_property
     def scenario_jacobians(self) -> list[ReducedJacobian]:
@@ -135,11 +135,11 @@ class DesignProblem:
         scenarios = []
         for draw, jacobian in enumerate(self.scenario_jacobians, start=1):
             try:
-                rows = jacobian.of_all_candidates().rows
+                candidates = jacobian.of_all_candidates()
             except NumericalError as error:
                 advice = "Narrow the priors or bounds."
                 raise NumericalError(f"The model fails at draw {draw} of place.robust. {advice} {error}") from error
-            scenarios.append(self._target_at(jacobian.control).scenario(jacobian, rows))
+            scenarios.append(self._target_at(jacobian.control).scenario(jacobian, candidates))
             self.options.progress("Draws of the unknowns", draw, len(self.scenario_jacobians))
         return tuple(scenarios)
 

@@ -29,16 +29,24 @@ class Objective:
     best_losses: Floats | None = None
     """For each scenario, the loss of the best design for that scenario alone."""
 
+    @property
+    def is_additive(self) -> bool:
+        """Whether a candidate adds the same information to every design, as it does if its noise is its own."""
+        return all(scenario.is_additive for scenario in self.scenarios)
+
     @cached_property
     def scan_cost(self) -> float:
         """About how many operations a scan takes, which is one call of `losses_after_adding`."""
         total = 0.0
         for scenario in self.scenarios:
-            n, b, r = scenario.rows.shape
+            n = len(scenario.rows)
+            b = scenario.height
+            r = scenario.dimension
             block = scenario.criterion.block_size(b, len(scenario.target))
             factorisation = _BLOCK_OVERHEAD * (block - 1) + block**3
             quadratic_form = b * r * min(r, 8 * b + 4)
             total += _SCAN_OVERHEAD + n * (_CANDIDATE_OVERHEAD + quadratic_form + factorisation) + 4 * r**3
+            total += scenario.update_cost
         return total
 
     def loss(self, design: Design) -> float:

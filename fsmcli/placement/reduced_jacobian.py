@@ -1,5 +1,6 @@
 """The model, linearised at one control, as the arrays that a design is chosen on."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -7,12 +8,16 @@ import numpy as np
 
 from fsmcli.errors import bad_input
 from fsmcli.hints import Floats, Ints
-from fsmcli.interfaces import Readings
+from fsmcli.interfaces import Linearization, Readings
 from fsmcli.linear.informed_basis import informed_basis, large_unknowns
 from fsmcli.machine import require_memory
 from fsmcli.placement.blocks import triangular_factor
+from fsmcli.placement.candidate_jacobians import CandidateJacobians
 from fsmcli.placement.candidates import CandidateSet
+from fsmcli.placement.correlated.pool import SeriesPool
+from fsmcli.placement.correlated.readings import SharedSeries
 from fsmcli.placement.options import DesignOptions
+from fsmcli.probability.full.joint_weights import JointWeights
 from fsmcli.probability.weights import Weights
 from fsmcli.problem import InverseProblem
 
@@ -33,16 +38,6 @@ def needs_truncation(candidates: CandidateSet, options: DesignOptions) -> bool:
     if not any(large_unknowns(controls)):
         return False
     return controls.size > _FULL_BASIS or controls.size * _rows_held(candidates, options) > _MOST_ENTRIES
-
-
-@dataclass(frozen=True, eq=False)
-class CandidateJacobians:
-    """The Jacobians of n candidates in a basis of r columns."""
-
-    rows: Floats
-    """(n, b, r): whitened, and padded with rows of zeros."""
-    power: Floats
-    """(n, r): the squared sensitivity, without weights, to each control or to each column of a truncated basis."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,15 +96,16 @@ class ReducedJacobian:
         problem = self.problem
         if problem.data is None:
             return np.zeros((0, self.width))
-        linearization = problem.select(problem.data.readings).linearize(self.control)
-        sensitivities = linearization.apply(self.directions())
-        return triangular_factor(problem.data_weights.whiten(sensitivities))
+        return self._of_data[0]
 
     def of_all_candidates(self) -> CandidateJacobians:
         return self.of_readings(self.candidates.all_readings, self.candidates.sizes)
 
-    def of_readings(self, readings: Readings, sizes: Ints) -> CandidateJacobians:
-        """For candidates whose readings follow each other in groups of `sizes`."""
+    def of_readings(self, readings: Readings, sizes: Ints, *, is_coupled: bool | None = None) -> CandidateJacobians:
+        """For candidates whose readings follow each other in groups of `sizes`.
+
+        `is_coupled` says whether their series go into a pool. By default they do if any is shared.
+        """
         problem = self.problem
         width = self.width
         fix = "Narrow place.window, lengthen time.step, observe fewer points or lower place.robust.draws."
@@ -120,25 +116,75 @@ class ReducedJacobian:
         weights = problem.planned_weights(readings, predictor.predict(self.control), self.control)
         self._require_independent(weights, sizes)
         linearization = predictor.linearize(self.control)
+        shared = SharedSeries(weights, sizes, problem.data_weights if problem.data else None)
+        if is_coupled is None:
+            is_coupled = weights.series is not None and self._is_coupled(shared)
+        own_weights = weights.without_series() if is_coupled else weights
 
         rows = np.zeros((len(sizes), depth * sizes.max(), width))
         candidate, position = np.nonzero(np.arange(sizes.max()) < sizes[:, None])
         candidate = np.tile(candidate, depth)
         position = np.add.outer(sizes.max() * np.arange(depth), position).ravel()
         starts = np.cumsum(sizes) - sizes
+        power = np.zeros((len(sizes), width))
+        changes = []
+        for columns, sensitivities, unscaled in self._sensitivities(linearization):
+            rows[candidate, position, columns] = own_weights.whiten(sensitivities)
+            power[:, columns] = np.add.reduceat(unscaled[: len(readings)] ** 2, starts)
+            if is_coupled:
+                changes.append(_series_changes(weights, sensitivities))
+        if not is_coupled:
+            return CandidateJacobians(rows, power)
+        pool = shared.pool(np.concatenate(changes, axis=2), self._of_data[1] if problem.data else None)
+        self._require_own_sd(pool)
+        return CandidateJacobians(rows[:, rows.any(axis=(0, 2))], power, pool)
+
+    def _sensitivities(self, linearization: Linearization) -> Iterator[tuple[slice, Floats, Floats]]:
+        """Some columns of B, S ∂c/∂v B in them, and the sensitivities whose squares are the power."""
+        width = self.width
         if width == len(self.control):
             matrix = linearization.matrix()
-            rows[candidate, position] = weights.whiten(matrix @ self.directions())
-            return CandidateJacobians(rows, np.add.reduceat(matrix[: len(readings)] ** 2, starts))
-
-        power = np.zeros((len(sizes), width))
+            yield slice(None), matrix @ self.directions(), matrix
+            return
         for first in range(0, width, _COLUMNS_PER_BATCH):
             columns = slice(first, first + _COLUMNS_PER_BATCH)
             sensitivities = linearization.apply(self.directions(columns))
-            rows[candidate, position, columns] = weights.whiten(sensitivities)
-            power[:, columns] = np.add.reduceat(sensitivities[: len(readings)] ** 2, starts)
+            yield columns, sensitivities, sensitivities
             self.options.progress("Sensitivities of the candidates", min(columns.stop, width), width)
-        return CandidateJacobians(rows, power)
+
+    @cached_property
+    def _of_data(self) -> tuple[Floats, Floats | None]:
+        """`data_rows`, and the `series_changes` of the data if they have any series."""
+        problem = self.problem
+        assert problem.data is not None
+        weights = problem.data_weights
+        linearization = problem.select(problem.data.readings).linearize(self.control)
+        sensitivities = linearization.apply(self.directions())
+        changes = None if weights.series is None else _series_changes(weights, sensitivities)
+        return triangular_factor(weights.whiten(sensitivities)), changes
+
+    def _is_coupled(self, shared: SharedSeries) -> bool:
+        """Replicates are refused there, as a second reading at one time and place would have the same noise."""
+        assert shared.planned.series is not None
+        moves_along_series = self.options.refine and shared.planned.series.layout.channels.in_time.any()
+        if not (moves_along_series or shared.couples_candidates):
+            return False
+        if self.candidates.constraints.replicates:
+            key = "place.replicates" if self.candidates.region.replicates else "place.times"
+            cause = "a reading that is repeated at one time and place has the same correlated noise, and adds nothing"
+            raise bad_input(key, cause, "Do without repeats. To plan repeated runs, name each under `conditions`.")
+        return True
+
+    def _require_own_sd(self, pool: SeriesPool) -> None:
+        """What new readings tell of a correlation depends on their sd, which must be an unknown if it is not known."""
+        data = self.problem.data
+        if data is None or not pool.noise[:, 1:].any():
+            return
+        channels = np.intersect1d(data.readings.channel[data.likelihood.shares_scale], pool.layout.readings.channel)
+        if len(channels):
+            key = f"observe.{self.problem.model.channels[channels[0]].observable}.noise"
+            cause = "a design for an unknown correlation needs the sd beside it"
+            raise bad_input(key, cause, "Make it an unknown too, as in {sd: sigma}.")
 
     def _require_independent(self, weights: Weights, sizes: Ints) -> None:
         """Information adds up over candidates only if no two of them share noise."""
@@ -149,6 +195,11 @@ class ReducedJacobian:
                 choose = self.candidates.region.choose
                 cause = f"the noise covariance ties together readings that choose: {choose} would pick one by one"
                 raise bad_input("place.choose", cause, "Set choose: times, or give the noise as sd.")
+
+
+def _series_changes(weights: Weights, sensitivities: Floats) -> Floats:
+    assert isinstance(weights, JointWeights)
+    return weights.series_changes(sensitivities)
 
 
 def _rows_held(candidates: CandidateSet, options: DesignOptions) -> int:

@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from fsmcli.hints import Bools, Floats, Ints
+from fsmcli.placement.candidate_jacobians import CandidateJacobians
 from fsmcli.placement.candidates import CandidateSet
 from fsmcli.placement.constraints import Design
 from fsmcli.placement.design_problem import DesignProblem
@@ -116,11 +117,15 @@ def _time_problem(design_problem: DesignProblem, support: _Support, *, cap_costs
     region = candidates.region
     members = support.members
 
-    def rows_at(times: Floats) -> list[Floats]:
+    def jacobians_at(times: Floats) -> list[CandidateJacobians]:
         repeated = members * len(times)
         readings = candidates.moved_readings(repeated, times.ravel())
         sizes = candidates.sizes[repeated]
-        return [jacobian.of_readings(readings, sizes).rows for jacobian in design_problem.scenario_jacobians]
+        is_coupled = not design_problem.scenarios[0].is_additive
+        return [
+            jacobian.of_readings(readings, sizes, is_coupled=is_coupled)
+            for jacobian in design_problem.scenario_jacobians
+        ]
 
     def spare_budget(times: Floats) -> float:
         costs = candidates.costs(candidates.moved_readings(members, times), candidates.sizes[members])
@@ -136,7 +141,7 @@ def _time_problem(design_problem: DesignProblem, support: _Support, *, cap_costs
         repeats=support.repeats,
         bounds=np.array(bounds),
         gaps=_gaps(candidates, members),
-        rows_at=rows_at,
+        jacobians_at=jacobians_at,
         spare_budget=spare_budget if region.budget and region.cost else None,
     )
 

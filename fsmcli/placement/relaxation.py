@@ -53,20 +53,75 @@ class Relaxation:
     """No feasible design has a lower loss."""
     weights: Floats
     """(n,): how often the best mixture that was found uses each candidate."""
+    mixed: Floats
+    """(k, n): the same for each of the designs that it mixes."""
+
+
+class Atoms:
+    """The pieces of information of which every design is a sum. By default they are the candidates."""
+
+    def __init__(self, rows: list[Floats], known_rows: list[Floats], constraints: Constraints, count: int) -> None:
+        self.rows = rows
+        """(atoms, b, r) in each scenario."""
+        self.known_rows = known_rows
+        self.constraints = constraints
+        self.count = count
+        """The most members that a design may have."""
+        self.cost = constraints.cost
+        """What each atom takes from the budget."""
+
+    @property
+    def step_cost(self) -> float:
+        """What scoring them all and finding the best design takes, beyond one scan of the candidates."""
+        return 0.0
+
+    def weights_of(self, design: Design) -> Floats:
+        """How often a design holds each atom."""
+        return np.bincount(design, minlength=len(self.cost)).astype(float)
+
+    def uses(self, weights: Floats) -> Floats:
+        """How often it then holds each candidate."""
+        return weights
+
+    def best(self, scores: Floats) -> Floats:
+        """The weights of the design with the highest total score, without regard to the budget."""
+        if not self.constraints.replicates:
+            return self.weights_of(best_subset(self.constraints, scores, self.count, exactly=False))
+        weights = np.zeros(len(scores))
+        best = np.argmax(scores)
+        if scores[best] > 0:
+            weights[best] = self.count
+        return weights
+
+    def information(self, weights: Floats) -> list[Floats]:
+        """M as (1, r, r) in each scenario, for the design with these weights."""
+        used = np.flatnonzero(weights)
+        scale = np.sqrt(weights[used])[:, None, None]
+        matrices = []
+        for own_rows, known_rows in zip(self.rows, self.known_rows, strict=True):
+            rows = np.vstack([known_rows, *(own_rows[used] * scale)])
+            matrices.append((rows.T @ rows)[None])
+        return matrices
 
 
 def relax(objective: Objective, constraints: Constraints, count: int | None, start: Design) -> Relaxation:
     """Solve the relaxation for designs of up to `count` observations, or within the budget, from a feasible one."""
-    count = count or constraints.max_count
-    mixture = _Mixture(objective, _weights_of(start, len(constraints)))
+    assert objective.is_additive
+    rows = [scenario.rows for scenario in objective.scenarios]
+    known_rows = [scenario.known_rows for scenario in objective.scenarios]
+    return frank_wolfe(objective, Atoms(rows, known_rows, constraints, count or constraints.max_count), start)
+
+
+def frank_wolfe(objective: Objective, atoms: Atoms, start: Design) -> Relaxation:
+    """The best mixture of the designs that can be made of these atoms."""
+    mixture = _Mixture(objective, atoms, atoms.weights_of(start))
     start_loss = objective.loss(start)
     lower_bound = -np.inf
     sharpness = _FIRST_SHARPNESS
-    rows = [scenario.rows for scenario in objective.scenarios]
-    known_rows = [scenario.known_rows[None] for scenario in objective.scenarios]
-    for _ in tracked(range(_affordable_steps(objective)), "Bounding the best design"):
+    known_rows = [rows[None] for rows in atoms.known_rows]
+    for _ in tracked(range(_affordable_steps(objective, atoms)), "Bounding the best design"):
         smoothed = mixture.smoothed(mixture.shares, sharpness)
-        weights, score_bound = _maximise_score(smoothed.scores(rows), constraints, count)
+        weights, score_bound = _maximise_score(smoothed.scores(atoms.rows), atoms)
         duality_gap = float(np.log(score_bound + smoothed.scores(known_rows)[0]))
         lower_bound = max(lower_bound, smoothed.intercept - duality_gap)
         if min(start_loss, smoothed.value) - lower_bound < GAP_TOLERANCE:
@@ -76,33 +131,34 @@ def relax(objective: Objective, constraints: Constraints, count: int | None, sta
             sharpness = min(_SHARPNESS_GROWTH * sharpness, _MOST_SHARPNESS)
         mixture.add(weights)
         mixture.optimise_shares(sharpness)
-    return Relaxation(lower_bound, mixture.shares @ mixture.weights)
+    return Relaxation(lower_bound, mixture.shares @ mixture.weights, mixture.weights)
 
 
-def _affordable_steps(objective: Objective) -> int:
+def _affordable_steps(objective: Objective, atoms: Atoms) -> int:
     newton_cost = sum(
         _NEWTON_OVERHEAD + _NEWTON_FACTORISATIONS * scenario.dimension**3 for scenario in objective.scenarios
     )
-    return int(np.clip(_EFFORT / (objective.scan_cost + newton_cost), _LEAST_STEPS, _MOST_STEPS))
+    return int(np.clip(_EFFORT / (objective.scan_cost + atoms.step_cost + newton_cost), _LEAST_STEPS, _MOST_STEPS))
 
 
 class _Mixture:
     """A convex combination of k designs, each held as its information matrix in every scenario."""
 
-    def __init__(self, objective: Objective, weights: Floats) -> None:
+    def __init__(self, objective: Objective, atoms: Atoms, weights: Floats) -> None:
         self._objective = objective
-        self._matrices = _information_matrices(objective, weights)
+        self._atoms = atoms
+        self._matrices = atoms.information(weights)
         """(k, r, r) for each scenario."""
-        self.weights = weights[None]
+        self.weights = atoms.uses(weights)[None]
         """(k, n): how often each design uses each candidate."""
         self.shares: Floats = np.ones(1)
         """(k,), with the sum 1."""
 
     def add(self, weights: Floats) -> None:
         """Take in another design, with the share 0."""
-        new_matrices = _information_matrices(self._objective, weights)
+        new_matrices = self._atoms.information(weights)
         self._matrices = [np.concatenate(pair) for pair in zip(self._matrices, new_matrices, strict=True)]
-        self.weights = np.vstack([self.weights, weights])
+        self.weights = np.vstack([self.weights, self._atoms.uses(weights)])
         self.shares = np.append(self.shares, 0.0)
 
     def smoothed(self, shares: Floats, sharpness: float) -> SmoothedObjective:
@@ -137,21 +193,6 @@ class _Mixture:
         self._matrices = [matrices[kept] for matrices in self._matrices]
 
 
-def _weights_of(design: Design, candidates: int) -> Floats:
-    return np.bincount(design, minlength=candidates).astype(float)
-
-
-def _information_matrices(objective: Objective, weights: Floats) -> list[Floats]:
-    """M as (1, r, r) in each scenario, for the design that uses the candidates with these weights."""
-    used = np.flatnonzero(weights)
-    scale = np.sqrt(weights[used])[:, None, None]
-    matrices = []
-    for scenario in objective.scenarios:
-        rows = np.vstack([scenario.known_rows, *(scenario.rows[used] * scale)])
-        matrices.append((rows.T @ rows)[None])
-    return matrices
-
-
 def _newton_step(gradient: Floats, hessian: Floats, shares: Floats) -> Floats:
     """Minimise the quadratic model on the simplex by an active-set method: a share that reaches zero stays there."""
     hessian = hessian + np.diag(_RELATIVE_DAMPING * np.abs(hessian.diagonal()) + _ABSOLUTE_DAMPING)
@@ -177,15 +218,15 @@ def _newton_step(gradient: Floats, hessian: Floats, shares: Floats) -> Floats:
     return np.asarray(new_shares / new_shares.sum() - shares)
 
 
-def _maximise_score(scores: Floats, constraints: Constraints, count: int) -> tuple[Floats, float]:
+def _maximise_score(scores: Floats, atoms: Atoms) -> tuple[Floats, float]:
     """The linear problem of Frank–Wolfe: the weights with the highest total score, and a bound on any design's total.
 
     The budget enters by Lagrangian relaxation. As functions of the multiplier, the totals of a design over the budget
     and of one within it are two lines, and the next multiplier is where they cross.
     """
-    cost = constraints.cost
-    budget = constraints.cost_limit
-    expensive = _best_without_budget(scores, constraints, count)
+    cost = atoms.cost
+    budget = atoms.constraints.cost_limit
+    expensive = atoms.best(scores)
     affordable = np.zeros(len(scores))
     bound = float(expensive @ scores)
     if expensive @ cost <= budget:
@@ -194,7 +235,7 @@ def _maximise_score(scores: Floats, constraints: Constraints, count: int) -> tup
         difference = expensive - affordable
         multiplier = max(float(difference @ scores / (difference @ cost)), 0.0)
         net_scores = scores - multiplier * cost
-        best = _best_without_budget(net_scores, constraints, count)
+        best = atoms.best(net_scores)
         bound = min(bound, float(best @ scores + multiplier * (budget - best @ cost)))
         if (best - expensive) @ net_scores <= _MULTIPLIER_TOLERANCE * bound:
             break
@@ -204,14 +245,3 @@ def _maximise_score(scores: Floats, constraints: Constraints, count: int) -> tup
             affordable = best
     share = (budget - affordable @ cost) / ((expensive - affordable) @ cost)
     return share * expensive + (1 - share) * affordable, bound
-
-
-def _best_without_budget(scores: Floats, constraints: Constraints, count: int) -> Floats:
-    """The weights of the design of up to `count` observations with the highest total score."""
-    if not constraints.replicates:
-        return _weights_of(best_subset(constraints, scores, count, exactly=False), len(scores))
-    weights = np.zeros(len(scores))
-    best = np.argmax(scores)
-    if scores[best] > 0:
-        weights[best] = count
-    return weights

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -30,6 +30,14 @@ _NO_COVARIANCE = 1e-14
 _CREDIBLE_EXCESS = np.log(1e6)
 
 
+class Blocks:
+    """What each candidate would add to a design, as the criteria take it."""
+
+    def __init__(self, rows: Floats) -> None:
+        self.rows = rows
+        self.quadratic_forms = QuadraticForms(rows)
+
+
 @dataclass(frozen=True, eq=False)
 class Scenario:
     """The Fisher information of any design at one control, and the criterion that judges it.
@@ -54,12 +62,20 @@ class Scenario:
     has_barrier: bool = False
     """Whether the loss has a barrier against singular designs. For D-optimality the ridge alone is a weak one."""
     ridge: float = RIDGE
+    is_additive: ClassVar[bool] = True
+    """Whether M is a sum over the members."""
 
     @classmethod
     def of(
-        cls, preconditioner: Preconditioner, rows: Floats, known_rows: Floats, target: Floats, criterion: Criterion
+        cls,
+        preconditioner: Preconditioner,
+        rows: Floats,
+        known_rows: Floats,
+        target: Floats,
+        criterion: Criterion,
+        **fields: Any,
     ) -> Self:
-        """From arrays in the original coordinates."""
+        """From arrays in the original coordinates, and the `fields` of a subclass."""
         return cls(
             rows=preconditioner.transform_candidates(rows),
             known_rows=triangular_factor(known_rows @ preconditioner.axes),
@@ -67,6 +83,7 @@ class Scenario:
             criterion=criterion,
             preconditioner=preconditioner,
             estimable=preconditioner.can_estimate(target),
+            **fields,
         )
 
     @property
@@ -75,12 +92,27 @@ class Scenario:
         return int(self.rows.shape[2])
 
     @property
+    def height(self) -> int:
+        """b, the number of rows that a candidate adds."""
+        return int(self.rows.shape[1])
+
+    @property
+    def update_cost(self) -> float:
+        """About how many operations `additions` takes."""
+        return 0.0
+
+    @property
+    def fixed_rows(self) -> Floats:
+        """Rows whose Gramian is the part of M that no design changes."""
+        return self.known_rows
+
+    @property
     def is_blind(self) -> bool:
         """Whether no candidate tells anything of the target, so that all designs are alike."""
         if not len(self.target):
             return True
         # The average design has the identity as its information, so this is each reading's covariance with the target.
-        covariances = (block @ self._orthonormal_target.T for block in self.rows)
+        covariances = (block @ self._orthonormal_target.T for block in self.spanning_rows())
         return all(np.abs(covariance).max() < _NO_COVARIANCE for covariance in covariances)
 
     def with_target(self, target: Floats, criterion: Criterion) -> Self:
@@ -95,25 +127,32 @@ class Scenario:
             return self
         return replace(self, rows=self.rows[candidates])
 
-    @cached_property
-    def quadratic_forms(self) -> QuadraticForms:
-        return QuadraticForms(self.rows)
+    def spanning_rows(self) -> Floats:
+        """(n, …, r): rows for each candidate that together span all that any design can tell."""
+        return self.rows
+
+    def additions(self, design: Design) -> Blocks:
+        """Rows whose Gramian is what each candidate would add to M(design)."""
+        return self._blocks
 
     def design_rows(self, design: Design) -> Floats:
         """Rows whose Gramian is M(design)."""
+        return np.concatenate([self.fixed_rows, self.member_rows(design)])
+
+    def member_rows(self, design: Design) -> Floats:
+        """Those of `design_rows` that are not `fixed_rows`."""
         repeats = np.bincount(np.array(design, dtype=int))
         members = repeats.nonzero()[0]
         chosen = self.rows[members] * np.sqrt(repeats[members])[:, None, None]
-        return np.concatenate([self.known_rows, chosen.reshape(len(members) * self.rows.shape[1], self.dimension)])
+        return np.asarray(chosen.reshape(len(members) * self.rows.shape[1], self.dimension))
 
     def covariance_root(self, design: Design, ridge: float | None = None) -> Floats:
         """(r, r): a square root of the inverse of M(design) + ridge I, by default with the scenario's own ridge."""
         ridge = ridge or self.ridge
-        new_rows = self.rows.shape[1] * len(design)
+        new_rows = self.height * len(design)
         if design and ridge == self.ridge and self.dimension > max(_LOW_RANK_FROM, 2 * new_rows):
             return self._updated_root(design)
-        rows = np.concatenate([self.design_rows(design), np.sqrt(ridge) * np.eye(self.dimension)])
-        return np.asarray(np.linalg.inv(triangular_factor(rows)))
+        return self._root_of(self.design_rows(design), ridge)
 
     def loss(self, design: Design) -> float:
         """The criterion with the ridge, which is finite for every design."""
@@ -126,9 +165,10 @@ class Scenario:
     def losses_after_adding(self, design: Design) -> Floats:
         """(n,): `loss` after adding each candidate to `design`, or a close lower bound on it."""
         root = self.covariance_root(design)
-        losses = self.criterion.losses_after_adding(self, root, self.target @ root)
+        additions = self.additions(design)
+        losses = self.criterion.losses_after_adding(additions, root, self.target @ root)
         if self.has_barrier:
-            log_variances = AOptimality().losses_after_adding(self, root, self._orthonormal_target @ root)
+            log_variances = AOptimality().losses_after_adding(additions, root, self._orthonormal_target @ root)
             losses = losses + _BARRIER * np.exp(log_variances)
         return losses
 
@@ -192,14 +232,22 @@ class Scenario:
     def _updated_root(self, design: Design) -> Floats:
         """The Woodbury identity for square roots: L (I − V (1 − 1/√(1 + σ²)) Vᵀ), where A L = U σ Vᵀ."""
         root = self._root_without_design
-        whitened = self.rows[design].reshape(-1, self.dimension) @ root
+        whitened = self.member_rows(design) @ root
         vectors, values, _ = np.linalg.svd(whitened.T, full_matrices=False)
         shrinkage = 1 - 1 / np.hypot(1, values)
         return np.asarray(root - root @ vectors * shrinkage @ vectors.T)
 
     @cached_property
     def _root_without_design(self) -> Floats:
-        return self.covariance_root([])
+        return self._root_of(self.fixed_rows, self.ridge)
+
+    def _root_of(self, rows: Floats, ridge: float) -> Floats:
+        with_ridge = np.concatenate([rows, np.sqrt(ridge) * np.eye(self.dimension)])
+        return np.asarray(np.linalg.inv(triangular_factor(with_ridge)))
+
+    @cached_property
+    def _blocks(self) -> Blocks:
+        return Blocks(self.rows)
 
     @cached_property
     def _orthonormal_target(self) -> Floats:

@@ -120,7 +120,7 @@ class Search:
         design = self.exchange(self._initial_design(count), count)
         loss = self.objective.loss(design)
         lower_bound = -np.inf
-        if self.effort - self.spent > _SCANS_WORTH_A_BOUND * self.objective.scan_cost:
+        if self.objective.is_additive and self.effort - self.spent > _SCANS_WORTH_A_BOUND * self.objective.scan_cost:
             lower_bound = relax(self.objective, self.constraints, count, design).lower_bound
         failures = 0
         while failures < _PATIENCE and self.spent < self.effort and loss - lower_bound > GAP_TOLERANCE:

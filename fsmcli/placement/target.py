@@ -10,6 +10,7 @@ from fsmcli.errors import InputError, bad_input, suggest
 from fsmcli.hints import Floats, Ints
 from fsmcli.interfaces import Controls
 from fsmcli.placement.blocks import triangular_factor
+from fsmcli.placement.candidate_jacobians import CandidateJacobians
 from fsmcli.placement.criteria import CRITERIA, AOptimality, Omitted
 from fsmcli.placement.options import DesignOptions, LinearizedTarget
 from fsmcli.placement.preconditioner import Preconditioner
@@ -96,16 +97,16 @@ class DesignTarget:
             return None
         return np.vstack(rows)
 
-    def scenario(self, jacobian: ReducedJacobian, rows: Floats) -> Scenario:
-        """The candidates with these rows, judged for this target by the criterion of the options."""
+    def scenario(self, jacobian: ReducedJacobian, candidates: CandidateJacobians) -> Scenario:
+        """The candidates, judged for this target by the criterion of the options."""
         known_rows = np.vstack([jacobian.prior_rows, jacobian.data_rows])
-        preconditioner = Preconditioner.of(rows, known_rows, self.problem.model.accuracy)
+        preconditioner = candidates.preconditioner(known_rows, self.problem.model.accuracy)
         entry = CRITERIA[self.options.criterion]
         if entry.is_invariant and self.gradients is None:
             target = self._basis_rows(jacobian)
         else:
             target = self._scaled_rows(jacobian, preconditioner)
-        scenario = Scenario.of(preconditioner, rows, known_rows, target.rows, entry.criterion(target.omitted))
+        scenario = candidates.scenario(preconditioner, known_rows, target.rows, entry.criterion(target.omitted))
         if not len(scenario.target):
             raise nothing_seen(self.options)
         return scenario

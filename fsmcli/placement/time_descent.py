@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fsmcli.hints import Floats, Ints
-from fsmcli.placement.blocks import multiply
+from fsmcli.placement.candidate_jacobians import CandidateJacobians
 from fsmcli.placement.constraints import replicated
 from fsmcli.placement.objective import Objective
 from fsmcli.placement.scenario import RIDGE
@@ -62,8 +62,8 @@ class TimeProblem:
     bounds: Floats
     """(members, 2)."""
     gaps: list[Gap]
-    rows_at: Callable[[Floats], list[Floats]]
-    """From times (sets, members), the whitened rows (sets × members, b, k) in each scenario."""
+    jacobians_at: Callable[[Floats], list[CandidateJacobians]]
+    """From times (sets, members), the Jacobians of sets × members candidates in each scenario."""
     spare_budget: Callable[[Floats], float] | None
     """The share of the budget that is left with the members at these times; None if their cost cannot matter."""
 
@@ -81,9 +81,25 @@ class _MovedMembers:
     """The members at some times."""
 
     objective: Objective
-    """The objective whose candidates are these members."""
-    slopes: list[Floats]
-    """For each scenario, the derivatives of the members' rows by their scaled times."""
+    """The objective whose candidates are these members, then the same a little earlier, and then a little later."""
+    widths: Floats
+    """From each earlier time to the later one, in scaled times."""
+
+    def gradient(self, smoothed: SmoothedObjective, repeats: Ints) -> Floats:
+        """The derivative of the smoothed loss by each member's scaled time."""
+        scenarios = self.objective.scenarios
+        if self.objective.is_additive:
+            rows, before, after = zip(*(np.split(scenario.rows, 3) for scenario in scenarios), strict=True)
+            slopes = [(late - early) / self.widths[:, None, None] for early, late in zip(before, after, strict=True)]
+            return np.asarray(-2 * repeats * smoothed.scores(rows, slopes))
+        members = list(range(len(repeats)))
+        gradient = np.zeros(len(members))
+        for member in members:
+            others = members[:member] + members[member + 1 :]
+            for sign, moved in ((1, member + len(members)), (-1, member + 2 * len(members))):
+                blocks = [scenario.member_rows([*others, moved])[None] for scenario in scenarios]
+                gradient[member] += sign * smoothed.scores(blocks)[0]
+        return gradient / self.widths
 
 
 def optimise_times(objective: Objective, problem: TimeProblem, start: float, step: float) -> OptimisedTimes | None:
@@ -102,8 +118,7 @@ def optimise_times(objective: Objective, problem: TimeProblem, start: float, ste
         scenarios = moved.objective.scenarios
         roots = [scenario.covariance_root(design, ridge * len(design)) for scenario in scenarios]
         smoothed = SmoothedObjective.at(moved.objective, roots, sharpness)
-        rows = [scenario.rows for scenario in scenarios]
-        return smoothed.value, -2 * problem.repeats * smoothed.scores(rows, moved.slopes)
+        return smoothed.value, moved.gradient(smoothed, problem.repeats)
 
     scaled_times = problem.times / scale
     for smoothing in _CONTINUATION:
@@ -135,14 +150,10 @@ def _time_scales(times: Floats, start: float, step: float) -> Floats:
 def _move_members(objective: Objective, problem: TimeProblem, times: Floats, scale: Floats) -> _MovedMembers:
     offsets = _DIFFERENCE_STEP * np.outer([0, -1, 1], scale)
     stencil = np.clip(times + offsets, *problem.bounds.T)
-    widths = np.maximum((stencil[2] - stencil[1]) / scale, _SLACK)[:, None, None]
-    scenarios = []
-    slopes = []
-    for scenario, rows in zip(objective.scenarios, problem.rows_at(stencil), strict=True):
-        centre, before, after = np.split(multiply(rows, scenario.preconditioner.axes), 3)
-        scenarios.append(replace(scenario, rows=centre))
-        slopes.append((after - before) / widths)
-    return _MovedMembers(replace(objective, scenarios=tuple(scenarios)), slopes)
+    widths = np.maximum((stencil[2] - stencil[1]) / scale, _SLACK)
+    moved = zip(problem.jacobians_at(stencil), objective.scenarios, strict=True)
+    scenarios = tuple(jacobians.in_place_of(scenario) for jacobians, scenario in moved)
+    return _MovedMembers(replace(objective, scenarios=scenarios), widths)
 
 
 def _inequalities(problem: TimeProblem, scale: Floats) -> list[dict[str, Any]]:

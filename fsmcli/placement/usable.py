@@ -24,12 +24,17 @@ def usable_candidates(
 
     It is an error if that leaves nothing at all, or nothing at a time that the user gave.
     """
-    if not problem.noise.can_vanish.any():
+    has_series = problem.data is not None and problem.data_weights.series is not None
+    if not (problem.noise.can_vanish.any() or has_series):
         return candidates
     model = problem.model
     readings = candidates.readings_in(cells)
     prediction = problem.select(readings).predict(problem.control)
-    is_unusable = ~problem.planned_weights(readings, prediction, problem.control).usable
+    weights = problem.planned_weights(readings, prediction, problem.control)
+    is_unusable = ~weights.usable
+    if len(repeats := problem.repeats_of_data(weights)):
+        candidates = _without_repeats(candidates, cells[repeats])
+        is_unusable[repeats] = False
     if not is_unusable.any():
         return candidates
 
@@ -48,6 +53,21 @@ def usable_candidates(
     values = prediction.untransformed[: len(readings)]
     is_measurable = np.where(model.logs[readings.channel], values > 0, values != 0)
     return replace(remaining, unresolved=candidates.unresolved + int(np.sum(is_unusable & is_measurable)))
+
+
+def _without_repeats(candidates: CandidateSet, cells: Ints) -> CandidateSet:
+    """Leave out readings that the data hold already, and whose correlated noise would be the same again."""
+    remaining = candidates.without(cells)
+    region = candidates.region
+    empty_times = candidates.times[~remaining.allowed.any(axis=1)]
+    fix = "For a new run, whose noise is independent of the data's, add one under `conditions`."
+    if region.is_fixed and len(repeated := np.intersect1d(empty_times, region.times or ())):
+        cause = f"the data have t = {repeated[0]:g} already, and a second reading would have the same correlated noise"
+        raise bad_input("place.times", cause, f"Give other times. {fix}")
+    if not remaining.allowed.any():
+        cause = "the data hold every candidate already, and a second reading would have the same correlated noise"
+        raise bad_input("place", cause, f"Offer more, as with a later time.end or a shorter time.step. {fix}")
+    return remaining
 
 
 def faint_reading_warning(problem: InverseProblem, candidates: CandidateSet, design: Design) -> list[str]:

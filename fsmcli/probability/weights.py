@@ -1,12 +1,13 @@
 """The weights that turn readings into independent ones of unit variance."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from fsmcli.hints import Bools, Floats, Ints
+from fsmcli.probability.series import Series
 
 Correlated = tuple[Ints, Floats]
 """Sets of correlated rows, (sets, size), and the Cholesky factor of the correlation that they share, (size, size)."""
@@ -32,6 +33,23 @@ class Weights:
     @property
     def usable(self) -> Bools:
         return self.sd > 0
+
+    @property
+    def series(self) -> Series | None:
+        """The readings whose noise is correlated in time or in space. Only a full likelihood has any."""
+        return None
+
+    @property
+    def is_correlated(self) -> bool:
+        return bool(self.groups) or self.series is not None
+
+    def without_series(self) -> "Weights":
+        """The weights under which the readings of the series count for nothing."""
+        if self.series is None:
+            return self
+        sd = self.sd.copy()
+        sd[self.series.layout.rows] = 0
+        return replace(self, sd=sd)
 
     def whiten(self, values: Floats) -> Floats:
         """W @ values, for (N,) or (N, k)."""
@@ -63,7 +81,7 @@ class Weights:
         return self._inverse_sd[None, None], self._inverse_sd[None]
 
     def of_means(self) -> "Weights":
-        """The weights of Gaussian noise that has this size and this correlation, and no parameter."""
+        """The weights of Gaussian noise that has this size and these groups, and no series and no parameter."""
         return self
 
     def log_normaliser(self) -> float:

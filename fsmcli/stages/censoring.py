@@ -37,6 +37,8 @@ class LimitedValues:
         self._units = observables.log_units[found.channel]
         self._is_count = np.array([each.is_count for each in options])[found.channel]
         self._has_covariance = np.array([bool(each.noise and each.noise.covariance) for each in options])[found.channel]
+        is_correlated = [bool(each.noise and each.noise.correlation_keys) for each in options]
+        self._is_correlated = np.array(is_correlated)[found.channel]
         self._stated = np.array([each.limits or (-np.inf, np.inf) for each in options]).T[:, found.channel]
         lower, upper = self._stated
         self._is_below = (found.censoring < 0) | ((found.censoring == 0) & (found.value < lower))
@@ -67,6 +69,8 @@ class LimitedValues:
         yield Refusal((found.censoring < 0) & (value >= upper), cause, fix)
         fix = "Give the observable's noise as an sd, or empty the cell."
         yield Refusal(self._has_covariance & ~is_number, "is a limit, which does not combine with a covariance", fix)
+        cause = "is a limit, which does not combine with correlation_time or correlation_length"
+        yield Refusal(self._is_correlated & ~is_number, cause, "Remove that key from the noise, or empty the cell.")
 
     def compared(self) -> tuple[Floats, Floats | None]:
         """The values, (N,), and their limits, (2, N), as they are compared. The limits are None if there are none.

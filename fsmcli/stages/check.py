@@ -61,12 +61,15 @@ def _at_first_guess(setup: Setup, observations: Observations, group: Group) -> d
     likelihood.require_noise(prediction, observations.value)
     observations = replace(observations, likelihood=likelihood)
     store_observations(group, problem.model, observations, prediction)
-    weights = likelihood.weights(prediction).of_means()
+    weights = likelihood.weights(prediction)
     group.add("sd", "obs", weights.sd, "noise standard deviation")
     log_likelihood = observations.log_likelihood(problem.model, prediction)
     if not math.isfinite(log_likelihood):
         return {"log_likelihood": None, "chi2": None}
-    residual = weights.whiten(observations.deviations(prediction))
+    residual = weights.of_means().whiten(observations.deviations(prediction))
+    if weights.series is not None:
+        rows = weights.series.layout.rows
+        residual[rows] = likelihood.standardised(observations.value, prediction)[rows]
     return {"log_likelihood": log_likelihood, "chi2": float(residual @ residual)}
 
 

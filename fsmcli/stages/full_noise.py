@@ -15,7 +15,10 @@ from fsmcli.probability.families.location import Laplace, Normal, Student
 from fsmcli.probability.full.channel import ChannelDistribution
 from fsmcli.probability.full.noise import FullNoise
 from fsmcli.probability.likelihood import DataTable
-from fsmcli.spec.schema.model import NoiseOptions
+from fsmcli.probability.series import CorrelatedChannels
+from fsmcli.probability.series_information import Varying
+from fsmcli.spec.expressions import names, parse
+from fsmcli.spec.schema.model import CORRELATION_KEYS, NoiseOptions, Observable
 from fsmcli.spec.schema.root import Spec
 from fsmcli.stages.censoring import most_common
 
@@ -36,6 +39,7 @@ def full_noise_of(
     if spec.invert.noise in ("known", "estimated"):
         cause = "a fit of the full likelihood always has the noise as the spec states it"
         raise bad_input("invert.noise", cause, "Remove it. To estimate an sd, make it an unknown, as in {sd: sigma}.")
+    correlated = _correlated_channels(spec, observables)
     channels = []
     for index, channel in enumerate(observables.channels):
         name = channel.observable
@@ -48,6 +52,10 @@ def full_noise_of(
         is_stated = family.is_discrete or any([noise.sd, noise.relative, noise.covariance])
         missing = 0.0 if noise.relative else 1.0
         values = tuple(getattr(noise, key) or missing for key in keys)
+        if noise.correlation_keys:
+            of_series = CORRELATION_KEYS[: 1 + bool(noise.correlation_length)]
+            keys += of_series
+            values += tuple(getattr(noise, key) or 1.0 for key in of_series)
         texts = {f"observe.{name}.noise.{key}": text for key, text in noise.expressions.items()}
         limits = observable.limits or (-math.inf, math.inf)
         if table is not None:
@@ -62,9 +70,38 @@ def full_noise_of(
             limits=limits,
             is_stated=is_stated,
             depends_on_unknowns=any(observables.names_unknown(key, text) for key, text in texts.items()),
+            varying=_varying(spec, observable, is_along_space=bool(correlated and correlated.along_space[index])),
         )
         channels.append(distribution)
-    return FullNoise(channels, covariances)
+    return FullNoise(channels, covariances, correlated)
+
+
+def _correlated_channels(spec: Spec, observables: Observables) -> CorrelatedChannels | None:
+    noises = [spec.observe[channel.observable].noise or NoiseOptions() for channel in observables.channels]
+    if not any(noise.correlation_keys for noise in noises):
+        return None
+    return CorrelatedChannels(
+        in_time=np.array([noise.correlation_time is not None for noise in noises]),
+        in_space=np.array([noise.correlation_length is not None for noise in noises]),
+        periods=tuple(axis.end - axis.start if axis.periodic else math.inf for axis in observables.grid.axes),
+    )
+
+
+def _varying(spec: Spec, observable: Observable, *, is_along_space: bool) -> Varying:
+    """Any expression may vary, as a condition can set a parameter to an unknown."""
+    noise = observable.noise
+    if noise is None or not noise.correlation_keys:
+        return Varying()
+    expressions = noise.expressions
+    follows_mean = bool(noise.relative and not observable.transform)
+    is_of_parameters = names(parse(expressions.get("sd", "1"))) <= spec.model.parameters.keys()
+    has_varying_length = "correlation_length" in expressions
+    return Varying(
+        sd=follows_mean or "sd" in expressions or not (noise.sd or noise.relative),
+        sd_shape=follows_mean or not is_of_parameters,
+        scale="correlation_time" in expressions or (has_varying_length and is_along_space),
+        length=has_varying_length and not is_along_space,
+    )
 
 
 def _limit(stated: float, side: int, channel: int, table: DataTable, observables: Observables) -> float:

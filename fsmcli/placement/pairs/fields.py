@@ -17,6 +17,7 @@ from fsmcli.linear.rank import (
     significant_posterior_eigenvalues,
 )
 from fsmcli.placement.pairs.sensitivities import WeightedSensitivities
+from fsmcli.placement.pairs.series import SeriesPairs
 from fsmcli.problem import InverseProblem
 
 # The measured time of one pair: a fixed part, an eigendecomposition, and the products with a metric.
@@ -79,6 +80,24 @@ class _Eigenpairs:
 
 
 @dataclass(frozen=True)
+class _SeriesRows:
+    """What the outputs with correlated noise add to each of the three sensitivities of `FieldPairs`."""
+
+    pairs: SeriesPairs
+    changes: Floats
+    prior_sd: Floats
+    to_nodes: Floats | None
+    """(k, k): the change to the basis in which G is wanted, if that is another."""
+
+    def at(self, times: list[int]) -> list[Floats]:
+        weighted, root = self.pairs.whiten(self.changes, *np.array(times)[:, None])
+        precision_weighted = _compress(root.by_observed(weighted))[0]
+        rows = _compress(weighted)[0]
+        of_gramian = rows if self.to_nodes is None else rows @ self.to_nodes
+        return [of_gramian, rows * self.prior_sd, precision_weighted * self.prior_sd]
+
+
+@dataclass(frozen=True)
 class FieldPairs:
     """Evaluates pairs out of T times, with one eigendecomposition for each pair.
 
@@ -101,6 +120,7 @@ class FieldPairs:
     """The rank tolerance."""
     truncate: float | None
     """The ratio of singular values at which the fit would truncate, if the user gave one."""
+    series: _SeriesRows | None
 
     @classmethod
     def of(cls, sensitivities: WeightedSensitivities, basis: ModeBasis, truncate: float | None) -> "FieldPairs":
@@ -109,7 +129,9 @@ class FieldPairs:
         times, outputs = sensitivities.usable.shape
         weighted = np.empty((times, min(problem.noise.rows_per_reading * outputs, basis.size), basis.size))
         precision_weighted = np.empty((times, min(outputs, basis.size), basis.size))
-        for rows, values in sensitivities.along(basis.directions):
+        changes = []
+        for rows, values, series_changes in sensitivities.along(basis.directions):
+            changes.append(series_changes)
             weighted[rows] = _compress(values)
             precision_weighted[rows] = _compress(sensitivities.whiten_transpose(rows, values))
         precision_weighted *= basis.prior_sd
@@ -118,12 +140,17 @@ class FieldPairs:
         whitened = weighted
         if summary.has_prior.any():
             whitened = weighted * basis.prior_sd
+        to_nodes = None
         if basis.is_complete and problem.prior.smooth:
             # A prior's modes are not quite orthonormal, and G is that of the nodes.
-            weighted = weighted @ np.linalg.inv(basis.directions)
+            to_nodes = np.linalg.inv(basis.directions).astype(float)
+            weighted = weighted @ to_nodes
+        series = None
+        if sensitivities.series is not None:
+            series = _SeriesRows(sensitivities.series, np.concatenate(changes), basis.prior_sd, to_nodes)
         least_scale = sensitivities.least_scale[:, basis.control_index]
         tolerance = rank_tolerance(problem.model.accuracy, squared=True)
-        return cls(weighted, whitened, precision_weighted, least_scale, summary, tolerance, truncate)
+        return cls(weighted, whitened, precision_weighted, least_scale, summary, tolerance, truncate, series)
 
     @property
     def seconds_per_pair(self) -> float:
@@ -142,10 +169,9 @@ class FieldPairs:
         any_prior = basis.has_prior.any()
         cutoff = self.truncate or self.tolerance
         least_scale = np.hypot(*self.least_scale[times])
-        sensitivity = self.weighted_sensitivities[times].reshape(-1, size)
+        sensitivity, jacobian, precision_weighted = self._rows(times)
         gramian_scale = self._column_scale(sensitivity, least_scale, np.zeros(size, dtype=bool))
         if any_prior:
-            jacobian = self.whitened_jacobians[times].reshape(-1, size)
             scale = self._column_scale(jacobian, least_scale, basis.has_prior)
             gramian_values = np.linalg.eigvalsh(_smaller_gram_matrix(sensitivity / gramian_scale)).astype(float)
             prior_precision = np.where(basis.has_prior, 1 / scale**2, 0.0)
@@ -162,11 +188,19 @@ class FieldPairs:
 
         directions = kept.vectors / scale[:, None]
         determined = self._determines_all(kept.vectors)
-        norm = self._estimate_sensitivity_norm(times, directions, kept.values)
+        norm = self._estimate_sensitivity_norm(precision_weighted, directions, kept.values)
         quantities["estimate_sensitivity_norm"] = norm if determined else np.nan
         if any_prior and basis.in_field.any():
             quantities["posterior_variance"] = self._mean_variance(directions, kept.values) if determined else np.nan
         return quantities
+
+    def _rows(self, times: list[int]) -> list[Floats]:
+        """The three sensitivities of a pair."""
+        arrays = (self.weighted_sensitivities, self.whitened_jacobians, self.precision_sensitivities)
+        rows = [array[times].reshape(-1, array.shape[2]) for array in arrays]
+        if self.series is None:
+            return rows
+        return [np.vstack([own[own.any(axis=1)], more]) for own, more in zip(rows, self.series.at(times), strict=True)]
 
     def _column_scale(self, matrix: Floats, least_scale: Floats, has_prior: Bools) -> Floats:
         """The column norms that `WhitenedJacobian.scale` gives a fit for the same matrix."""
@@ -187,9 +221,9 @@ class FieldPairs:
         squared_null_part = 1 - np.einsum("ij,ij->i", unregularised, unregularised)
         return bool(vectors.size and np.all(squared_null_part < null_space_tolerance() ** 2))
 
-    def _estimate_sensitivity_norm(self, times: list[int], directions: Floats, values: Floats) -> float:
+    def _estimate_sensitivity_norm(self, precision_weighted: Floats, directions: Floats, values: Floats) -> float:
         """The Frobenius norm of ∂c/∂z = X Yᵀ, where X = B `directions`, as the root of tr(XᵀX YᵀY)."""
-        responses = self.precision_sensitivities[times].reshape(-1, len(directions)) @ directions / values
+        responses = precision_weighted @ directions / values
         return float(np.sqrt(np.vdot(directions.T @ self.basis.metric @ directions, responses.T @ responses)))
 
     def _mean_variance(self, directions: Floats, values: Floats) -> float:

@@ -10,6 +10,7 @@ import numpy as np
 from fsmcli.hints import Floats, Ints
 from fsmcli.linear.rank import has_full_rank, rank_tolerance
 from fsmcli.placement.pairs.sensitivities import WeightedSensitivities
+from fsmcli.placement.pairs.series import SeriesPairs
 from fsmcli.probability.weights import Weights
 
 # Values in one working array: the several that are in use then stay in the processor's cache.
@@ -43,13 +44,15 @@ class ScalarPairs:
     """The rank tolerance."""
     norm_only: bool
     """Whether to return the Frobenius norm of ∂c/∂z in place of the matrix."""
+    series: SeriesPairs | None
+    series_changes: Floats
 
     @classmethod
     def of(cls, sensitivities: WeightedSensitivities, *, norm_only: bool) -> "ScalarPairs":
         """This runs the tangent model once for each control."""
         problem = sensitivities.problem
-        pieces = sensitivities.along(np.eye(problem.controls.size))
-        weighted = np.concatenate([values for _, values in pieces])
+        pieces = list(sensitivities.along(np.eye(problem.controls.size)))
+        weighted = np.concatenate([values for _, values, _ in pieces])
         return cls(
             weighted_sensitivities=np.ascontiguousarray(weighted.T),
             slopes=np.ascontiguousarray(np.moveaxis(sensitivities.slopes, 0, -1)),
@@ -58,6 +61,8 @@ class ScalarPairs:
             prior_sd=np.sqrt(problem.prior.prior_variance(problem.control)),
             tolerance=rank_tolerance(problem.model.accuracy),
             norm_only=norm_only,
+            series=sensitivities.series,
+            series_changes=np.concatenate([changes for _, _, changes in pieces]),
         )
 
     @property
@@ -80,6 +85,9 @@ class ScalarPairs:
         columns = _at_both_times(self.weighted_sensitivities, first, second)
         least_scale = np.sqrt(self.least_scale.take(first, -1) ** 2 + self.least_scale.take(second, -1) ** 2)
         size, readings, pairs = columns.shape
+        if self.series is not None:
+            series_rows, series_root = self.series.whiten(self.series_changes, first, second)
+            columns = np.concatenate([columns, series_rows.T], axis=1)
         log_det, inverse = pseudo_inverse(columns, least_scale, self.tolerance)
         quantities = {"log_det": log_det}
 
@@ -90,7 +98,8 @@ class ScalarPairs:
             stacked = np.concatenate([columns, prior_rows], axis=1)
             log_det_posterior, inverse = pseudo_inverse(stacked, least_scale, self.tolerance)
             quantities["log_det_posterior"] = log_det_posterior
-            inverse = inverse[:, :readings]
+        of_series = inverse[:, readings:]
+        inverse = inverse[:, :readings]
 
         # A⁺ W, where W divides each reading by its sd and then removes the correlation of the outputs at one time.
         if self.correlation.groups:
@@ -102,6 +111,9 @@ class ScalarPairs:
         sensitivity = by_row
         if depth > 1:
             sensitivity = by_row.reshape(size, 2, depth, outputs, pairs).sum(axis=2).reshape(size, -1, pairs)
+        if self.series is not None:
+            in_series = np.append(self.series.outputs, outputs + self.series.outputs)
+            sensitivity[:, in_series] = series_root.by_observed(of_series.T).T
         if self.norm_only:
             quantities["estimate_sensitivity_norm"] = np.sqrt(np.sum(sensitivity**2, axis=(0, 1)))
         else:

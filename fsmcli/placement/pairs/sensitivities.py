@@ -7,6 +7,8 @@ import numpy as np
 from fsmcli.errors import NumericalError
 from fsmcli.hints import Floats, Progress, no_progress
 from fsmcli.linear.rank import LEAST_RELATIVE_SENSITIVITY, has_natural_size
+from fsmcli.placement.pairs.series import SeriesPairs
+from fsmcli.probability.full.joint_weights import JointWeights
 from fsmcli.probability.weights import Weights
 from fsmcli.problem import InverseProblem
 
@@ -14,7 +16,8 @@ from fsmcli.problem import InverseProblem
 class WeightedSensitivities:
     """W S for all m outputs at each of T increasing times, at the problem's best guess.
 
-    The noise must be independent from one time to another, with the same correlation of the outputs at every time.
+    Outputs whose noise is in `series` are whitened pair by pair, and have rows of zeros here. The noise of the others
+    must be independent from one time to another, with the same correlation of the outputs at every time.
     Then W = C⁻¹ diag(1 / sd) at each time, and the rows of a pair are those of its two times. Where the noise has
     parameters that vary, each output has K rows, and a block of K × K takes the place of its 1 / sd.
     """
@@ -30,7 +33,10 @@ class WeightedSensitivities:
         weights = problem.planned_weights(readings, prediction, problem.control)
         self.usable = weights.usable.reshape(shape)
         """(T, m): which readings could be made."""
-        factors, slopes = weights.own_factors()
+        self.series = None
+        if isinstance(weights, JointWeights) and weights.series is not None:
+            self.series = SeriesPairs.of(weights, readings, len(times))
+        factors, slopes = weights.without_series().own_factors()
         self._factors = factors.reshape(*factors.shape[:2], *shape)
         self.slopes = slopes.reshape(-1, *shape).swapaxes(0, 1)
         """(T, K, m): how each row's residual follows its reading. It is 0 where that is not usable."""
@@ -41,8 +47,11 @@ class WeightedSensitivities:
         self.least_scale = self._least_scale(signals.reshape(shape))
         """(T, p): the least norm that a column is scaled by, so that round-off is not taken for information."""
 
-    def along(self, directions: Floats) -> Iterator[tuple[slice, Floats]]:
-        """W S @ `directions`, (p, k), in pieces: some of the times, and their values as (some times, K m, k)."""
+    def along(self, directions: Floats) -> Iterator[tuple[slice, Floats, Floats]]:
+        """W S @ `directions`, (p, k), in pieces: some of the times, and their values as (some times, K m, k).
+
+        Each piece ends with its `SeriesPairs.changes`, which are empty if there are no series.
+        """
         problem = self.problem
         done = 0
         for sensitivities in problem.noise.scan(problem.model, problem.control, self.times, directions):
@@ -50,11 +59,12 @@ class WeightedSensitivities:
             by_output = sensitivities.reshape(*self.slopes[rows].shape, -1)
             by_output = np.where(self.usable[rows, None, :, None], by_output, 0)
             scaled = np.einsum("ijtm,tjmk->timk", self._factors[:, :, rows], by_output).reshape(sensitivities.shape)
-            is_finite = np.isfinite(scaled).all(axis=(1, 2))
+            changes = by_output[:, :0].copy() if self.series is None else self.series.changes(rows, by_output)
+            is_finite = np.isfinite(scaled).all(axis=(1, 2)) & np.isfinite(changes).all(axis=(1, 2, 3))
             if not is_finite.all():
                 time = self.times[rows][np.argmin(is_finite)]
                 raise NumericalError(f"The sensitivities are not finite at t = {time:g}. Leave it out of the sweep.")
-            yield rows, self.correlation.whiten(scaled.swapaxes(0, 1)).swapaxes(0, 1)
+            yield rows, self.correlation.whiten(scaled.swapaxes(0, 1)).swapaxes(0, 1), changes
             done = rows.stop
             self._progress("Sensitivities for the sweep", done, len(self.times))
 

@@ -1,10 +1,11 @@
 """The distribution of one channel's readings, as a spec states it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from fsmcli.errors import Problem
 from fsmcli.probability.families.family import MEAN, SCALE, Family
+from fsmcli.probability.series_information import Varying
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,8 @@ class ChannelDistribution:
     """If no scale is stated, a design takes the one in `values`, and a fit estimates it."""
     depends_on_unknowns: bool = False
     """Whether an unknown is among the names in its expressions."""
+    varying: Varying = field(default_factory=Varying)
+    """If its noise is correlated, what the unknowns may change of that."""
 
     @property
     def can_vanish(self) -> bool:

@@ -40,7 +40,7 @@ class Independent(Part):
         scores = self.family.score(observed, theta)
         for rows, limit, side in self._censored(observed):
             scores[:, rows] = self.family.tail_score(limit, side, theta[:, rows])
-        return scores
+        return _with_entries(scores, len(theta), axes=1)
 
     def value_score(self, observed: Floats, theta: Floats) -> Floats:
         return np.where((observed < self.lower) | (observed > self.upper), 0, self.family.value_score(observed, theta))
@@ -65,7 +65,7 @@ class Independent(Part):
                 scores = family.tail_score(limits[rows], side, theta[:, rows])
                 probability = np.exp(family.log_tail(limits[rows], side, theta[:, rows]))
                 matrices[:, :, rows] += probability * scores * scores[:, None]
-        return TriangularRoot(matrices[:count, :count])
+        return TriangularRoot(_with_entries(matrices, count, axes=2))
 
     def scoring(self, observed: Floats, theta: Floats, count: int, *, expected: bool) -> tuple[Root, Floats]:
         """In a descent, a censored reading of the cost c has the curvature of Gauss–Newton for a residual √(2 c)."""
@@ -76,8 +76,9 @@ class Independent(Part):
             matrices = self.family.curvature(observed, theta)
             for rows, limit, side in self._censored(observed):
                 cost = -self.family.log_tail(limit, side, theta[:, rows])
-                matrices[:, :, rows] = scores[:, rows] / np.maximum(2 * cost, _TINY) * scores[:, None, rows]
-            root = TriangularRoot(matrices[:count, :count])
+                own = scores[:PARAMETERS, rows]
+                matrices[:, :, rows] = own / np.maximum(2 * cost, _TINY) * own[:, None]
+            root = TriangularRoot(_with_entries(matrices, count, axes=2))
         return root, root.residual(scores[:count])
 
     def sample(self, theta: Floats, generator: np.random.Generator) -> Floats:
@@ -164,6 +165,13 @@ class TriangularRoot(Root):
 def _even_shares(count: int, generator: np.random.Generator) -> Floats:
     """Uniform draws that are evenly spread, so that chance alone makes no reading look like an outlier."""
     return (generator.permutation(count) + 0.5) / count
+
+
+def _with_entries(values: Floats, count: int, axes: int) -> Floats:
+    """Cut to `count` entries of θ along the first axes, or filled up with zeros for those that no family has."""
+    if count <= PARAMETERS:
+        return values[(slice(count),) * axes]
+    return np.pad(values, [(0, count - PARAMETERS)] * axes + [(0, 0)])
 
 
 def _batches(chosen: Bools) -> Iterator[Ints]:

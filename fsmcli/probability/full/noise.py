@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
+from operator import or_
 
 import numpy as np
 
@@ -11,6 +13,7 @@ from fsmcli.logarithms import transformed
 from fsmcli.probability.correlation import NoiseCovariance, correlate
 from fsmcli.probability.families.family import MEAN, PARAMETERS, SCALE
 from fsmcli.probability.full.channel import ChannelDistribution
+from fsmcli.probability.full.correlated import CorrelatedNormal
 from fsmcli.probability.full.fixed_covariance import FixedCovariance
 from fsmcli.probability.full.independent import Independent
 from fsmcli.probability.full.likelihood import FullLikelihood, ReadingFacts
@@ -18,20 +21,27 @@ from fsmcli.probability.full.parameters import NoiseParameters
 from fsmcli.probability.full.part import Part
 from fsmcli.probability.gaussian import data_warnings, typical_sd
 from fsmcli.probability.likelihood import DataTable, NoiseModel
+from fsmcli.probability.series import CorrelatedChannels, SeriesLayout
 from fsmcli.probability.weights import Correlated, Weights
 
 
 class FullNoise(NoiseModel):
-    """A distribution for each channel. Readings are independent, except within an observable that has a covariance."""
+    """A distribution for each channel. Readings are independent, except under a covariance or in a series."""
 
-    def __init__(self, channels: Sequence[ChannelDistribution], covariances: Sequence[NoiseCovariance] = ()) -> None:
+    def __init__(
+        self,
+        channels: Sequence[ChannelDistribution],
+        covariances: Sequence[NoiseCovariance] = (),
+        correlated: CorrelatedChannels | None = None,
+    ) -> None:
+        self._correlated = correlated
         self._channels = tuple(channels)
         self._covariances = covariances
         self.can_vanish = np.array([channel.can_vanish for channel in channels])
         limits = np.array([channel.limits for channel in channels]).T
         self.limits = limits if np.isfinite(limits).any() else None
         self.parameters = _varying_parameters(channels)
-        self._stated = np.ones((max(PARAMETERS, self.rows_per_reading), len(channels)))
+        self._stated = np.ones((max(PARAMETERS, *(1 + len(each.values) for each in channels)), len(channels)))
         """The constants in each channel's θ, and NaN where the model gives the value."""
         self._stated[MEAN] = np.nan
         for index, channel in enumerate(channels):
@@ -54,14 +64,25 @@ class FullNoise(NoiseModel):
         unstated = ~in_spec & np.isnan(table.sd)
         if unstated.any():
             likelihood = likelihood.sharing_scale(unstated, table.value)
-        return likelihood, data_warnings(table, in_spec, uneven)
+        return likelihood, [*data_warnings(table, in_spec, uneven), *self._replicate_warnings(table)]
 
     def calibrated(self, readings: Readings, weights: Weights) -> "FullNoise":
         channels = list(self._channels)
         for index, channel in enumerate(channels):
             if not channel.is_stated:
                 channels[index] = replace(channel, values=(typical_sd(readings, weights, index), *channel.values[1:]))
-        return FullNoise(channels, self._covariances)
+        return FullNoise(channels, self._covariances, self._correlated)
+
+    def _replicate_warnings(self, table: DataTable) -> list[str]:
+        if self._correlated is None:
+            return []
+        uneven = SeriesLayout.of(self._correlated, table.readings).uneven_channels()
+        return [
+            f"{table.file}: some readings of '{name}' are repeated at one time and place more often than others. Its "
+            f"correlated noise ties together the first reading of each, then the second. If the replicates are "
+            f"separate runs, label them in a condition column. If they share their noise, give their mean."
+            for name in dict.fromkeys(self._channels[channel].observable for channel in uneven)
+        ]
 
     def _limits(self, readings: Readings) -> Floats:
         """(2, N): those of each reading's channel, as they are compared."""
@@ -99,6 +120,12 @@ class FullNoise(NoiseModel):
             rows = np.flatnonzero(~is_independent)
             own_groups = tuple((np.searchsorted(rows, members), factor) for members, factor in groups)
             parts.append((rows, FixedCovariance(Weights(stated[SCALE, rows], own_groups))))
+        if self._correlated is not None and len(layout := SeriesLayout.of(self._correlated, readings)):
+            varying = reduce(or_, [each.varying for each in self._channels])
+            if varying.sd and has_own_sd[layout.rows].any():
+                varying = replace(varying, sd_shape=True)
+            parts.append((layout.rows, CorrelatedNormal(layout, varying)))
+            is_independent[layout.rows] = False
         for kind, family in {type(each.family): each.family for each in self._channels}.items():
             is_of_kind = np.array([type(each.family) is kind for each in self._channels])
             rows = np.flatnonzero(is_independent & is_of_kind[channel])
@@ -120,4 +147,7 @@ def _varying_parameters(channels: Sequence[ChannelDistribution]) -> tuple[Compan
             if isinstance(value, str):
                 expressions.setdefault(index, {})[channel.observable] = (key, value)
                 count = max(count, index + 1)
+    if any(channel.varying.at_all for channel in channels):
+        # The information of a series has that many rows for each reading, whichever of its parameters vary.
+        count = max(count, *(len(channel.keys) for channel in channels))
     return tuple(expressions.get(index, {}) for index in range(count))

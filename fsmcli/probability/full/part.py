@@ -22,8 +22,12 @@ class Root(ABC):
         """Rᵀ @ residuals."""
 
     @abstractmethod
-    def blocks(self) -> Floats:
-        """Each reading's own block of RᵀR, (K, K, n)."""
+    def blocks(self) -> Floats | None:
+        """Each reading's own block of RᵀR, (K, K, n). None if leaving a reading out is not as simple as that."""
+
+    def among(self, usable: Bools) -> "Root":
+        """The root if only some of the readings are made. That matters only if they share noise."""
+        return self
 
     def mean_effects(self, residuals: Floats) -> Floats:
         """(n, k): each reading's term of the leverage, for whitened changes. It is a square if R couples no two."""

@@ -32,6 +32,23 @@ def check_distribution(spec: Spec, noise: NoiseOptions, key: str) -> Iterator[Pr
             yield Problem(cause, f"Give {text} a lower bound of 0 or more, or `scale: log`.", f"{key}.{name}")
 
 
+def check_correlation(spec: Spec, observable: Observable, key: str) -> Iterator[Problem]:
+    """Check that noise which is correlated in time or space is normal and uncensored, and has a time or a space."""
+    noise = observable.noise or NoiseOptions()
+    for name in noise.correlation_keys:
+        if noise.distribution not in (None, "normal"):
+            cause = f"{name} does not combine with {noise.distribution} noise, as only normal noise can be correlated"
+            yield Problem(cause, "Remove one of the two.", f"{key}.noise.{name}")
+        if observable.limits:
+            cause = f"{name} does not combine with limits, as censored readings must be independent"
+            yield Problem(cause, "Remove one of the two.", f"{key}.noise.{name}")
+    if noise.correlation_time is not None and spec.is_timeless:
+        yield Problem("the model has no time", "Remove it.", f"{key}.noise.correlation_time")
+    if noise.correlation_length is not None and (not spec.model.grid or observable.matrix is not None):
+        fix = "Remove it. For noise that the entries of a vector share, give a covariance."
+        yield Problem("this needs readings at the points of a grid", fix, f"{key}.noise.correlation_length")
+
+
 def check_limits(observable: Observable, key: str) -> Iterator[Problem]:
     """Check that the limits and the transform suit the values that the observable can have."""
     if observable.is_count and observable.transform:

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from fsmcli.errors import Problem, suggest
 from fsmcli.spec.checks.common import ROUND_OFF, is_within
-from fsmcli.spec.checks.noise import check_distribution, check_limits
+from fsmcli.spec.checks.noise import check_correlation, check_distribution, check_limits
 from fsmcli.spec.schema.model import Model, NoiseOptions, Observable
 from fsmcli.spec.schema.root import Spec
 
@@ -33,6 +33,7 @@ def check_observables(spec: Spec) -> Iterator[Problem]:
             is_array = bool(model.grid or model.vectors or observable.matrix)
             yield from _check_noise(observable.noise, is_array, f"{key}.noise")
             yield from check_distribution(spec, observable.noise, f"{key}.noise")
+            yield from check_correlation(spec, observable, key)
         yield from check_limits(observable, key)
 
 

@@ -6,7 +6,7 @@ from enum import Enum
 
 from fsmcli.spec.labels import replace_labelled
 from fsmcli.spec.schema.events import AnyEvent, EventTable, Repeating
-from fsmcli.spec.schema.model import Boundary, Initial, Model
+from fsmcli.spec.schema.model import CORRELATION_KEYS, Boundary, Initial, Model
 from fsmcli.spec.schema.place import Forecast, Place
 from fsmcli.spec.schema.prior import Prior
 from fsmcli.spec.schema.root import Spec
@@ -35,6 +35,7 @@ _IN_DIRICHLET = (*_IN_INITIAL, Kind.INPUT)
 _IN_NEUMANN = (Kind.STATE, *_IN_DIRICHLET)
 _IN_EQUATION = (*_IN_NEUMANN, Kind.OPERATOR)
 _IN_CANDIDATE_RULE = (*_IN_INITIAL, Kind.OBSERVABLE)
+_IN_CORRELATION = (Kind.PARAMETER, Kind.DEFINE)
 _IN_TARGET = (Kind.UNKNOWN, Kind.PARAMETER)
 
 
@@ -100,7 +101,8 @@ def scoped_expressions(spec: Spec) -> Iterator[ScopedExpression]:
         if observable.expr is not None:
             yield ScopedExpression(f"observe.{name}.expr", observable.expr, _IN_EQUATION)
         for key, text in (observable.noise.expressions if observable.noise else {}).items():
-            yield ScopedExpression(f"observe.{name}.noise.{key}", text, _IN_EQUATION)
+            allowed = _IN_CORRELATION if key in CORRELATION_KEYS else _IN_EQUATION
+            yield ScopedExpression(f"observe.{name}.noise.{key}", text, allowed)
     for name, options in spec.unknowns.items():
         if isinstance(options.prior, Prior):
             key, centre = options.prior.centre

@@ -336,6 +336,7 @@ class Solver(Section):
 
 
 COUNT_DISTRIBUTIONS = ("poisson", "negative_binomial")
+CORRELATION_KEYS = ("correlation_time", "correlation_length")
 
 
 class NoiseOptions(Section):
@@ -349,6 +350,10 @@ class NoiseOptions(Section):
     """A standard deviation as a fraction of the value."""
     relative_to_mean: Positive | None = None
     """A standard deviation as a fraction of the mean magnitude of a field or vector."""
+    correlation_time: PositiveOrExpression | None = None
+    """τ in the correlation exp(−|Δt|/τ) of readings at one point: a number, or an expression of parameters."""
+    correlation_length: PositiveOrExpression | None = None
+    """L in the correlation exp(−distance/L) of readings on a grid: a number, or an expression of parameters."""
     covariance: Matrix | None = None
     """The full covariance of the observable's outputs, as rows or a file. It stands alone."""
     df: PositiveOrExpression | None = None
@@ -360,6 +365,11 @@ class NoiseOptions(Section):
     def expressions(self) -> dict[str, str]:
         """By their keys, the parameters that are not numbers."""
         return {key: value for key, value in self if isinstance(value, str) and key != "distribution"}
+
+    @property
+    def correlation_keys(self) -> list[str]:
+        """Those of `CORRELATION_KEYS` that are given."""
+        return [key for key in CORRELATION_KEYS if getattr(self, key) is not None]
 
 
 class Observable(Section):
@@ -396,4 +406,5 @@ class Observable(Section):
     @property
     def needs_full_likelihood(self) -> bool:
         """Whether least squares cannot fit it."""
-        return bool(self.limits or (self.noise and (self.noise.distribution or self.noise.expressions)))
+        noise = self.noise or NoiseOptions()
+        return bool(self.limits or noise.distribution or noise.expressions or noise.correlation_keys)
