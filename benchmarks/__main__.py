@@ -10,6 +10,7 @@ GROUPS = (
     "random_points",
     "multistart",
     "first_result",
+    "conditions",
     "fits",
     "commands",
     "sharing",

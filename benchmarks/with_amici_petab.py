@@ -51,7 +51,7 @@ class AmiciPetab:
             for position, index in enumerate(experiment.plist):
                 name = mapping.map_sim_var[parameters[index]]
                 if name in unknowns:
-                    assert mapping.scale_map_sim_var[parameters[index]] == "lin"
+                    to_log = {"lin": experiment.free_parameters[index], "log": 1, "log10": 1 / np.log(10)}
                     slopes = result.sy[times, position, outputs] / result.y[times, outputs]
-                    jacobian[rows, unknowns.index(name)] += slopes * experiment.free_parameters[index]
+                    jacobian[rows, unknowns.index(name)] += slopes * to_log[mapping.scale_map_sim_var[parameters[index]]]
         return sum(result.llh for result in results), jacobian

@@ -52,6 +52,8 @@ def describe_flat_directions(spectrum: Spectrum, chosen: Bools, prior: Prior, co
     values = control[scalars]
     to_relative = prior.slope(control)[scalars] / values * spectrum.inverse_scale[scalars]
     root = to_relative[:, None] * spectrum.vectors[scalars] / np.sqrt(spectrum.values)
+    if np.linalg.norm(root) <= FLAT:  # That bounds the longest axis, and spares many unknowns a slow decomposition.
+        return ()
     axes, deviations, _ = np.linalg.svd(root, full_matrices=False)
     directions = []
     for combination in _reduced_row_echelon(axes[:, deviations > FLAT].T)[:_MAX_COMBINATIONS]:
