@@ -114,24 +114,21 @@ def _noise(estimate: Estimate) -> str | None:
 
 def _few_readings(estimate: Estimate) -> str | None:
     """Maximum likelihood does not allow for the share of the residuals that the fit has absorbed."""
-    likelihood = estimate.observations.likelihood
-    rows = likelihood.has_fitted_noise
-    if not (likelihood.is_full and rows.any()):
+    sample = estimate.small_sample
+    if sample is None or np.isinf(sample.freedom):
         return None
-    leverage = estimate.information.leverage()
-    absorbed = estimate.information.fitted / len(rows) if leverage is None else leverage[rows].mean()
-    if (1 - absorbed) * rows.sum() < LEAST_FREEDOM or not residuals_exceed_error(estimate.point):
+    if sample.freedom < LEAST_FREEDOM or not residuals_exceed_error(estimate.point):
         return (
-            "The model matches the readings exactly, so their noise cannot be estimated: the likelihood grows without "
-            "end as it shrinks, and the standard deviations do not hold. State the noise, or observe more."
+            "The fit leaves no residual to estimate the noise from, so the likelihood has no proper maximum, and the "
+            "standard deviations do not hold. State the noise, or observe more."
         )
-    factor = 1 / np.sqrt(1 - absorbed)
+    factor = np.sqrt(sample.count / sample.freedom)
     if factor < _TOO_SMALL:
         return None
     return (
-        f"The noise is estimated from only {rows.sum()} readings, which the fit itself follows. So the noise and the "
-        f"standard deviations are likely to be too small, by a factor of about {factor:.1f}, and the intervals cover "
-        f"less than 95%. State the noise, or observe more."
+        f"The noise is estimated from only {sample.count} values, which the fit itself follows. So the noise, the "
+        f"standard deviations and any profile intervals are likely to be too small, by a factor of about "
+        f"{factor:.1f}. The 95% intervals allow for that."
     )
 
 

@@ -18,6 +18,7 @@ from fsmcli.inversion.reweighting import (
     noise_freedom,
 )
 from fsmcli.inversion.rounds import Rounds
+from fsmcli.inversion.small_sample import NEGLIGIBLE_SHARE, SmallSample
 from fsmcli.inversion.subproblem import GaussNewton
 from fsmcli.inversion.trust_region import tiny_change
 from fsmcli.linear.confounding import describe_flat_directions
@@ -29,12 +30,11 @@ from fsmcli.probability.weights import Weights
 
 LEVEL = 0.95
 """The confidence level of every interval."""
+_PROBABILITY = (1 + LEVEL) / 2
 # Degrees of freedom are rounded to this many decimals, so that round-off does not show in a whole number.
 _FREEDOM_DECIMALS = 6
 # A variance is reported if its share from an unknown noise is within this factor of what setting it aside leaves.
 _ERROR_MARGIN = 2
-# A share of a variance below this is round-off.
-_NEGLIGIBLE_SHARE = 1e-12
 
 
 @dataclass(frozen=True)
@@ -173,11 +173,31 @@ class Estimate:
     @cached_property
     def quantiles(self) -> Floats:
         """Half of each control's interval, in standard deviations, (p,)."""
+        size = len(self.control)
+        if self.small_sample is None:
+            return self.profile_quantiles
+        if size > SMALL:
+            return np.full(size, self.largest_quantile)
+        return self.small_sample.quantiles(_PROBABILITY, np.eye(size), self.information.std**2)
+
+    @property
+    def profile_quantiles(self) -> Floats:
+        """The root of twice the rise of the cost at the ends of each control's profile interval, (p,)."""
         return self._quantiles(self._control_shares)
+
+    @cached_property
+    def small_sample(self) -> SmallSample | None:
+        """It is None unless the intervals are those of a full likelihood, and need a correction."""
+        likelihood = self.observations.likelihood
+        if likelihood.is_full and np.any(likelihood.has_fitted_noise | likelihood.has_kink):
+            return SmallSample(self.point)
+        return None
 
     @property
     def largest_quantile(self) -> float:
         """That of a quantity which rests on the estimated noise alone."""
+        if self.small_sample:
+            return self.small_sample.largest_quantile(_PROBABILITY)
         return float(self._quantiles(np.ones(1))[0])
 
     @cached_property
@@ -221,7 +241,10 @@ class Estimate:
             shares = self._estimated_shares(gradients, variance)
         gaps = np.where(model.is_too_early(readings), np.nan, 0.0)
         std = self._without_unknown(np.sqrt(variance), shares)
-        return Band(linearization.values + gaps, std + gaps, self._quantiles(shares))
+        quantiles = self._quantiles(shares)
+        if self.small_sample:
+            quantiles = self.small_sample.quantiles(_PROBABILITY, np.nan_to_num(gradients), variance)
+        return Band(linearization.values + gaps, std + gaps, quantiles)
 
     @property
     def _has_mixed_sources(self) -> bool:
@@ -237,8 +260,7 @@ class Estimate:
 
     def _estimated_shares(self, gradients: Floats, variance: Floats) -> Floats:
         """The share of each variance that is due to the estimated noise, and not to stated noise or to priors."""
-        part = self.information.variance_from(self.estimated_rows, gradients)
-        return np.minimum(np.divide(part, variance, out=np.zeros_like(part), where=variance > 0), 1)
+        return self.information.share_from(self.estimated_rows, gradients, variance)
 
     def _without_unknown(self, std: Floats, shares: Floats) -> Floats:
         if self.noise_known:
@@ -250,10 +272,9 @@ class Estimate:
 
         A variance of which only a share was estimated has the noise's degrees of freedom over that share squared.
         """
-        probability = (1 + LEVEL) / 2
         if np.isinf(self.noise_freedom) or not self.noise_known:
-            return np.full(len(shares), NormalDist().inv_cdf(probability))
+            return np.full(len(shares), NormalDist().inv_cdf(_PROBABILITY))
         from scipy.special import stdtrit
 
-        distinct, index = np.unique(np.maximum(shares, _NEGLIGIBLE_SHARE), return_inverse=True)
-        return np.asarray(stdtrit(self.noise_freedom / distinct**2, probability)[index])
+        distinct, index = np.unique(np.maximum(shares, NEGLIGIBLE_SHARE), return_inverse=True)
+        return np.asarray(stdtrit(self.noise_freedom / distinct**2, _PROBABILITY)[index])

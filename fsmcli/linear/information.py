@@ -147,12 +147,13 @@ class Information:
         of_noise = self.seen[len(leverage) :] ** 2 @ (1 / self.spectrum.values)
         return np.asarray(leverage + of_noise.reshape(-1, len(leverage)).sum(axis=0))
 
-    def variance_from(self, rows: Bools, gradients: Floats) -> Floats:
-        """The part of the variances of q quantities, with the gradients (q, p), that is due to the noise in `rows`."""
+    def share_from(self, rows: Bools, gradients: Floats, variance: Floats) -> Floats:
+        """The share of the variances of q quantities, with the gradients (q, p), that is due to the noise in `rows`."""
         spectrum = self.spectrum
         coefficients = spectrum.directions.T @ self._prior.transpose(self.jacobian.control, gradients.T)
         root = np.linalg.qr(self.seen[rows] / spectrum.values, mode="r")
-        return np.asarray(np.sum((root @ coefficients) ** 2, axis=0))
+        part = np.sum((root @ coefficients) ** 2, axis=0)
+        return np.asarray(np.minimum(np.divide(part, variance, out=np.zeros_like(part), where=variance > 0), 1))
 
     @cached_property
     def fitted(self) -> float:

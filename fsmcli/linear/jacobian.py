@@ -70,7 +70,7 @@ class WhitenedJacobian:
     @cached_property
     def has_arrow_form(self) -> bool:
         """Whether most controls belong to one condition each, so that `arrow` is far cheaper than the matrix."""
-        return not self.matrix_free and has_arrow_form(self.prior.controls)
+        return not (self.matrix_free or self.weights.ties_conditions) and has_arrow_form(self.prior.controls)
 
     @cached_property
     def arrow(self) -> ArrowMatrix:

@@ -51,7 +51,12 @@ class Likelihood(ABC):
 
     @property
     def is_count(self) -> Bools:
-        """The rows whose noise has no scale that could be too small for the model's error."""
+        """The rows that are counts."""
+        return np.zeros_like(self.estimated)
+
+    @property
+    def has_kink(self) -> Bools:
+        """The rows whose density has a kink at the prediction."""
         return np.zeros_like(self.estimated)
 
     @abstractmethod

@@ -31,6 +31,11 @@ class Weights:
         return len(self.sd)
 
     @property
+    def ties_conditions(self) -> bool:
+        """Whether W mixes the readings of different conditions."""
+        return False
+
+    @property
     def usable(self) -> Bools:
         return self.sd > 0
 

@@ -85,6 +85,7 @@ def test_an_unknown_sd_has_the_closed_forms_of_a_mean(tmp_path):
     sd = values.std()
     assert_allclose(result["invert/estimate"], [values.mean(), sd], rtol=1e-6)
     assert_allclose(result["invert/std"], [sd / np.sqrt(200), sd / np.sqrt(400)], rtol=1e-6)
+    assert_allclose(summary["interval"]["x"], stats.t.interval(0.95, 199, values.mean(), stats.sem(values)), rtol=1e-6)
     reach = sd * np.sqrt(np.expm1(stats.chi2.ppf(0.95, 1) / 200))
     assert_allclose(summary["profile"]["x"], values.mean() + np.array([-reach, reach]), rtol=1e-4)
     assert_allclose(result["invert/leverage"], 1 / 200)
@@ -185,8 +186,8 @@ def test_a_twin_draws_counts_and_hides_what_is_beyond_a_limit():
     ("observable", "cells", "warning"),
     [
         ({"noise": {"distribution": "poisson"}}, [0, 30, 2, 55, 1, 9], "try negative_binomial"),
-        ({"noise": {"distribution": "laplace"}}, [1, 2, 4], "only 3 readings"),
-        ({"noise": {"distribution": "normal"}}, [3, 3, 3, 3], "matches the readings exactly"),
+        ({"noise": {"distribution": "laplace"}}, [1, 2, 4], "only 3 values"),
+        ({"noise": {"distribution": "normal"}}, [3, 3, 3, 3], "leaves no residual"),
     ],
 )
 def test_a_noise_that_cannot_be_trusted_gets_a_warning(tmp_path, observable, cells, warning):

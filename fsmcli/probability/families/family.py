@@ -29,6 +29,7 @@ class Family(ABC):
     """
 
     is_discrete = False
+    has_kink = False
 
     @abstractmethod
     def log_density(self, value: Floats, theta: Floats) -> Floats:

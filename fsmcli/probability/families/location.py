@@ -153,6 +153,8 @@ class Normal(LocationScale):
 class Laplace(LocationScale):
     """The double exponential distribution, f(u) = ½ exp(−|u|), whose fit is that of least absolute deviations."""
 
+    has_kink = True
+
     def exact(self) -> "Laplace":
         return Laplace()
 

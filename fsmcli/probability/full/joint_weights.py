@@ -55,6 +55,10 @@ class JointWeights(Weights):
             gradients[MEAN] += self.coupling[:, None] * natural[SCALE]
         return gradients.reshape(values.shape)
 
+    @property
+    def ties_conditions(self) -> bool:
+        return bool(self.shares_scale.any())
+
     def by_parameters(self, residuals: Floats) -> Floats:
         """(P R)ᵀ @ residuals, (K N, k) → (K, N, k)."""
         return self._by_root(lambda root: root.transpose, self._projected(self._unstacked(residuals)))

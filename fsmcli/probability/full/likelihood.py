@@ -74,6 +74,10 @@ class FullLikelihood(Likelihood):
     def is_count(self) -> Bools:
         return self._parameters.is_count
 
+    @property
+    def has_kink(self) -> Bools:
+        return np.array([channel.family.has_kink for channel in self._facts.channels])[self._facts.readings.channel]
+
     def negative_log(self, observed: Floats, prediction: Prediction) -> float:
         resolved = self._resolve(prediction.values)
         if self._is_impossible(observed, resolved).any():
@@ -106,7 +110,10 @@ class FullLikelihood(Likelihood):
         for rows, part in self._parts:
             root, residual[:, rows] = part.scoring(observed[rows], resolved.theta[:, rows], count, expected=expected)
             roots.append(root)
-        return self._weights(resolved, roots), residual.ravel()
+        weights = self._weights(resolved, roots)
+        if not expected:  # A descent is quicker if its weights tie no conditions together.
+            weights = replace(weights, shares_scale=np.zeros_like(self._shares_scale))
+        return weights, residual.ravel()
 
     def residual(self, observed: Floats, prediction: Prediction) -> Floats:
         _, residual = self.scoring(observed, prediction, expected=True)

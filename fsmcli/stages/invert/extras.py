@@ -54,9 +54,9 @@ def store_profiles(group: Group, setup: Setup, estimate: Estimate) -> tuple[dict
     profiles: list[Profile] = []
     for index in indices:
         setup.progress("Profiles", len(profiles), len(indices))
-        profiles.append(profile(estimate.point, index, estimate.quantiles[index]))
+        profiles.append(profile(estimate.point, index, estimate.profile_quantiles[index]))
     setup.progress("Profiles", len(indices), len(indices))
-    _store_profile_arrays(group, profiles, estimate.quantiles[indices] ** 2)
+    _store_profile_arrays(group, profiles, estimate.profile_quantiles[indices] ** 2)
     warnings = tuple(warning for each in profiles for warning in each.warnings)
     return {"profile": {each.label: each.interval for each in profiles}}, warnings
 
