@@ -26,6 +26,7 @@ def cautions(estimate: Estimate) -> tuple[str, ...]:
         _bounds,
         _sign,
         _noise,
+        _all_censored,
         _few_readings,
         correlated_residuals,
         lack_of_fit,
@@ -110,6 +111,13 @@ def _noise(estimate: Estimate) -> str | None:
     if unknown.any():
         message += f" There are no standard deviations for {_names(estimate, unknown)}."
     return f"{message} State the noise."
+
+
+def _all_censored(estimate: Estimate) -> str | None:
+    observations = estimate.observations
+    if observations.likelihood.censoring(observations.value).all():
+        return "Every reading is beyond a limit, so many values fit equally well. Do not rely on the estimates."
+    return None
 
 
 def _few_readings(estimate: Estimate) -> str | None:

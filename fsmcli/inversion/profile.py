@@ -34,6 +34,8 @@ _LEVEL_CHANGE = 1e-3
 _LEVEL_POINTS = 3
 # A profile that dips this far below the fit has found a better one.
 _BETTER = 1e-2
+# An estimate that is this many times its first guess may have run away.
+_RUNAWAY = 1e6
 _HUGE = 1e100
 _TINY = 1e-300
 
@@ -114,12 +116,22 @@ def _find_end(best: Point, index: int, quantile: float, sign: int, rises: dict[f
     open_end = 0.0 if prior.logs[index] and sign < 0 else sign * np.inf
     bracket = _Bracket(quantile)
     distance = _first_distance(best, index, quantile)
+    is_geometric = _has_run_away(best, index) and sign * best.v[index] < 0
+    if is_geometric:
+        distance = 1.0
+        room = -np.log1p(-room / abs(best.v[index])) if room < abs(best.v[index]) else np.inf
+
+    def moved(distance: float) -> float:
+        if is_geometric:
+            return float(best.v[index] * np.exp(-distance))
+        return float(best.v[index] + sign * distance)
+
     start = best.v
     level_points = 0
     for _ in range(_POINTS_PER_SIDE):
         distance = min(distance, room)
         v = start.copy()
-        v[index] = best.v[index] + sign * distance
+        v[index] = moved(distance)
         try:
             found = _refit(objective, v, best.linearization)
         except FsmError:
@@ -138,8 +150,16 @@ def _find_end(best: Point, index: int, quantile: float, sign: int, rises: dict[f
         distance = bracket.after(distance, root)
     if not np.isfinite(bracket.outer_root):
         return open_end
-    v[index] = best.v[index] + sign * distance
+    v[index] = moved(distance)
     return float(prior.from_whitened(v)[index])
+
+
+def _has_run_away(best: Point, index: int) -> bool:
+    """Whether a control on a linear scale has gone towards infinity, so that even steps would never bring it back."""
+    prior = best.prior
+    guess = abs(prior.controls.background[index])
+    is_plain = not (prior.logs[index] or prior.has_prior[index])
+    return bool(is_plain and 0 < _RUNAWAY * guess < abs(best.control[index]))
 
 
 def _refit(objective: Objective, start: Floats, near: Prediction) -> Point:

@@ -136,6 +136,11 @@ def _estimability_warning(design_problem: DesignProblem, assessment: Assessment)
         return [f"{subject} determine {', '.join(undetermined)}. {advice}"]
     elif undetermined and options.method != RULE:
         return [f"{subject} determine the whole field, so the criterion says little. Give the field a prior."]
+    if not undetermined and design_problem.lacks_readings(len(assessment.sd)):
+        return [
+            "This design has fewer readings than unknowns. Its standard deviations count on the scatter of the "
+            "readings, but a fit would match them all and leave none. Observe more."
+        ]
     if np.isnan(list(assessment.shares.values())).all():
         return ["At the best guess, no reading of this design depends on the unknowns. Observe something else."]
     return []

@@ -203,6 +203,12 @@ class DesignProblem:
         sd = self.predicted_sd(design)
         return all(sd[name] <= wanted for name, wanted in self.options.precision.items())
 
+    def lacks_readings(self, count: int) -> bool:
+        """Whether so many new readings are too few for a fit, although each adds more than one row to G."""
+        problem = self.problem
+        given = len(problem.data.readings) if problem.data else 0
+        return problem.noise.rows_per_reading > 1 and given + count < int(np.sum(~problem.prior.has_prior))
+
     def invariant(self) -> Floats:
         """(times, unknowns): each unknown's part of I1 = tr(SᵀS) on the time grid."""
         if self.options.invariant is not None:

@@ -129,6 +129,9 @@ class Rule(Strategy):
         if count is None and self.design_problem.has_field:
             count = self._count_for_field()
         result = self._apply(count)
+        if count is None and self.design_problem.lacks_readings(len(self.candidates.readings(result.design))):
+            with suppress(InputError):  # If the constraints allow no more, the assessment warns of it.
+                result = self._apply(self._count_for_field())
         self.design_problem.warnings.extend(self._explain(move) for move in result.moves)
         return result.design
 

@@ -157,6 +157,29 @@ def test_a_field_and_the_size_of_its_noise_are_fitted_together(tmp_path):
     assert_allclose(result["invert/estimate"], minimize(cost, [2, 2, 2, 3, 3, 0.3]).x, atol=2e-3)
 
 
+def test_the_profile_of_a_dispersion_that_runs_away_has_a_lower_end(tmp_path):
+    counts = np.array([9, 10, 11, 10, 12, 8, 10, 10])
+    observable = {"noise": {"distribution": "negative_binomial", "dispersion": "r"}}
+    result = fit(with_cells(tmp_path, constant(observable, r=5), time=range(8), x=counts), "invert.profile=[r]")
+    low, high = result.summary["invert"]["profile"]["r"]
+    fall = np.sum(stats.poisson.logpmf(counts, 10) - stats.nbinom.logpmf(counts, low, low / (low + 10)))
+    assert (2 * fall, high) == (pytest.approx(stats.chi2.ppf(0.95, 1), rel=1e-3), None)
+
+
+def test_a_background_rate_may_end_at_zero(tmp_path):
+    observable = {"expr": "x * (t < 3) + b", "noise": {"distribution": "poisson"}}
+    spec = with_cells(tmp_path, constant(observable, b=1), time=[1, 2, 4, 5], x=[20, 30, 0, 0])
+    summary = fit(spec, "unknowns={x: {}, b: {bounds: [0, 9]}}").summary["invert"]
+    assert summary["estimate"] == pytest.approx({"x": 25, "b": 0})
+    assert summary["std"]["x"] == pytest.approx(np.sqrt(25 / 2))
+
+
+def test_a_design_has_a_reading_for_each_unknown_or_a_warning():
+    assert len(Experiment(STUDENT.spec()).place()["place/time"]) == 3
+    (warning,) = Experiment(STUDENT.spec(place={"method": "D", "count": 2})).place().warnings
+    assert "fewer readings than unknowns" in warning
+
+
 def test_a_design_stays_above_a_detection_limit():
     observe = {"C": {"expr": "A / V", "noise": {"relative": 0.1}, "limits": [0.5, None]}}
     spec = ode({"A": "-k * A"}, {"A": 50}, {"k": 0.25, "V": 5}, ["k", "V"], 40, 1, observe=observe)
@@ -186,6 +209,7 @@ def test_a_twin_draws_counts_and_hides_what_is_beyond_a_limit():
     ("observable", "cells", "warning"),
     [
         ({"noise": {"distribution": "poisson"}}, [0, 30, 2, 55, 1, 9], "try negative_binomial"),
+        ({"noise": {"sd": 1}}, ["<1", "<1"], "Every reading is beyond a limit"),
         ({"noise": {"distribution": "laplace"}}, [1, 2, 4], "only 3 values"),
         ({"noise": {"distribution": "normal"}}, [3, 3, 3, 3], "leaves no residual"),
     ],

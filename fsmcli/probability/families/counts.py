@@ -21,6 +21,8 @@ from fsmcli.probability.families.stirling import HALF_LOG_2PI, remainder, remain
 
 LEAST_MEAN = 1e-100
 """What stands for a mean of 0. Its square is still a number."""
+# The information 1 / m takes the mean to be at least this, so that it does not magnify the solver's error in a zero.
+_LEAST_RESOLVED_MEAN = 1e-10
 # A count of 0 has no curvature, so a descent takes its mean to be at least this.
 _LEAST_MEAN_OF_ZERO = 1e-2
 # All but 1e-12 of the mass lies within so many standard deviations of the mean, and so many lengths of the tail.
@@ -48,15 +50,16 @@ class Count(Family):
         return stacked((value - theta[MEAN]) / self._variance(theta))
 
     def information(self, theta: Floats) -> Floats:
-        return diagonal(np.where(theta[MEAN] > LEAST_MEAN, 1 / self._variance(theta), 0))
+        return diagonal(1 / self._variance(_resolvable(theta)))
 
     def information_between(self, lower: Floats, upper: Floats, theta: Floats) -> Floats:
+        theta = _resolvable(theta)
         mean = theta[MEAN]
         reach = _DEVIATIONS * self.sd(theta)
         first = np.ceil(np.maximum(np.maximum(lower, 0), mean - reach))
         tail_length = 1 + self._excess(theta) * mean
         last = np.floor(np.minimum(upper, np.maximum(mean, first) + reach + _TAIL_LENGTHS * tail_length))
-        counts, weights = _quadrature(first, np.where(mean > LEAST_MEAN, last, -1))
+        counts, weights = _quadrature(first, last)
         at_counts = theta[:, :, None]
         scores = self.score(counts, at_counts)
         masses = weights * np.exp(self.log_density(counts, at_counts))
@@ -87,7 +90,7 @@ class Count(Family):
         return stacked(side * ratio * first_above / theta[MEAN])
 
     def sd(self, theta: Floats) -> Floats:
-        return np.asarray(np.sqrt(self._variance(theta)))
+        return np.asarray(np.sqrt(self._variance(_resolvable(theta))))
 
     def _variance(self, theta: Floats) -> Floats:
         return np.asarray(theta[MEAN] * (1 + self._excess(theta) * theta[MEAN]))
@@ -171,6 +174,12 @@ class NegativeBinomial(Count):
         by_mean, by_dispersion = (betainc, betaincc) if side == ABOVE else (betaincc, betainc)
         small_mean = by_mean(first_above, k, mean / (mean + k))
         return np.asarray(np.where(mean < k, small_mean, by_dispersion(k, first_above, k / (mean + k))))
+
+
+def _resolvable(theta: Floats) -> Floats:
+    raised = theta.copy()
+    raised[MEAN] = np.maximum(theta[MEAN], _LEAST_RESOLVED_MEAN)
+    return raised
 
 
 def _first_above(limit: Floats, side: int) -> Floats:
