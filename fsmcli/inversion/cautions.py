@@ -24,6 +24,7 @@ def cautions(estimate: Estimate) -> tuple[str, ...]:
         _undetermined,
         _flat,
         _bounds,
+        _pole,
         _sign,
         _noise,
         _all_censored,
@@ -82,6 +83,17 @@ def _bounds(estimate: Estimate) -> str | None:
         return None
     names = _names(estimate, estimate.on_bound)
     return f"On a bound: {names}. Standard errors ignore the bound; invert.profile does not."
+
+
+def _pole(estimate: Estimate) -> str | None:
+    prior = estimate.prior
+    at_pole = prior.has_pole & (estimate.point.v <= prior.bounds[0])
+    if not at_pole.any():
+        return None
+    return (
+        f"The prior density of {_names(estimate, at_pole)} is infinite at 0, and has drawn the estimate to its lower "
+        f"bound, perhaps against the data. Raise that bound, or use a prior that is finite at 0."
+    )
 
 
 def _sign(estimate: Estimate) -> str | None:

@@ -124,7 +124,11 @@ def _refined(choice: _Choice) -> _Choice:
     with_new_times = CandidateSet.of(candidates.model, candidates.region, moved.times)
     off_grid = _screened(replace(on_grid, candidates=with_new_times))
     originals = candidates.first_readings.take(np.array(moved.members))
-    members = off_grid.candidates.find(moved.times, like=originals)
+    try:
+        members = off_grid.candidates.find(moved.times, like=originals)
+    except InputError:  # Between two times of the grid, a reading can sink into round-off.
+        on_grid.warnings.append("The times stay on the grid, as one would move to where its reading cannot be used.")
+        return choice
     # The criterion may gain at the expense of the one unknown whose precision is asked for.
     if on_grid.options.precision and not off_grid.is_precise(members) and on_grid.is_precise(choice.members):
         return choice

@@ -36,6 +36,11 @@ class Density(ABC):
     def kink_slope(self) -> float:
         return 0.0
 
+    @property
+    def has_pole(self) -> bool:
+        """Whether the density of the value is infinite at 0."""
+        return False
+
     @abstractmethod
     def smooth_part(self, x: Floats) -> tuple[Floats, Floats, Floats]:
         """That of the negative log, and its first two derivatives."""
@@ -143,6 +148,10 @@ class Gamma(Density):
     def spread(self) -> float:
         return math.sqrt(self.shape) * self.scale
 
+    @property
+    def has_pole(self) -> bool:
+        return self.shape < 1
+
     def smooth_part(self, x: Floats) -> tuple[Floats, Floats, Floats]:
         power = self.shape - 1
         if not power:
@@ -233,6 +242,10 @@ class Exponentiated(Density):
     @property
     def kink_slope(self) -> float:
         return self.inner.kink_slope
+
+    @property
+    def has_pole(self) -> bool:
+        return 0 < self.kink_slope < 1
 
     def smooth_part(self, x: Floats) -> tuple[Floats, Floats, Floats]:
         value, slope, curvature = self.inner.smooth_part(x)

@@ -82,6 +82,8 @@ class Prior:
         upper = controls.spread([unknown.bounds[1] for unknown in unknowns])
         self.limits = (lower, upper)
         """The bounds of c."""
+        self.has_pole: Bools = np.zeros(controls.size, dtype=bool)
+        """Which controls have a prior whose density is infinite at 0."""
         self._centre = np.where(self._is_gaussian, self._on_log_scales(self._means), 0)
         self.sd = np.ones(controls.size)
         """The diagonal part of L. For a smooth field it is the sd of each mode."""
@@ -113,6 +115,7 @@ class Prior:
         self.has_prior[term.span] = density.informs
         self.is_drawn[term.span] = True
         self.has_kink[term.span] = term.has_kink
+        self.has_pole[term.span] = density.has_pole
 
     def modes_of(self, field: Unknown) -> Modes:
         """Those of the field's prior if it is smooth, and otherwise those of its grid."""

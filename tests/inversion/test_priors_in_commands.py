@@ -101,6 +101,14 @@ def test_designs_and_sweeps_count_the_information_of_a_prior(prior, precision):
         assert np.nanmax(surface[-2]) == pytest.approx(np.log(13 / SD**2 + precision))
 
 
+def test_an_estimate_at_the_pole_of_its_prior_gets_a_warning(data):
+    spec = line({}, data=data)
+    spec["unknowns"]["b"] = {"prior": {"distribution": "chisquare", "df": 1}}
+    result = fit(spec)
+    assert result.summary["invert"]["estimate"] == pytest.approx({"a": LEAST_SQUARES, "b": 0})
+    assert any("density of b is infinite at 0" in warning for warning in result.warnings)
+
+
 def test_draws_stay_near_a_bound_that_is_far_in_the_tail_of_the_prior():
     prior = Setup(load(line({"prior": {"mean": -50, "sd": 1}, "bounds": [0, 5]}))).prior
     generator = np.random.default_rng(0)

@@ -204,7 +204,9 @@ def test_a_noise_expression_is_read_at_the_end_of_the_span(tmp_path):
 def test_a_design_leaves_the_grid_but_not_the_run():
     experiment = Experiment(decay(summed(1.5), place={"method": "D", "count": 2, "refine": True}))
     assert experiment.place().summary["place"]["times"] == pytest.approx([1.5, 3.5], abs=1e-3)
-    surface = experiment.sweep()["sweep/log_det"]
+    swept = experiment.sweep()
+    assert not any("no weight" in warning for warning in swept.warnings)
+    surface = swept["sweep/log_det"]
     assert np.isnan(surface[:2]).all()
     assert np.nanmax(surface) == pytest.approx(2 * np.log(2 * exposure(1, 0.5, 2, 1.5) * exposure(3, 0.5, 4, 1.5)))
 

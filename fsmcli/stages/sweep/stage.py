@@ -138,10 +138,11 @@ def _describe(pairs: Pairs, times: Floats, pair: Floats | None) -> Record | None
 
 def _warnings(scan: PairScan, sensitivities: WeightedSensitivities, labels: list[str]) -> list[str]:
     warnings = []
-    unusable = np.argwhere(~sensitivities.usable)
+    model = scan.problem.model
+    exists = sensitivities.times[:, None] >= model.earliest_times[model.outputs.channel]
+    unusable = np.argwhere(exists & ~sensitivities.usable)
     if len(unusable):
         time, output = unusable[0]
-        model = scan.problem.model
         place = model.conditions[model.outputs.condition[output]].clause
         warnings.append(
             f"The sweep gives no weight to {len(unusable)} readings whose noise would be zero or that have no "
