@@ -53,5 +53,7 @@ class AmiciPetab:
                 if name in unknowns:
                     to_log = {"lin": experiment.free_parameters[index], "log": 1, "log10": 1 / np.log(10)}
                     slopes = result.sy[times, position, outputs] / result.y[times, outputs]
-                    jacobian[rows, unknowns.index(name)] += slopes * to_log[mapping.scale_map_sim_var[parameters[index]]]
+                    jacobian[rows, unknowns.index(name)] += (
+                        slopes * to_log[mapping.scale_map_sim_var[parameters[index]]]
+                    )
         return sum(result.llh for result in results), jacobian

@@ -88,7 +88,7 @@ class Strategy(ABC):
             return count_for_precision(self.fewest)
         return None
 
-    def _count_for_field(self) -> int:
+    def _count_for_controls(self) -> int:
         """The fewest candidates that have as many readings as there are controls."""
         candidates = self.candidates
         controls = candidates.model.controls
@@ -127,11 +127,11 @@ class Rule(Strategy):
     def choose(self) -> Design:
         count = self._requested_count()
         if count is None and self.design_problem.has_field:
-            count = self._count_for_field()
+            count = self._count_for_controls()
         result = self._apply(count)
         if count is None and self.design_problem.lacks_readings(len(self.candidates.readings(result.design))):
             with suppress(InputError):  # If the constraints allow no more, the assessment warns of it.
-                result = self._apply(self._count_for_field())
+                result = self._apply(self._count_for_controls())
         self.design_problem.warnings.extend(self._explain(move) for move in result.moves)
         return result.design
 
@@ -267,7 +267,7 @@ class Optimal(Strategy):
         if count := self._requested_count():
             return count
         if design_problem.has_field:
-            return self._count_for_field()
+            return self._count_for_controls()
         return fewest_for_estimability(design_problem.nominal, design_problem.gramian, constraints)
 
 

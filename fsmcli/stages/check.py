@@ -6,6 +6,7 @@ from dataclasses import asdict, replace
 import numpy as np
 
 from fsmcli import machine
+from fsmcli.errors import NumericalError
 from fsmcli.linear.spectrum import memory_needed
 from fsmcli.model.build import BYTES_PER_VALUE
 from fsmcli.probability.likelihood import Observations
@@ -48,12 +49,18 @@ def check(setup: Setup) -> StageOutput:
         warnings += report.warnings
     groups = {}
     if setup.observations:
-        groups["check"] = Group()
-        summary |= _at_first_guess(setup, setup.observations, groups["check"])
+        group = Group()
+        summary |= {"log_likelihood": None, "chi2": None}
+        try:
+            summary |= _at_first_guess(setup, setup.observations, group)
+        except NumericalError as error:
+            warnings += (f"The data have no likelihood at the first guess. {error}",)
+        if group.arrays:
+            groups["check"] = group
     return StageOutput(groups, summary, f"These checks failed: {failed}." if failed else None, warnings)
 
 
-def _at_first_guess(setup: Setup, observations: Observations, group: Group) -> dict[str, float | None]:
+def _at_first_guess(setup: Setup, observations: Observations, group: Group) -> dict[str, float]:
     """The log-likelihood and χ² as PEtab defines them. It stores each row's prediction. An unstated sd counts as 1."""
     problem = setup.start.problem
     prediction = problem.select(observations.readings).predict(setup.controls.background)
@@ -65,7 +72,8 @@ def _at_first_guess(setup: Setup, observations: Observations, group: Group) -> d
     group.add("sd", "obs", weights.sd, "noise standard deviation")
     log_likelihood = observations.log_likelihood(problem.model, prediction)
     if not math.isfinite(log_likelihood):
-        return {"log_likelihood": None, "chi2": None}
+        likelihood.score(observations.value, prediction)  # A full likelihood names the reading at fault.
+        raise NumericalError("A prediction has no logarithm, or its relative noise is zero.")
     residual = weights.of_means().whiten(observations.deviations(prediction))
     if weights.series is not None:
         rows = weights.series.layout.rows

@@ -131,6 +131,20 @@ def test_check_gives_the_density_of_the_file_with_a_family_for_each_observable(t
     assert result.summary["check"]["chi2"] == pytest.approx(9 / 8 + (np.log10(5 / 6) / 0.2) ** 2 + 4 / 1.75 + 1 / 8)
 
 
+@pytest.mark.parametrize(
+    ("observable", "cause"),
+    [
+        ({"expr": "x * t", "noise": {"distribution": "poisson"}}, "the mean of this count is 0 at t = 0"),
+        ({"expr": "x * t", "noise": {"relative": 0.1}}, "its relative noise is zero"),
+    ],
+)
+def test_check_says_why_there_is_no_likelihood(tmp_path, observable, cause):
+    result = Experiment(with_cells(tmp_path, constant(observable), time=[0, 1], x=[1, 2])).check()
+    assert (result.failure, result.summary["check"]["log_likelihood"]) == (None, None)
+    assert cause in result.warnings[0]
+    assert result["check/predicted"].tolist() == [0, 2]
+
+
 @pytest.mark.parametrize("transform", ["log", "log10"])
 def test_least_squares_reports_the_likelihood_of_the_untransformed_values(tmp_path, transform):
     values = np.array([1.2, 2.5, 0.7, 1.9])
