@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from fsmcli.figures import marks
+from fsmcli.figures.conditions import has_condition_colours
 from fsmcli.figures.limits import (
     MOST_CONDITION_PANELS,
     MOST_CONDITIONS,
@@ -15,7 +16,7 @@ from fsmcli.figures.limits import (
     MOST_PANELS,
     MOST_SENSORS,
 )
-from fsmcli.figures.observations import count_groups, group_rows
+from fsmcli.figures.observations import column, count_groups, group_rows
 from fsmcli.figures.queries import condition_arrays, condition_names, grid_axes, has_time
 from fsmcli.figures.series import SeriesPanel
 from fsmcli.figures.sheet import Sheet
@@ -74,6 +75,9 @@ def fit(sheet: Sheet, result: Result) -> None:
     if is_crowded:
         sheet.note("Each condition has a curve of its own.")
     curves = list(sheet.take_first(curves, MOST_CONDITIONS if is_crowded else MOST_CURVES_WITH_DASHES, "conditions"))
+    colours = list(range(len(curves)))
+    if curve_keys == ["condition"] and has_condition_colours(result):
+        colours = column(result, "condition", np.array([rows[0] for rows in curves])).tolist()
     for series_rows in sheet.take_first(_series(sheet, result, arrangement), MOST_PANELS, "series"):
         axes = _add_panel(sheet, result, arrangement, series_rows)
         panel = SeriesPanel(sheet, axes, result, arrangement.abscissa, shows_uncertainty=not is_crowded)
@@ -86,7 +90,7 @@ def fit(sheet: Sheet, result: Result) -> None:
             if is_crowded:
                 panel.draw_fit(rows, curve_style(0, "fit") | THIN_CURVE)
             elif curve_keys:
-                style = curve_style(index, _describe(result, curve_keys, rows[0]))
+                style = curve_style(colours[index], _describe(result, curve_keys, rows[0]))
                 panel.draw_data(rows, style["color"], label=None)
                 panel.draw_fit(rows, style)
             else:

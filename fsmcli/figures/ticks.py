@@ -19,7 +19,7 @@ _DECADES_FOR_MULTIPLES = 0.7
 _LONGEST_TICK_LABEL = 8
 # An axis of names has room for this many of them, and for this many letters before they must be turned.
 _MOST_NAMES = 12
-_LETTERS_ALONG_AXIS = 30
+_LETTERS_ALONG_AXIS = 44
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
@@ -40,9 +40,13 @@ def tick_label(label: str) -> str:
 def set_name_ticks(axis: Axis, names: Sequence[str]) -> None:
     """Label the positions 0, 1, … of an axis by names, or by some of them if they are many."""
     positions = range(0, len(names), math.ceil(len(names) / _MOST_NAMES))
-    labels = [tick_label(names[position]) for position in positions]
+    labels = [names[position] for position in positions]
+    is_horizontal = axis is axis.axes.xaxis
+    fit_side_by_side = is_horizontal and len(labels) * max(map(len, labels)) <= _LETTERS_ALONG_AXIS
+    if not fit_side_by_side:
+        labels = list(map(tick_label, labels))
     axis.set_ticks(positions, labels, fontsize=6.5)
-    if axis is axis.axes.xaxis and len(labels) * max(map(len, labels)) > _LETTERS_ALONG_AXIS:
+    if is_horizontal and not fit_side_by_side:
         axis.set_tick_params(labelrotation=90, pad=1)
         axis.set_label_text("")
 
