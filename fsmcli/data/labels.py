@@ -17,7 +17,7 @@ from fsmcli.hints import Bools, Texts
 from fsmcli.spec.labels import condition_label
 
 _NUMBER_WITH_COMMA = re.compile(r"-?[0-9]+,[0-9]+")
-_LEADING_ZEROS = re.compile(r"(?<![0-9.])0+(?=[0-9])")
+_LEADING_ZEROS = re.compile(r"^0+(?=[0-9])")
 _USUALLY_MISSING = frozenset({"NA", "N/A", "#N/A", "<NA>", "NaN", "nan"})
 """These are labels too, as NA may be North America, but they get a warning."""
 
