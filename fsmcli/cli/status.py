@@ -62,7 +62,9 @@ class StatusBoard:
         now = self._clock()
         activities = activity.under_way()
         stage = next(iter(activities), None)
-        by_start = [(each.start, _activity_status(each, now)) for each in activities[1:]]
+        # The runs of several conditions may be under way side by side. The oldest stands for them all.
+        oldest_by_label = {each.label: each for each in reversed(activities[1:])}
+        by_start = [(each.start, _activity_status(each, now)) for each in reversed(oldest_by_label.values())]
         for label, task in self._tasks.copy().items():
             if task.stage is stage:
                 by_start.append((task.first.time, _task_status(label, task)))

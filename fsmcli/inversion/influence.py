@@ -13,6 +13,8 @@ from fsmcli.probability.full.joint_weights import JointWeights
 
 # A field's Hessian takes two runs for each direction. This many multiplications take a few seconds.
 _HESSIAN_WORK = 5e7
+# Each direction runs every condition again, which with unknowns per condition grows as the square of their number.
+_HESSIAN_RUNS = 200
 # An observation whose leverage is within this of 1 is one that the others cannot do without.
 _FULL_LEVERAGE = 1e-8
 _RCOND = 1e-16
@@ -152,8 +154,11 @@ class Influence:
 
     def _hessian_is_affordable(self) -> bool:
         objective = self._objective
-        if objective.quadratic or not objective.controls.has_field:
+        if objective.quadratic:
             return True
         model = objective.problem.model
-        spectrum = self._information.spectrum
-        return len(spectrum.values) * model.column_cost <= _HESSIAN_WORK
+        directions = len(self._information.spectrum.values)
+        named_runs = sum(condition.label is not None for condition in model.conditions)
+        if named_runs > 1 and directions * named_runs > _HESSIAN_RUNS:
+            return False
+        return not objective.controls.has_field or directions * model.column_cost <= _HESSIAN_WORK
