@@ -14,7 +14,8 @@ from fsmcli.data.source import LineProblem, Source, listing, quote
 from fsmcli.data.table import Table
 from fsmcli.data.variables import Variable
 from fsmcli.hints import Bools, Texts
-from fsmcli.spec.labels import condition_label
+from fsmcli.spec.labels import LABEL_COLUMN, condition_label
+from fsmcli.spec.schema.root import Spec
 
 _NUMBER_WITH_COMMA = re.compile(r"-?[0-9]+,[0-9]+")
 _LEADING_ZEROS = re.compile(r"^0+(?=[0-9])")
@@ -29,21 +30,35 @@ class RunLabels:
     labels: Sequence[str] = ()
     headers: Sequence[str] = ()
     """Those that the column of labels may have."""
+    are_listed: bool = False
+    """Whether the spec lists the conditions, so that any other label is a mistake."""
+
+    @classmethod
+    def of(cls, spec: Spec, labels: Sequence[str]) -> "RunLabels":
+        """The column is headed as it is in the data, or by our own name for it."""
+        if not labels:
+            return cls()
+        headers = [LABEL_COLUMN]
+        if spec.data and LABEL_COLUMN in spec.data.columns:
+            headers.insert(0, spec.data.columns[LABEL_COLUMN])
+        return cls(labels, headers, are_listed=bool(spec.conditions))
 
     def keep_known(self, table: Table, column: int, of_rows: Texts, is_kept: Bools) -> Bools:
-        """Leave out the rows whose label no run has. If a run has no rows either, the two are taken for a mistake."""
+        """Leave out the rows of subjects that have no data, unless a run with no rows suggests a misspelling."""
         source = table.source
         in_table = dict.fromkeys(of_rows[is_kept])
         known = set(self.labels)
         strays = [label for label in in_table if label not in known]
         without_rows = [label for label in self.labels if label not in in_table]
-        if strays and without_rows:
-            cause = f"{quote(strays[0])} is not one of the conditions, and {listing(without_rows)} would get no row"
-            fix = f"{suggest_nearest(strays[0], without_rows)} Spell each label as in the data, or remove its rows."
+        if strays and (without_rows or self.are_listed):
+            cause = f"{quote(strays[0])} is not one of the conditions"
+            if without_rows:
+                cause += f", and {listing(without_rows)} would get no row"
+            fix = f"{suggest_nearest(strays[0], without_rows or self.labels)} Correct the label, or remove its rows."
             line = table.lines[is_kept & (of_rows == strays[0])][0]
             raise source.error(cause, fix, int(line), table.title(column))
         if strays:
-            source.note(f"skipped the rows of {listing(strays)}: the spec and its data have no such condition")
+            source.note(f"skipped the rows of {listing(strays)}: the data have no such condition")
         return np.asarray(is_kept & np.array([label in known for label in of_rows]))
 
 

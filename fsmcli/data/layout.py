@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from fsmcli.data.names import find_positions, normalize
+from fsmcli.data.names import find_positions, normalize, trim
 from fsmcli.data.roles import Roles
 from fsmcli.data.source import MAX_REPORTED, listing, quote
 from fsmcli.data.table import Table
@@ -60,7 +60,7 @@ def find_layout(table: Table, options: Data, roles: Roles) -> Layout:
     time = columns.get(roles.time)
     axes = [columns.get(axis) for axis in roles.axes]
     conditions = [columns[name] for name in roles.conditions]
-    condition_label = columns.get(roles.condition_label or "")
+    condition_label = _label_column(table, roles, columns)
 
     used = {time, observable, condition_label, *axes, *conditions}
     for value_columns in values.values():
@@ -109,6 +109,14 @@ def _check_required_columns(table: Table, roles: Roles, columns: Mapping[str, in
                 f"Set `data.columns.{role}` to the header of the column for {role}.",
                 table.header_line,
             )
+
+
+def _label_column(table: Table, roles: Roles, columns: Mapping[str, int]) -> int | None:
+    """Find the column of the conditions' labels. An empty one is passed over, unless `data.columns` names it."""
+    column = columns.get(roles.condition_label or "")
+    if column is None or roles.condition_label in roles.renamed or any(map(trim, table.column(column))):
+        return column
+    return None
 
 
 def _wide_value_columns(table: Table, roles: Roles, columns: Mapping[str, int]) -> dict[int, ValueColumns]:

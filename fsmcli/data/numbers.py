@@ -16,6 +16,7 @@ from fsmcli.hints import Bools, Floats
 MISSING_MARKERS = frozenset({"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "-", "--", "–", "—", "."})
 """The cells that always mean a missing value, in lower case."""
 
+_NOT_A_NUMBER = "is not a number"
 _OTHER_MARK = {".": ",", ",": "."}
 _MAX_NUMBER_LENGTH = 400
 """A longer cell is not a number. The largest double, written out, has 309 digits."""
@@ -137,6 +138,8 @@ class NumberReader:
             try:
                 values[row] = math.nan if self.is_missing(cell) and not is_limit[row] else self._parse(cell)
             except BadCell as error:
+                if index in self.limits and error.cause == _NOT_A_NUMBER:
+                    error.fix += " A reading under a limit of detection is written as in <0.5."
                 yield error.located(self.table.cells[row][index], self.table.lines[row])
 
     def _parse(self, cell: str) -> float:
@@ -177,11 +180,9 @@ class NumberReader:
             fix = f"A formula needs a computed result: {RECALCULATE}."
         elif self._has_missing_option:
             fix = f"Correct it, or list it in {self._source.option('missing')} to skip it."
-            if self.limits:
-                fix += " A reading under a limit of detection is written as in <0.5."
         else:
             fix = "Correct it."
-        return BadCell("is not a number", fix)
+        return BadCell(_NOT_A_NUMBER, fix)
 
     def _detect_decimal_mark(self) -> str | None:
         """Return the mark that the unambiguous cells use most, or None if no cell settles the question."""

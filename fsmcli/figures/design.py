@@ -75,7 +75,7 @@ def schedule(sheet: Sheet, result: Result) -> None:
     names = [name for name in condition_names(result) if name in is_read]
     row_by_name = {name: row for row, name in enumerate(names)}
     rows = np.array([row_by_name[name] for name in result["place/condition"].tolist()])
-    axes = sheet.panel("the chosen readings", "time", "condition")
+    axes = sheet.panel("the chosen readings of each condition", "time")
     positions = sheet.positions(axes, result["place/time"])
     observables = list(dict.fromkeys(result["place/observable"].tolist()))
     if len(observables) > MOST_CURVES:

@@ -79,7 +79,8 @@ def fit(sheet: Sheet, result: Result) -> None:
     if curve_keys == ["condition"] and has_condition_colours(result):
         colours = column(result, "condition", np.array([rows[0] for rows in curves])).tolist()
     for series_rows in sheet.take_first(_series(sheet, result, arrangement), MOST_PANELS, "series"):
-        axes = _add_panel(sheet, result, arrangement, series_rows)
+        is_alone = is_crowded and count_groups(result, curve_keys, series_rows) == 1
+        axes = _add_panel(sheet, result, arrangement, series_rows, first_keys=tuple(curve_keys) if is_alone else ())
         panel = SeriesPanel(sheet, axes, result, arrangement.abscissa, shows_uncertainty=not is_crowded)
         if is_crowded:
             panel.draw_data(np.intersect1d(series_rows, np.concatenate(curves)), VERMILION, "observations")

@@ -18,7 +18,6 @@ from fsmcli.spec.checks.events import split_target
 from fsmcli.spec.checks.scopes import declarations
 from fsmcli.spec.document import Document
 from fsmcli.spec.expressions import CONSTANTS, names, parse
-from fsmcli.spec.labels import label_headers
 from fsmcli.spec.schema.events import Event, EventTable, Repeating
 
 
@@ -98,7 +97,7 @@ def _read_table(
         conditions=conditions,
         parameters=spec.model.parameters,
         of_other_events=set().union(*map(_names_in, sharing)) - declared,
-        runs=RunLabels(labels, label_headers(spec.data) if labels else ()),
+        runs=RunLabels.of(spec, labels),
     )
     rows = read_event_rows(key, event, document.files[event.file], wanted)
     warnings += [note for note in dict.fromkeys(rows.notes) if note not in warnings]

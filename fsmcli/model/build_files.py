@@ -10,7 +10,6 @@ from fsmcli.model.description import InitialValue
 from fsmcli.model.forcing import STEP_TOLERANCE, Input
 from fsmcli.model.grid import Grid
 from fsmcli.spec.document import Document
-from fsmcli.spec.labels import label_headers
 from fsmcli.spec.schema import model as schema
 from fsmcli.spec.schema.data import ArrayFile, Series
 
@@ -24,7 +23,7 @@ class SpecFiles:
         self._grid = grid
         self._warnings = warnings
         self._arrays: dict[str, Floats] = {}
-        self._data = document.spec.data
+        self._spec = document.spec
         self._series: dict[str, Mapping[str | None, tuple[Floats, Floats]]] = {}
         self._inputs: dict[tuple[bytes, bytes, bool], Input] = {}
 
@@ -47,7 +46,7 @@ class SpecFiles:
             from fsmcli.data.labels import RunLabels
             from fsmcli.data.series import read_series
 
-            runs = RunLabels(labels, label_headers(self._data) if labels else ())
+            runs = RunLabels.of(self._spec, labels)
             self._series[key], warnings = read_series(name, key, options, self._files[options.file], runs)
             self._warnings += warnings
         by_label = self._series[key]

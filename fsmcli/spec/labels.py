@@ -4,7 +4,6 @@ import re
 import unicodedata
 from collections.abc import Callable, Container
 
-from fsmcli.spec.schema.data import Data
 from fsmcli.spec.tokens import NAME
 
 LABEL_COLUMN = "condition"
@@ -23,17 +22,11 @@ def condition_label(label: str | float) -> str:
     """
     if isinstance(label, float) and label.is_integer() and abs(label) <= _LARGEST_EXACT_INTEGER:
         return str(int(label))
-    text = " ".join(unicodedata.normalize("NFC", str(label)).split())
+    visible = "".join(character for character in str(label) if unicodedata.category(character) != "Cf")
+    text = " ".join(unicodedata.normalize("NFC", visible).split())
     if number := _WHOLE_NUMBER_WITH_POINT.fullmatch(text):
         return number["whole"]
     return text
-
-
-def label_headers(data: Data | None) -> list[str]:
-    """The headers that the column of labels may have in a table of doses or an input: as in the data, or our own."""
-    if data and LABEL_COLUMN in data.columns:
-        return [data.columns[LABEL_COLUMN], LABEL_COLUMN]
-    return [LABEL_COLUMN]
 
 
 def replace_labelled(text: str, names: Container[str], replacement: Callable[[str, str], str]) -> str:

@@ -10,7 +10,7 @@ from fsmcli.spec.labels import condition_label
 from fsmcli.spec.schema.data import Data
 
 
-@pytest.mark.parametrize("label", [1, 1.0, np.float64(1), "1", "1.0", " 1.00 ", "1."])
+@pytest.mark.parametrize("label", [1, 1.0, np.float64(1), "1", "1.0", " 1.00 ", "1.", "1\u200e"])
 def test_spellings_of_a_whole_number_meet(label):
     assert condition_label(label) == "1"
 
@@ -38,6 +38,7 @@ def test_labels_in_a_long_table_a_workbook_and_among_decimal_commas():
 def test_the_name_keeps_any_other_meaning():
     text = "t,condition,C\n1,5,2\n"
     assert read("t,C\n1,2\n").label is None
+    assert read("t,condition,C\n1,,2\n").label is None
     assert read(text, ignore=["condition"]).label is None
     assert read(text, conditions=["condition"]).label is None
     assert read(text, conditions=["T"], columns={"T": "Condition"}).conditions.tolist() == [[5]]

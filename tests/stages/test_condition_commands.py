@@ -95,6 +95,7 @@ def test_subjects_with_the_same_doses_are_one_run_and_one_without_rows_gets_none
     ("doses", "cause"),
     [
         ("time,condition,amt\n0,a,2\n0,B,2\n", r"doses.csv:3.*'B' is not one of the conditions"),
+        ("time,condition,amt\n0,a,2\n0,b,2\n1,bb,2\n", r"doses.csv:4.*'bb' is not one of the conditions"),
         ("time,condition,amt\n0,a,2\n0,,2\n", r"doses.csv:3.*to which condition"),
         ("time,Subject,amt\n0,a,2\n0,b,3\n", r"doses.csv:3.*head it 'condition'"),
     ],
@@ -102,6 +103,16 @@ def test_subjects_with_the_same_doses_are_one_run_and_one_without_rows_gets_none
 def test_doses_that_might_reach_the_wrong_subject_are_refused(doses, cause):
     with pytest.raises(InputError, match=cause):
         Experiment(dosed(doses)).check()
+
+
+def test_doses_follow_the_header_and_the_subjects_of_the_data():
+    Path("data.csv").write_text("ID,t,x\n1,2,1\n2,2,1\n")
+    data = {"file": "data.csv", "columns": {"condition": "ID"}}
+    result = Experiment(dosed("ID,time,amt\n2.0,0,3\n1.0,0,2\n3.0,0,9\n", ()) | {"data": data}).sensitivities()
+    assert result["background/x"][:, -1] == pytest.approx(np.array([2, 3]) / np.e)
+    assert any("skipped the rows of '3'" in warning for warning in result.warnings)
+    with pytest.raises(InputError, match="'02' is not one of the conditions, and '2' would get no row"):
+        Experiment(dosed("ID,time,amt\n1,0,3\n02,0,2\n", ()) | {"data": data}).check()
 
 
 def test_an_input_gives_each_condition_its_own_rows():
