@@ -18,7 +18,7 @@ def run_import(source: Path, output: Path | None, as_json: bool, quiet: bool) ->
         data = str(imported.data_path) if imported.data_path else None
         summary = {f"{noun}s": count for noun, count in counts.items()}
         paths = {"output": str(imported.spec_path), "data": data}
-        terminal.print_json({**paths, "import": summary, "warnings": list(imported.warnings), "error": None})
+        terminal.print_json({**paths, "import": summary, "warnings": list(imported.warnings)})
     elif not quiet:
         parts = [counted(count, noun) for noun, count in counts.items() if count and noun != "reading"]
         terminal.print_result(f"Wrote {imported.spec_path}: {', '.join(parts)}")

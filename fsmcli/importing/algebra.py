@@ -10,7 +10,7 @@ ONE = Number(1.0)
 TIME = Name("(time)")
 """No identifier has brackets, so the model may have a `t` or a `time` of its own."""
 
-_LONGEST_CHAIN = 16
+_LONGEST_CHAIN = 32
 """More operands or pieces than this are split in halves, which keeps the tree shallow."""
 
 

@@ -20,12 +20,13 @@ def translate_model(network: Network, warnings: list[str]) -> Translation:
     events = translate_events(model, warnings)
     writer = SectionWriter(model)
     quantities = network.quantities
-    states = [*writer.equations, *model.algebraic]
-    varying = variables.varying(())
+    states = writer.equations | model.algebraic
     observed = [
-        name for name in quantities if name in states or (name in varying and quantities[name].kind is Kind.SPECIES)
+        name
+        for name in quantities
+        if name in states or (name in variables.moving and quantities[name].kind is Kind.SPECIES)
     ]
-    observed = observed or [name for name in quantities if name in model.defines] or states
+    observed = observed or [name for name in quantities if name in model.defines] or list(states)
     outputs: list[Node] = [Name(name) for name in observed]
     dynamics = [*model.equations.values(), *model.algebraic.values(), *model.initial.values()]
     effective = model.formulas.behind([*dynamics, *formulas_of(events), *outputs])
@@ -34,7 +35,7 @@ def translate_model(network: Network, warnings: list[str]) -> Translation:
     end = max(_END, 2 * last_fixed_time(events))
     sections = {
         "model": writer.model(events, outputs, warnings),
-        "unknowns": [writer.name(name) for name in unknowns or list(writer.equations) or constants],
+        "unknowns": [writer.name(name) for name in unknowns or list(writer.equations)],
         "time": Noted({"end": end, "step": end / _INTERVALS}, "a guess"),
         "observe": Block(
             {writer.name(name): {} if name in states else {"expr": writer.name(name)} for name in observed}

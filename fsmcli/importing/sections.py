@@ -30,9 +30,7 @@ class SectionWriter:
 
     def __init__(self, model: OdeModel, aliases: Mapping[str, str] | None = None) -> None:
         self._model = model
-        self.equations = model.equations
-        if not (model.equations or model.algebraic):
-            self.equations = {_PLACEHOLDER: ZERO}
+        self.equations = model.equations or {_PLACEHOLDER: ZERO}
         keys = (*self.equations, *model.algebraic, *model.parameters, *model.defines)
         self._spelling = Spelling(keys, aliases or {})
         self.name = self._spelling.name
@@ -71,7 +69,11 @@ class SectionWriter:
 
     def _note(self, key: str) -> str:
         if key == _PLACEHOLDER:
-            return "A spec needs a state, and the model has none."
+            return "A stand-in, as the model has no differential equation."
+        if key in self._model.without_value:
+            return "The model gives no value."
+        if key in self._model.defaults:
+            return "The model gives a formula, which is in each condition that has no value of its own."
         quantity = self._model.network.quantities.get(key)
         if quantity is None or quantity.title in (key, self.name(key)):
             return ""

@@ -24,10 +24,11 @@ class Variables:
             raise quantities[name].place.error("an algebraic rule fixes it, and an event assigns it", "Keep one.")
         self.evolving = assigned | {name for name, each in quantities.items() if each.rate or each.flux}
         """What a rate rule, a reaction or an event changes."""
-        moving = self.varying(())
-        self.in_moving_compartment = [
-            name for name, each in quantities.items() if self._follows_size(name) and each.compartment in moving
-        ]
+        self.moving = self.varying(())
+        """All the names whose values change during a run."""
+        self.in_moving_compartment = {
+            name for name, each in quantities.items() if self._follows_size(name) and each.compartment in self.moving
+        }
         """The concentrations that change with the size of their compartment. Their amounts are the states."""
 
     def varying(self, stepped: Iterable[str]) -> set[str]:

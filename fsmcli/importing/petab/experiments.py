@@ -7,10 +7,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
+from fsmcli.data.names import suggest_nearest
 from fsmcli.data.source import quote
-from fsmcli.errors import suggest
 from fsmcli.importing.algebra import substitute
 from fsmcli.importing.network import Kind
+from fsmcli.importing.petab.formulas import IDENTIFIER
 from fsmcli.importing.petab.scope import Scope
 from fsmcli.importing.petab.tables import Row, by_id, read_tables
 from fsmcli.importing.place import Place
@@ -46,6 +47,11 @@ class Experiment:
     @property
     def start(self) -> float:
         return next(iter(self.periods))
+
+    def has_set(self, key: str, time: float) -> bool:
+        """Whether a quantity has been given a value by this time."""
+        changes = [self.equilibration or {}, *(each for start, each in self.periods.items() if start <= time)]
+        return any(key in each for each in changes)
 
 
 class Experiments:
@@ -101,6 +107,11 @@ class Experiments:
             found = {key: self._scheduled(row) for key, row in first_rows.items()}
         return [found[key] for key in keys]
 
+    def names_used(self) -> set[str]:
+        """The names in the values of all the conditions."""
+        texts = (text for cells in self._cells.values() for text, _ in cells.values())
+        return {name for text in texts for name in IDENTIFIER.findall(text)}
+
     def unmeasured(self, rows: list[Row]) -> list[str]:
         """The conditions of version 1, or the experiments of version 2, that no measurement names."""
         named = {row.cells.get(column) for row in rows for column in MEASUREMENT_COLUMNS}
@@ -110,7 +121,7 @@ class Experiments:
     def _changes(self, row: Row, column: str) -> Changes:
         name = row.text(column)
         if name not in self._cells:
-            raise row.place(column).error(f"there is no condition {quote(name)}", suggest(name, self._cells))
+            raise row.place(column).error(f"there is no condition {quote(name)}", suggest_nearest(name, self._cells))
         return {
             key: Change(self._scope.formula(text, place), place) for key, (text, place) in self._cells[name].items()
         }
@@ -137,10 +148,13 @@ class Experiments:
     def _scheduled(self, measurement: Row) -> Experiment:
         place = measurement.place("experimentId")
         name = measurement.cells.get("experimentId")
+        if name is None and _MAIN in measurement.cells:
+            fix = "Name an experiment in experimentId, or give the problem format_version: 1."
+            raise measurement.place(_MAIN).error("this column belongs to version 1", fix)
         if name is None:
             return Experiment("(default)", place, None, {0.0: {}})
         if name not in self._schedules:
-            raise place.error(f"there is no experiment {quote(name)}", suggest(name, self._schedules))
+            raise place.error(f"there is no experiment {quote(name)}", suggest_nearest(name, self._schedules))
         periods: dict[float, Changes] = {}
         for row in sorted(self._schedules[name], key=lambda row: row.number("time")):
             if row.number("time") == math.inf:

@@ -98,8 +98,8 @@ class _ManifestReader:
             own_key = (*key, name)
             kind = name.rpartition("_")[0]
             if name not in _KEYS:
-                raise self._place(own_key).error("PEtab has no such key", suggest(name, _KEYS))
-            if kind in _KINDS:
+                self._note_unknown(name, own_key)
+            elif kind in _KINDS:
                 paths = [self._file(item, own_key) for item in self._list(entry)]
                 self._tables[kind] = list(dict.fromkeys([*self._tables[kind], *paths]))
             elif name == "sbml_files":
@@ -109,11 +109,17 @@ class _ManifestReader:
             elif name == "extensions":
                 self._read_extensions(entry, own_key)
 
+    def _note_unknown(self, name: str, key: Key) -> None:
+        """Files under a misspelt key would be missing from the problem. Any other key is only a remark."""
+        if "file" in name.lower():
+            raise self._place(key).error("PEtab has no such key", suggest(name, _KEYS))
+        self._warnings.append(self._place(key).warning("PEtab has no such key, so it is not read"))
+
     def _read_models(self, value: Any, key: Key) -> None:
         for name, entry in self._mapping(value, key).items():
             own_key = (*key, name)
             model = self._mapping(entry, own_key)
-            language = str(model.get("language", "sbml"))
+            language = str(model.get("language") or "sbml")
             if language.lower() != "sbml":
                 cause = f"a model in {quote(language)} cannot be translated"
                 raise self._place(own_key).error(cause, "Export it as SBML.")

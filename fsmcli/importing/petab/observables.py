@@ -8,10 +8,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from statistics import median
 
+from fsmcli.data.names import suggest_nearest
 from fsmcli.data.source import quote
-from fsmcli.errors import suggest
 from fsmcli.importing.algebra import substitute
-from fsmcli.importing.dependence import Formulas
+from fsmcli.importing.dependence import Formulas, names_in
 from fsmcli.importing.network import Kind, Quantity
 from fsmcli.importing.petab.formulas import IDENTIFIER
 from fsmcli.importing.petab.scope import Scope
@@ -86,7 +86,7 @@ class ObservableTable:
             name = row.text("observableId")
             if name not in self._rows:
                 cause = f"there is no observable {quote(name)}"
-                raise row.place("observableId").error(cause, suggest(name, self._rows))
+                raise row.place("observableId").error(cause, suggest_nearest(name, self._rows))
             overrides = list(self._overrides(name, row))
             pattern = tuple(None if isinstance(value, Number) else value for value in overrides)
             groups[name].setdefault(pattern, {})[index] = overrides
@@ -98,6 +98,10 @@ class ObservableTable:
             for number, overrides_by_row in enumerate(variants, 1):
                 self._add(name, name if len(variants) == 1 else f"{name} {number}", overrides_by_row, measurements)
         return self._found
+
+    def names_used(self) -> set[str]:
+        """The names in all the formulas, measured or not."""
+        return names_in([*self._formulas.values(), *(self._parse(name, "noiseFormula") for name in self._rows)])
 
     def _declared(self, row: Row, kind: str) -> list[str]:
         """Version 2 lists the placeholders. Version 1 numbers them."""

@@ -6,7 +6,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from fsmcli.importing.network import Kind
 from fsmcli.importing.petab.scope import Scope
 from fsmcli.importing.petab.tables import Row, by_id, read_tables
 from fsmcli.spec.expressions import Number
@@ -59,9 +58,6 @@ def read_parameters(paths: list[Path], scope: Scope, warnings: list[str]) -> Par
     for name, row in rows.items():
         key = scope.declare(name, row.place("parameterId"))
         quantity = scope.quantities[key]
-        if quantity.kind is Kind.SPECIES:
-            cause = f"'{name}' is a species"
-            raise row.place("parameterId").error(cause, "Give it a parameter as its value in the condition table.")
         if _ESTIMATED[row.choice("estimate", _ESTIMATED)]:
             unknown = _Unknown(row, warnings)
             nominal = unknown.nominal
@@ -69,6 +65,8 @@ def read_parameters(paths: list[Path], scope: Scope, warnings: list[str]) -> Par
                 unknowns[key] = unknown.options()
         else:
             nominal = row.number("nominalValue")
+        if not math.isfinite(nominal):
+            raise row.place("nominalValue").error("this is not finite", "Give a number.")
         title = row.cells.get("parameterName", quantity.title)
         scope.quantities[key] = replace(quantity, initial=Number(nominal), title=title)
         keys.add(key)
@@ -103,8 +101,6 @@ class _Unknown:
         self.nominal = row.number("nominalValue", self._middle())
         if "nominalValue" not in row.cells:
             self._warn("nominalValue", f"there is none, so the first guess is {self.nominal:g}")
-        if not math.isfinite(self.nominal):
-            raise row.place("nominalValue").error("this is not finite", "Give a number.")
         if not self.low <= self.nominal <= self.high:
             self._warn("nominalValue", f"it is outside [{self.low:g}, {self.high:g}], so the bounds are widened to it")
             self.low = min(self.low, self.nominal)
@@ -112,7 +108,10 @@ class _Unknown:
         if self.low == self.high:
             self._warn("estimate", "the bounds are equal, so the parameter is fixed")
         if self._scale != "lin" and self.nominal <= 0:
-            raise row.place("nominalValue").error(f"{self.nominal:g} has no logarithm", "Use the scale lin.")
+            if self._prior:
+                raise row.place("nominalValue").error(f"{self.nominal:g} has no logarithm", "Give a positive value.")
+            self._warn("nominalValue", f"{self.nominal:g} has no logarithm, so the scale is linear")
+            self._scale = "lin"
 
     def options(self) -> dict[str, Any]:
         options: dict[str, Any] = {}

@@ -8,7 +8,7 @@ from fsmcli.importing.events import SpecEvent
 from fsmcli.importing.odes import OdeModel
 from fsmcli.importing.place import Place
 from fsmcli.spec.constants import evaluate
-from fsmcli.spec.expressions import Name, Node
+from fsmcli.spec.expressions import Name, Node, names
 
 _TIMES = tuple(10 ** (step / 4) for step in range(-16, 41))
 """Four times in each decade, from 1e-4 to 1e10."""
@@ -24,7 +24,7 @@ def require_no_clock(
     for event in events:
         if not isinstance(event.trigger, float):
             trees += [(key, call("where", event.trigger, new, Name(key))) for key, new in event.changes.items()]
-    trees = [(key, tree) for key, tree in trees if not timed.isdisjoint(model.formulas.behind([tree]))]
+    trees = [(key, tree) for key, tree in trees if names(tree) & timed]
     if not trees:
         return
     nominal = model.numbers()

@@ -41,25 +41,28 @@ class RunPlanner:
         network: Network,
         experiments: Sequence[Experiment],
         estimated: Set[str],
-        assigns_once: bool,
+        version: int,
         warnings: list[str],
     ) -> None:
-        """In version 2 the model `assigns_once`: its initial assignments do not follow the end of an equilibration."""
         self.start = min(experiment.start for experiment in experiments)
         self._experiments = {experiment: experiment for experiment in experiments}
         network, initial_time = self._with_start_times(network)
         self._variables = Variables(network)
+        self._tested: set[frozenset[tuple[str, Node]]] = set()
+        """The settings under which an equilibration is known not to depend on time."""
         self._targets = {
             key for each in self._experiments.values() for changes in _all_changes(each) for key in changes
         }
         with network.place.blamed():
-            starts = {key: each.rule or each.initial or ZERO for key, each in network.quantities.items()}
-            self._starts = Formulas(starts)
-        self._unsettled = self._starts.following(self._targets | self._variables.varying(()) - {TIME.name})
+            starts = {key: each.rule or each.initial for key, each in network.quantities.items()}
+            self._starts = Formulas({key: tree for key, tree in starts.items() if tree})
+        self._unsettled = self._starts.following(self._targets | self._variables.moving - {TIME.name})
         """The names whose values depend on the condition, or on how far a run has come."""
         for key in self._targets.intersection(self._variables.algebraic):
             raise network.quantities[key].place.error("an algebraic rule fixes it, so no condition can set it")
-        self._stepped = self._stepped_targets(network, assigns_once)
+        if version == 1:
+            self._experiments = {key: self._with_model_values(each) for key, each in self._experiments.items()}
+        self._stepped = self._stepped_targets(network, assigns_once=version > 1)
         self.model = OdeModel(network, self._variables, initial_time, self._targets, self._stepped, sorted(estimated))
         if _START in network.quantities:
             has_begun = call(">=", TIME, Name(_START))
@@ -69,30 +72,66 @@ class RunPlanner:
         if any(experiment.equilibration is not None for experiment in experiments):
             self.events = list(map(self._also_equilibrating, self.events))
         model = self.model
-        self._acting = model.formulas.behind([*model.equations.values(), *model.algebraic.values()])
-        self._acting |= model.formulas.behind(
-            formulas_of(each for each in self.events if "equilibrating" in each.rules)
-        )
-        self._in_initial = model.formulas.behind(model.initial.values())
+        dynamics = [*model.equations.values(), *model.algebraic.values(), *model.initial.values()]
+        equilibrating = [each for each in self.events if "equilibrating" in each.rules]
+        self._before_start = model.formulas.behind([*dynamics, *formulas_of(equilibrating)])
+        evolving = [Name(key) for key in self._variables.moving if key in network.quantities]
+        self._needed_at_start = self.lacking([*dynamics, *formulas_of(self.events), *evolving])
 
-    def run(self, experiment: Experiment) -> Run:
-        experiment = self._experiments[experiment]
-        first, *later = experiment.periods.items()
+    def runs(self) -> dict[Experiment, Run]:
+        """The run of each experiment. All equilibrations name the same parameters, so that equal ones are shared."""
+        runs = {original: self._run(experiment) for original, experiment in self._experiments.items()}
+        switched = {
+            key: None
+            for run in runs.values()
+            for key, value in (run.equilibration or {}).items()
+            if value != run.settings.get(key, self.model.parameters[key])
+        }
+        for experiment, run in runs.items():
+            if run.equilibration is not None:
+                runs[experiment] = replace(run, equilibration={key: run.equilibration[key] for key in switched})
+        return runs
+
+    def lacking(self, trees: Sequence[Node]) -> set[str]:
+        """What these trees need, and only a condition can give a value to."""
+        return self.model.formulas.behind(trees) & self._targets & self.model.without_value
+
+    def _run(self, experiment: Experiment) -> Run:
+        """Its equilibration holds every parameter that conditions set, and that matters to the steady state."""
+        (start, first), *later = experiment.periods.items()
         if experiment.equilibration is None:
-            return Run(self._settings(experiment, first[1]), None, self._events(later))
+            return Run(self._settings(experiment, first), None, self._events(later))
         before = self._settings(experiment, experiment.equilibration)
-        require_no_clock(self.model, self.events, before, self.start, experiment.place)
-        by_event = {key: change for key, change in first[1].items() if key in self._stepped}
-        switched = {key: change for key, change in first[1].items() if key not in self._stepped}
+        if (key_of_rest := frozenset(before.items())) not in self._tested:
+            self._tested.add(key_of_rest)
+            require_no_clock(self.model, self.events, before, self.start, experiment.place)
+        by_event = {key: change for key, change in first.items() if key in self._stepped}
+        switched = {key: change for key, change in first.items() if key not in self._stepped}
         after = self._settings(experiment, experiment.equilibration | switched)
+        parameters = self.model.parameters
         equilibration = {}
-        for key, value in after.items():
-            earlier = before.get(key, self.model.parameters.get(key, value))
-            if key not in self.model.parameters or key.endswith(" initial"):
-                after[key] = before.get(key, value)
-            elif earlier != value and key in self._acting | self._in_initial:
-                equilibration[key] = earlier
-        return Run(after, equilibration, self._events([(first[0], by_event), *later]))
+        for key in map(self.model.initial_key, sorted(self._targets)):
+            if key in self._targets and key in parameters and key in self._before_start:
+                equilibration[key] = before.get(key, parameters[key])
+            elif key not in self._targets and key in before:
+                after[key] = before[key]  # It is the initial value of a state.
+        return Run(after, equilibration, self._events([(start, by_event), *later]))
+
+    def _with_model_values(self, experiment: Experiment) -> Experiment:
+        """In version 1, a name in the condition table stands for its value in the model."""
+
+        def resolved(changes: Changes) -> Changes:
+            return {key: self._model_value(change) for key, change in changes.items()}
+
+        periods = {time: resolved(changes) for time, changes in experiment.periods.items()}
+        equilibration = experiment.equilibration and resolved(experiment.equilibration)
+        return replace(experiment, periods=periods, equilibration=equilibration)
+
+    def _model_value(self, change: Change) -> Change:
+        if names(change.value).isdisjoint(self._unsettled):
+            return change
+        with change.place.blamed():
+            return change._replace(value=self._starts.with_values(change.value, {}, self._unsettled))
 
     def _with_start_times(self, network: Network) -> tuple[Network, Node]:
         """The network with parameters for the times that differ between experiments, and the initial time."""
@@ -117,13 +156,11 @@ class RunPlanner:
         return replace(network, quantities=quantities), initial_time
 
     def _stepped_targets(self, network: Network, assigns_once: bool) -> set[str]:
-        """The targets that events must change."""
-        needs_event = self._variables.varying(()) | self._variables.rules.behind(
-            each.trigger for each in network.events
-        )
+        """The targets that events must change. If the model `assigns_once`, no initial assignment may follow them."""
+        needs_event = self._variables.moving | self._variables.rules.behind(each.trigger for each in network.events)
         sizes = (network.quantities[name].compartment for name in self._variables.in_moving_compartment)
         needs_event |= self._variables.rules.behind(Name(str(size)) for size in sizes)
-        constants = [each for key, each in network.quantities.items() if key not in self._variables.varying(())]
+        constants = [each for key, each in network.quantities.items() if key not in self._variables.moving]
         # A concentration that the model gives as an amount is such a constant too, in either version.
         frozen = [each.initial for each in constants if each.initial and (assigns_once or each.kind is Kind.SPECIES)]
         needs_event |= self._starts.behind(frozen)
@@ -151,7 +188,7 @@ class RunPlanner:
                 cause = f"the first period of an experiment cannot use {quote(name)}, which has no value yet"
                 raise change.place.error(cause, "Use numbers and the parameters of the parameter table.")
             settings[model.initial_key(key)] = substitute(change.value, {TIME.name: Number(experiment.start)})
-        for key in sorted(self._targets & model.without_value - changes.keys()):
+        for key in sorted(self._needed_at_start - changes.keys()):
             cause = f"{quote(key)} has no value in the model, and none at the start of {quote(experiment.name)}"
             raise experiment.place.error(cause, "Give it one.")
         settable = set(map(model.initial_key, self._targets))

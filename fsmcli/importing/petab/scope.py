@@ -1,6 +1,6 @@
 """The names that the formulas of a PEtab problem may use."""
 
-from collections.abc import Container, Iterable
+from collections.abc import Container, Iterable, Set
 
 from fsmcli.data.source import quote
 from fsmcli.errors import bad_input, suggest
@@ -17,7 +17,7 @@ class Scope:
 
     def __init__(self, quantities: dict[str, Quantity], mapping: Iterable[Row]) -> None:
         self.quantities = dict(quantities)
-        self.added: set[str] = set()
+        self._added: set[str] = set()
         """The parameters that are not in the model."""
         self.aliases: dict[str, str] = {}
         """The key of the quantity that each id of the mapping table stands for."""
@@ -38,11 +38,18 @@ class Scope:
             if not IDENTIFIER.fullmatch(name):
                 raise place.error(f"{quote(name)} is not an identifier", "Name a quantity of the model.")
             self.quantities[key] = Quantity(Kind.PARAMETER, place)
-            self.added.add(key)
+            self._added.add(key)
         if self.quantities[key].rule:
             cause = f"{quote(name)} has an assignment rule or is a reaction, so a table cannot set it"
             raise place.error(cause, "Set what it depends on.")
         return key
+
+    def require_use(self, used: Set[str]) -> None:
+        """Refuse a new parameter that is not `used`. A misspelt target would silently have no effect."""
+        for key in sorted(self._added - used):
+            known = (name for name in self.quantities if name not in self._added)
+            fix = f"{suggest(key, known)} Correct the name, or remove it."
+            raise self.quantities[key].place.error(f"'{key}' is not in the model, and no formula uses it", fix.strip())
 
     def formula(self, text: str, place: Place, local: Container[str] = ()) -> Node:
         """The tree of a formula. The names in `local`, such as placeholders, stay as they are."""

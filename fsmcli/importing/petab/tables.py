@@ -10,7 +10,7 @@ import numpy as np
 
 from fsmcli.data.names import find_positions, normalize, suggest_nearest, trim
 from fsmcli.data.rows import Rows, find_header, header_names, is_comment
-from fsmcli.data.source import MAX_BYTES, Source, escape, quote
+from fsmcli.data.source import MAX_BYTES, Source, counted, escape, quote
 from fsmcli.data.table import make_rectangular, read_rows
 from fsmcli.importing.files import read_regular_file
 from fsmcli.importing.petab.formulas import IDENTIFIER, NUMBER
@@ -134,6 +134,8 @@ def _table(source: Source, content: bytes, required: Sequence[str], optional: Se
     for name, index in found.items():
         header[index] = name
     body = [index for index in range(position + 1, len(rows.cells)) if not is_comment(rows.cells[index][0])]
+    if skipped := len(rows.cells) - position - 1 - len(body):
+        source.note(f"skipped {counted(skipped, 'comment line')}")
     lines = np.array(rows.lines, dtype=np.int64)[body]
     rectangle = make_rectangular(source, [rows.cells[index] for index in body], lines, len(header), rows.delimiter)
     for line, cells in zip(lines.tolist(), rectangle, strict=True):

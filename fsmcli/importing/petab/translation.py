@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from fsmcli.data.names import normalize
 from fsmcli.data.source import listing
 from fsmcli.importing import limits
 from fsmcli.importing.events import last_fixed_time
@@ -49,6 +50,7 @@ class _Problem:
             raise Place(str(tables["parameter"][0])).error(cause, "Mark at least one in the column estimate.")
         experiments = Experiments(manifest.version, tables, scope, self._parameters.keys, warnings)
         observables = ObservableTable(tables["observable"], manifest.version, scope, warnings)
+        scope.require_use(self._parameters.keys | observables.names_used() | experiments.names_used())
         optional = (*MEASUREMENT_COLUMNS, *_OVERRIDES)
         self._rows = list(read_tables(tables["measurement"], _MEASUREMENTS, optional, warnings))
         if not self._rows:
@@ -63,15 +65,15 @@ class _Problem:
         distinct = list(dict.fromkeys(self._experiment_of_row))
         network = replace(network, quantities=scope.quantities)
         estimated = self._parameters.unknowns.keys()
-        self._planner = RunPlanner(network, distinct, estimated, manifest.version > 1, warnings)
-        self._runs = {experiment: self._planner.run(experiment) for experiment in distinct}
+        self._planner = RunPlanner(network, distinct, estimated, manifest.version, warnings)
+        self._runs = self._planner.runs()
         self._has_conditions = len(distinct) > 1 or self._runs[distinct[0]] != Run({})
         self._outputs = [tree for each in self._observed.observables for tree in (each.formula, each.sd)]
-        self._require_targets_to_be_used(scope)
+        self._require_values()
         self._writer = SectionWriter(self._planner.model, {key: alias for alias, key in scope.aliases.items()})
         self._labels = distinct_names({each.name: each.name.strip("()") for each in distinct}, ())
-        wishes = {each.name: each.name for each in self._observed.observables}
-        self._observable_names = distinct_names(wishes, TIME_NAMES)
+        wishes = {each.name: _unlike_a_header(each.name) for each in self._observed.observables}
+        self._observable_names = distinct_names(wishes, ())
 
     def translate(self, data_file: str) -> Translation:
         writer = self._writer
@@ -80,12 +82,18 @@ class _Problem:
         data: dict[str, Any] = {"file": data_file}
         if self._observed.columns:
             data["conditions"] = tuple(map(writer.name, self._observed.columns))
+        section = writer.model(self._planner.events, [*self._outputs, *self._formulas_of_runs()], self._warnings)
         conditions = Block()
+        runs = self._runs
+        first = next(iter(runs.values())).equilibration
+        if first is not None and all(run.equilibration == first for run in runs.values()):
+            section["equilibrate"] = writer.formulas(first) or True
+            runs = {experiment: replace(run, equilibration=None) for experiment, run in runs.items()}
         if self._has_conditions:
-            conditions.update({self._labels[each.name]: self._condition(run) for each, run in self._runs.items()})
+            conditions.update({self._labels[each.name]: self._condition(run) for each, run in runs.items()})
         unknowns = self._parameters.unknowns
         sections = {
-            "model": writer.model(self._planner.events, [*self._outputs, *self._formulas_of_runs()], self._warnings),
+            "model": section,
             "conditions": conditions,
             "unknowns": Block({writer.name(model.initial_key(key)): options for key, options in unknowns.items()}),
             "time": self._span(),
@@ -103,12 +111,14 @@ class _Problem:
             trees += [*run.settings.values(), *(run.equilibration or {}).values(), *formulas_of(run.events)]
         return trees
 
-    def _require_targets_to_be_used(self, scope: Scope) -> None:
-        """A target of a condition that nothing knows is most likely misspelt, and the condition would do nothing."""
-        used = self._planner.model.formulas.behind([*self._outputs, *self._formulas_of_runs()])
-        for key in sorted(scope.added - self._parameters.keys - used):
-            cause = f"'{key}' is not in the model, and no measured observable uses it"
-            raise scope.quantities[key].place.error(cause, "Correct the name, or remove it from the conditions.")
+    def _require_values(self) -> None:
+        """Refuse a reading that needs a value which its condition has not given."""
+        needs = [self._planner.lacking([each.formula, each.sd]) for each in self._observed.observables]
+        for index, (row, experiment) in enumerate(zip(self._rows, self._experiment_of_row, strict=True)):
+            for key in sorted(needs[self._observed.of_row[index]]):
+                if not experiment.has_set(key, row.number("time")):
+                    cause = f"this reading needs '{key}', to which neither the model nor its condition gives a value"
+                    raise row.place("observableId").error(cause, "Give it one in the condition table.")
 
     def _condition(self, run: Run) -> dict[str, Any]:
         entry: dict[str, Any] = dict(self._writer.formulas(run.settings))
@@ -156,6 +166,13 @@ class _Problem:
             usual = next(iter(values.values()))
             columns[self._writer.name(key)] = [number_text(values.get(index, usual)) for index in indices]
         return [list(columns), *map(list, zip(*columns.values(), strict=True))]
+
+
+def _unlike_a_header(name: str) -> str:
+    """The reader of data would take an observable with the name of one of the table's columns for that column."""
+    if name in (*TIME_NAMES, "observable", "value", "sd") or normalize(name) == "condition":
+        return f"{name}_observed"
+    return name
 
 
 def _time(row: Row, experiment: Experiment) -> str:

@@ -114,7 +114,7 @@ class _Screen:
         name = self._open.pop()
         operands = self._children.pop()
         chain = self._chains.pop()
-        if name == "apply":
+        if name in ("apply", "piecewise", "lambda"):
             chain += operands
             self._limit(chain, limits.OPERAND_CHAIN, "operands in one chain of operations")
         self._chains[-1] = max(self._chains[-1], chain)
