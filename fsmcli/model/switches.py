@@ -22,8 +22,8 @@ MAX_SWITCHES = 100_000
 """An integrator restarts at each switch, so a model with more of them is refused."""
 _SAMPLES = 4099
 """The times of the span from which the search starts. A prime keeps them off round-numbered periods."""
-_VALUES_PER_BATCH = 2**22
-"""This bounds the memory when a switch differs from node to node."""
+_LARGEST_INDICATOR = 1e300
+"""One that is larger, or undefined, counts as 0."""
 _BRACKET_INSTANTS = 1 / 16
 """Bisection ends at this width, well inside the distance at which two times count as equal."""
 _SEPARATION_INSTANTS = 4
@@ -87,7 +87,9 @@ class Switches:
             [hash(ca.symvar(symbols.scalars[name])[0]) in used for name in symbols.parameter_names], dtype=bool
         )
         """Which parameters the times depend on."""
-        self._indicators = ca.Function("indicators", [symbols.forcing, symbols.parameters], [stacked])
+        weights = ca.DM(np.random.default_rng(0).uniform(1, 2, self._indicator_count))
+        finite = ca.if_else(ca.fabs(stacked) < _LARGEST_INDICATOR, stacked, 0)
+        self._weighted_sum = ca.Function("signature", [symbols.forcing, symbols.parameters], [ca.dot(weights, finite)])
 
     def times(self, parameters: Floats) -> Floats:
         """The switches and the knots of the inputs: increasing, and strictly inside the span."""
@@ -126,16 +128,8 @@ class Switches:
 
     def _signature(self, times: Floats, parameters: Floats) -> Floats:
         """One number for each time, which changes when any indicator does: their sum with random weights."""
-        weights = np.random.default_rng(0).uniform(1, 2, self._indicator_count)
-        batch_count = 1 + len(times) * self._indicator_count // _VALUES_PER_BATCH
-        signatures = []
-        for batch in np.array_split(times, batch_count):
-            if len(batch):
-                indicators = self._indicators(self._forcing.read(batch).T, parameters).full()
-                terms = np.nan_to_num(indicators).T * weights
-                # A running sum has a fixed order, so equal indicators give equal bits in any batch.
-                signatures.append(np.cumsum(terms, axis=1)[:, -1])
-        return np.concatenate(signatures)
+        signatures: Floats = self._weighted_sum(self._forcing.read(times).T, parameters).full().ravel()
+        return signatures
 
 
 def _switch_nodes(symbols: Symbols, value: Symbolic) -> list[Symbolic]:
