@@ -44,6 +44,7 @@ from fsmcli.spec.modules import module_path
 from fsmcli.spec.schema import model as schema
 from fsmcli.spec.schema.conditions import NamedCondition
 from fsmcli.spec.schema.events import EventTable
+from fsmcli.spec.schema.observe import NoiseOptions, Observable
 
 BYTES_PER_VALUE = 4000
 """What a model's graphs, Jacobian and one block of tangents take for each node of each field."""
@@ -305,8 +306,8 @@ class ModelBuilder:
                 module_paths[name] = path
         return PythonCode(python.file, python.function, sources, module_paths)
 
-    def _observable(self, name: str, options: schema.Observable) -> ObservableDescription:
-        noise = options.noise or schema.NoiseOptions()
+    def _observable(self, name: str, options: Observable) -> ObservableDescription:
+        noise = options.noise or NoiseOptions()
         matrix = None
         if options.matrix is not None:
             matrix = self._files.matrix(f"observe.{name}.matrix", options.matrix)

@@ -5,7 +5,7 @@ from fsmcli.model.observables import Observables
 from fsmcli.probability.correlation import NoiseCovariance
 from fsmcli.probability.gaussian import ChannelNoise, GaussianNoise
 from fsmcli.probability.likelihood import DataTable, NoiseModel
-from fsmcli.spec.schema.model import Observable
+from fsmcli.spec.schema.observe import Observable
 from fsmcli.spec.schema.root import Spec
 
 

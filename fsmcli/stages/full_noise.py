@@ -18,7 +18,7 @@ from fsmcli.probability.likelihood import DataTable
 from fsmcli.probability.series import CorrelatedChannels
 from fsmcli.probability.series_information import Varying
 from fsmcli.spec.expressions import names, parse
-from fsmcli.spec.schema.model import CORRELATION_KEYS, NoiseOptions, Observable
+from fsmcli.spec.schema.observe import CORRELATION_KEYS, NoiseOptions, Observable
 from fsmcli.spec.schema.root import Spec
 from fsmcli.stages.censoring import most_common
 

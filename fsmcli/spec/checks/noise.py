@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 
 from fsmcli.errors import Problem
-from fsmcli.spec.schema.model import COUNT_DISTRIBUTIONS, NoiseOptions, Observable
+from fsmcli.spec.schema.observe import COUNT_DISTRIBUTIONS, NoiseOptions, Observable
 from fsmcli.spec.schema.root import Spec
 
 _OWN_PARAMETERS = {"df": "student", "dispersion": "negative_binomial"}

@@ -5,7 +5,8 @@ from collections.abc import Iterator, Sequence
 from fsmcli.errors import Problem, suggest
 from fsmcli.spec.checks.common import ROUND_OFF, is_within
 from fsmcli.spec.checks.noise import check_correlation, check_distribution, check_limits
-from fsmcli.spec.schema.model import Model, NoiseOptions, Observable
+from fsmcli.spec.schema.model import Model
+from fsmcli.spec.schema.observe import NoiseOptions, Observable
 from fsmcli.spec.schema.root import Spec
 
 _CORRELATION_CLIP = 2

@@ -6,7 +6,8 @@ from enum import Enum
 
 from fsmcli.spec.labels import replace_labelled
 from fsmcli.spec.schema.events import AnyEvent, EventTable, Repeating
-from fsmcli.spec.schema.model import CORRELATION_KEYS, Boundary, Initial, Model
+from fsmcli.spec.schema.model import Boundary, Initial, Model
+from fsmcli.spec.schema.observe import CORRELATION_KEYS
 from fsmcli.spec.schema.place import Forecast, Place
 from fsmcli.spec.schema.prior import Prior
 from fsmcli.spec.schema.root import Spec

@@ -222,6 +222,26 @@ Time = Annotated[float, AllowInfNan(), AfterValidator(_require_time), NUMERIC, S
 """The time of a reading: a number, or inf for the steady state."""
 
 
+def _expand_open_bounds(value: Any) -> Any:
+    """[low, high] with an infinite number in place of a null, or of the word inf."""
+    if not (isinstance(value, list) and len(value) == 2):
+        return value
+    infinities = {"inf": math.inf, "+inf": math.inf, "-inf": -math.inf}
+    bounds: list[Any] = [-math.inf, math.inf]
+    for position, bound in enumerate(value):
+        if isinstance(bound, str):
+            bounds[position] = infinities.get(bound.lower(), bound)
+        elif bound is not None:
+            bounds[position] = bound
+    return bounds
+
+
+_Bound = Annotated[float, AllowInfNan(), NUMERIC]
+_OPEN_BOUNDS = {"type": "array", "items": {"type": ["number", "string", "null"]}, "minItems": 2, "maxItems": 2}
+OpenRange = Annotated[tuple[_Bound, _Bound], ORDERED, ShortForm(_expand_open_bounds, _OPEN_BOUNDS)]
+"""[low, high], of which either may be null or infinite."""
+
+
 @dataclass(frozen=True)
 class UnknownKey:
     """Stands in for the value of an unknown key, to carry the known keys to the error."""

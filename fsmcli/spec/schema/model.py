@@ -1,10 +1,10 @@
-"""The sections that say what the system is: `model`, `truth`, `unknowns`, `time`, `solver`, `observe`."""
+"""The sections that say what the system is: `model`, `truth`, `unknowns`, `time` and `solver`."""
 
 import math
 import re
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, AllowInfNan, Field, StrictBool, Tag, model_validator
+from pydantic import AfterValidator, Field, StrictBool, Tag, model_validator
 
 from fsmcli.spec import limits
 from fsmcli.spec.keys import value_at
@@ -12,17 +12,13 @@ from fsmcli.spec.schema.base import (
     BARE_PATH,
     FORM_TAG,
     NUMERIC,
-    ONE_OR_MORE,
-    ORDERED,
     TEXT,
-    Count,
     Expression,
     FilePath,
     Invalid,
+    OpenRange,
     Positive,
-    PositiveOrExpression,
     Real,
-    Reals,
     Section,
     ShortForm,
     by_type,
@@ -259,23 +255,6 @@ class Truth(Section):
     """For some conditions, the parameters and initial values that differ in that run alone."""
 
 
-def _expand_open_bounds(value: Any) -> Any:
-    """[low, high] with an infinite number in place of a null, or of the word inf."""
-    if not (isinstance(value, list) and len(value) == 2):
-        return value
-    infinities = {"inf": math.inf, "+inf": math.inf, "-inf": -math.inf}
-    bounds: list[Any] = [-math.inf, math.inf]
-    for position, bound in enumerate(value):
-        if isinstance(bound, str):
-            bounds[position] = infinities.get(bound.lower(), bound)
-        elif bound is not None:
-            bounds[position] = bound
-    return bounds
-
-
-_Bound = Annotated[float, AllowInfNan(), NUMERIC]
-_OPEN_BOUNDS = {"type": "array", "items": {"type": ["number", "string", "null"]}, "minItems": 2, "maxItems": 2}
-_Range = Annotated[tuple[_Bound, _Bound], ORDERED, ShortForm(_expand_open_bounds, _OPEN_BOUNDS)]
 _PriorOrAuto = Annotated[
     Annotated[Prior, Tag(FORM_TAG + "given")] | Annotated[Literal["auto"], Tag(FORM_TAG + "word")],
     by_type({str: "word"}, "given"),
@@ -285,7 +264,7 @@ _PriorOrAuto = Annotated[
 class UnknownOptions(Section):
     """What is known of an unknown before any observation."""
 
-    bounds: _Range | None = None
+    bounds: OpenRange | None = None
     """[low, high]. Either may be infinite, written `.inf` or `null`."""
     scale: Literal["linear", "log"] = "linear"
     """With log, the logarithm is fitted, which keeps the unknown positive."""
@@ -333,78 +312,3 @@ class Solver(Section):
     """The absolute tolerance."""
     matrix_free: bool | None = None
     """Whether to work without forming Jacobians. By default it is chosen by size."""
-
-
-COUNT_DISTRIBUTIONS = ("poisson", "negative_binomial")
-CORRELATION_KEYS = ("correlation_time", "correlation_length")
-
-
-class NoiseOptions(Section):
-    """The observation error. Its parts add in quadrature."""
-
-    distribution: Literal["normal", "laplace", "student", "poisson", "negative_binomial"] | None = None
-    """The family of the noise. Naming one, even normal, makes a fit maximise the full likelihood."""
-    sd: PositiveOrExpression | None = None
-    """The standard deviation, or the scale of laplace and student: a number, or an expression."""
-    relative: Positive | None = None
-    """A standard deviation as a fraction of the value."""
-    relative_to_mean: Positive | None = None
-    """A standard deviation as a fraction of the mean magnitude of a field or vector."""
-    correlation_time: PositiveOrExpression | None = None
-    """τ in the correlation exp(−|Δt|/τ) of readings at one point: a number, or an expression of parameters."""
-    correlation_length: PositiveOrExpression | None = None
-    """L in the correlation exp(−distance/L) of readings on a grid: a number, or an expression of parameters."""
-    covariance: Matrix | None = None
-    """The full covariance of the observable's outputs, as rows or a file. It stands alone."""
-    df: PositiveOrExpression | None = None
-    """The degrees of freedom of student: a number, or an expression."""
-    dispersion: PositiveOrExpression | None = None
-    """k in the variance m + m²/k of negative_binomial: a number, or an expression."""
-
-    @property
-    def expressions(self) -> dict[str, str]:
-        """By their keys, the parameters that are not numbers."""
-        return {key: value for key, value in self if isinstance(value, str) and key != "distribution"}
-
-    @property
-    def correlation_keys(self) -> list[str]:
-        """Those of `CORRELATION_KEYS` that are given."""
-        return [key for key in CORRELATION_KEYS if getattr(self, key) is not None]
-
-
-class Observable(Section):
-    """Something that can be measured: the state of its name, an expr or a matrix."""
-
-    expr: Expression | None = None
-    """An expression of the states and parameters."""
-    matrix: Matrix | None = None
-    """H in y = H x, as rows or a file."""
-    at: Annotated[tuple[Reals, ...], Field(min_length=1), ONE_OR_MORE] | None = None
-    """Points. On a 1D grid a bare number is read as a point."""
-    every: Count | None = None
-    """Observe every n-th node along each axis."""
-    integrate_over: Positive | None = None
-    """Read the integral over a span of this length that ends at the reading. For a map, the sum over its steps."""
-    average_over: Positive | None = None
-    """Read the mean over a span of this length that ends at the reading."""
-    transform: Literal["log", "log10"] | None = None
-    """With log or log10, logarithms are compared."""
-    limits: _Range | None = None
-    """[low, high]: a reading beyond either is censored. Either may be `null`."""
-    noise: NoiseOptions | None = None
-    """The error. Without it the standard deviation is 1, and a fit to data estimates it."""
-
-    @property
-    def span(self) -> float:
-        """The length of time that a reading covers. It is 0 for an instant."""
-        return self.integrate_over or self.average_over or 0.0
-
-    @property
-    def is_count(self) -> bool:
-        return self.noise is not None and self.noise.distribution in COUNT_DISTRIBUTIONS
-
-    @property
-    def needs_full_likelihood(self) -> bool:
-        """Whether least squares cannot fit it."""
-        noise = self.noise or NoiseOptions()
-        return bool(self.limits or noise.distribution or noise.expressions or noise.correlation_keys)

@@ -25,7 +25,8 @@ from fsmcli.spec.schema.conditions import NamedCondition
 from fsmcli.spec.schema.data import Data
 from fsmcli.spec.schema.default_step import default_step
 from fsmcli.spec.schema.events import AnyEvent
-from fsmcli.spec.schema.model import DYNAMICS, Equilibration, Model, Observable, Solver, Span, Truth, UnknownOptions
+from fsmcli.spec.schema.model import DYNAMICS, Equilibration, Model, Solver, Span, Truth, UnknownOptions
+from fsmcli.spec.schema.observe import Observable
 from fsmcli.spec.schema.place import Place
 
 _LIST_OF_TEXT = {"type": "array", "items": TEXT}
