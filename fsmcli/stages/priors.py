@@ -12,6 +12,7 @@ from fsmcli.model.symbolic_model import SymbolicModel
 from fsmcli.probability.densities import Cauchy, Density, Exponentiated, Gamma, Laplace, Normal, Rayleigh, Uniform
 from fsmcli.probability.prior import GaussianPrior, Prior
 from fsmcli.spec.document import Document
+from fsmcli.spec.expressions import names_in
 from fsmcli.spec.schema import prior as schema
 from fsmcli.spec.schema.data import ArrayFile
 
@@ -89,11 +90,15 @@ class PriorReader:
 
     def _values(self, key: str, centre: schema.Centre, unknown: Unknown) -> Floats:
         symbolic = self._symbolic
+        if isinstance(centre, str) and self._document.spec.unknowns[unknown.name].per:
+            return self._by_condition(key, centre)
         if isinstance(centre, str):
             nodes = np.meshgrid(*(axis.nodes for axis in unknown.axes), indexing="ij")
             columns = {"t": np.zeros(unknown.size)}
             columns.update(zip(symbolic.grid.nodes, map(np.ravel, nodes), strict=False))
-            return on_columns(symbolic.symbols, key, centre, symbolic.initial.guess.parameters, columns)
+            stated = self._document.spec.model.parameters
+            parameters = np.array([stated.get(name, 0.0) for name in symbolic.symbols.parameter_names])
+            return on_columns(symbolic.symbols, key, centre, parameters, columns)
 
         values = self._file(key, centre, unknown) if isinstance(centre, ArrayFile) else np.array(centre)
         size = math.prod(symbolic.grid.shape) if unknown.is_field else unknown.size
@@ -104,6 +109,24 @@ class PriorReader:
             (state,) = (state for state in symbolic.states if state.name == unknown.name)
             return values.ravel()[state.free]
         return values.ravel()
+
+    def _by_condition(self, key: str, text: str) -> Floats:
+        """An expression of known parameters, with their values under each label."""
+        symbolic = self._symbolic
+        symbols = symbolic.symbols
+        followers = names_in(text, {}).intersection(symbols.description.followers)
+        if followers:
+            cause = f"'{min(followers)}' follows an unknown in some condition, and the centre of a prior is fixed"
+            raise bad_input(key, cause, "Use parameters that are known in every condition.")
+        parameters = np.array([run.initial.parameters for run in symbolic.runs])
+        columns = dict(zip(symbols.parameter_names, parameters.T, strict=True))
+        of_runs = on_columns(symbols, key, text, parameters[0], columns)
+        of_labels: dict[str | None, float] = {}
+        for condition, value in zip(symbolic.conditions.conditions, of_runs.tolist(), strict=True):
+            if of_labels.setdefault(condition.label, value) != value:
+                cause = f"this differs between the rows of the condition '{condition.label}', which has one prior"
+                raise bad_input(key, cause, "Use parameters that are the same in all the rows of a condition.")
+        return np.array(list(of_labels.values()))
 
     def _file(self, key: str, options: ArrayFile, unknown: Unknown) -> Floats:
         from fsmcli.data.arrays import read_array

@@ -136,3 +136,26 @@ def test_a_hundred_subjects_do_not_push_the_shared_unknowns_out_of_a_table():
     estimate = {f"ka[{subject}]": 1 + subject / 100 for subject in range(100)} | {"V": 30.0}
     lines = describe("invert", {"estimate": estimate, "std": dict.fromkeys(estimate, 0.1) | {"ka[7]": None}})
     assert [" ".join(line.split()) for line in lines[-2:]] == ["ka[all 100] 1 to 1.99 0.1, 1 missing", "V 30 0.1"]
+
+
+def test_the_mean_of_a_prior_takes_the_values_of_its_own_condition():
+    Path("data.csv").write_text("condition,t,x\n" + "".join(f"{label},0,1\n" for label in DOSES), "utf-8")
+    prior = {"prior": {"mean": "dose / 10", "sd": 0.1}}
+    spec = decay(data="data.csv")
+    spec["model"]["parameters"] |= {"dose": 7, "unseen": 1}
+    result = Experiment(spec | {"unknowns": {"k": prior | {"per": "condition"}, "unseen": prior}}).invert()
+    assert result["invert/estimate"] == pytest.approx([0.1, 0.2, 0.4, 0.7])
+
+
+@pytest.mark.parametrize(
+    ("sections", "cause"),
+    [
+        ({"conditions": {"a": {}}, "data": {"file": "data.csv", "conditions": ["dose"]}}, "differs between the rows"),
+        ({"conditions": {"a": {"dose": "2 * k"}}}, "'dose' follows an unknown"),
+    ],
+)
+def test_a_condition_has_one_fixed_mean_for_its_prior(sections, cause):
+    Path("data.csv").write_text("dose,t,x\n1,1,1\n2,1,2\n")
+    unknowns = {"k": {"per": "condition", "prior": {"mean": "dose / 10", "sd": 0.1}}}
+    with pytest.raises(InputError, match=cause):
+        Experiment(decay(unknowns=unknowns, **sections)).check()
