@@ -12,6 +12,7 @@ from fsmcli.errors import NumericalError
 from fsmcli.hints import Floats
 from fsmcli.interfaces import Linearization, Prediction
 from fsmcli.inversion.objective import Point
+from fsmcli.linear.arrow import ArrowMatrix
 from fsmcli.linear.spectrum import Spectrum
 from fsmcli.probability.likelihood import Likelihood
 from fsmcli.probability.prior import Prior
@@ -21,6 +22,8 @@ _RELATIVE_STEP = 1e-4
 _UNSIZED_SHARE = 1e-2
 # A control's size counts for no more than what changes the predictions by this many times their own size.
 _LARGEST_EFFECT = 10
+# Differences along the eigenvectors suit a sloppy model best. They serve until they take this many times the runs.
+_LEAST_COMPRESSION = 3
 
 
 def hessian(
@@ -65,11 +68,42 @@ def hessian(
         weighted_misfit = weights.whiten_transpose(weights.whiten(observed - point.linearization.values))
         return _by_whitened(prior, control, linearization, weighted_misfit)
 
-    for column, length in enumerate(step_lengths(point, spectrum)):
-        step = length * directions[:, column]
-        change = score_at(point.v + step) - score_here if rough else difference(score_at, point.v, step)
-        matrix[:, column] -= directions.T @ change / length
+    def score_change(step: Floats) -> Floats:
+        if rough:
+            return score_at(point.v + step) - score_here
+        return difference(score_at, point.v, step)
+
+    if _is_compressible(point, spectrum) and (likelihood_at is None or _has_own_noise(point)):
+        return matrix - directions.T @ _compressed_differences(point, spectrum, score_change) @ directions
+    for column, length in enumerate(step_lengths(point, directions, np.sqrt(spectrum.values))):
+        matrix[:, column] -= directions.T @ score_change(length * directions[:, column]) / length
     return matrix
+
+
+def _is_compressible(point: Point, spectrum: Spectrum) -> bool:
+    """Whether it saves many runs to move an unknown in all the conditions at once."""
+    controls = point.prior.controls
+    if controls.has_field or point.weights.ties_conditions:
+        return False
+    return bool(_LEAST_COMPRESSION * controls.is_in_first_run.sum() <= len(spectrum.values))
+
+
+def _has_own_noise(point: Point) -> bool:
+    """Whether each weight can follow only its own prediction, which keeps the Hessian symmetric."""
+    prediction = point.linearization
+    is_scalar = np.array_equal(prediction.mean_magnitudes, np.abs(prediction.untransformed))
+    return is_scalar and not point.weights.is_correlated
+
+
+def _compressed_differences(point: Point, spectrum: Spectrum, score_change: Callable[[Floats], Floats]) -> Floats:
+    """∂(score)/∂v, (p, p), from one difference for each unknown. It is 0 for the controls that are held."""
+    lengths = step_lengths(point, np.eye(len(point.v)), point.jacobian.scale)
+    steps = np.where(spectrum.directions.any(axis=1), lengths, 0.0)
+
+    def product(vectors: Floats) -> Floats:
+        return np.column_stack([steps * score_change(steps * vector) for vector in vectors.T])
+
+    return ArrowMatrix.from_products(point.prior.controls, product).scaled(1 / lengths).dense()
 
 
 def prediction_changes(point: Point, directions: Floats) -> Floats:
@@ -85,11 +119,14 @@ def _by_whitened(prior: Prior, control: Floats, linearization: Linearization, sc
     return prior.transpose(control, linearization.vector_jacobian_product(score[:, None]))[:, 0]
 
 
-def step_lengths(point: Point, spectrum: Spectrum) -> Floats:
-    """Along each direction, the step that changes no control, and no prediction, by more than a small share."""
+def step_lengths(point: Point, directions: Floats, slopes: Floats) -> Floats:
+    """Along each direction, the step that changes no control, and no prediction, by more than a small share.
+
+    `slopes` has the norm of the whitened Jacobian along each direction.
+    """
     sizes = _control_sizes(point)
-    shares = np.abs(point.prior.apply(point.control, spectrum.directions)) / np.where(sizes, sizes, 1)[:, None]
-    limit = _LARGEST_EFFECT * (point.jacobian.signal or np.inf) / np.sqrt(spectrum.values)
+    shares = np.abs(point.prior.apply(point.control, directions)) / np.where(sizes, sizes, 1)[:, None]
+    limit = _LARGEST_EFFECT * (point.jacobian.signal or np.inf) / slopes
     share = max(_RELATIVE_STEP, np.sqrt(point.objective.accuracy))
     return np.asarray(share * np.minimum(1 / shares.max(axis=0), limit))
 

@@ -134,12 +134,12 @@ class Influence:
         return 2 * float(np.trace(gram) - np.sum(gram**2))
 
     def _freedom_by_estimate(self) -> Floats:
-        """∂ν/∂a, by differences. With a field that would take a decomposition for each direction, so it is left out."""
+        """∂ν/∂a, by differences. Each takes a decomposition, so it is left out for a field or many conditions."""
         point = self._point
         objective = self._objective
         spectrum = self._information.spectrum
         slopes = np.zeros(len(spectrum.values))
-        if objective.controls.has_field:
+        if objective.controls.has_field or point.jacobian.has_arrow_form:
             return slopes
 
         def freedom_at(v: Floats) -> Floats:
@@ -148,7 +148,7 @@ class Influence:
             return np.array(noise_freedom(moved.under(reweighted(objective, moved.linearization))))
 
         directions = spectrum.directions
-        for column, length in enumerate(step_lengths(point, spectrum)):
+        for column, length in enumerate(step_lengths(point, directions, np.sqrt(spectrum.values))):
             slopes[column] = difference(freedom_at, point.v, length * directions[:, column]) / length
         return slopes
 

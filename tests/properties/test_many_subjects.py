@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import least_squares
 
+from fsmcli.inversion.influence import Influence
 from fsmcli.linear.arrow import ArrowMatrix
 from fsmcli.spec.load import load
 from fsmcli.stages.pipeline import Pipeline
@@ -83,3 +84,23 @@ def test_an_arrow_matrix_solves_and_multiplies_as_its_dense_form(rng):
     assert_allclose(arrow.dense(), dense)
     assert_allclose(arrow.apply(vector), dense @ vector)
     assert_allclose(arrow.solve(vector), np.linalg.solve(dense, vector), rtol=1e-7)
+
+
+def test_the_exact_response_to_a_reading_takes_no_run_for_each_subject(rng, tmp_path):
+    truth = np.concatenate([[0.3], rng.uniform(1, 4, SUBJECTS), rng.uniform(0.4, 1.6, SUBJECTS)])
+    values = curves(truth) + SD * rng.standard_normal((SUBJECTS, len(TIMES)))
+    estimate = fitted(tmp_path / "d.csv", values, np.ones(values.shape, dtype=bool), {"scale": "log"})
+    model = estimate.point.objective.problem.model
+    before = model.work.tangent_runs
+    response = Influence(estimate.point).exact_sensitivity()
+    assert model.work.tangent_runs - before <= 2 * 3 * 3 * SUBJECTS
+
+    def refitted(observed):
+        def misfit(control):
+            return (curves(control) - observed).ravel()
+
+        return least_squares(misfit, estimate.control, "cs", xtol=1e-15, ftol=1e-15, gtol=1e-15).x
+
+    change = 1e-3 * rng.standard_normal(values.shape)
+    expected = (refitted(values + change) - refitted(values - change)) / 2
+    assert_allclose(response @ change.ravel(), expected, atol=2e-4 * np.abs(expected).max())
