@@ -73,17 +73,17 @@ def hessian(
             return score_at(point.v + step) - score_here
         return difference(score_at, point.v, step)
 
-    if _is_compressible(point, spectrum) and (likelihood_at is None or _has_own_noise(point)):
+    if is_compressible(point, spectrum, weights_follow=likelihood_at is not None):
         return matrix - directions.T @ _compressed_differences(point, spectrum, score_change) @ directions
     for column, length in enumerate(step_lengths(point, directions, np.sqrt(spectrum.values))):
         matrix[:, column] -= directions.T @ score_change(length * directions[:, column]) / length
     return matrix
 
 
-def _is_compressible(point: Point, spectrum: Spectrum) -> bool:
-    """Whether it saves many runs to move an unknown in all the conditions at once."""
+def is_compressible(point: Point, spectrum: Spectrum, *, weights_follow: bool) -> bool:
+    """Whether the Hessian can move an unknown in all the conditions at once, and saves many runs by that."""
     controls = point.prior.controls
-    if controls.has_field or point.weights.ties_conditions:
+    if controls.has_field or point.weights.ties_conditions or (weights_follow and not _has_own_noise(point)):
         return False
     return bool(_LEAST_COMPRESSION * controls.is_in_first_run.sum() <= len(spectrum.values))
 

@@ -5,7 +5,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from fsmcli.hints import Floats
-from fsmcli.inversion.curvature import difference, hessian, prediction_changes, step_lengths
+from fsmcli.inversion.curvature import difference, hessian, is_compressible, prediction_changes, step_lengths
 from fsmcli.inversion.objective import Point
 from fsmcli.inversion.reweighting import LEAST_FREEDOM, common_sd_moves_estimate, noise_freedom, reweighted
 from fsmcli.linear.information import LARGEST_MATRIX, Information
@@ -134,12 +134,12 @@ class Influence:
         return 2 * float(np.trace(gram) - np.sum(gram**2))
 
     def _freedom_by_estimate(self) -> Floats:
-        """∂ν/∂a, by differences. Each takes a decomposition, so it is left out for a field or many conditions."""
+        """∂ν/∂a, by differences. With a field that would take a decomposition for each direction, so it is left out."""
         point = self._point
         objective = self._objective
         spectrum = self._information.spectrum
         slopes = np.zeros(len(spectrum.values))
-        if objective.controls.has_field or point.jacobian.has_arrow_form:
+        if objective.controls.has_field:
             return slopes
 
         def freedom_at(v: Floats) -> Floats:
@@ -156,8 +156,12 @@ class Influence:
         objective = self._objective
         if objective.quadratic:
             return True
+        spectrum = self._information.spectrum
+        follows = bool(objective.likelihood.follows_prediction.any())
+        if is_compressible(self._point, spectrum, weights_follow=follows) and not common_sd_moves_estimate(objective):
+            return True
         model = objective.problem.model
-        directions = len(self._information.spectrum.values)
+        directions = len(spectrum.values)
         named_runs = sum(condition.label is not None for condition in model.conditions)
         if named_runs > 1 and directions * named_runs > _HESSIAN_RUNS:
             return False
