@@ -8,7 +8,7 @@ import numpy as np
 
 from fsmcli.errors import bad_input
 from fsmcli.hints import Floats, Ints
-from fsmcli.interfaces import Linearization, Readings
+from fsmcli.interfaces import Linearization, Predictor, Readings
 from fsmcli.linear.informed_basis import informed_basis, large_unknowns
 from fsmcli.machine import require_memory
 from fsmcli.placement.blocks import triangular_factor
@@ -101,10 +101,13 @@ class ReducedJacobian:
     def of_all_candidates(self) -> CandidateJacobians:
         return self.of_readings(self.candidates.all_readings, self.candidates.sizes)
 
-    def of_readings(self, readings: Readings, sizes: Ints, *, is_coupled: bool | None = None) -> CandidateJacobians:
+    def of_readings(
+        self, readings: Readings, sizes: Ints, *, is_coupled: bool | None = None, predictor: Predictor | None = None
+    ) -> CandidateJacobians:
         """For candidates whose readings follow each other in groups of `sizes`.
 
-        `is_coupled` says whether their series go into a pool. By default they do if any is shared.
+        `is_coupled` says whether their series go into a pool. By default they do if any is shared. Several controls
+        can share one `predictor` of the readings.
         """
         problem = self.problem
         width = self.width
@@ -112,7 +115,7 @@ class ReducedJacobian:
         depth = problem.noise.rows_per_reading
         needed = _WORKING_COPIES * 8.0 * len(sizes) * sizes.max() * depth * width
         require_memory(needed, "place", "the candidates' Jacobian", fix)
-        predictor = problem.select(readings)
+        predictor = predictor or problem.select(readings)
         weights = problem.planned_weights(readings, predictor.predict(self.control), self.control)
         self._require_independent(weights, sizes)
         linearization = predictor.linearize(self.control)

@@ -122,8 +122,9 @@ def _time_problem(design_problem: DesignProblem, support: _Support, *, cap_costs
         readings = candidates.moved_readings(repeated, times.ravel())
         sizes = candidates.sizes[repeated]
         is_coupled = not design_problem.scenarios[0].is_additive
+        predictor = design_problem.problem.select(readings)
         return [
-            jacobian.of_readings(readings, sizes, is_coupled=is_coupled)
+            jacobian.of_readings(readings, sizes, is_coupled=is_coupled, predictor=predictor)
             for jacobian in design_problem.scenario_jacobians
         ]
 
