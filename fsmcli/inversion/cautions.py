@@ -143,12 +143,15 @@ def _few_readings(estimate: Estimate) -> str | None:
             "standard deviations do not hold. State the noise, or observe more."
         )
     factor = np.sqrt(sample.count / sample.freedom)
-    if factor < _TOO_SMALL:
+    # With unknowns for each of many subjects the bias stays, while the noise's own error shrinks (Neyman and Scott).
+    is_beyond_own_error = np.log(factor) > 1 / np.sqrt(2 * sample.count)
+    if factor < _TOO_SMALL and not is_beyond_own_error:
         return None
     return (
-        f"The noise is estimated from only {sample.count} values, which the fit itself follows. So the noise, the "
-        f"standard deviations and any profile intervals are likely to be too small, by a factor of about "
-        f"{factor:.1f}. The 95% intervals allow for that."
+        f"The noise is estimated from {sample.count} values, of which the fit leaves {sample.freedom:.0f} degrees of "
+        f"freedom. So the noise, the standard deviations and any profile intervals are likely to be too small, by a "
+        f"factor of about {factor:.2f}. The 95% intervals are widened for that, but that of the noise itself still "
+        f"lies too low."
     )
 
 

@@ -224,7 +224,7 @@ def test_a_twin_draws_counts_and_hides_what_is_beyond_a_limit():
     [
         ({"noise": {"distribution": "poisson"}}, [0, 30, 2, 55, 1, 9], "try negative_binomial"),
         ({"noise": {"sd": 1}}, ["<1", "<1"], "Every reading is beyond a limit"),
-        ({"noise": {"distribution": "laplace"}}, [1, 2, 4], "only 3 values"),
+        ({"noise": {"distribution": "laplace"}}, [1, 2, 4], "from 3 values"),
         ({"noise": {"distribution": "normal"}}, [3, 3, 3, 3], "leaves no residual"),
     ],
 )

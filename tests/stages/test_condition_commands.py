@@ -159,3 +159,12 @@ def test_a_condition_has_one_fixed_mean_for_its_prior(sections, cause):
     unknowns = {"k": {"per": "condition", "prior": {"mean": "dose / 10", "sd": 0.1}}}
     with pytest.raises(InputError, match=cause):
         Experiment(decay(unknowns=unknowns, **sections)).check()
+
+
+def test_a_noise_that_many_subjects_bias_gets_a_warning():
+    """One unknown for every five readings makes the sd too small by 12%, which is twice its standard error."""
+    spec = decay(conditions={f"s{run}": {} for run in range(40)}, place={"times": [0.5, 1, 2, 3, 4]})
+    spec["model"]["parameters"]["s"] = 0.01
+    spec |= {"unknowns": {"k": {"per": "condition"}, "s": {"scale": "log"}}, "observe": {"x": {"noise": {"sd": "s"}}}}
+    warnings = Experiment(spec | {"truth": {"parameters": {"k": 0.6}}}).invert().warnings
+    assert any("by a factor of about 1.12" in warning for warning in warnings)
