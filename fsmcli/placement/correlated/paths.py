@@ -109,14 +109,18 @@ def _step_rows(scenario: CorrelatedScenario, order: Ints) -> Floats:
 def _chain_order(scenario: CorrelatedScenario) -> Ints | None:
     """An order in which each candidate cuts those before it off from those after it, or None if none is found.
 
-    In each series the candidates must follow each other without a gap, and each must read all of one slice.
+    In each series the candidates must follow each other without a gap, and each must read all of one slice. Or
+    else they are stations on a line that are all read at the same times, as the noise is Markov along that line too.
     """
     layout = scenario.pool.layout
     parts = scenario.increments.parts
     series = layout.series_index[parts.first]
     is_shared = np.bincount(series)[series] > 1
     is_slice = layout.slice_index[parts.first] == layout.slice_index[parts.last]
-    if not np.all((is_slice & (parts.sizes == layout.stations[series]))[is_shared]):
+    is_cut = is_slice & (parts.sizes == layout.stations[series])
+    if layout.channels.periods == (np.inf,):
+        is_cut |= np.array([pool.is_product for pool in scenario.pool.by_series()])[series]
+    if not is_cut[is_shared].all():
         return None
     by_position = np.argsort(parts.first[is_shared])
     owners = parts.owner[is_shared][by_position]

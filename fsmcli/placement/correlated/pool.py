@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -51,6 +52,18 @@ class SeriesPool:
         """The readings that have been made."""
         return np.flatnonzero(self.owner == DATA)
 
+    @property
+    def is_product(self) -> bool:
+        """Whether this one series is of stations that are one candidate each and are read at the same times."""
+        layout = self.layout
+        if len(self.data) or not layout.is_complete.all():
+            return False
+        owners = self.owner.reshape(-1, layout.stations[0])
+        return bool(np.all(owners == owners[0])) and len(np.unique(owners[0])) == owners.shape[1]
+
+    def by_series(self) -> list[Self]:
+        return [self.take(np.arange(start, stop)) for start, stop in pairwise(self.layout.starts.tolist())]
+
     def take(self, members: Ints | Bools) -> Self:
         series = self.series.take(members)
         return replace(
@@ -60,7 +73,8 @@ class SeriesPool:
     def of_candidates(self, candidates: Ints) -> Self:
         """The pool of a subset of the candidates, which is listed in increasing order, and is numbered anew."""
         kept = self.take((self.owner == DATA) | np.isin(self.owner, candidates))
-        return replace(kept, owner=np.where(kept.owner == DATA, DATA, np.searchsorted(candidates, kept.owner)))
+        owner = np.where(kept.owner == DATA, DATA, np.searchsorted(candidates, kept.owner))
+        return replace(kept, owner=owner).screened()
 
     def transformed(self, axes: Floats) -> Self:
         """In other coordinates, in which a Jacobian J becomes J @ axes."""

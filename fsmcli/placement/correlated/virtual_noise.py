@@ -53,7 +53,7 @@ class _SplitNoise:
         """`pool` holds one series."""
         data = pool.data
         offered = np.flatnonzero(pool.owner != DATA)
-        if _is_product(pool):
+        if pool.is_product:
             stations = offered[: pool.layout.stations[0]]
             in_time = SeriesRoot(pool.series.take(offered[:: len(stations)]))
             whitened = in_time.solve(pool.mean.reshape(len(offered) // len(stations), -1))
@@ -129,7 +129,7 @@ def majorant(
     virtual noise of Pázman, Hainy and Müller (2022): a candidate of the weight w has an independent noise added whose
     variance is in proportion to 1 / w − 1. The weights come from the multiplicative algorithm, and any would be valid.
     """
-    pools = [_offered_series(scenario.pool) for scenario in scenarios]
+    pools = [scenario.pool.by_series() for scenario in scenarios]
     cubes = sum(_SERIES_OVERHEAD + float(_dense_size(pool)) ** 3 for of_scenario in pools for pool in of_scenario)
     if cubes > _MOST_CUBES:
         return None
@@ -157,21 +157,5 @@ def _affordable(weights: Floats, prices: Floats) -> Floats:
     return weights
 
 
-def _offered_series(pool: SeriesPool) -> list[SeriesPool]:
-    """A pool for each series that has a candidate's reading."""
-    starts = pool.layout.starts.tolist()
-    offered = np.unique(pool.layout.series_index[pool.owner != DATA])
-    return [pool.take(np.arange(starts[index], starts[index + 1])) for index in offered]
-
-
-def _is_product(pool: SeriesPool) -> bool:
-    """Whether a series is of stations that are one candidate each, and are all read at the same times."""
-    layout = pool.layout
-    if len(pool.data) or not layout.is_complete.all():
-        return False
-    owners = pool.owner.reshape(-1, layout.stations[0])
-    return bool(np.all(owners == owners[0])) and len(np.unique(owners[0])) == owners.shape[1]
-
-
 def _dense_size(pool: SeriesPool) -> int:
-    return int(pool.layout.stations[0]) if _is_product(pool) else len(pool.owner)
+    return int(pool.layout.stations[0]) if pool.is_product else len(pool.owner)
