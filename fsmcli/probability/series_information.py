@@ -13,6 +13,7 @@ _ROOT_2 = np.sqrt(2)
 _STEP = 1e-5
 # The probes may have this many entries in all. If there is room for one for each reading of a series, they are exact.
 _PROBE_ENTRIES = 10**6
+_ROUGH_PROBE_ENTRIES = 2 * 10**4
 _LEAST_PROBES = 16
 # An eigenvalue below this share of the largest is an error of the differences.
 _NEGLIGIBLE = 1e-13
@@ -70,8 +71,10 @@ class SeriesInformation:
     The score is exact in every case.
     """
 
-    def __init__(self, root: SeriesRoot, varying: Varying) -> None:
+    def __init__(self, root: SeriesRoot, varying: Varying, *, is_rough: bool = False) -> None:
+        """A rough one has fewer probes, which are enough for the steps of a descent."""
         self._root = root
+        self._probe_entries = _ROUGH_PROBE_ENTRIES if is_rough else _PROBE_ENTRIES
         self._varying = varying
         layout = root.series.layout
         self._layout = layout
@@ -196,7 +199,9 @@ class SeriesInformation:
         if not len(coupled):
             return []
         sizes = np.diff(layout.starts)[coupled]
-        count = min(sizes.max(), max(_PROBE_ENTRIES // len(layout), _LEAST_PROBES))
+        count = min(sizes.max(), max(self._probe_entries // len(layout), _LEAST_PROBES))
+        if self._varying == Varying(sd=True):  # A common factor of the sd changes no prediction from earlier readings.
+            count = 1
         place = np.arange(len(layout)) - layout.starts[layout.series_index]
         signs = np.random.default_rng(0).choice([-1.0, 1.0], len(layout))
         probes = signs[:, None] * (place[:, None] % count == np.arange(count))

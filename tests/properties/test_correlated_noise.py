@@ -187,11 +187,12 @@ def test_a_design_and_its_relaxation_agree_with_enumeration(rng, tmp_path, monke
     distinct, owner = np.unique(keys, axis=0, return_inverse=True)
     scales = np.array([problem.values[name] for name in problem.unknowns])
 
-    def covariance(rows):
-        return np.linalg.inv(information(np.append(np.arange(len(made)), len(made) + rows)))
+    def with_data(rows):
+        return information(np.append(np.arange(len(made)), len(made) + rows))
 
     def loss(rows):
-        return CRITERIA[method](covariance(rows) / np.outer(scales, scales))
+        scaled = with_data(rows) * np.outer(scales, scales)
+        return CRITERIA[method](np.linalg.inv(scaled)) if np.linalg.cond(scaled) < 1e13 else np.inf
 
     def is_feasible(times):
         return {"spacing": np.diff(times).min() >= 1, "budget": np.sum(1 + times) <= 7.2}.get(limit, True)
@@ -202,7 +203,7 @@ def test_a_design_and_its_relaxation_agree_with_enumeration(rng, tmp_path, monke
     efficiency = np.exp(best - loss(rows))
     assert found["efficiency"] <= efficiency + 1e-5
     assert 0.98 < efficiency < 1 + 1e-9
-    std = np.sqrt(covariance(rows).diagonal())
+    std = np.sqrt(np.linalg.inv(with_data(rows)).diagonal())
     assert [found["std"][name] for name in problem.unknowns] == pytest.approx(std, rel=1e-4)
     assert found["comparison"][0]["log_det"] == pytest.approx(found["log_det"], abs=1e-4)
 

@@ -32,6 +32,14 @@ class SeriesFactors:
     def information(self) -> SeriesInformation:
         return SeriesInformation(self.root, self.varying)
 
+    @cached_property
+    def rough(self) -> "SeriesFactors":
+        """The same, with the information that a descent makes do with."""
+        rough = SeriesFactors(self.series, self.varying)
+        rough.root = self.root
+        rough.information = SeriesInformation(self.root, self.varying, is_rough=True)
+        return rough
+
     def whiten(self, changes: Floats, count: int) -> Floats:
         """From `JointWeights.series_changes`, (n, 1 or 4, k), rows whose Gramian is their information, (K, n, k)."""
         rows = np.zeros((count, len(changes), changes.shape[2]))
@@ -125,7 +133,7 @@ class CorrelatedNormal(Part):
         scores = np.zeros_like(theta)
         scores[MEAN] = -self.value_score(observed, theta)
         if self._varying.at_all:
-            by_noise = self._factors(theta).information.score(_errors(observed, theta))
+            by_noise = self._factors(theta).rough.information.score(_errors(observed, theta))
             scores[SCALE:] = _as_theta(self._layout, by_noise)[: len(theta) - SCALE]
         return scores
 
@@ -145,6 +153,8 @@ class CorrelatedNormal(Part):
         residual[MEAN] = self._innovations(observed, theta)
         if not self._varying.at_all:
             return root, residual
+        if not expected:
+            root = replace(root, factors=root.factors.rough)
         errors = _errors(observed, theta)
         information = root.factors.information
         residual[SCALE:][information.places] = information.residual(errors)
