@@ -232,7 +232,8 @@ class Scenario:
     def _updated_root(self, design: Design) -> Floats:
         """The Woodbury identity for square roots: L (I − V (1 − 1/√(1 + σ²)) Vᵀ), where A L = U σ Vᵀ."""
         root = self._root_without_design
-        whitened = self.member_rows(design) @ root
+        rows = self.rows[design] if self.is_additive else self.member_rows(design)
+        whitened = rows.reshape(-1, self.dimension) @ root
         vectors, values, _ = np.linalg.svd(whitened.T, full_matrices=False)
         shrinkage = 1 - 1 / np.hypot(1, values)
         return np.asarray(root - root @ vectors * shrinkage @ vectors.T)
