@@ -106,7 +106,8 @@ def lay_out(
     columns_with_bar = {index % columns for index, axes in enumerate(cells) if axes in colour_bars}
     column_edges = _column_edges(columns, panel_size.width, columns_with_bar)
     extra_title_lines = max(axes.get_title().count("\n") for axes in panels)
-    row_height = _BOTTOM_MARGIN + panel_size.height + _TOP_MARGIN + _LINE_HEIGHT * extra_title_lines
+    bottom_margin = max(map(_bottom_margin, panels))
+    row_height = bottom_margin + panel_size.height + _TOP_MARGIN + _LINE_HEIGHT * extra_title_lines
 
     figure_width = column_edges[-1]
     notes_height = _write_notes(figure, notes, figure_width)
@@ -119,12 +120,18 @@ def lay_out(
             continue
         row, column = divmod(index, columns)
         left = column_edges[column] + _LEFT_MARGIN
-        bottom = notes_height + (rows - 1 - row) * row_height + _BOTTOM_MARGIN
+        bottom = notes_height + (rows - 1 - row) * row_height + bottom_margin
         box = _centred_box(_Box(left, bottom, *panel_size), axes.get_box_aspect())
         _move(axes, box, figure_size)
         if axes in colour_bars:
             bar_box = _Box(box.left + box.width + _COLOUR_BAR_GAP, box.bottom, _COLOUR_BAR_WIDTH, box.height)
             _move(colour_bars[axes], bar_box, figure_size)
+
+
+def _bottom_margin(axes: Axes) -> float:
+    """Names that stand upright under a panel need as much room as those to its left."""
+    is_upright = axes.xaxis.majorTicks[0].label1.get_rotation() != 0
+    return _LEFT_MARGIN if is_upright else _BOTTOM_MARGIN
 
 
 def _column_edges(columns: int, panel_width: float, columns_with_bar: set[int]) -> Floats:
