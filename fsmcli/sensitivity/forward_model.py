@@ -124,9 +124,10 @@ class DynamicalModel(ForwardModel):
         integrators = dict(self.parts.integrators)
         for treatment, choice in self._choices.items():
             source = choice.near(control)
+            starts = choice.starts_at(control)
             # The choice of a fixed step looks at the other runs by itself.
-            for run in choice.planned if self.adaptive else choice.planned[:1]:
-                finer = integrators[treatment].refined(source, run.initial.at(control), signal_to_noise)
+            for start in starts if self.adaptive else starts[:1]:
+                finer = integrators[treatment].refined(source, start, signal_to_noise)
                 integrators[treatment] = finer or integrators[treatment]
         if integrators == self.parts.integrators:
             return None
@@ -143,8 +144,7 @@ class DynamicalModel(ForwardModel):
 
     def instability(self, control: Floats) -> str | None:
         for treatment, integrator in self.parts.integrators.items():
-            for run in self._choices[treatment].planned:
-                start = run.initial.at(control)
+            for start in self._choices[treatment].starts_at(control):
                 try:
                     integrator.check_stability(start)
                     if warning := integrator.transition_warning(start):
@@ -165,7 +165,7 @@ class DynamicalModel(ForwardModel):
         if self.transition_warning:
             return StepCheck(False, "a steep transition is not resolved")
         for treatment, choice in self._choices.items():
-            check = self.parts.integrators[treatment].check(choice.known_starts(choice.planned))
+            check = self.parts.integrators[treatment].check(choice.known_starts())
             if check.passed is False:
                 break
         return check

@@ -43,16 +43,17 @@ class SolverChoice:
         self._options = options
         self._by_tolerance: dict[float, Integrator] = {}
         self._estimate: Floats | None = None
-        members = model.treatments[treatment]
         table = model.conditions
+        self._planned = [model.first_run]
+        self._other_runs = [model.runs[run] for run in table.runs_of_data()] if len(model.runs) > 1 else []
         if table.labels:
-            self.planned = _sample([model.runs[run] for run in members])
-            """Those of the treatment's runs that stand for all that designs and twins observe."""
-            self._other_runs = self.planned[1:]
-        else:
-            self.planned = [model.first_run]
-            self._other_runs = _sample([model.runs[run] for run in table.runs_of_data()]) if len(members) > 1 else []
-        self._guess = self.planned[0].initial.guess
+            self._planned = [model.runs[run] for run in model.treatments[treatment]]
+            self._other_runs = self._planned[1:]
+        self._guess = self._planned[0].initial.guess
+
+    def starts_at(self, control: Floats) -> list[Start]:
+        """Starts that stand for all the treatment's runs that designs and twins observe. The first run's is first."""
+        return _sample([run.initial.at(control) for run in self._planned])
 
     def near(self, estimate: Floats) -> "SolverChoice":
         """The same source, whose `also_suiting` is asked about runs at this control."""
@@ -60,13 +61,9 @@ class SolverChoice:
         source._estimate = estimate
         return source
 
-    def known_starts(self, runs: Sequence[Run]) -> list[Start]:
-        """The starts of some runs at the first guess, and then in the true system."""
-        model = self._model
-        starts = [run.initial.at(model.controls.background) for run in runs]
-        if model.true_control is not None:
-            starts += [run.truth.at(model.true_control) for run in runs if run.truth]
-        return starts
+    def known_starts(self) -> list[Start]:
+        """`starts_at` the first guess, and then in the true system."""
+        return self._known_starts_of(self._planned)
 
     def first(self) -> Integrator:
         """The integrator for the first guess and the truth."""
@@ -103,7 +100,7 @@ class SolverChoice:
 
     def transition_warning(self, integrator: Integrator) -> str | None:
         """The first warning of a steep transition, in the runs of the first guess, the truth and the data."""
-        for start in chain(self.known_starts(self.planned[:1]), self._condition_starts(None)):
+        for start in chain(self._known_starts_of(self._planned[:1]), self._condition_starts(None)):
             with suppress(NumericalError):  # The stage that needs this run reports its failure.
                 if warning := integrator.transition_warning(start):
                     return warning
@@ -112,7 +109,7 @@ class SolverChoice:
     def _choose(self, options: Solver, others: list[Start]) -> Integrator:
         model = self._model
         system = self._system
-        starts = [self._prepared(start) for start in self.known_starts(self.planned[:1])]
+        starts = [self._prepared(start) for start in self._known_starts_of(self._planned[:1])]
         starts += [with_modes(system.events, start) for start in others]
         with Activity("Choosing the solver by trial runs"):
             return choose_integrator(
@@ -171,24 +168,31 @@ class SolverChoice:
         controls = self._model.controls_of_a_run
         return choose_integrator(system.between_events, options, starts, controls, small_values_count)
 
+    def _known_starts_of(self, runs: Sequence[Run]) -> list[Start]:
+        model = self._model
+        starts = _sample([run.initial.at(model.controls.background) for run in runs])
+        if model.true_control is not None:
+            starts += _sample([run.truth.at(model.true_control) for run in runs if run.truth])
+        return starts
+
     def _condition_starts(self, estimate: Floats | None) -> Iterator[Start]:
         """Those of the other runs: at the first guess, in the true system if that is observed, and at an estimate."""
+        runs = self._other_runs
         if self._model.conditions.labels:
-            yield from self.known_starts(self._other_runs)
+            yield from self._known_starts_of(runs)
         else:
-            yield from (run.initial.at(self._model.controls.background) for run in self._other_runs)
+            yield from _sample([run.initial.at(self._model.controls.background) for run in runs])
         if estimate is not None:
-            yield from (run.initial.at(estimate) for run in self._other_runs)
+            yield from _sample([run.initial.at(estimate) for run in runs])
 
 
-def _sample(runs: list[Run]) -> list[Run]:
-    """Of many runs, an even sample that begins with the first, and those with the extremes of each number."""
-    if len(runs) < _MOST_RUNS:
-        return runs
-    starts = [run.initial.guess for run in runs]
+def _sample(starts: list[Start]) -> list[Start]:
+    """Of many starts, an even sample that begins with the first, and those with the extremes of each number."""
+    if len(starts) < _MOST_RUNS:
+        return starts
     numbers = np.array([[*start.parameters, np.abs(start.state).max()] for start in starts])
-    even = np.arange(0, len(runs), 1 + len(runs) // _MOST_RUNS)
-    return [runs[run] for run in np.unique([*even, *numbers.argmin(axis=0), *numbers.argmax(axis=0)])]
+    even = np.arange(0, len(starts), 1 + len(starts) // _MOST_RUNS)
+    return [starts[run] for run in np.unique([*even, *numbers.argmin(axis=0), *numbers.argmax(axis=0)])]
 
 
 def _with_algebraic(integrator: Integrator, system: System | OpaqueSystem) -> Integrator:

@@ -110,6 +110,15 @@ def test_threads_change_no_bit(monkeypatch):
     assert_array_equal(shared.matrix(), alone.matrix())
 
 
+def test_a_chosen_step_is_refined_for_the_one_subject_that_turns_out_fast():
+    model = model_of(decay({f"s{run}": {} for run in range(40)}, {"k": PER_CONDITION}, solver={"method": "rk4"}))
+    control = model.controls.background.copy()
+    control[17] = 12
+    finer = model.refined(control, None)
+    found = finer.select(finer.outputs.take([17]).at([0.2])).predict(control).values
+    assert_allclose(found, 2 * np.exp(-2.4), rtol=1e-5)
+
+
 def test_labels_alone_make_conditions_and_a_fit_finds_each_rate(tmp_path):
     rates = {"ann": 0.3, "07": 0.6, "3": 1.1}
     rows = [(label, time, 4 * np.exp(-rate * time)) for label, rate in rates.items() for time in TIMES]
