@@ -266,7 +266,7 @@ class Section(BaseModel):
         known = tuple(field.alias or name for name, field in cls.model_fields.items())
         entries: dict[str, Any] = {}
         for key, value in data.items():
-            if key not in known:
+            if key not in known and cls.model_config["extra"] == "forbid":
                 entries[key] = UnknownKey(known)
             elif value is not None:
                 entries[key] = value

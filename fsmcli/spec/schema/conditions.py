@@ -1,8 +1,8 @@
 """The entries of `conditions`: the named runs of an experiment."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
-from pydantic import ConfigDict, Field, model_validator
+from pydantic import ConfigDict, Field
 
 from fsmcli.spec.schema.base import BARE_PATH, Section
 from fsmcli.spec.schema.data import Series
@@ -22,16 +22,6 @@ class NamedCondition(Section):
     """Events of this run alone, after those of model.events."""
     inputs: dict[str, Annotated[Series, BARE_PATH]] = {}
     """Series that take the place of those in model.inputs."""
-
-    @model_validator(mode="before")
-    @classmethod
-    def _mark_unknown_and_drop_empty_keys(cls, data: Any) -> Any:
-        """No key is unknown here. The checks compare the names with the model's."""
-        if data is None:
-            return {}
-        if not isinstance(data, dict):
-            return data
-        return {key: value for key, value in data.items() if value is not None}
 
     @property
     def treatment(self) -> str:
