@@ -16,6 +16,10 @@ _MOST_NAMES = 8
 _UNEXPLAINED = 0.5
 # Standard deviations that are too small by this factor give intervals that cover 91% at most.
 _TOO_SMALL = 1.15
+# A count whose mean is below this share of its leverage has a fitted mean that is mostly error.
+_VANISHING_MEAN = 0.1
+# Counts whose leverages add up to this much decide one direction of the unknowns.
+_DECISIVE_LEVERAGE = 0.5
 
 
 def cautions(estimate: Estimate) -> tuple[str, ...]:
@@ -28,6 +32,7 @@ def cautions(estimate: Estimate) -> tuple[str, ...]:
         _sign,
         _noise,
         _all_censored,
+        _vanishing_means,
         _few_readings,
         correlated_residuals,
         lack_of_fit,
@@ -130,6 +135,24 @@ def _all_censored(estimate: Estimate) -> str | None:
     if observations.likelihood.censoring(observations.value).all():
         return "Every reading is beyond a limit, so many values fit equally well. Do not rely on the estimates."
     return None
+
+
+def _vanishing_means(estimate: Estimate) -> str | None:
+    """The information of a count is 1 / m, which promises any precision as the mean m goes to 0."""
+    is_count = estimate.observations.likelihood.is_count
+    if not is_count.any() or (leverage := estimate.information.leverage()) is None:
+        return None
+    leverage = np.where(is_count & (estimate.predicted < _VANISHING_MEAN * leverage), leverage, 0)
+    if leverage.sum() < _DECISIVE_LEVERAGE:
+        return None
+    row = int(np.argmax(leverage))
+    model = estimate.model
+    readings = estimate.observations.readings
+    return (
+        f"The fitted mean of the count {model.channels[readings.channel[row]].label} {model.occasion(readings, row)} "
+        f"is next to 0, where the count seems to have no noise. So some standard deviations and 95% intervals are far "
+        f"too small. Use the intervals of invert.profile."
+    )
 
 
 def _few_readings(estimate: Estimate) -> str | None:

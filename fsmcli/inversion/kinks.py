@@ -20,7 +20,7 @@ def sharpen(point: Point, minimise: Callable[[Objective, Floats], Descent], gap:
     The rounded cost is nowhere above the true one. So where the two agree at its minimum, that is the true minimum.
     """
     descents: list[Descent] = []
-    while len(descents) < _MOST_DESCENTS and _rounding(point) > gap:
+    while len(descents) < _MOST_DESCENTS and rounding(point) > gap:
         objective = point.objective
         likelihood = objective.likelihood.sharpened(objective.data.value, point.linearization)
         descents.append(minimise(objective.with_likelihood(likelihood), point.v))
@@ -28,11 +28,7 @@ def sharpen(point: Point, minimise: Callable[[Objective, Floats], Descent], gap:
     return descents
 
 
-def _rounding(point: Point) -> float:
+def rounding(point: Point) -> float:
     """By how much the true cost exceeds the rounded one."""
-    likelihood = point.objective.likelihood
-    if not likelihood.is_full:
-        return 0.0
-    observed = point.objective.data.value
-    true_cost = -likelihood.log_density(observed, point.linearization)
-    return true_cost - likelihood.negative_log(observed, point.linearization)
+    data = point.objective.data
+    return data.likelihood.rounding(data.value, point.linearization)

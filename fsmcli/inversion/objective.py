@@ -281,11 +281,15 @@ class Point:
 
     @cached_property
     def variance_unit(self) -> float:
-        """The mean square of the residuals, which is twice the rise in J that one standard deviation brings."""
+        """The mean square of the residuals, which is twice the rise in J that one standard deviation brings.
+
+        Counts keep their noise however well they are matched.
+        """
         freedom = len(self.weights.sd)
         if self.jacobian.small:
             freedom -= len(self.v)
-        return 2 * abs(self.size) / max(1, freedom)
+        least = float(self.objective.likelihood.is_count.mean())
+        return max(2 * abs(self.size) / max(1, freedom), least)
 
     @cached_property
     def resolution(self) -> float:

@@ -36,6 +36,8 @@ _LEVEL_POINTS = 3
 _BETTER = 1e-2
 # An estimate that is this many times its first guess may have run away.
 _RUNAWAY = 1e6
+# An estimate below this share of both its first guess and its standard deviation is 0, and sets no scale.
+_VANISHED = 1e-3
 _HUGE = 1e100
 _TINY = 1e-300
 
@@ -115,7 +117,7 @@ def _find_end(best: Point, index: int, quantile: float, sign: int, rises: dict[f
     room = upper[index] - best.v[index] if sign > 0 else best.v[index] - lower[index]
     open_end = 0.0 if prior.logs[index] and sign < 0 else sign * np.inf
     bracket = _Bracket(quantile)
-    distance = _first_distance(best, index, quantile)
+    distance = first_distance = _first_distance(best, index, quantile)
     is_geometric = _has_run_away(best, index) and sign * best.v[index] < 0
     if is_geometric:
         distance = 1.0
@@ -128,6 +130,7 @@ def _find_end(best: Point, index: int, quantile: float, sign: int, rises: dict[f
 
     start = best.v
     level_points = 0
+    has_edge = False
     for _ in range(_POINTS_PER_SIDE):
         distance = min(distance, room)
         v = start.copy()
@@ -137,8 +140,15 @@ def _find_end(best: Point, index: int, quantile: float, sign: int, rises: dict[f
         except FsmError:
             distance = bracket.after_failure(distance)
             continue
+        rise = _rise(best, found)
+        if np.isnan(rise):  # The likelihood ends on the way here, as where the mean of a count reaches 0.
+            has_edge = True
+            distance = bracket.after_failure(distance)
+            if bracket.outer - bracket.inner <= _CLOSE * max(bracket.outer, first_distance):
+                break
+            continue
         value = float(found.control[index])
-        rises[value] = 2 * _rise(best, found)
+        rises[value] = 2 * rise
         root = np.sqrt(max(rises[value], 0))
         if abs(root - quantile) <= _CLOSE * quantile or (distance == room and root < quantile):
             return value
@@ -149,7 +159,9 @@ def _find_end(best: Point, index: int, quantile: float, sign: int, rises: dict[f
             start = found.v
         distance = bracket.after(distance, root)
     if not np.isfinite(bracket.outer_root):
-        return open_end
+        if not has_edge:
+            return open_end
+        distance = bracket.inner
     v[index] = moved(distance)
     return float(prior.from_whitened(v)[index])
 
@@ -196,5 +208,10 @@ def _first_distance(best: Point, index: int, quantile: float) -> float:
     prior = best.prior
     unit = prior.slope(best.control)[index] * prior.sd[index]
     std = np.nan_to_num(best.information.std[index] / unit, nan=np.inf)
-    large_change = 1.0 if prior.logs[index] else abs(best.v[index]) / 4
+    large_change = abs(best.v[index]) / 4
+    guess = abs(prior.controls.background[index])
+    if prior.logs[index]:
+        large_change = 1.0
+    elif 0 < abs(best.control[index]) < _VANISHED * min(guess, best.information.std[index]):
+        large_change = guess / 4 / unit
     return float(min(quantile * std / _FIRST_STEPS, large_change or std, _HUGE))

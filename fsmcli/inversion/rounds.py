@@ -10,7 +10,7 @@ from fsmcli.hints import Floats
 from fsmcli.inversion import lbfgs
 from fsmcli.inversion.descent import Descent, Iterate
 from fsmcli.inversion.evidence import PriorTuner
-from fsmcli.inversion.kinks import EXACT_GAP, ROUGH_GAP, sharpen
+from fsmcli.inversion.kinks import EXACT_GAP, ROUGH_GAP, rounding, sharpen
 from fsmcli.inversion.objective import ERROR_MARGIN, Objective, Point
 from fsmcli.inversion.options import FitOptions
 from fsmcli.inversion.restarts import minimise, search
@@ -66,7 +66,10 @@ def fit_in_rounds(objective: Objective, start: Floats, options: FitOptions) -> R
     if not descents:
         return rounds
     last = descents[-1]
-    return Rounds(last.point, rounds.histories + tuple(each.history for each in descents), last.converged, last.reason)
+    histories = rounds.histories + tuple(each.history for each in descents)
+    if np.isinf(rounding(last.point)):
+        return Rounds(last.point, histories, False, "the mean of a count stays below zero")
+    return Rounds(last.point, histories, last.converged, last.reason)
 
 
 class _Reweighter:

@@ -111,6 +111,10 @@ class Likelihood(ABC):
         """The likelihood whose own parameters keep the values that they have at this prediction."""
         return self
 
+    def rounding(self, observed: Floats, prediction: Prediction) -> float:
+        """By how much the true negative log exceeds the one that a descent minimises."""
+        return 0.0
+
     def rounded(self) -> "Likelihood":
         """The likelihood whose kinks are rounded as widely as at the start of a fit."""
         return self

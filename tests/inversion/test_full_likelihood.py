@@ -188,6 +188,30 @@ def test_a_background_rate_may_end_at_zero(tmp_path):
     assert summary["std"]["x"] == pytest.approx(np.sqrt(25 / 2))
 
 
+@pytest.mark.parametrize("zero", [0, "<1"])
+def test_the_mean_of_a_count_ends_at_zero_without_a_bound(tmp_path, zero):
+    observable = {"expr": "x * (t < 3) + b", "noise": {"distribution": "poisson"}}
+    result = fit(with_cells(tmp_path, constant(observable, b=1), time=[1, 2, 4, 5], x=[20, 30, zero, zero]))
+    assert result.summary["invert"]["estimate"] == pytest.approx({"x": 25, "b": 0}, abs=1e-5)
+    assert "is next to 0, where the count seems to have no noise" in result.warnings[-1]
+
+
+@pytest.mark.parametrize("scale", ["linear", "log"])
+def test_counts_that_are_all_zero_have_an_upper_limit(tmp_path, scale):
+    spec = with_cells(tmp_path, constant({"noise": {"distribution": "poisson"}}), time=[1, 2, 4], x=[0, 0, 0])
+    summary = fit(spec, f"unknowns={{x: {{scale: {scale}}}}}", "invert.profile=true").summary["invert"]
+    assert summary["converged"]
+    assert summary["profile"]["x"] == pytest.approx([0, stats.chi2.ppf(0.95, 1) / 6], abs=1e-3)
+
+
+def test_a_count_far_below_an_enormous_mean_keeps_its_likelihood_and_its_slope(tmp_path):
+    spec = with_cells(tmp_path, constant({"noise": {"distribution": "poisson"}}), time=[1, 2, 4], x=[7, 9, "<5"])
+    usual = fit(spec).summary["invert"]["estimate"]
+    far = ["model.initial.x=1.0e+19", "unknowns={x: {scale: log}}"]
+    assert Experiment(spec, far).check().summary["check"]["log_likelihood"] == pytest.approx(-3e19)
+    assert fit(spec, *far).summary["invert"]["estimate"] == pytest.approx(usual)
+
+
 def test_a_design_has_a_reading_for_each_unknown_or_a_warning():
     assert len(Experiment(STUDENT.spec()).place()["place/time"]) == 3
     (warning,) = Experiment(STUDENT.spec(place={"method": "D", "count": 2})).place().warnings

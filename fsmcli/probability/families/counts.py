@@ -78,19 +78,30 @@ class Count(Family):
             logs[most] = np.log1p(-self._tail(np.maximum(first_above[most], 1), -side, theta[:, most]))
         if (far := (tail < LEAST_PROBABILITY) & (first_above > 0)).any():
             edge = first_above[far] - (side == BELOW)
-            first = self.log_density(edge, theta[:, far])
-            second = np.where(edge + side < 0, -np.inf, self.log_density(np.abs(edge + side), theta[:, far]))
-            logs[far] = first - np.log1p(-np.exp(second - first))
+            logs[far] = self.log_density(edge, theta[:, far]) - np.log1p(-self._decay(edge, side, theta[:, far]))
         return np.where(first_above > 0, logs, 0.0 if side == ABOVE else -np.inf)
 
     def tail_score(self, limit: Floats, side: int, theta: Floats) -> Floats:
         """As the mean grows, probability crosses the limit at the rate n p(n) / m, where n is the first count above."""
         first_above = _first_above(limit, side)
-        ratio = np.exp(self.log_density(first_above, theta) - self.log_tail(limit, side, theta))
+        logs = self.log_tail(limit, side, theta)
+        ratio = np.exp(self.log_density(first_above, theta) - logs)
+        if (far := (logs < np.log(LEAST_PROBABILITY)) & (first_above > 0)).any():  # The logarithms cancel there.
+            ratio[far] = 1 - self._decay(first_above[far] - (side == BELOW), side, theta[:, far])
+            if side == BELOW:
+                ratio[far] /= self._decay(first_above[far], BELOW, theta[:, far])
         return stacked(side * ratio * first_above / theta[MEAN])
 
     def sd(self, theta: Floats) -> Floats:
         return np.asarray(np.sqrt(self._variance(_resolvable(theta))))
+
+    def _decay(self, count: Floats, side: int, theta: Floats) -> Floats:
+        """The probability of the next count on that side, over that of this one."""
+        upper = count + (side == ABOVE)
+        excess = self._excess(theta)
+        numerator = theta[MEAN] * (1 + excess * np.maximum(upper - 1, 0))
+        denominator = upper * (1 + excess * theta[MEAN])
+        return np.asarray(numerator / denominator if side == ABOVE else denominator / numerator)
 
     def _variance(self, theta: Floats) -> Floats:
         return np.asarray(theta[MEAN] * (1 + self._excess(theta) * theta[MEAN]))

@@ -73,8 +73,9 @@ class Independent(Part):
         if expected:
             root = self.information(theta, count)
         else:
-            matrices = self.family.curvature(observed, theta)
-            for rows, limit, side in self._censored(observed):
+            is_zero = self.family.is_discrete & (observed < self.lower) & (self.lower <= 1)  # The count `<1` is 0.
+            matrices = self.family.curvature(np.where(is_zero, 0, observed), theta)
+            for rows, limit, side in self._censored(np.where(is_zero, self.lower, observed)):
                 cost = -self.family.log_tail(limit, side, theta[:, rows])
                 own = scores[:PARAMETERS, rows]
                 matrices[:, :, rows] = own / np.maximum(2 * cost, _TINY) * own[:, None]

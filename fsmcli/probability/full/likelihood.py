@@ -12,6 +12,7 @@ from fsmcli.probability.families.counts import LEAST_MEAN
 from fsmcli.probability.families.family import MEAN, SCALE
 from fsmcli.probability.full.channel import ChannelDistribution
 from fsmcli.probability.full.joint_weights import JointWeights, common_fields
+from fsmcli.probability.full.mean_constraint import MeanConstraint
 from fsmcli.probability.full.parameters import NoiseParameters, Resolved
 from fsmcli.probability.full.part import Parts, Root
 from fsmcli.probability.full.shared_scale import best_shared_scale
@@ -51,6 +52,7 @@ class FullLikelihood(Likelihood):
         self._shares_scale = np.zeros(len(facts.readings), dtype=bool)
         self._observed = np.zeros(len(facts.readings))
         """The values that the shared scale is fitted to."""
+        self._constraint = MeanConstraint()
         self._last: tuple[Floats, Resolved] | None = None
 
     def sharing_scale(self, rows: Bools, observed: Floats) -> "FullLikelihood":
@@ -79,16 +81,25 @@ class FullLikelihood(Likelihood):
         return np.array([channel.family.has_kink for channel in self._facts.channels])[self._facts.readings.channel]
 
     def negative_log(self, observed: Floats, prediction: Prediction) -> float:
-        resolved = self._resolve(prediction.values)
+        resolved = self._for_descent(prediction.values)
         if self._is_impossible(observed, resolved).any():
             return np.nan
-        return -sum(part.fitted_log_density(observed[rows], resolved.theta[:, rows]) for rows, part in self._parts)
+        logs = sum(part.fitted_log_density(observed[rows], resolved.theta[:, rows]) for rows, part in self._parts)
+        return self._constraint.cost(resolved.margins) - logs - self._gain_below_zero(observed, resolved)
 
     def log_density(self, observed: Floats, prediction: Prediction) -> float:
         resolved = self._resolve(prediction.values)
         if self._is_impossible(observed, resolved).any():
             return np.nan
         return sum(part.log_density(observed[rows], resolved.theta[:, rows]) for rows, part in self._parts)
+
+    def rounding(self, observed: Floats, prediction: Prediction) -> float:
+        """It is infinite while the mean of a count is below zero by more than the solver's error."""
+        logs = self.log_density(observed, prediction)
+        if np.isnan(logs):
+            return np.inf
+        logs += self._gain_below_zero(observed, self._resolve(prediction.values))
+        return -logs - self.negative_log(observed, prediction)
 
     def rise(self, observed: Floats, best: Prediction, other: Prediction) -> float:
         return self.log_density(observed, best) - self.log_density(observed, other)
@@ -109,6 +120,8 @@ class FullLikelihood(Likelihood):
         roots = []
         for rows, part in self._parts:
             root, residual[:, rows] = part.scoring(observed[rows], resolved.theta[:, rows], count, expected=expected)
+            if not expected:
+                root, residual[:, rows] = self._constraint.added_to(root, residual[:, rows], resolved.margins, rows)
             roots.append(root)
         weights = self._weights(resolved, roots)
         if not expected:  # A descent is quicker if its weights tie no conditions together.
@@ -161,12 +174,16 @@ class FullLikelihood(Likelihood):
         return FullLikelihood(self._facts, self._parts, self._parameters.with_scale(self._shares_scale, sd))
 
     def rounded(self) -> "FullLikelihood":
-        return self._with(tuple((rows, part.rounded()) for rows, part in self._parts), self._parameters)
+        likelihood = self._with(tuple((rows, part.rounded()) for rows, part in self._parts), self._parameters)
+        likelihood._constraint = MeanConstraint()
+        return likelihood
 
     def sharpened(self, observed: Floats, prediction: Prediction) -> "FullLikelihood":
-        theta = self._resolve(prediction.values).theta
-        parts = tuple((rows, part.sharpened(observed[rows], theta[:, rows])) for rows, part in self._parts)
-        return self._with(parts, self._parameters)
+        resolved = self._resolve(prediction.values)
+        parts = tuple((rows, part.sharpened(observed[rows], resolved.theta[:, rows])) for rows, part in self._parts)
+        likelihood = self._with(parts, self._parameters)
+        likelihood._constraint = self._constraint.sharpened(resolved.margins)
+        return likelihood
 
     def censoring(self, observed: Floats) -> Floats:
         return np.sign(observed - np.clip(observed, self._parameters.lower, self._facts.upper))
@@ -204,6 +221,24 @@ class FullLikelihood(Likelihood):
             self._last = (values, resolved)
         return self._last[1]
 
+    def _for_descent(self, values: Floats) -> Resolved:
+        """A descent takes the negative mean of a count for 0, and leaves the rest to the `MeanConstraint`."""
+        resolved = self._resolve(values)
+        if not resolved.is_negative[MEAN].any():
+            return resolved
+        is_negative = resolved.is_negative.copy()
+        is_negative[MEAN] = False
+        return replace(resolved, is_negative=is_negative)
+
+    def _gain_below_zero(self, observed: Floats, resolved: Resolved) -> float:
+        """What the log density gains if it goes on along its tangent, where the mean of a count is below zero."""
+        shortfalls = np.minimum(resolved.margins, 0)
+        gain = 0.0
+        for rows, part in self._parts:
+            if shortfalls[rows].any():
+                gain += float(part.score(observed[rows], resolved.theta[:, rows])[MEAN] @ shortfalls[rows])
+        return gain
+
     def _is_impossible(self, observed: Floats, resolved: Resolved) -> Bools:
         """The readings that have no distribution, or whose value it rules out."""
         is_below = observed < self._parameters.lower
@@ -211,9 +246,9 @@ class FullLikelihood(Likelihood):
         return np.asarray(~resolved.is_valid | ((resolved.is_certain | has_no_mean) & ~is_below))
 
     def _defined(self, observed: Floats, values: Floats) -> Resolved:
-        resolved = self._resolve(values)
+        resolved = self._for_descent(values)
         if (is_impossible := self._is_impossible(observed, resolved)).any():
-            raise NumericalError(str(self._problem(int(np.argmax(is_impossible)), resolved, values)))
+            raise NumericalError(str(self._problem(int(np.argmax(is_impossible)), self._resolve(values), values)))
         return resolved
 
     def _problem(self, row: int, resolved: Resolved, values: Floats) -> Problem:
@@ -234,6 +269,7 @@ class FullLikelihood(Likelihood):
             scores[:count, rows] = natural[:count] * resolved.slopes[:, rows]
             scores[MEAN, rows] += resolved.coupling[rows] * natural[SCALE]
             scores[count, rows] = part.value_score(observed[rows], theta)
+        scores[MEAN] += self._constraint.forces(resolved.margins)
         return scores.ravel()
 
     def _weights(self, resolved: Resolved, roots: list[Root]) -> JointWeights:

@@ -30,6 +30,8 @@ class Resolved:
     """The same for zero, or for a mean that has no logarithm."""
     is_certain: Bools
     """(N,): the readings for which that means only that they are below their limit."""
+    margins: Floats
+    """(N,): the mean of each count as the model gave it, which may be negative, and ∞ for other readings."""
 
     @property
     def is_valid(self) -> Bools:
@@ -81,6 +83,7 @@ class NoiseParameters:
         has_no_logarithm = np.isnan(given[MEAN])
         given[MEAN, has_no_logarithm] = -_FAR
 
+        margins = np.where(self.is_count, given[MEAN], np.inf)
         is_negative = given < 0
         is_negative[MEAN] &= self.is_count
         if is_negative.any():
@@ -100,4 +103,4 @@ class NoiseParameters:
         slopes = np.ones(from_model.shape)
         slopes[SCALE:] = from_model[SCALE:] * given[SCALE:count] / theta[SCALE:count] ** 2
         coupling = (self.relative / theta[SCALE]) ** 2 * given[MEAN]
-        return Resolved(theta, slopes, coupling, is_negative, is_zero, is_certain)
+        return Resolved(theta, slopes, coupling, is_negative, is_zero, is_certain, margins)
