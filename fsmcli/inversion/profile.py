@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fsmcli.errors import FsmError, NumericalError
-from fsmcli.hints import Floats, no_progress
+from fsmcli.hints import Bools, Floats, no_progress
 from fsmcli.interfaces import Prediction
 from fsmcli.inversion.descent import Descent, descend
 from fsmcli.inversion.kinks import ROUGH_GAP, sharpen
@@ -131,12 +131,14 @@ def _find_end(best: Point, index: int, quantile: float, sign: int, rises: dict[f
     start = best.v
     level_points = 0
     has_edge = False
+    is_lost = _lost(best)
+    is_lost[index] = False
     for _ in range(_POINTS_PER_SIDE):
         distance = min(distance, room)
         v = start.copy()
         v[index] = moved(distance)
         try:
-            found = _refit(objective, v, best.linearization)
+            found = _best_refit(objective, v, best, is_lost)
         except FsmError:
             distance = bracket.after_failure(distance)
             continue
@@ -172,6 +174,27 @@ def _has_run_away(best: Point, index: int) -> bool:
     guess = abs(prior.controls.background[index])
     is_plain = not (prior.logs[index] or prior.has_prior[index])
     return bool(is_plain and 0 < _RUNAWAY * guess < abs(best.control[index]))
+
+
+def _lost(best: Point) -> Bools:
+    """The scalars that a full likelihood has drawn to where they have no effect, as one part of an sd may be to 0."""
+    controls = best.prior.controls
+    has_effect = np.abs(best.control) > _VANISHED * best.information.std
+    return np.asarray(~has_effect & ~controls.in_field & best.objective.likelihood.is_full)
+
+
+def _best_refit(objective: Objective, start: Floats, best: Point, is_lost: Bools) -> Point:
+    """No descent brings a lost control back, and it can hold up the others. So it is tried from its first guess too."""
+    found = _refit(objective, start, best.linearization)
+    if not is_lost.any():
+        return found
+    prior = objective.prior
+    guess = prior.to_whitened(prior.controls.background)
+    try:
+        other = _refit(objective, np.where(is_lost, guess, start), best.linearization)
+    except FsmError:
+        return found
+    return other if _rise(best, other) < _rise(best, found) else found
 
 
 def _refit(objective: Objective, start: Floats, near: Prediction) -> Point:

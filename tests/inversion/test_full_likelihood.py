@@ -180,6 +180,22 @@ def test_the_profile_of_a_dispersion_that_runs_away_has_a_lower_end(tmp_path):
     assert (2 * fall, high) == (pytest.approx(stats.chi2.ppf(0.95, 1), rel=1e-3), None)
 
 
+def test_a_part_of_the_sd_that_ends_at_zero_does_not_narrow_the_other_profiles(tmp_path):
+    values = 100 * np.exp(-0.4 * TIMES) * (1 + 0.07 * np.random.default_rng(0).normal(size=len(TIMES)))
+    decay = Decay({"sd": "s", "relative": 0.1}, TRUTH | {"s": 1.0})
+    spec = decay.spec(data=write_table(tmp_path / "data.csv", time=TIMES, y=values))
+    summary = fit(spec, "unknowns=[a, k, s]", "invert.profile=[a]").summary["invert"]
+
+    def cost(others, a):
+        mean = a * np.exp(-others[0] * TIMES)
+        return -stats.norm.logpdf(values, mean, np.hypot(others[1], 0.1 * mean)).sum()
+
+    assert summary["estimate"]["s"] < 1e-4
+    for end in summary["profile"]["a"]:
+        fall = summary["log_likelihood"] + minimize(cost, [0.4, 0.1], args=end).fun
+        assert 2 * fall == pytest.approx(stats.chi2.ppf(0.95, 1), rel=1e-3)
+
+
 def test_a_background_rate_may_end_at_zero(tmp_path):
     observable = {"expr": "x * (t < 3) + b", "noise": {"distribution": "poisson"}}
     spec = with_cells(tmp_path, constant(observable, b=1), time=[1, 2, 4, 5], x=[20, 30, 0, 0])
