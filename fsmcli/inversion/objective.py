@@ -120,10 +120,13 @@ class Objective:
             return None
 
     def cost(self, v: Floats, near: "Point | None" = None) -> float:
-        """J(v), from a run without a Jacobian, and NaN where it does not exist. A run that fails raises."""
+        """J(v) with nothing rounded, from a run without a Jacobian. It is NaN where it does not exist.
+
+        A run that fails raises.
+        """
         control = self.prior.from_whitened(v)
         prediction = self.predictor.linearize(control, lazy=True, near=near.linearization if near else None)
-        cost = self.cost_of(v, prediction)
+        cost = self.cost_of(v, prediction) + self.likelihood.rounding(self.data.value, prediction)
         return cost if np.isfinite(cost) else np.nan
 
     def cost_of(self, v: Floats, prediction: Prediction) -> float:

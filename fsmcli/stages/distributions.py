@@ -1,5 +1,8 @@
 """The noise that a spec states."""
 
+from collections.abc import Sequence
+
+from fsmcli.interfaces import Condition
 from fsmcli.logarithms import LOG_UNITS
 from fsmcli.model.observables import Observables
 from fsmcli.probability.correlation import NoiseCovariance
@@ -9,7 +12,9 @@ from fsmcli.spec.schema.observe import Observable
 from fsmcli.spec.schema.root import Spec
 
 
-def noise_of(spec: Spec, observables: Observables, table: DataTable | None = None) -> NoiseModel:
+def noise_of(
+    spec: Spec, observables: Observables, conditions: Sequence[Condition], table: DataTable | None
+) -> NoiseModel:
     """The noise of every channel, for a spec that has this table of data."""
     covariances = [
         NoiseCovariance(source.name, source.channels, source.points, source.covariance)
@@ -19,7 +24,7 @@ def noise_of(spec: Spec, observables: Observables, table: DataTable | None = Non
     if _needs_full_likelihood(spec) or (table is not None and table.limits is not None):
         from fsmcli.stages.full_noise import full_noise_of  # It needs SciPy, which is slow to import.
 
-        return full_noise_of(spec, observables, covariances, table)
+        return full_noise_of(spec, observables, conditions, covariances, table)
     channels = [_channel_noise(spec.observe[channel.observable]) for channel in observables.channels]
     return GaussianNoise(channels, covariances)
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fsmcli.errors import bad_input
+from fsmcli.interfaces import Condition
 from fsmcli.logarithms import LOG_UNITS, untransformed
 from fsmcli.model.observables import Observables
 from fsmcli.probability.correlation import NoiseCovariance
@@ -33,7 +34,11 @@ FAMILIES: dict[str, tuple[Family, tuple[str, ...]]] = {
 
 
 def full_noise_of(
-    spec: Spec, observables: Observables, covariances: Sequence[NoiseCovariance], table: DataTable | None
+    spec: Spec,
+    observables: Observables,
+    conditions: Sequence[Condition],
+    covariances: Sequence[NoiseCovariance],
+    table: DataTable | None,
 ) -> FullNoise:
     """Where the spec gives no limit, further readings are expected to have the usual one of the data."""
     if spec.invert.noise in ("known", "estimated"):
@@ -73,7 +78,7 @@ def full_noise_of(
             varying=_varying(spec, observable, is_along_space=bool(correlated and correlated.along_space[index])),
         )
         channels.append(distribution)
-    return FullNoise(channels, covariances, correlated)
+    return FullNoise(channels, conditions, covariances, correlated)
 
 
 def _correlated_channels(spec: Spec, observables: Observables) -> CorrelatedChannels | None:

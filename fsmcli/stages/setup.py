@@ -69,7 +69,8 @@ class Setup:
         """The true control of a twin experiment."""
         priors = PriorReader(document, symbolic)
         self.prior = priors.read()
-        self.noise = noise_of(spec, symbolic.observables, self.data.table if self.data else None)
+        table_of_data = self.data.table if self.data else None
+        self.noise = noise_of(spec, symbolic.observables, self.conditions.conditions, table_of_data)
         steady_keys = spec.place.steady_keys if spec.place else []
         if self.data and math.inf in self.data.table.readings.time:
             steady_keys.append("data")

@@ -297,6 +297,21 @@ def test_bad_input_is_refused_with_its_place(tmp_path, observable, cell, message
         Experiment(with_cells(tmp_path, constant(observable), time=[1, 2], x=[2, cell])).invert()
 
 
+def test_a_negative_sd_is_refused_with_its_condition(tmp_path):
+    spec = constant({"noise": {"sd": "s"}}, s=1) | {"conditions": {"wild": {}, "mutant": {"s": -1}}}
+    with pytest.raises(InputError, match="the sd is -1 at t = 2 in the condition 'mutant'"):
+        Experiment(with_cells(tmp_path, spec, time=[1, 2], x=[2, 3], condition=["wild", "mutant"])).invert()
+
+
+def test_the_cost_surface_has_gaps_where_the_mean_of_a_count_is_negative(tmp_path):
+    observable = {"expr": "x * (t < 3) + b", "noise": {"distribution": "poisson"}}
+    spec = with_cells(tmp_path, constant(observable, b=1), time=[1, 2, 4, 5], x=[20, 30, 0, 0])
+    result = fit(spec, "invert.surface=[b, x]")
+    is_negative = result["invert/surface1"] < -1e-3
+    assert is_negative.any()
+    assert np.isnan(result["invert/surface"][is_negative]).all()
+
+
 def test_bounds_must_not_let_an_sd_turn_negative():
     with pytest.raises(InputError, match=r"observe\.x\.noise\.sd: the sd can turn negative"):
         Experiment(constant({"noise": {"sd": "s"}}, s=1) | {"unknowns": {"s": {"bounds": [-1, 2]}}})

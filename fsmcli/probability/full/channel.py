@@ -37,10 +37,10 @@ class ChannelDistribution:
         scale = self.values[0]
         return bool(self.log_unit or isinstance(scale, str) or not scale)
 
-    def problem(self, parameter: int, value: float, time: float) -> Problem:
+    def problem(self, parameter: int, value: float, when: str) -> Problem:
         """What to tell a user if the model gives this value, which is not positive, for an entry of θ."""
         key = f"observe.{self.observable}"
-        found = f"is {value:.4g} at t = {time:g}"
+        found = f"is {value:.4g} {when}"
         if parameter != MEAN:
             name = self.keys[parameter - SCALE]
             fix = "Change the first guess, or write it so that it stays above zero, as with `scale: log` or abs()."
@@ -48,7 +48,7 @@ class ChannelDistribution:
                 fix = "Add a constant part to it, or change the first guess."
             return Problem(f"the {name} {found}, and it must be positive", fix, f"{key}.noise.{name}")
         if not self.family.is_discrete:
-            cause = f"the prediction at t = {time:g} is zero or negative, so it has no logarithm"
+            cause = f"the prediction {when} is zero or negative, so it has no logarithm"
             return Problem(cause, "Change the first guess, or leave that row out.", f"{key}.transform")
         if value:
             return Problem(f"the mean of this count {found}", "Change the first guess or the expression.", key)

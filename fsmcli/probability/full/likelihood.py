@@ -1,5 +1,6 @@
 """The likelihood that a fit maximises as it stands, over the means and the parameters of the noise together."""
 
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from fsmcli.errors import InputError, NumericalError, Problem
 from fsmcli.hints import Bools, Floats
-from fsmcli.interfaces import Prediction, Readings
+from fsmcli.interfaces import Condition, Prediction, Readings
 from fsmcli.probability.families.counts import LEAST_MEAN
 from fsmcli.probability.families.family import MEAN, SCALE
 from fsmcli.probability.full.channel import ChannelDistribution
@@ -29,6 +30,7 @@ class ReadingFacts:
 
     readings: Readings
     channels: tuple[ChannelDistribution, ...]
+    conditions: Sequence[Condition]
     upper: Floats
     """The upper limit of each reading, or ∞."""
     correlation: Weights
@@ -162,7 +164,8 @@ class FullLikelihood(Likelihood):
         facts = self._facts
         new_index = np.cumsum(rows) - 1
         parts = tuple((new_index[own[rows[own]]], part.take(rows[own])) for own, part in self._parts if rows[own].any())
-        taken = ReadingFacts(facts.readings.take(rows), facts.channels, facts.upper[rows], Weights(np.ones(rows.sum())))
+        independent = Weights(np.ones(rows.sum()))
+        taken = replace(facts, readings=facts.readings.take(rows), upper=facts.upper[rows], correlation=independent)
         likelihood = FullLikelihood(taken, parts, self._parameters.take(rows))
         return likelihood.sharing_scale(self._shares_scale[rows], self._observed[rows])
 
@@ -257,7 +260,8 @@ class FullLikelihood(Likelihood):
         is_negative = resolved.is_negative[:, row]
         parameter = int(np.argmax(is_negative if is_negative.any() else resolved.is_zero[:, row]))
         value = values[row + parameter * len(readings)] if is_negative.any() else 0.0
-        return channel.problem(parameter, value, readings.time[row])
+        condition = self._facts.conditions[readings.condition[row]]
+        return channel.problem(parameter, value, f"at t = {readings.time[row]:g}{condition.clause}")
 
     def _scores(self, observed: Floats, resolved: Resolved) -> Floats:
         """The gradient of the log density by the model's K N values, followed by that by the N observed ones."""

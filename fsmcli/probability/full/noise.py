@@ -8,7 +8,7 @@ from operator import or_
 import numpy as np
 
 from fsmcli.hints import Floats, Ints
-from fsmcli.interfaces import Companions, Prediction, Readings
+from fsmcli.interfaces import Companions, Condition, Prediction, Readings
 from fsmcli.logarithms import transformed
 from fsmcli.probability.correlation import NoiseCovariance, correlate
 from fsmcli.probability.families.family import MEAN, PARAMETERS, SCALE
@@ -31,11 +31,13 @@ class FullNoise(NoiseModel):
     def __init__(
         self,
         channels: Sequence[ChannelDistribution],
+        conditions: Sequence[Condition],
         covariances: Sequence[NoiseCovariance] = (),
         correlated: CorrelatedChannels | None = None,
     ) -> None:
         self._correlated = correlated
         self._channels = tuple(channels)
+        self._conditions = conditions
         self._covariances = covariances
         self.can_vanish = np.array([channel.can_vanish for channel in channels])
         limits = np.array([channel.limits for channel in channels]).T
@@ -71,7 +73,7 @@ class FullNoise(NoiseModel):
         for index, channel in enumerate(channels):
             if not channel.is_stated:
                 channels[index] = replace(channel, values=(typical_sd(readings, weights, index), *channel.values[1:]))
-        return FullNoise(channels, self._covariances, self._correlated)
+        return FullNoise(channels, self._conditions, self._covariances, self._correlated)
 
     def _replicate_warnings(self, table: DataTable) -> list[str]:
         if self._correlated is None:
@@ -134,7 +136,8 @@ class FullNoise(NoiseModel):
 
         count = self.rows_per_reading
         parameters = NoiseParameters(count, stated, np.where(units > 0, 0, relative), floor, is_count, lower)
-        facts = ReadingFacts(readings, self._channels, upper, Weights(np.ones(len(readings)), tuple(groups)))
+        sharing = Weights(np.ones(len(readings)), tuple(groups))
+        facts = ReadingFacts(readings, self._channels, self._conditions, upper, sharing)
         return FullLikelihood(facts, tuple(parts), parameters), uneven
 
 
