@@ -5,8 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fsmcli.interfaces import Readings
 from fsmcli.inversion.objective import Point
 from fsmcli.inversion.reweighting import LEAST_FREEDOM, freedom_of
+from fsmcli.probability.grouping import groups_of
+
+# No model explains the variance of replicates. A fit to them is poor only if its misfit is this many times as large.
+_SHARE_OF_REPLICATES = 2
 
 
 @dataclass(frozen=True)
@@ -92,7 +97,16 @@ def unexplained_share(point: Point) -> float:
         total = point.chi2 + replace(data, value=fitted).total_sum_of_squares(weights)
     else:
         total = data.total_sum_of_squares(weights)
-    return point.chi2 / total if total else 0.0
+    share = point.chi2 / total if total else 0.0
+    if share < _SHARE_OF_REPLICATES and _has_only_replicates(data.readings):
+        return 0.0
+    return share
+
+
+def _has_only_replicates(readings: Readings) -> bool:
+    """Whether each channel is read at one time and place of one run, so that its variance is all noise."""
+    settings = groups_of(readings.channel, readings.condition, readings.time, readings.point)
+    return len(np.unique(settings)) == len(np.unique(readings.channel))
 
 
 def misfit_is_high(chi2: float, freedom: float) -> bool:
