@@ -71,6 +71,12 @@ class OdeModel:
         given = {name: evaluate(tree) or 0.0 for name, tree in self.parameters.items() if name not in self.defaults}
         return self.formulas.numbers(given | dict(settings or {}))
 
+    def initial_numbers(self, settings: Mapping[str, Node], time: float) -> dict[str, float]:
+        """The values of the parameters, states and defines at the start of a run with these settings."""
+        parameters = {name: tree for name, tree in self.parameters.items() if name not in self.defaults}
+        trees = self.defines | self.defaults | parameters | self.initial | dict(settings)
+        return Formulas(trees).numbers({TIME.name: time})
+
     def initial_key(self, name: str) -> str:
         """The parameter or state through which the initial value of a settable quantity is set."""
         if name in self._named_starts:

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from fsmcli import Experiment
-from fsmcli.errors import InputError
+from fsmcli.errors import InputError, NumericalError
 from fsmcli.importing.translate import import_file
 
 PARAMETERS = "parameterId | lowerBound | upperBound | nominalValue | estimate\nk | 0 | 10 | 0.5 | 1"
@@ -277,3 +277,59 @@ def test_bad_problem_files(tmp_path, change, message):
     path.write_text(json.dumps(json.loads(path.read_text()) | change))
     with pytest.raises(InputError, match=message):
         import_file(path, tmp_path / "spec.yaml")
+
+
+def test_a_share_of_nothing_at_the_start_can_be_fitted_and_designed_for(tmp_path):
+    """A / (A + B) is 0 / 0 at the start, and (1 − exp(−k t)) / (k t) later."""
+    sbml = Sbml(k=9).species("A", 0).species("B", 0).rule("share", "A / (A + B)")
+    sbml.reaction("make", {"A": 1}, "1").reaction("move", {"A": -1, "B": 1}, "k * A")
+    rows = "".join(f"\ny | | {time} | {-np.expm1(-0.8 * time) / (0.8 * time)}" for time in (1, 2, 4))
+    tables = {"parameter": PARAMETERS, "observable": OBSERVABLES.replace("A", "share")}
+    imported = import_problem(tmp_path, sbml, 2, measurement=MEASUREMENTS + rows, **tables)
+    assert "taken as 0 there: 'y'" in imported.warnings[0]
+    summary = Experiment(imported.spec_path).place().summary
+    assert summary["invert"]["estimate"]["k"] == pytest.approx(0.8, rel=1e-6)
+
+
+def test_a_reading_of_an_undefined_start_is_not_given_a_value(tmp_path):
+    observable = OBSERVABLES.replace("A", "1 / (A - 2)")
+    with pytest.raises(NumericalError, match="no finite"):
+        predicted(tmp_path, supply(), observable=observable, measurement=f"{MEASUREMENTS}\ny | | 0 | 0")
+
+
+def test_replicates_of_the_steady_state_fit_well_and_the_design_stays_there(tmp_path):
+    tables = {
+        "parameter": f"{PARAMETERS}\nsigma | 0.001 | 9 | 0.3 | 1",
+        "observable": f"{OBSERVABLES.replace('0.1', 'sigma')}\nz | 2 * A | sigma\nw | 3 * A | sigma",
+        "measurement": MEASUREMENTS + "".join(f"\ny | | inf | {value}" for value in (2.9, 3.2, 3, 2.9)),
+    }
+    result = Experiment(import_problem(tmp_path, supply(), 2, **tables).spec_path).place()
+    assert result.summary["invert"]["estimate"]["k"] == pytest.approx(1 / 3, rel=1e-5)
+    assert set(map(float, result.summary["place"]["times"])) == {np.inf}
+    assert not any("misfit" in warning for warning in result.warnings)
+
+
+def test_a_design_may_read_the_steady_state_if_some_data_do(tmp_path):
+    tables = TABLES | {"measurement": f"{MEASUREMENTS}\ny | e | 1 | 0\ny | e | inf | 0"}
+    assert import_problem(tmp_path, supply(), 2, **tables).spec.place.window == (0, np.inf)
+
+
+@pytest.mark.parametrize(("distribution", "density"), [("normal", stats.norm), ("laplace", stats.laplace)])
+def test_noise_that_every_row_gives_is_stated_only_in_the_data(tmp_path, distribution, density):
+    tables = {
+        "parameter": PARAMETERS,
+        "observable": "observableId | observableFormula | noiseFormula | noisePlaceholders | noiseDistribution\n"
+        f"y | A | s | s | {distribution}",
+        "measurement": f"{MEASUREMENTS} | noiseParameters\ny | | 1 | 2.1 | 0.2\ny | | 2 | 1.7 | 0.5",
+    }
+    result = Experiment(import_problem(tmp_path, supply(), 2, **tables).spec_path).check()
+    assert result.summary["check"]["log_likelihood"] == pytest.approx(density.logpdf([2.1, 1.7], 2, [0.2, 0.5]).sum())
+    assert not result.warnings
+
+
+def test_infinite_nominal_values(tmp_path):
+    """A rate that is fixed at 0 has the logarithm −∞. An estimated one starts in the middle of its bounds."""
+    sbml = supply().parameter("log_u", 0).initial("u", "10^log_u")
+    parameter = f"{PARAMETERS.replace('0 | 10 | 0.5', '0 | 1 | inf')}\nlog_u | | | -inf | false"
+    values = predicted(tmp_path, sbml, parameter=parameter, measurement=f"{MEASUREMENTS}\ny | | 1 | 0")
+    assert_allclose(values, level(2, 0, 1), rtol=1e-7)

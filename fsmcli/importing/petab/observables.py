@@ -6,11 +6,10 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from statistics import median
 
 from fsmcli.data.names import suggest_nearest
 from fsmcli.data.source import quote
-from fsmcli.importing.algebra import substitute
+from fsmcli.importing.algebra import ONE, substitute
 from fsmcli.importing.dependence import Formulas, names_in
 from fsmcli.importing.network import Kind, Quantity
 from fsmcli.importing.petab.formulas import IDENTIFIER
@@ -40,9 +39,14 @@ class Observable:
     name: str
     title: str
     formula: Node
-    sd: Node
+    sd: Node | None
+    """None if each row of the data has its own."""
     transform: str
     distribution: str
+
+    @property
+    def formulas(self) -> list[Node]:
+        return [tree for tree in (self.formula, self.sd) if tree is not None]
 
 
 @dataclass
@@ -148,13 +152,13 @@ class ObservableTable:
         formula = substitute(self._written_out(name, "observableFormula"), shared)
         sd = substitute(self._written_out(name, "noiseFormula"), shared)
         varied = first.keys() - shared.keys()
-        if names(sd) and names(sd) <= varied:
-            own = {
+        has_own_sds = bool(names(sd)) and names(sd) <= varied
+        if has_own_sds:
+            found.sd |= {
                 index: _positive(substitute(sd, values), measurements[index], "noiseParameters")
                 for index, values in by_row.items()
             }
-            found.sd |= own
-            sd = Number(median(own.values()))
+            sd = ONE
         elif not names(sd):
             sd = Number(_positive(sd, row, "noiseFormula"))
         columns: dict[str, Node] = {}
@@ -170,7 +174,8 @@ class ObservableTable:
         check_size(formula)
         found.of_row |= dict.fromkeys(overrides, len(found.observables))
         title = row.cells.get("observableName", "")
-        found.observables.append(Observable(variant, title, formula, substitute(sd, columns), *_noise_model(row)))
+        stated_sd = None if has_own_sds else substitute(sd, columns)
+        found.observables.append(Observable(variant, title, formula, stated_sd, *_noise_model(row)))
 
 
 def _positive(tree: Node, row: Row, column: str) -> float:

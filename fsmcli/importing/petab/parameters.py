@@ -65,8 +65,6 @@ def read_parameters(paths: list[Path], scope: Scope, warnings: list[str]) -> Par
                 unknowns[key] = unknown.options()
         else:
             nominal = row.number("nominalValue")
-        if not math.isfinite(nominal):
-            raise row.place("nominalValue").error("this is not finite", "Give a number.")
         title = row.cells.get("parameterName", quantity.title)
         scope.quantities[key] = replace(quantity, initial=Number(nominal), title=title)
         keys.add(key)
@@ -98,9 +96,10 @@ class _Unknown:
             raise row.place("lowerBound").error(
                 "no value lies within the bounds, and those of the prior", "Correct them."
             )
-        self.nominal = row.number("nominalValue", self._middle())
-        if "nominalValue" not in row.cells:
-            self._warn("nominalValue", f"there is none, so the first guess is {self.nominal:g}")
+        self.nominal = row.number("nominalValue", math.inf)
+        if math.isinf(self.nominal):
+            self.nominal = self._middle()
+            self._warn("nominalValue", f"there is no finite one, so the first guess is {self.nominal:g}")
         if not self.low <= self.nominal <= self.high:
             self._warn("nominalValue", f"it is outside [{self.low:g}, {self.high:g}], so the bounds are widened to it")
             self.low = min(self.low, self.nominal)

@@ -8,9 +8,10 @@ from typing import Any
 from fsmcli.data.names import normalize
 from fsmcli.data.source import listing
 from fsmcli.importing import limits
+from fsmcli.importing.algebra import TIME, ZERO, call
 from fsmcli.importing.events import last_fixed_time
 from fsmcli.importing.files import read_model, read_regular_file
-from fsmcli.importing.layout import Block, Noted
+from fsmcli.importing.layout import Block, Formula, Noted
 from fsmcli.importing.petab.experiments import MEASUREMENT_COLUMNS, Experiment, Experiments
 from fsmcli.importing.petab.manifest import Manifest, read_manifest
 from fsmcli.importing.petab.observables import Observable, ObservableTable
@@ -22,7 +23,8 @@ from fsmcli.importing.place import Place
 from fsmcli.importing.sections import SectionWriter, Translation, formulas_of
 from fsmcli.importing.spelling import distinct_names, number_text
 from fsmcli.spec.checks.names import TIME_NAMES
-from fsmcli.spec.expressions import Node
+from fsmcli.spec.constants import evaluate
+from fsmcli.spec.expressions import Node, Number
 
 _MEASUREMENTS = ("observableId", "time", "measurement")
 _OVERRIDES = ("observableParameters", "noiseParameters")
@@ -68,8 +70,9 @@ class _Problem:
         self._planner = RunPlanner(network, distinct, estimated, manifest.version, warnings)
         self._runs = self._planner.runs()
         self._has_conditions = len(distinct) > 1 or self._runs[distinct[0]] != Run({})
-        self._outputs = [tree for each in self._observed.observables for tree in (each.formula, each.sd)]
+        self._outputs = [tree for each in self._observed.observables for tree in each.formulas]
         self._require_values()
+        self._fill_undefined_starts()
         self._writer = SectionWriter(self._planner.model, {key: alias for alias, key in scope.aliases.items()})
         self._labels = distinct_names({each.name: each.name.strip("()") for each in distinct}, ())
         wishes = {each.name: _unlike_a_header(each.name) for each in self._observed.observables}
@@ -101,7 +104,7 @@ class _Problem:
                 {self._observable_names[each.name]: self._observe(each) for each in self._observed.observables}
             ),
             "data": data,
-            "place": Noted(_DESIGN, "not from PEtab: what to measure next"),
+            "place": Noted(_DESIGN | self._candidate_times(), "not from PEtab: what to measure next"),
         }
         return Translation(sections, table=table)
 
@@ -113,12 +116,38 @@ class _Problem:
 
     def _require_values(self) -> None:
         """Refuse a reading that needs a value which its condition has not given."""
-        needs = [self._planner.lacking([each.formula, each.sd]) for each in self._observed.observables]
+        needs = [self._planner.lacking(each.formulas) for each in self._observed.observables]
         for index, (row, experiment) in enumerate(zip(self._rows, self._experiment_of_row, strict=True)):
             for key in sorted(needs[self._observed.of_row[index]]):
                 if not experiment.has_set(key, row.number("time")):
                     cause = f"this reading needs '{key}', to which neither the model nor its condition gives a value"
                     raise row.place("observableId").error(cause, "Give it one in the condition table.")
+
+    def _fill_undefined_starts(self) -> None:
+        """Give a value to an observable that has none at the start, such as a share of nothing.
+
+        Curves and designs begin there. An observable that is measured at the start is left as it is.
+        """
+        start = self._planner.start
+        observables = self._observed.observables
+        measured = {self._observed.of_row[index] for index, row in enumerate(self._rows) if row.number("time") == start}
+        runs = (run for run in self._runs.values() if run.equilibration is None)
+        starts = [self._planner.model.initial_numbers(run.settings, start) for run in runs]
+
+        def defined(tree: Node) -> Node:
+            if all(math.isfinite(evaluate(tree, numbers) or 0.0) for numbers in starts):
+                return tree
+            return call("where", call(">", TIME, Number(start)), tree, ZERO)
+
+        filled = []
+        for index, observable in enumerate(observables):
+            if index not in measured and (formula := defined(observable.formula)) != observable.formula:
+                observables[index] = replace(observable, formula=formula, sd=observable.sd and defined(observable.sd))
+                filled.append(observable.name)
+        if filled:
+            self._warnings.append(
+                f"these observables have no finite value at the start, so they are taken as 0 there: {listing(filled)}"
+            )
 
     def _condition(self, run: Run) -> dict[str, Any]:
         entry: dict[str, Any] = dict(self._writer.formulas(run.settings))
@@ -132,9 +161,13 @@ class _Problem:
         entry: dict[str, Any] = {"expr": self._writer.formula(observable.formula)}
         if observable.transform != "lin":
             entry["transform"] = observable.transform
-        entry["noise"] = {"sd": self._writer.formula(observable.sd)}
+        noise: dict[str, Any] = {}
+        if observable.sd is not None:
+            noise["sd"] = self._writer.formula(observable.sd)
         if observable.distribution != "normal":
-            entry["noise"]["distribution"] = observable.distribution
+            noise["distribution"] = observable.distribution
+        if noise:
+            entry["noise"] = noise
         return Noted(entry, "" if observable.title == observable.name else observable.title)
 
     def _span(self) -> dict[str, float]:
@@ -148,6 +181,15 @@ class _Problem:
         if start == 0:
             return {"end": end}
         return {"start": start, "end": end}
+
+    def _candidate_times(self) -> dict[str, Any]:
+        """The steady state is a candidate if it was measured, and the only one if nothing else was."""
+        is_steady = [row.number("time") == math.inf for row in self._rows]
+        if all(is_steady):
+            return {"times": (Formula("inf"),)}
+        if any(is_steady):
+            return {"window": (self._planner.start, Formula("inf"))}
+        return {}
 
     def _table(self) -> list[list[str]]:
         """The measurements, in their own order."""
