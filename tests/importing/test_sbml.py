@@ -247,3 +247,26 @@ def test_encodings(tmp_path, encoding):
     text = decay().parameter("p", 1, name="größe").text.replace("UTF-8", encoding.removesuffix("-sig"))
     (tmp_path / "model.xml").write_text(text, encoding, newline="\r\n")
     assert "# größe" in import_file(tmp_path / "model.xml", tmp_path / "a.yaml").spec_path.read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("<ci> k </ci>", '<ci type="integer"> k </ci>'),
+        ("<ci> k </ci>", "<apply><ci> k </ci></apply>"),
+        ("<listOfReactions>", "<listOfRules/><listOfReactions>"),
+        ("<kineticLaw>", "<listOfProducts/><kineticLaw>"),
+        ('id="k"', 'id="k" units="1/s" sboTerm="9" metaid="1 a"'),
+    ],
+)
+def test_faults_that_leave_the_mathematics_whole(tmp_path, old, new):
+    text = Sbml(level=(2, 4), k=0.5).species("A", 1).reaction("R", {"A": -1}, "k * A").text
+    assert old in text
+    assert "R: k * A\n" in import_text(tmp_path, text.replace(old, new)).spec_path.read_text()
+
+
+def test_a_list_is_not_empty_for_holding_only_misspelt_elements(tmp_path):
+    rules = '<listOfRules><assignmentrule variable="k"/></listOfRules><listOfReactions>'
+    text = Sbml(level=(2, 4), k=0.5).species("A", 1).reaction("R", {"A": -1}, "k * A").text
+    with pytest.raises(InputError, match="not valid SBML"):
+        import_text(tmp_path, text.replace("<listOfReactions>", rules))

@@ -17,8 +17,19 @@ _DECLARATION = re.compile(r"\A\s*<\?xml[^>]*\?>")
 _DECLARED_ENCODING = re.compile(rb"""<\?xml[^>]*encoding\s*=\s*["']([\w.-]{1,40})["']""")
 _OUR_DECLARATION = '<?xml version="1.0" encoding="UTF-8"?>'
 _PACKAGE = re.compile(r"/level3/version\d+/(\w+)/")
-_ERRORS_OF_NOTES = (*range(10401, 10405), *range(10801, 10806))
-"""libSBML's codes for faults in annotations and notes, which say nothing about the mathematics."""
+_HARMLESS_ERRORS = (
+    *range(10401, 10405),  # In annotations.
+    *range(10801, 10806),  # In notes.
+    libsbml.DisallowedMathTypeAttributeUse,
+    libsbml.DisallowedMathMLEncodingUse,
+    libsbml.EmptyListElement,
+    libsbml.EmptyListInReaction,
+    libsbml.EmptyListInKineticLaw,
+    libsbml.InvalidMetaidSyntax,
+    libsbml.InvalidSBOTermSyntax,
+    libsbml.InvalidUnitIdSyntax,
+)
+"""libSBML's codes for faults that leave the mathematics whole. Published models have them."""
 _WITHOUT_MATHEMATICS = ("notes", "annotation")
 _MOST_DETAIL = 300
 """The characters that are shown of one message of libSBML."""
@@ -161,11 +172,11 @@ class _Screen:
 
 
 def _raise_errors(document: Any, file: str) -> None:
-    """libSBML leaves out what it cannot read, so none of its errors can be passed over."""
+    """libSBML leaves out what it cannot read, so no other errors than the harmless ones can be passed over."""
     problems = []
     for index in range(document.getNumErrors()):
         error = document.getError(index)
-        if (error.isError() or error.isFatal()) and error.getErrorId() not in _ERRORS_OF_NOTES:
+        if (error.isError() or error.isFatal()) and error.getErrorId() not in _HARMLESS_ERRORS:
             detail = error.getMessage().strip().rpartition("\n")[2].strip()[:_MOST_DETAIL]
             cause = f"this is not valid SBML ({error.getShortMessage()})"
             problems.append(Problem(cause, detail, file=file, line=error.getLine() or None))

@@ -88,6 +88,8 @@ class MathReader:
             return product(arguments)
         if kind == libsbml.AST_FUNCTION_RATE_OF:
             return self._rate_of(arguments)
+        if kind == libsbml.AST_FUNCTION and not arguments and node.getName() not in self._functions:
+            return self._name(node.getName(), local)  # Some published models put a bare name into <apply>.
         if kind == libsbml.AST_FUNCTION:
             return self._written_out(node.getName(), arguments, depth)
         if kind == libsbml.AST_CSYMBOL_FUNCTION:
