@@ -162,7 +162,7 @@ def test_conditions_on_a_grid():
         ({"a": {"k": [1, 2]}}, ["k"], "conditions.a.k: 'k' is a single number"),
         ({"a": {"x0": "1 / dose"}}, ["k"], "conditions.a.x0: this is not a finite number"),
         ({"a": {"x": "1 / dose"}}, ["k"], "conditions.a.x: the initial value is not finite in the condition 'a'"),
-        ({"a": {"k": "k2"}}, {"k": PER_CONDITION, "k2": {}}, "so this is its first guess"),
+        ({"a": {"k": "k2"}}, {"k": PER_CONDITION, "k2": {}}, "its value here cannot depend on an unknown"),
         ({"a": {"k": -1}}, {"k": PER_CONDITION | {"scale": "log"}}, "positive first guess of k[a]"),
         ({"1": {}, "1.0": {}}, ["k"], "are the same label"),
         ({"a": {"events": [{"at": 1, "add": {"k": 1}}]}}, ["k"], "conditions.a.events.0.add.k: an event cannot"),

@@ -107,5 +107,5 @@ def _check_order(spec: Spec, settings: Mapping[str, Initial], key: str) -> Itera
         return
     for name in spec.per_condition:
         if name in following:
-            cause = f"'{name}' is per: condition, so this is its first guess, and cannot depend on an unknown"
+            cause = f"'{name}' is per: condition, so its value here cannot depend on an unknown"
             yield Problem(cause, "Write a number, or remove per: condition.", f"{key}.{name}")
