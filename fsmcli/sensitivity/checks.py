@@ -21,6 +21,10 @@ _SHORTENED_BY = 20
 _FIRST_STEP = 1e-2
 _STEP_RATIO = 0.25
 _STEP_COUNT = 6
+# The unknowns are tried in groups if one at a time would take more runs, or multiplications, than this.
+_MOST_RUNS = 1000
+_MOST_MULTIPLICATIONS = 4e9
+_FEWEST_GROUPS = 8
 # A remainder counts if it is this many times the solver's error.
 _VISIBLE = 100
 # Where S comes from finite differences, the runs themselves are this much more accurate than S.
@@ -80,21 +84,41 @@ def _clear_of_events(model: ForwardModel, run: int, start: float, times: Floats)
 
 
 def taylor_test(model: ForwardModel, predictor: Predictor, direction: Floats) -> Check:
-    """Try each scalar and each field on its own, as the error of a small column is lost in a sum of them all."""
+    """Try each scalar and each field on its own, as the error of a small column is lost in a sum of them all.
+
+    Where that would take too long they are tried in groups, and only those of a group that fails on their own.
+    """
     control = model.controls.background
     values = np.nan_to_num(predictor.linearize(control).values)
     # An adaptive solver's error shows between two runs that take different steps, and chaos amplifies it.
     jitter = float(np.linalg.norm(np.nan_to_num(predictor.predict(control * (1 + _ROUND_OFF)).values) - values))
     orders = {}
-    for name, part in _split(model.controls, direction):
-        order = _remainder_order(model, predictor, part, jitter)
-        if order is not None:
-            orders[name] = order
+    groups = _groups(model, list(_split(model.controls, direction)))
+    for group in groups:
+        if len(group) > 1:
+            order = _remainder_order(model, predictor, np.sum(list(group.values()), axis=0), jitter)
+            if order is None or order > _LEAST_ORDER:
+                continue
+        for name, part in group.items():
+            order = _remainder_order(model, predictor, part, jitter)
+            if order is not None:
+                orders[name] = order
     if not orders:
-        return Check("Taylor test", True, "differences of predictions match the sensitivities")
+        detail = "differences of predictions match the sensitivities"
+        if len(groups[0]) > 1:
+            detail += f", for the unknowns in {len(groups)} groups"
+        return Check("Taylor test", True, detail)
     worst = min(orders, key=orders.__getitem__)
     detail = f"for {worst}, the remainder falls with order {orders[worst]:.2f}, and 2 is right"
     return Check("Taylor test", orders[worst] > _LEAST_ORDER, detail)
+
+
+def _groups(model: ForwardModel, parts: list[tuple[str, Floats]]) -> list[dict[str, Floats]]:
+    """The parts, in as many groups as can be afforded. The first group is the largest."""
+    runs = len(np.unique(model.outputs.condition))
+    affordable = int(min(_MOST_RUNS / runs, _MOST_MULTIPLICATIONS / max(model.column_cost, 1)))
+    count = min(len(parts), max(affordable, _FEWEST_GROUPS))
+    return [dict(parts[index] for index in indices) for indices in np.array_split(np.arange(len(parts)), count)]
 
 
 def _split(controls: Controls, direction: Floats) -> Iterator[tuple[str, Floats]]:

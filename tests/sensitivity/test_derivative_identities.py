@@ -6,6 +6,7 @@ from models import CONFIGS, linearized, model_of, ode, pde
 from numpy.testing import assert_allclose
 
 from fsmcli import Experiment, machine
+from fsmcli.sensitivity import checks
 from fsmcli.sensitivity.predictor import ModelLinearization
 from fsmcli.solvers.fixed import trajectory
 
@@ -48,6 +49,18 @@ def test_the_taylor_test_names_a_single_column_that_is_one_percent_wrong(monkeyp
     monkeypatch.setattr(ModelLinearization, "apply", wrong)
     config = CONFIGS / "pharmacokinetics.yaml"
     assert f"Taylor test (for {model_of(config).controls.labels[column]}," in Experiment(config).check().failure
+
+
+def test_a_large_problem_is_tested_in_groups_and_the_wrong_column_of_one_is_named(monkeypatch):
+    monkeypatch.setattr(checks, "_MOST_RUNS", 1)
+    rates = {f"k{index}": 1 + index / 10 for index in range(20)}
+    states = [f"x_{rate}" for rate in rates]
+    spec = ode({f"x_{rate}": f"-{rate} * x_{rate}" for rate in rates}, dict.fromkeys(states, 1), rates, list(rates), 1)
+    assert "in 8 groups" in Experiment(spec).check().summary["check"]["checks"][0]["detail"]
+    right = ModelLinearization.apply
+    errors = np.where(np.arange(20) == 4, 1.01, 1)[:, None]
+    monkeypatch.setattr(ModelLinearization, "apply", lambda self, directions: right(self, errors * directions))
+    assert "Taylor test (for k4," in Experiment(spec).check().failure
 
 
 def test_check_names_a_step_that_is_too_coarse():
