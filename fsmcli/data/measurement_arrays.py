@@ -11,7 +11,7 @@ from fsmcli.data.labels import encode_labels
 from fsmcli.data.names import find_positions, normalize, translate_names
 from fsmcli.data.readings import Measurements, note_missing_values
 from fsmcli.data.roles import Roles
-from fsmcli.data.source import ARRAY_FORMATS, MAX_CELLS, Source, listing, quote
+from fsmcli.data.source import ARRAY_FORMATS, MAX_CELLS, Source, escape, listing, quote
 from fsmcli.data.variables import NPY_ARRAY_NAME, Variable, base_name, group_of, open_variables, visible_from
 from fsmcli.hints import Floats
 from fsmcli.spec.schema.data import Data
@@ -72,6 +72,7 @@ def read_measurement_arrays(
         skipped=skipped,
         notes=tuple(source.notes),
         description=f"{format_name}; arrays {listing(block.description for block in blocks)}",
+        titles={role: escape(variable.name) for role, variable in variable_by_role.items()},
     )
 
 

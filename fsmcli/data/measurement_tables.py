@@ -87,8 +87,17 @@ def read_measurement_table(source: Source, options: Data, content: bytes, roles:
         skipped=skipped,
         notes=tuple(source.notes),
         description=describe_layout(table, layout),
+        titles=_titles(table, layout, roles),
         wide=layout.is_wide,
     )
+
+
+def _titles(table: Table, layout: Layout, roles: Roles) -> dict[str, str]:
+    """The header for each role. The observables of a long table share that of the values."""
+    titles = {role: table.title(index) for role, index in layout.column_by_role.items()}
+    if not layout.is_wide:
+        titles |= dict.fromkeys(roles.labels, titles["value"])
+    return titles
 
 
 def _number_reader(table: Table, layout: Layout, options: Data) -> NumberReader:

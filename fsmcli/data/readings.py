@@ -1,6 +1,6 @@
 """The readings of a data file, in one form whatever the file's format was."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -42,6 +42,8 @@ class Measurements:
     """The warnings for the user."""
     description: str
     """One line that says how the file was read."""
+    titles: Mapping[str, str]
+    """What the file calls the column or the array of each role: `time`, an axis, or an observable's label."""
     wide: bool = False
     """Whether the file is a table with a column for each observable."""
 

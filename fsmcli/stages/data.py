@@ -85,10 +85,13 @@ def _bad_rows(
     """The readings that the model cannot predict."""
     problems = []
 
-    def refuse(rows: Bools, key: str, values: Floats, cause: str, fix: str) -> None:
+    def refuse(rows: Bools, role: str | None, values: Floats, cause: str, fix: str) -> None:
+        """Without a `role`, the fault is in the column of each row's own observable."""
         bad = np.flatnonzero(rows)
         _, first_of_each_line = np.unique(found.line[bad], return_index=True)
         for row in bad[first_of_each_line][:_MOST_REPORTED]:
+            column = role or observables.channels[found.channel[row]].label
+            key = found.titles.get(column, column)
             problems.append(Problem(f"{values[row]:.10g} {cause}", fix, key, file, int(found.line[row]) or None))
 
     span = spec.time
@@ -119,7 +122,7 @@ def _bad_rows(
         cause = f"is outside the grid, {axis.start:g} to {axis.end:g}"
         refuse(_outside(values, axis.start, axis.end), axis.name, values, cause, "Widen model.grid, or drop the row.")
     for refusal in limited.refusals():
-        refuse(refusal.rows, "value", found.value, refusal.cause, refusal.fix)
+        refuse(refusal.rows, None, found.value, refusal.cause, refusal.fix)
     return problems
 
 

@@ -276,11 +276,11 @@ def test_a_noise_that_cannot_be_trusted_gets_a_warning(tmp_path, observable, cel
 @pytest.mark.parametrize(
     ("observable", "cell", "message"),
     [
-        ({"noise": {"distribution": "poisson"}}, -1, r"data.csv:3: value: -1 is negative"),
-        ({"noise": {"distribution": "poisson"}}, 2.5, r"data.csv:3: value: 2.5 is not a whole number"),
-        ({"noise": {"distribution": "poisson"}}, "<0", r"data.csv:3: value: 0 is no limit for a count"),
-        ({"limits": [1, None]}, ">1", r"data.csv:3: value: 1 follows '>'.* wrong side"),
-        ({"transform": "log10"}, "<0", r"data.csv:3: value: 0 has no logarithm"),
+        ({"noise": {"distribution": "poisson"}}, -1, r"data.csv:3: x: -1 is negative"),
+        ({"noise": {"distribution": "poisson"}}, 2.5, r"data.csv:3: x: 2.5 is not a whole number"),
+        ({"noise": {"distribution": "poisson"}}, "<0", r"data.csv:3: x: 0 is no limit for a count"),
+        ({"limits": [1, None]}, ">1", r"data.csv:3: x: 1 follows '>'.* wrong side"),
+        ({"transform": "log10"}, "<0", r"data.csv:3: x: 0 has no logarithm"),
         ({"limits": [2, 1]}, 1, r"observe.x.limits: 2 is not below 1"),
         ({"limits": [0, None], "transform": "log"}, 1, r"observe.x.limits: 0 has no logarithm"),
         ({"noise": {"sd": "x - 2 * t", "relative": 0.1}}, 1, r"observe.x.noise.sd: the sd is -2 at t = 2"),
@@ -315,3 +315,17 @@ def test_the_cost_surface_has_gaps_where_the_mean_of_a_count_is_negative(tmp_pat
 def test_bounds_must_not_let_an_sd_turn_negative():
     with pytest.raises(InputError, match=r"observe\.x\.noise\.sd: the sd can turn negative"):
         Experiment(constant({"noise": {"sd": "s"}}, s=1) | {"unknowns": {"s": {"bounds": [-1, 2]}}})
+
+
+@pytest.mark.parametrize(
+    ("cells", "columns", "message"),
+    [
+        ({"Day": [1], "Cases": [-1]}, {"time": "Day", "x": "Cases"}, "data.csv:2: Cases: -1 is negative"),
+        ({"Day": [11], "x": [1]}, {"time": "Day"}, "data.csv:2: Day: 11 is outside"),
+        ({"time": [1], "observable": ["x"], "DV": [-1]}, {"value": "DV"}, "data.csv:2: DV: -1 is negative"),
+    ],
+)
+def test_a_bad_cell_is_named_by_its_header(tmp_path, cells, columns, message):
+    spec = with_cells(tmp_path, constant({"noise": {"distribution": "poisson"}}), **cells)
+    with pytest.raises(InputError, match=message):
+        Experiment(spec | {"data": {"file": spec["data"], "columns": columns}}).check()
