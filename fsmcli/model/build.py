@@ -367,7 +367,10 @@ def _grid(model: schema.Model) -> Grid:
 
 
 def _unknown(options: schema.UnknownOptions) -> UnknownDescription:
-    return UnknownDescription(options.limits, log=options.is_log, per_condition=options.per == "condition")
+    described = UnknownDescription(options.limits, log=options.is_log, per_condition=options.per == "condition")
+    if options.prior is None or options.prior == "auto":
+        return described
+    return replace(described, support=options.prior.support, excludes_zero=options.prior.excludes_zero)
 
 
 def _untraced_warning(solver: schema.Solver) -> str:

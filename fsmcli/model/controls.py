@@ -7,7 +7,7 @@ from math import prod
 from fsmcli.errors import bad_input
 from fsmcli.hints import Bools, Floats
 from fsmcli.interfaces import Controls, FieldAxis, Side, Unknown
-from fsmcli.model.description import ModelDescription
+from fsmcli.model.description import ModelDescription, UnknownDescription
 from fsmcli.model.grid import Axis, BoundaryCondition, Dirichlet, Grid
 
 
@@ -36,7 +36,7 @@ def describe_controls(description: ModelDescription, guess: Floats, labels: Sequ
         per_condition = unknown.per_condition and bool(labels)
         own_labels = tuple(f"{name}[{label}]" for label in labels) if per_condition else _labels(name, indices)
         described = Unknown(name, span, own_labels, axes, unknown.bounds, unknown.log, per_condition)
-        _check_guess(described, guess[span])
+        _check_guess(described, unknown, guess[span])
         unknowns.append(described)
     return Controls(tuple(unknowns), guess)
 
@@ -75,11 +75,16 @@ def _side(axis: Axis, condition: BoundaryCondition) -> Side:
     return "neumann"
 
 
-def _check_guess(unknown: Unknown, guess: Floats) -> None:
+def _check_guess(unknown: Unknown, description: UnknownDescription, guess: Floats) -> None:
     def of_entry(is_bad: Bools) -> str:
         return f" of {unknown.labels[int(is_bad.argmax())]}" if unknown.per_condition else ""
 
     key = f"unknowns.{unknown.name}"
+    least, largest = description.support
+    is_impossible = (guess < least) | (guess > largest) | (description.excludes_zero & (guess <= 0))
+    if is_impossible.any():
+        cause = f"the first guess{of_entry(is_impossible)}, {guess[is_impossible][0]:g}, is impossible under this prior"
+        raise bad_input(f"{key}.prior", cause, "Move the guess, or change the prior.")
     low, high = unknown.bounds
     is_outside = (guess < low) | (guess > high)
     if is_outside.any():

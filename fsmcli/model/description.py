@@ -1,5 +1,6 @@
 """A model in plain values: what `build` reads from a spec and its files, and all that the other modules see."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -27,6 +28,10 @@ class UnknownDescription:
     log: bool
     """Whether its logarithm is fitted."""
     per_condition: bool = False
+    support: tuple[float, float] = (-math.inf, math.inf)
+    """The range that the prior alone allows."""
+    excludes_zero: bool = False
+    """Whether the prior allows only positive values."""
 
 
 @dataclass(frozen=True)

@@ -164,6 +164,16 @@ def test_conditions_on_a_grid():
         ({"a": {"x": "1 / dose"}}, ["k"], "conditions.a.x: the initial value is not finite in the condition 'a'"),
         ({"a": {"k": "k2"}}, {"k": PER_CONDITION, "k2": {}}, "its value here cannot depend on an unknown"),
         ({"a": {"k": -1}}, {"k": PER_CONDITION | {"scale": "log"}}, "positive first guess of k[a]"),
+        (
+            {"a": {"k": 5}},
+            {"k": PER_CONDITION | {"prior": {"distribution": "uniform", "low": 0, "high": 3}}},
+            "unknowns.k.prior: the first guess of k[a], 5, is impossible",
+        ),
+        (
+            {"a": {"k": 0}},
+            {"k": PER_CONDITION | {"prior": {"distribution": "rayleigh", "scale": 1}}},
+            "unknowns.k.prior: the first guess of k[a], 0, is impossible",
+        ),
         ({"1": {}, "1.0": {}}, ["k"], "are the same label"),
         ({"a": {"events": [{"at": 1, "add": {"k": 1}}]}}, ["k"], "conditions.a.events.0.add.k: an event cannot"),
         ({"a": {"equilibrate": {"q": 1}}}, ["k"], "conditions.a.equilibrate.q: 'q' is not a parameter or an input"),
