@@ -70,7 +70,7 @@ class Influence:
         """The estimate minus the estimate without each observation, (p, N): DFBETA (Belsley, Kuh and Welsch, 1980).
 
         To first order it is ∂c/∂z_i (Q e)_i / Q_ii, with the residuals e and Q = R⁻¹ − R⁻¹ S P⁻¹ Sᵀ R⁻¹. It is NaN
-        for an observation that the others cannot do without.
+        for an observation that the others cannot do without. It is None without `gain`, and for some correlated noise.
         """
         if self.gain is None:
             return None

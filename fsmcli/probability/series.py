@@ -150,8 +150,11 @@ class SeriesLayout:
         in_time = self.channels.in_time[readings.channel]
         in_space = self.channels.in_space[readings.channel]
         points = readings.point * ~in_space[:, None]
-        whole = groups_of(readings.channel, readings.condition, np.where(in_time, 0, readings.time), *points.T)
-        sizes = np.bincount(self.series_index)[self.series_index]
+        # The steady state shares no noise with finite times, so its replicates need not match theirs.
+        is_steady = np.isinf(readings.time)
+        whole = groups_of(readings.channel, readings.condition, np.where(in_time, is_steady, readings.time), *points.T)
+        stretch = groups_of(self.series_index, is_steady)
+        sizes = np.bincount(stretch)[stretch]
         largest = np.zeros(len(self), dtype=int)
         np.maximum.at(largest, whole, sizes)
         return [

@@ -1,5 +1,6 @@
 """Noise that is correlated in time or space: replicates, edge cases and refusals, against dense covariances."""
 
+import h5py
 import numpy as np
 import pytest
 from scipy.optimize import minimize
@@ -52,6 +53,19 @@ def test_replicates_are_independent_series_in_the_order_of_the_rows(tmp_path):
     assert "repeated" not in warnings
     _, warnings = checked(decay(data=write_table(tmp_path / "b.csv", time=times[:5], x=values.T.ravel()[:5])))
     assert "'x' are repeated at one time and place more often than others" in warnings
+
+
+@pytest.mark.parametrize("time", [[1, 2, np.inf, np.inf], [1, 2, 1, 2, np.inf]])
+def test_the_steady_state_has_its_own_number_of_replicates(tmp_path, time):
+    _, warnings = checked(decay(data=write_table(tmp_path / "a.csv", time=time, x=np.ones(len(time)))))
+    assert "repeated" not in warnings
+
+
+def test_a_missing_impact_is_put_down_to_the_correlation(tmp_path):
+    data = write_table(tmp_path / "a.csv", time=[0.5, 1, 2, 3], x=[1.6, 1.2, 0.7, 0.5])
+    Experiment(decay(NOISE | {"relative": 0.1}, data=data)).invert().save(tmp_path / "a.h5")
+    with h5py.File(tmp_path / "a.h5") as file:
+        assert "correlated" in file["invert"].attrs["impact_left_out"]
 
 
 def test_conditions_have_independent_series_and_their_own_times(tmp_path):

@@ -21,6 +21,8 @@ from fsmcli.stages.invert.summary import summarise
 from fsmcli.stages.setup import Setup
 from fsmcli.stages.trajectories import Trajectories
 
+_NO_IMPACT = "the noise is correlated, and either changes with the unknowns or has gaps in a very long series"
+
 
 def invert(setup: Setup, fit: FitResult, trajectories: Trajectories) -> StageOutput:
     estimate = fit.estimate
@@ -119,5 +121,10 @@ def _store_influence(group: Group, estimate: Estimate) -> None:
     if estimate.information.truncated:
         description += ", within the directions that the truncation keeps"
     store_or_note(group, "estimate_sensitivity_exact", "control obs", influence.exact_sensitivity(), description)
-    description = "the estimate minus the estimate without this observation"
-    store_or_note(group, "impact", "control obs", influence.impact(), description)
+    impact = influence.impact()
+    if impact is None and influence.gain is not None:
+        group.leave_out("impact", _NO_IMPACT)
+    else:
+        store_or_note(
+            group, "impact", "control obs", impact, "the estimate minus the estimate without this observation"
+        )
