@@ -5,6 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
 from fsmcli.figures import marks
+from fsmcli.figures.layout import shortened
 from fsmcli.figures.limits import MOST_ALONG_MAP, MOST_PANELS
 from fsmcli.figures.queries import control_symbol, has_fields, state_names, stored_array
 from fsmcli.figures.sheet import Sheet
@@ -19,7 +20,7 @@ from fsmcli.figures.style import (
     Style,
     curve_style,
 )
-from fsmcli.figures.ticks import RoundTicks, tick_label
+from fsmcli.figures.ticks import RoundTicks
 from fsmcli.hints import Floats, Ints
 from fsmcli.results.result import Result
 
@@ -39,6 +40,8 @@ _PARABOLA_POINTS = 200
 _MOST_CORRELATED = 20
 _MOST_IN_USUAL_FONT = 12
 _MOST_WITH_NUMBERS = 6
+# In letters. Longer labels would run into each other under its columns, and so stand upright.
+_LONGEST_LEVEL_LABEL = 8
 # A stronger correlation has a dark cell, which needs white text.
 _DARK_CORRELATION = 0.6
 
@@ -134,11 +137,11 @@ def correlations(sheet: Sheet, result: Result) -> None:
     shown = np.array(sheet.take_first(scalars, _MOST_CORRELATED, "controls"))
     shown_rows = stored_array(result, "invert", "correlation").values[shown]
     matrix = shown_rows[:, shown]
-    labels = [tick_label(label) for label in result["invert/control"][shown]]
+    labels = [shortened(label) for label in result["invert/control"][shown]]
     positions = np.arange(len(shown), dtype=float)
     is_small = len(shown) <= _MOST_WITH_NUMBERS
     font_size = 8 if len(shown) <= _MOST_IN_USUAL_FONT else 6
-    rotation = 0 if is_small else 90
+    rotation = 0 if is_small and max(map(len, labels)) <= _LONGEST_LEVEL_LABEL else 90
 
     axes = sheet.panel("correlation of the estimates", "")
     mesh = marks.heat_map(axes, positions, positions, matrix, cmap=DIVERGING_COLOUR_MAP, vmin=-1, vmax=1)

@@ -12,6 +12,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.ticker import FixedLocator
 from matplotlib.transforms import ScaledTranslation
 
 from fsmcli.figures.style import GREY
@@ -41,6 +42,7 @@ _TOP_MARGIN = 0.3
 _BOTTOM_MARGIN = 0.48
 _X_LABEL_DISTANCE = 0.27
 _Y_LABEL_DISTANCE = 0.53
+_NAME_PADDING = 0.19
 
 _COLOUR_BAR_GAP = 0.07
 _COLOUR_BAR_WIDTH = 0.1
@@ -104,7 +106,8 @@ def lay_out(
     panel_size = _LARGE_PANEL if columns == 1 else _SMALL_PANEL
 
     columns_with_bar = {index % columns for index, axes in enumerate(cells) if axes in colour_bars}
-    column_edges = _column_edges(columns, panel_size.width, columns_with_bar)
+    left_margin = max(_names_margin(axes.yaxis) for axes in panels)
+    column_edges = _column_edges(columns, left_margin + panel_size.width, columns_with_bar)
     extra_title_lines = max(axes.get_title().count("\n") for axes in panels)
     bottom_margin = max(map(_bottom_margin, panels))
     row_height = bottom_margin + panel_size.height + _TOP_MARGIN + _LINE_HEIGHT * extra_title_lines
@@ -119,7 +122,7 @@ def lay_out(
         if axes is None:
             continue
         row, column = divmod(index, columns)
-        left = column_edges[column] + _LEFT_MARGIN
+        left = column_edges[column] + left_margin
         bottom = notes_height + (rows - 1 - row) * row_height + bottom_margin
         box = _centred_box(_Box(left, bottom, *panel_size), axes.get_box_aspect())
         _move(axes, box, figure_size)
@@ -131,14 +134,23 @@ def lay_out(
 def _bottom_margin(axes: Axes) -> float:
     """Names that stand upright under a panel need as much room as those to its left."""
     is_upright = axes.xaxis.majorTicks[0].label1.get_rotation() != 0
-    return _LEFT_MARGIN if is_upright else _BOTTOM_MARGIN
+    return _names_margin(axes.xaxis) if is_upright else _BOTTOM_MARGIN
 
 
-def _column_edges(columns: int, panel_width: float, columns_with_bar: set[int]) -> Floats:
+def _names_margin(axis: Axis) -> float:
+    """The usual margin, or a wider one for long names. Only ticks at fixed positions can have names."""
+    locator = axis.get_major_locator()
+    if not isinstance(locator, FixedLocator):
+        return _LEFT_MARGIN
+    labels = axis.get_major_formatter().format_ticks(list(locator()))
+    return max(_LEFT_MARGIN, _NAME_PADDING + _LETTER_WIDTH * max(map(len, labels), default=0))
+
+
+def _column_edges(columns: int, width_with_margin: float, columns_with_bar: set[int]) -> Floats:
     """Return the left edge of each column, and then the right edge of the last."""
     widths = []
     for column in range(columns):
-        width = _LEFT_MARGIN + panel_width + _RIGHT_MARGIN
+        width = width_with_margin + _RIGHT_MARGIN
         if column in columns_with_bar:
             width += _COLOUR_BAR_WITH_LABELS
         widths.append(width)

@@ -8,6 +8,8 @@ import numpy as np
 from matplotlib.axis import Axis
 from matplotlib.ticker import Formatter, LogLocator, MaxNLocator, NullLocator
 
+from fsmcli.figures.layout import shortened
+
 _MOST_INTERVALS = 5
 # A tick that round-off puts outside the view, by at most this share of the view, is kept.
 _VIEW_TOLERANCE = 1e-9
@@ -15,8 +17,6 @@ _VIEW_TOLERANCE = 1e-9
 # the second has ticks at 1, 2 and 5 times those powers. A shorter one has the ticks of a linear axis.
 _DECADES_FOR_POWERS = 2
 _DECADES_FOR_MULTIPLES = 0.7
-# In letters. A longer label would not fit in the margin.
-_LONGEST_TICK_LABEL = 8
 # An axis of names has room for this many of them, and for this many letters before they must be turned.
 _MOST_NAMES = 12
 _LETTERS_ALONG_AXIS = 44
@@ -30,21 +30,12 @@ def set_log_ticks(axis: Axis) -> None:
     axis.set_minor_locator(NullLocator())
 
 
-def tick_label(label: str) -> str:
-    """Return a name, shortened to fit the margin of a panel."""
-    if len(label) <= _LONGEST_TICK_LABEL:
-        return label
-    return f"{label[:3]}…{label[-4:]}"
-
-
 def set_name_ticks(axis: Axis, names: Sequence[str]) -> None:
     """Label the positions 0, 1, … of an axis by names, or by some of them if they are many."""
     positions = range(0, len(names), math.ceil(len(names) / _MOST_NAMES))
-    labels = [names[position] for position in positions]
+    labels = [shortened(names[position]) for position in positions]
     is_horizontal = axis is axis.axes.xaxis
     fit_side_by_side = is_horizontal and len(labels) * max(map(len, labels)) <= _LETTERS_ALONG_AXIS
-    if not fit_side_by_side:
-        labels = list(map(tick_label, labels))
     axis.set_ticks(positions, labels, fontsize=6.5)
     if is_horizontal and not fit_side_by_side:
         axis.set_tick_params(labelrotation=90, pad=1)

@@ -169,3 +169,21 @@ def test_a_short_track_beside_a_station_has_one_panel(tmp_path, sheet_of):
     track, station = sheet_of(Experiment(spec).invert(), "fit").panels
     assert [track.get_title(), station.get_title()] == ["moving sensors", "x = 0.5"]
     assert_allclose(curve(track, "fit"), [time[:4], values[:4]], rtol=1e-6)
+
+
+def test_long_labels_of_conditions_stay_whole_and_inside_the_figure(sheet_of):
+    labels = ["North East", "South East"]
+    spec = {
+        "model": {"equations": {"x": "-k * x"}, "initial": {"x": 1}, "parameters": {"k": 0.5}},
+        "conditions": {label: {} for label in labels},
+        "unknowns": {"x": {}, "k": {"per": "condition"}},
+        "time": {"end": 2, "step": 1},
+        "observe": {"x": {"noise": {"sd": 0.01}}},
+        "truth": {"parameters": {"k": 0.6}},
+        "place": {"times": [1, 2]},
+    }
+    sheet = sheet_of(Experiment(spec).invert(), "correlations")
+    (axes,) = sheet.panels
+    assert [label.get_text() for label in axes.get_yticklabels()] == ["x", "k[North East]", "k[South East]"]
+    for label in (*axes.get_xticklabels(), *axes.get_yticklabels()):
+        assert min(label.get_window_extent().p0) >= 0
