@@ -108,6 +108,8 @@ class CandidateSet:
     """(times, outputs)."""
     unresolved: int = 0
     """How many readings were left out although they may not be zero, because round-off hides their value."""
+    lacks_repeats: bool = False
+    """Whether readings were left out because the data hold them, and their correlated noise would be the same."""
 
     @classmethod
     def of(cls, model: ForwardModel, region: DesignRegion, extra_times: Floats | None = None) -> Self:
@@ -183,6 +185,7 @@ class CandidateSet:
             replicates=region.replicates or repeats_a_time,
             periods=region.periods,
             run=self.first_readings.condition if self._chooses_conditions else None,
+            lacks_repeats=self.lacks_repeats,
         )
 
     def costs(self, readings: Readings, sizes: Ints) -> Floats:

@@ -56,6 +56,8 @@ class Constraints:
     """The length of each axis of the grid if it is periodic, and else infinity. By default none is periodic."""
     run: Ints | None = None
     """(n,): the condition in which each candidate is read. None if all candidates belong to the same runs."""
+    lacks_repeats: bool = False
+    """Whether the readings of the data are no candidates, as under correlated noise."""
 
     def __len__(self) -> int:
         return len(self.cost)

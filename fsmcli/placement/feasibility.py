@@ -200,6 +200,10 @@ def _best_spaced_subset(axis: SpacedAxis, values: Floats, count: int, *, exactly
 def _infeasible_count_error(constraints: Constraints, count: int) -> InputError:
     """Lift the constraints one after another, and blame the one whose removal allows the count."""
     if count > len(constraints) and not constraints.replicates:
+        if constraints.lacks_repeats:
+            cause = f"{count} are asked for, and the data hold all but {len(constraints)} of the candidates already"
+            fix = "Lower the count, or offer more, as with a later time.end or a new run under `conditions`."
+            return bad_input("place.count", cause, fix)
         cause = f"{count} are asked for, and the window and exclusions leave {len(constraints)} candidates"
         return bad_input("place.count", cause, "Lower the count, allow more, or set replicates: true.")
 

@@ -67,7 +67,7 @@ def _without_repeats(candidates: CandidateSet, cells: Ints) -> CandidateSet:
     if not remaining.allowed.any():
         cause = "the data hold every candidate already, and a second reading would have the same correlated noise"
         raise bad_input("place", cause, f"Offer more, as with a later time.end or a shorter time.step. {fix}")
-    return remaining
+    return replace(remaining, lacks_repeats=True)
 
 
 def faint_reading_warning(problem: InverseProblem, candidates: CandidateSet, design: Design) -> list[str]:

@@ -160,3 +160,5 @@ def test_refusals_that_depend_on_the_data(tmp_path):
     path.write_text("time,x\n0,2.1\n1,1.2\n2,0.7\n")
     with pytest.raises(InputError, match="the data have t = 1 already"):
         Experiment(decay(data=str(path), place={"times": [1, 3]})).place()
+    with pytest.raises(InputError, match="the data hold all but 2 of the candidates already"):
+        Experiment(decay(data=str(path), place={"method": "D", "count": 3, "window": [0, 2]})).place()
