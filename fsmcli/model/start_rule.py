@@ -158,13 +158,14 @@ class StartRule:
         given = ca.SX.sym("given", len(self._given))
         parameters = ca.SX(numbers)
         parameters[self._estimated_parameters.tolist(), 0] = controls[np.flatnonzero(~self._is_state).tolist(), 0]
-        arguments = (self._forcing_at_start.T, np.zeros(self._size))
+        arguments = (ca.DM(self._forcing_at_start[0].tolist()), ca.DM.zeros(self._size))
         if self._formulas:
             parameters[self._formulas.indices, 0] = self._formulas.values.function(*arguments, parameters)
         state = ca.densify(self._initial_function.function(*arguments, parameters))
         for position, each in enumerate(self._given):
             state[each.span] = given[position]
-        state[self.seed_rows[self._is_state].tolist(), 0] = controls[np.flatnonzero(self._is_state).tolist(), 0]
+        if self._is_state.any():
+            state[self.seed_rows[self._is_state].tolist(), 0] = controls[np.flatnonzero(self._is_state).tolist(), 0]
         varied = ca.vertcat(state, parameters[symbols.unknown_indices.tolist(), 0])
         return ca.Function("start", [controls, numbers, given], [parameters, state, ca.jacobian(varied, controls).T])
 

@@ -57,6 +57,10 @@ class Structure(ctypes.Structure):
             assert array.dtype == (np.int64 if self.__annotations__[name] is Ints else float)
             setattr(self, name, array.ctypes.data)
 
+    def lend(self, name: str, array: Floats) -> None:
+        """Point a field at a C-contiguous array that the caller keeps alive for as long as the kernel runs."""
+        setattr(self, name, array.ctypes.data)
+
     def share_out(self, names: Sequence[str], array: Any) -> None:
         """Point each of some fields at one row of an array."""
         self.point(**{names[0]: array})

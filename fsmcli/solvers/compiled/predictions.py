@@ -21,7 +21,7 @@ from fsmcli.model.observables import Observables
 from fsmcli.solvers.compiled.equations import scalar_arguments, values_and_derivatives
 from fsmcli.solvers.compiled.integrator import BATCH_COLUMNS, CompiledIntegrator, trial_step_limit
 from fsmcli.solvers.compiled.layout import LANES, Predictions, Status, aligned
-from fsmcli.solvers.compiled.solves import SolveRequest, first_positions, starts_of, tables_of
+from fsmcli.solvers.compiled.solves import SolveRequest, StartValues, first_positions, starts_of, tables_of
 from fsmcli.solvers.compiled.workspace import NO_STEP_LIMIT, Workspace, width_for
 from fsmcli.solvers.integrator import CHUNK_BYTES
 
@@ -56,9 +56,9 @@ class AllRuns:
     def __init__(self, solves: Sequence[SolveRequest], observables: Observables, column_of: Ints) -> None:
         """Solves with the same integrator follow each other. `column_of` has each control's column of the Jacobian."""
         self._solves = solves
-        self._starts = starts_of(tuple(each.initial for solve in solves for each in solve.conditions), len(column_of))
-        self._start_values, arrays = self._starts.new_results()
-        arrays |= tables_of(solves, self._starts, column_of)
+        starts = starts_of(tuple(each.initial for solve in solves for each in solve.conditions), len(column_of))
+        self._start_values = StartValues(starts)
+        arrays = self._start_values.arrays | tables_of(solves, starts, column_of)
         jacobian = observables.jacobian
         self._values = np.zeros(len(arrays["reading_rows"]))
         self._observed = np.zeros((len(arrays["slot_times"]), len(jacobian.indptr) - 1))
@@ -67,7 +67,7 @@ class AllRuns:
         self._observation = _observation_code(observables)
         self._numbers = {
             "jacobian_width": int(column_of.max()) + 1,
-            "parameter_count": self._starts.parameter_count,
+            "parameter_count": starts.parameter_count,
             "observation_function": self._observation.addresses[0],
             "observation_size": len(jacobian.indptr) - 1,
         }
@@ -83,11 +83,11 @@ class AllRuns:
         if has_tangents not in self._batches:
             self._batches[has_tangents] = _Batch(self._solves, self._arrays, self._numbers, has_tangents)
         batch = self._batches[has_tangents]
-        self._starts.evaluate(control, self._start_values)
+        self._start_values.update(control)
         step_limit = NO_STEP_LIMIT if near is None else trial_step_limit(near.most_steps)
         if not batch.run(control, jacobian, step_limit):
             return None
-        return Predicted(self._values.copy(), self._observed.copy(), int(batch.steps.max()), *batch.work())
+        return Predicted(self._values.copy(), self._observed.copy(), max(batch.steps.tolist()), *batch.work())
 
 
 class _Batch:
@@ -120,7 +120,7 @@ class _Batch:
         if self._last_values is not None:
             self._is_stale[self._solve_of[values != self._last_values]] = True
         self._last_values = None
-        count = int(self._is_stale.sum())
+        count = int(np.count_nonzero(self._is_stale))
         threads = min(count, int(count * self._seconds_per_solve / _LEAST_SECONDS_PER_THREAD))
         threads = min(threads, machine.threads()) if threads > 1 else 1
         if threads not in self._shares:
@@ -135,7 +135,7 @@ class _Batch:
 
     def work(self) -> tuple[int, int]:
         """The solves that the last call made, and the controls of them all."""
-        return int(self._is_stale.sum()), int(self._is_stale @ self._column_counts)
+        return int(np.count_nonzero(self._is_stale)), int(self._is_stale.dot(self._column_counts))
 
     def _divided(self, threads: int) -> list[list["_Share"]]:
         """For each thread, its share of the solves of each integrator: solve i goes to thread i mod `threads`."""
@@ -187,7 +187,7 @@ class _Share:
     def begin(self, jacobian: Floats | None, step_limit: int) -> None:
         self._predictions.next_solve = self._first_solve
         if jacobian is not None:
-            self._predictions.point(jacobian=jacobian)
+            self._predictions.lend("jacobian", jacobian)
         self._workspace.run.step_limit = step_limit
         self._workspace.run.is_under_way = False
 

@@ -8,7 +8,6 @@ import casadi as ca
 import numpy as np
 
 from fsmcli.hints import Floats, Ints
-from fsmcli.model.compiled import Compiled
 from fsmcli.model.initial import InitialConditions
 from fsmcli.solvers.compiled.integrator import CompiledIntegrator
 from fsmcli.solvers.compiled.intervals import interval_table
@@ -58,7 +57,8 @@ class Starts:
         seed_counts = []
         for initial in initials:
             function = initial.rule.as_function
-            results = function(control[initial.columns.tolist(), 0], initial.parameters, initial.given)
+            numbers = (ca.DM(initial.parameters.tolist()), ca.DM(initial.given.tolist()))  # Arrays convert slowly.
+            results = function.call([control[initial.columns.tolist(), 0], *numbers])
             parameters.append(results[0])
             states.append(results[1])
             seeds.append(ca.sparsity_cast(results[2], ca.Sparsity.dense(results[2].nnz(), 1)))
@@ -67,16 +67,27 @@ class Starts:
             seed_counts.append(np.diff(pattern.colind()))
         self.seed_starts = first_positions(np.concatenate(seed_counts))
         self.parameter_count = len(initials[0].parameters)
-        self._ends = np.cumsum([len(initials) * self.parameter_count, len(initials) * len(initials[0].guess.state)])
-        self._function = Compiled(ca.Function("starts", [control], [ca.vertcat(*parameters, *states, *seeds)]))
+        self.ends = np.cumsum([len(initials) * self.parameter_count, len(initials) * len(initials[0].guess.state)])
+        """Where the parameters end among the results, and where the states do."""
+        self.function = ca.Function("starts", [control], [ca.vertcat(*parameters, *states, *seeds)])
 
-    def new_results(self) -> tuple[Floats, dict[str, Floats]]:
-        """An array for `evaluate`, and its parts by their names in `Predictions`."""
-        results = np.empty(self._ends[-1] + self.seed_starts[-1])
-        return results, dict(zip(("parameters", "states", "seeds"), np.split(results, self._ends), strict=True))
 
-    def evaluate(self, control: Floats, results: Floats) -> None:
-        self._function(control, first_result=results)
+class StartValues:
+    """The results of `Starts` at the latest control, in arrays that keep their addresses."""
+
+    def __init__(self, starts: Starts) -> None:
+        function = starts.function
+        self._control = np.zeros(function.nnz_in(0))
+        results = np.empty(function.nnz_out(0))
+        self.arrays = dict(zip(("parameters", "states", "seeds"), np.split(results, starts.ends), strict=True))
+        """By their names in `Predictions`."""
+        self._buffer, self._run = function.buffer()
+        self._buffer.set_arg(0, self._control.data)
+        self._buffer.set_res(0, results.data)
+
+    def update(self, control: Floats) -> None:
+        self._control[:] = control
+        self._run()
 
 
 starts_of = lru_cache(maxsize=_CACHED_EXPERIMENTS)(Starts)
