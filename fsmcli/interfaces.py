@@ -303,6 +303,11 @@ class ForwardModel(ABC):
         """The readings that do not exist. They are predicted as 0, with no sensitivity, and must not be used."""
         return np.asarray(readings.time < self.earliest_times[readings.channel])
 
+    @property
+    def outputs_of_one_run(self) -> Readings:
+        """What every run reads at one time, under the first condition of `outputs`."""
+        return self.outputs.take(self.outputs.condition == self.outputs.condition[0])
+
     @cached_property
     def log_units(self) -> Floats:
         return np.array([channel.log_unit for channel in self.channels])
@@ -336,7 +341,7 @@ class ForwardModel(ABC):
 
         The run is by default the first of those that `outputs` has.
         """
-        outputs = self.outputs.take(self.outputs.condition == self.outputs.condition[0])
+        outputs = self.outputs_of_one_run
         if condition is not None:
             outputs = outputs.under(condition)
         prediction = self.select(outputs.at(times)).predict(control)

@@ -7,22 +7,11 @@ from graphlib import CycleError, TopologicalSorter
 from fsmcli.errors import bad_input
 from fsmcli.importing.algebra import substitute
 from fsmcli.spec.constants import evaluate
-from fsmcli.spec.expressions import Node, check_size, names
+from fsmcli.spec.expressions import Node, check_size, names, reachable
 
 
 def names_in(trees: Iterable[Node]) -> set[str]:
     return {name for tree in trees for name in names(tree)}
-
-
-def reachable(starts: Iterable[str], links: Mapping[str, Iterable[str]]) -> set[str]:
-    """The `starts`, and every name to which a chain of links leads from them."""
-    found = set(starts)
-    pending = list(found)
-    while pending:
-        new = set(links.get(pending.pop(), ())) - found
-        found |= new
-        pending += new
-    return found
 
 
 class Formulas:
@@ -41,13 +30,17 @@ class Formulas:
             cause = f"these values depend on each other in a circle: {' → '.join(reversed(error.args[1]))}"
             raise bad_input("", cause, "Write one of them without the others.") from None
 
+    def users_of(self, name: str) -> list[str]:
+        """The formulas that name it themselves."""
+        return self._users.get(name, [])
+
     def behind(self, trees: Iterable[Node]) -> set[str]:
         """The names that these trees use, directly or through the formulas."""
-        return reachable(names_in(trees), self._uses)
+        return reachable(names_in(trees), lambda name: self._uses.get(name, ()))
 
     def following(self, sources: Iterable[str]) -> set[str]:
         """The `sources`, and the formulas that depend on any of them."""
-        return reachable(sources, self._users)
+        return reachable(sources, self.users_of)
 
     def with_values(self, tree: Node, values: Mapping[str, Node], also: Set[str] = frozenset()) -> Node:
         """The tree with `values` in place of their names. The formulas between them, and `also`, are written out."""

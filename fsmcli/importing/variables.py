@@ -4,9 +4,9 @@ from collections import defaultdict
 from collections.abc import Iterable
 
 from fsmcli.importing.algebra import TIME
-from fsmcli.importing.dependence import Formulas, reachable
+from fsmcli.importing.dependence import Formulas
 from fsmcli.importing.network import Kind, Network, rate_key
-from fsmcli.spec.expressions import names
+from fsmcli.spec.expressions import reachable
 
 
 class Variables:
@@ -33,17 +33,14 @@ class Variables:
 
     def varying(self, stepped: Iterable[str]) -> set[str]:
         """All the names whose values change during a run in which `stepped` are changed from outside."""
-        users: dict[str, list[str]] = defaultdict(list)
-        for name, quantity in self._network.quantities.items():
-            if quantity.rule:
-                for used in names(quantity.rule):
-                    users[used].append(name)
-        by_conditions = reachable(stepped, users)
+        contents: dict[str, list[str]] = defaultdict(list)
         for name, quantity in self._network.quantities.items():
             if quantity.compartment and self._follows_size(name):
-                users[quantity.compartment].append(name)
+                contents[quantity.compartment].append(name)
         rates = map(rate_key, self._network.differentiated)
-        return by_conditions | reachable([TIME.name, *self.evolving, *self.algebraic, *rates], users)
+        sources = [TIME.name, *self.evolving, *self.algebraic, *rates]
+        by_the_model = reachable(sources, lambda name: self.rules.users_of(name) + contents[name])
+        return by_the_model | self.rules.following(stepped)
 
     def _follows_size(self, name: str) -> bool:
         quantity = self._network.quantities[name]

@@ -61,7 +61,7 @@ class StartDescriber:
         spec = self._spec
         parameters = {**self._parameters, **condition.parameters}
         if condition.label is None:
-            place = f" in the run with {condition.name}" if condition.parameters else ""
+            place = f" in {condition.title}" if condition.parameters else ""
             return StartDescription(parameters, self._initial, self._spans, place=place)
 
         parameters[SCHEDULE] = self._schedules[condition.label]

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -61,7 +62,7 @@ class ConditionTable:
         conditions = tuple(replace(self.conditions[run], label=self.conditions[run].name) for run in used)
         return ConditionTable(conditions, np.arange(len(used)), index)
 
-    @property
+    @cached_property
     def labels(self) -> tuple[str, ...]:
         """The distinct labels in their order. There are none if the conditions are not named."""
         return tuple(dict.fromkeys(each.label for each in self.conditions if each.label is not None))

@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -105,17 +105,20 @@ def names(node: Node) -> frozenset[str]:
     return frozenset(part.name for part in walk(node) if isinstance(part, Name))
 
 
-def names_behind(wanted: Iterable[str], definitions: Mapping[str, str]) -> set[str]:
-    """The names themselves, and all that their definitions use, directly or through other definitions."""
-    found = set(wanted)
+def reachable(starts: Iterable[str], linked: Callable[[str], Iterable[str]]) -> set[str]:
+    """The `starts`, and every name to which a chain of links leads from them."""
+    found = set(starts)
     pending = list(found)
     while pending:
-        name = pending.pop()
-        if name in definitions:
-            new = names(parse(definitions[name])) - found
-            found |= new
-            pending += new
+        new = set(linked(pending.pop())) - found
+        found |= new
+        pending += new
     return found
+
+
+def names_behind(wanted: Iterable[str], definitions: Mapping[str, str]) -> set[str]:
+    """The names themselves, and all that their definitions use, directly or through other definitions."""
+    return reachable(wanted, lambda name: names(parse(definitions[name])) if name in definitions else ())
 
 
 def names_in(text: str, defines: Mapping[str, str]) -> set[str]:

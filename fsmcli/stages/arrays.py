@@ -9,7 +9,7 @@ from fsmcli.logarithms import untransformed
 from fsmcli.model.symbolic_model import SymbolicModel
 from fsmcli.probability.likelihood import Observations
 from fsmcli.results.tree import Group
-from fsmcli.stages.runs import condition_names, outputs_of_one_run
+from fsmcli.stages.runs import condition_names
 
 TOO_LARGE = "too large or too costly to be useful"
 
@@ -66,7 +66,7 @@ def store_conditions(group: Group, dim: str, model: ForwardModel, indices: Ints)
 def output_labels(model: ForwardModel) -> list[str]:
     """Those of one run, such as `C`, or `u(0.25, 0.5)` on a grid."""
     labels = []
-    outputs = outputs_of_one_run(model)
+    outputs = model.outputs_of_one_run
     for channel, point in zip(outputs.channel, outputs.point, strict=True):
         label = model.channels[channel].label
         if len(point):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fsmcli.hints import Floats, Ints
-from fsmcli.interfaces import ForwardModel, Readings
+from fsmcli.interfaces import ForwardModel
 from fsmcli.results.tree import Group
 
 
@@ -44,12 +44,6 @@ class ConditionAxis:
         if not self.names:
             return values
         return values.reshape(len(values), len(self.names), -1, *values.shape[2:]).swapaxes(0, 1)
-
-
-def outputs_of_one_run(model: ForwardModel) -> Readings:
-    """What every run reads at one time."""
-    outputs = model.outputs
-    return outputs.take(outputs.condition == outputs.condition[0])
 
 
 def condition_names(model: ForwardModel, indices: Ints) -> list[str] | None:

@@ -10,7 +10,7 @@ from fsmcli.inversion.estimate import Estimate
 from fsmcli.results.tree import Group
 from fsmcli.stages.arrays import TOO_LARGE, output_labels, state_labels, store_conditions
 from fsmcli.stages.forecast_errors import forecast_states, largest_error, state_errors
-from fsmcli.stages.runs import ConditionAxis, outputs_of_one_run
+from fsmcli.stages.runs import ConditionAxis
 from fsmcli.stages.setup import Setup
 from fsmcli.stages.trajectories import Trajectories
 
@@ -41,7 +41,7 @@ def _store_predictions(group: Group, setup: Setup, estimate: Estimate, axis: Con
     """Where the bands of all the named conditions would take too long, their curves are stored without."""
     model = estimate.model
     runs = np.array(axis.runs) if axis.names else setup.conditions.runs_of_data()[:_MOST_RUNS]
-    outputs = outputs_of_one_run(model)
+    outputs = model.outputs_of_one_run
     has_bands = _bands_are_quick(setup, len(outputs) * len(runs))
     has_curves = bool(axis.names) and len(setup.times) * len(model.outputs) * _LEAST_CONTROLS <= _MOST_VALUES
     if not (has_bands or has_curves):
